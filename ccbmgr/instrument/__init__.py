@@ -1,0 +1,1 @@
+"""What a CCB is: set-up, cabling, integrations and time. Every other package builds on it."""

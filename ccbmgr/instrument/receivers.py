@@ -1,0 +1,57 @@
+"""What each receiver output carries, from the `receivers.toml` files."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from ccbmgr.instrument.setup import Diode
+from ccbmgr.instrument.shipped import SHIPPED
+from ccbmgr.instrument.toml import TomlFile
+
+FILE_NAME = "receivers.toml"
+
+Name = Annotated[
+    str, Meta(pattern=r"^[!-~]{0,8}\Z", extra={"legal": "up to 8 ASCII characters, no spaces"})
+]
+Feed = Annotated[int, Meta(ge=0, le=999)]
+Gigahertz = Annotated[float, Meta(gt=0, le=1000)]
+
+
+class Output(Struct, frozen=True):
+    """The signal on one output of a receiver."""
+
+    feed: Feed
+    receptor: Name
+    polarization: Literal["R", "L", "X", "Y"]
+    center_ghz: Gigahertz
+    bandwidth_ghz: Gigahertz
+    filter: Name = ""
+    tone: Name = ""  # the coupler at which a test tone could enter
+
+    @property
+    def diode(self) -> Diode:
+        """The cal diode that shines into this output."""
+        return "XL" if self.polarization in "XL" else "YR"
+
+
+class Receiver(Struct, frozen=True):
+    band_ghz: Annotated[
+        tuple[Gigahertz, Gigahertz] | None, Meta(extra={"legal": "the two edges of the band"})
+    ] = None
+    sig_ref_feeds: Annotated[tuple[Feed, Feed], Meta(extra={"legal": "two feed numbers"})] = (0, 0)
+    outputs: dict[str, Output] = {}
+
+    def output(self, name: str) -> Output | None:
+        return next((out for key, out in self.outputs.items() if key.upper() == name.upper()), None)
+
+
+def load_receivers(folder: Path) -> dict[str, Receiver]:
+    """The shipped descriptions, overlaid with those that `folder` holds."""
+    receivers: dict[str, Receiver] = {}
+    for path in (SHIPPED / "cabling" / FILE_NAME, folder / FILE_NAME):
+        if path.exists():
+            file = TomlFile(path)
+            for name, table in file.table.items():
+                receivers[name] = file.build(Receiver, table, (name,))
+    return receivers
