@@ -1,0 +1,1 @@
+"""The ways to the CCB server: wire codec, socket driver and serial console."""

@@ -1,0 +1,373 @@
+"""The bytes of the link, in both directions. No other module knows them.
+
+These bytes are this project's own and have never been tried on the real CCB server. The codec
+owns no socket: `encode` turns a message into a frame, and a `Decoder` turns a stream, cut
+anywhere, back into messages.
+"""
+
+import struct
+from collections.abc import Callable
+from dataclasses import astuple, dataclass
+from enum import IntEnum
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ccbmgr.instrument.integrations import INTEGRATION, NWORDS, Batch
+from ccbmgr.instrument.level import Level
+from ccbmgr.instrument.setup import NSLAVES, CalStep, Diode, Setup
+from ccbmgr.instrument.times import MJD_OF_UNIX_EPOCH, NS_PER_S, S_PER_DAY
+
+VERSION = 1
+_MAGIC = b"CCB1"
+_HEADER = struct.Struct(">IH")
+_MAX_FRAME = 4096
+_TIME = struct.Struct(">III")
+_ID = struct.Struct(">I")
+_COUNT = struct.Struct(">H")
+_MAX_MJD = 140_000  # the year 2242; nanoseconds since 1970 leave 64 bits soon after
+
+
+class Frame:
+    """A message whose payload is its dataclass fields, packed by `LAYOUT`."""
+
+    TYPE: ClassVar[int]
+    LAYOUT: ClassVar[str] = ">"
+
+    def pack(self) -> bytes:
+        return struct.pack(self.LAYOUT, *astuple(self))  # type: ignore[call-overload]
+
+    @classmethod
+    def unpack(cls, payload: bytes) -> Self:
+        return cls(*struct.unpack(cls.LAYOUT, payload))
+
+
+class Command(Frame):
+    """A frame from the manager. On the wire, its id comes before its payload."""
+
+
+@dataclass(frozen=True)
+class SetPhaseSwitch(Command):
+    TYPE, LAYOUT = 0x01, ">BBH"
+    active: int
+    closed: int
+    samp_per_state: int
+
+
+@dataclass(frozen=True)
+class SetCalDiode(Command):
+    TYPE, LAYOUT = 0x02, ">BI"
+    steps: tuple[CalStep, ...]
+
+    def pack(self) -> bytes:
+        steps = (struct.pack(self.LAYOUT, *step) for step in self.steps)
+        return _COUNT.pack(len(self.steps)) + b"".join(steps)
+
+    @classmethod
+    def unpack(cls, payload: bytes) -> Self:
+        return cls(tuple(CalStep(*step) for step in _unpack_counted(cls.LAYOUT, payload)))
+
+
+@dataclass(frozen=True)
+class SetTiming(Command):
+    TYPE, LAYOUT = 0x03, ">HIIHHH"
+    phase_switch_dt: int
+    diode_rise_dt: int
+    diode_fall_dt: int
+    integ_period: int
+    roundtrip_dt: int
+    holdoff_dt: int
+
+
+@dataclass(frozen=True)
+class SetSampleType(Command):
+    TYPE, LAYOUT = 0x04, ">B"
+    pattern: int
+
+
+@dataclass(frozen=True)
+class StartScan(Command):
+    TYPE, LAYOUT = 0x05, ">III"
+    scan_id: int
+    start_s: int
+
+    def pack(self) -> bytes:
+        day, second = divmod(self.start_s, S_PER_DAY)
+        return struct.pack(self.LAYOUT, self.scan_id, day + MJD_OF_UNIX_EPOCH, second)
+
+    @classmethod
+    def unpack(cls, payload: bytes) -> Self:
+        scan_id, mjd, second = struct.unpack(cls.LAYOUT, payload)
+        return cls(scan_id, _unix_ns(mjd, second, 0) // NS_PER_S)
+
+
+@dataclass(frozen=True)
+class StopScan(Command):
+    TYPE = 0x06
+
+
+@dataclass(frozen=True)
+class Ping(Command):
+    TYPE = 0x07
+
+
+@dataclass(frozen=True)
+class SetStandby(Command):
+    TYPE, LAYOUT = 0x08, ">B"
+    standby: int
+
+
+@dataclass(frozen=True)
+class Greeting(Frame):
+    TYPE, LAYOUT = 0x80, ">4sHB"
+    version: int
+    simulated: bool
+
+    def pack(self) -> bytes:
+        return struct.pack(self.LAYOUT, _MAGIC, self.version, self.simulated)
+
+    @classmethod
+    def unpack(cls, payload: bytes) -> Self:
+        magic, version, simulated = struct.unpack(cls.LAYOUT, payload)
+        if magic != _MAGIC:
+            raise ValueError(f"a greeting begins {magic!r}, not {_MAGIC!r}")
+        return cls(version, bool(simulated))
+
+
+class Status(IntEnum):
+    OK = 0
+    BAD_VALUE = 1
+    UNKNOWN_COMMAND = 2
+    BUSY = 3
+
+
+@dataclass(frozen=True)
+class Ack(Frame):
+    TYPE, LAYOUT = 0x81, ">IH"
+    id: int
+    status: int
+    text: str = ""
+
+    def pack(self) -> bytes:
+        return _with_text(struct.pack(self.LAYOUT, self.id, self.status), self.text)
+
+    @classmethod
+    def unpack(cls, payload: bytes) -> Self:
+        command_id, status = struct.unpack_from(cls.LAYOUT, payload)
+        return cls(command_id, status, _text(payload[struct.calcsize(cls.LAYOUT) :]))
+
+
+@dataclass(frozen=True)
+class Monitor(Frame):
+    TYPE, LAYOUT = 0x91, ">16sf"
+    time_ns: int
+    values: dict[str, float]
+
+    def pack(self) -> bytes:
+        points = (struct.pack(self.LAYOUT, name.encode(), v) for name, v in self.values.items())
+        return _pack_time(self.time_ns) + _COUNT.pack(len(self.values)) + b"".join(points)
+
+    @classmethod
+    def unpack(cls, payload: bytes) -> Self:
+        points = _unpack_counted(cls.LAYOUT, payload[_TIME.size :])
+        values = {_text(name.partition(b"\0")[0]): value for name, value in points}
+        return cls(_unix_ns(*_TIME.unpack_from(payload)), values)
+
+
+@dataclass(frozen=True)
+class Log(Frame):
+    TYPE, LAYOUT = 0x92, ">B"
+    time_ns: int
+    level: Level
+    text: str
+
+    def pack(self) -> bytes:
+        return _with_text(_pack_time(self.time_ns) + bytes([self.level]), self.text)
+
+    @classmethod
+    def unpack(cls, payload: bytes) -> Self:
+        (level,) = struct.unpack_from(cls.LAYOUT, payload, _TIME.size)
+        time_ns = _unix_ns(*_TIME.unpack_from(payload))
+        return cls(time_ns, Level(level), _text(payload[_TIME.size + 1 :]))
+
+
+@dataclass(frozen=True)
+class Request:
+    """A command with the id that its Ack will carry."""
+
+    id: int
+    command: Command
+
+
+@dataclass(frozen=True, eq=False)
+class Integrations:
+    """A run of INTEGRATION frames. Where one run ends depends on how the stream was cut."""
+
+    batch: Batch
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """A whole frame that was not understood. The stream goes on after it."""
+
+    type: int
+    payload: bytes
+    problem: str | None = None  # None when the type is unknown
+
+    @property
+    def command_id(self) -> int:
+        return int.from_bytes(self.payload[: _ID.size])
+
+
+@dataclass(frozen=True)
+class FramingLost:
+    """An impossible length. Nothing after it can be trusted, so it is the last message."""
+
+    length: int
+
+
+Message = Frame | Request | Integrations | Skipped | FramingLost
+
+_COMMANDS = {kind.TYPE: kind for kind in Command.__subclasses__()}
+_REPLIES: dict[int, Callable[[bytes], Frame]] = {
+    kind.TYPE: kind.unpack for kind in (Greeting, Ack, Monitor, Log)
+}
+
+_INTEGRATION_TYPE = 0x90
+_INTEGRATION_FRAME = np.dtype(
+    [
+        ("length", ">u4"),
+        ("type", ">u2"),
+        ("mjd", ">u4"),
+        ("second", ">u4"),
+        ("ns", ">u4"),
+        ("scan_id", ">u4"),
+        ("number", ">u4"),
+        ("flags", ">u2"),
+        ("words", ">u4", (NWORDS,)),
+    ]
+)
+INTEGRATION_BYTES = _INTEGRATION_FRAME.itemsize
+_FLAG_BITS = {"cal_a": 1, "cal_b": 2, "usable": 4}
+_SLAVE_BITS = np.array([16 << slave for slave in range(NSLAVES)], dtype=np.uint16)
+
+
+def settings(setup: Setup, cal_a: Diode) -> list[Command]:
+    """The four commands that load a set-up."""
+    return [
+        SetPhaseSwitch(setup.active, setup.closed, setup.samp_per_state),
+        SetCalDiode(setup.cal_steps(cal_a)),
+        SetTiming(**{name: getattr(setup, name) for name in SetTiming.__dataclass_fields__}),
+        SetSampleType(setup.selftest),
+    ]
+
+
+def encode(message: Frame | Request | Integrations) -> bytes:
+    if isinstance(message, Integrations):
+        return _pack_integrations(message.batch)
+    if isinstance(message, Request):
+        kind, payload = message.command.TYPE, _ID.pack(message.id) + message.command.pack()
+    else:
+        kind, payload = message.TYPE, message.pack()
+    return _HEADER.pack(_HEADER.size + len(payload), kind) + payload
+
+
+class Decoder:
+    """Frames one direction of one link, by length alone. It never raises on what it is fed."""
+
+    def __init__(self) -> None:
+        self._rest = b""
+        self._lost = False
+
+    def feed(self, data: bytes) -> list[Message]:
+        if self._lost:
+            return []
+        stream, at = self._rest + data, 0
+        messages: list[Message] = []
+        while len(stream) - at >= _HEADER.size:
+            length, kind = _HEADER.unpack_from(stream, at)
+            if not _HEADER.size <= length <= _MAX_FRAME:
+                self._lost = True
+                return [*messages, FramingLost(length)]
+            if len(stream) - at < length:
+                break
+            if kind == _INTEGRATION_TYPE and len(batch := _unpack_integrations(stream, at)):
+                messages.append(Integrations(batch))
+                at += len(batch) * INTEGRATION_BYTES
+            else:
+                messages.append(_unpack(kind, stream[at + _HEADER.size : at + length]))
+                at += length
+        self._rest = stream[at:]
+        return messages
+
+
+def _unpack(kind: int, payload: bytes) -> Message:
+    try:
+        if kind in _REPLIES:
+            return _REPLIES[kind](payload)
+        if kind in _COMMANDS:
+            return Request(_ID.unpack_from(payload)[0], _COMMANDS[kind].unpack(payload[_ID.size :]))
+    except (struct.error, ValueError) as error:
+        return Skipped(kind, payload, str(error))
+    if kind == _INTEGRATION_TYPE:
+        return Skipped(kind, payload, "an integration has the wrong length or an impossible time")
+    return Skipped(kind, payload)
+
+
+def _unpack_integrations(stream: bytes, at: int) -> Batch:
+    """The run of whole, well-formed INTEGRATION frames that starts at `at`."""
+    frames = np.frombuffer(stream, _INTEGRATION_FRAME, (len(stream) - at) // INTEGRATION_BYTES, at)
+    mjd, second, ns = (frames[part].astype(np.int64) for part in ("mjd", "second", "ns"))
+    good = (frames["length"] == INTEGRATION_BYTES) & (frames["type"] == _INTEGRATION_TYPE)
+    good &= (mjd <= _MAX_MJD) & (second <= S_PER_DAY) & (ns < NS_PER_S)
+    count = len(frames) if good.all() else int(good.argmin())
+    frames = frames[:count]
+    flags = frames["flags"].astype(np.uint16)
+
+    batch = np.empty(count, INTEGRATION)
+    batch["time_ns"] = (((mjd - MJD_OF_UNIX_EPOCH) * S_PER_DAY + second) * NS_PER_S + ns)[:count]
+    for name in ("scan_id", "number", "words"):
+        batch[name] = frames[name]
+    for name, bit in _FLAG_BITS.items():
+        batch[name] = flags & bit
+    batch["slave_ok"] = flags[:, None] & _SLAVE_BITS
+    return batch
+
+
+def _pack_integrations(batch: Batch) -> bytes:
+    frames = np.empty(len(batch), _INTEGRATION_FRAME)
+    frames["length"], frames["type"] = INTEGRATION_BYTES, _INTEGRATION_TYPE
+    unix_s, frames["ns"] = np.divmod(batch["time_ns"], NS_PER_S)
+    frames["mjd"], frames["second"] = np.divmod(unix_s + MJD_OF_UNIX_EPOCH * S_PER_DAY, S_PER_DAY)
+    for name in ("scan_id", "number", "words"):
+        frames[name] = batch[name]
+    flags = sum(batch[name] * bit for name, bit in _FLAG_BITS.items())
+    frames["flags"] = flags + batch["slave_ok"] @ _SLAVE_BITS
+    return frames.tobytes()
+
+
+def _unix_ns(mjd: int, second: int, ns: int) -> int:
+    if mjd > _MAX_MJD or second > S_PER_DAY or ns >= NS_PER_S:  # second 86400 is a leap second
+        raise ValueError(f"impossible time: MJD {mjd}, second {second}, nanosecond {ns}")
+    return ((mjd - MJD_OF_UNIX_EPOCH) * S_PER_DAY + second) * NS_PER_S + ns
+
+
+def _pack_time(time_ns: int) -> bytes:
+    unix_s, ns = divmod(time_ns, NS_PER_S)
+    return _TIME.pack(*divmod(unix_s + MJD_OF_UNIX_EPOCH * S_PER_DAY, S_PER_DAY), ns)
+
+
+def _unpack_counted(layout: str, payload: bytes) -> list[tuple[Any, ...]]:
+    (count,) = _COUNT.unpack_from(payload)
+    entries = list(struct.iter_unpack(layout, payload[_COUNT.size :]))
+    if len(entries) != count:
+        raise ValueError(f"{count} entries are announced and {len(entries)} follow")
+    return entries
+
+
+def _with_text(head: bytes, text: str) -> bytes:
+    return (head + text.encode())[: _MAX_FRAME - _HEADER.size]
+
+
+def _text(raw: bytes) -> str:
+    return raw.decode(errors="replace")
