@@ -1,0 +1,1 @@
+"""The logic of a scan: states, parameters and gap counting. No I/O and no clock."""

@@ -1,0 +1,100 @@
+"""An observer's configuration, in the form of the GBT's config tool. It is parsed, never run."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from ccbmgr.instrument.errors import ConfigError, ParameterError
+from ccbmgr.instrument.text import plain_lines, printable, quoted, suggest
+from ccbmgr.scan.parameters import FIELDS, parse_value
+
+_PREFIX = "ccb."
+_GENERAL_KEYWORDS = ("swtype", "tint")  # ours even without the prefix
+_NAMES = {name.lower(): name for name in FIELDS}
+_TOKEN = re.compile(r"""'[^'\n]*'|"[^"\n]*"|#[^\n]*|[^'"#;\n()\[\]{}]+|.|\n""")
+_ASSIGNMENT = re.compile(r"([A-Za-z_][A-Za-z0-9_.]*)\s*=(.*)", re.DOTALL)
+
+
+@dataclass
+class ObserverConfig:
+    origin: str
+    values: dict[str, object] = field(default_factory=dict)
+    lines: dict[str, int] = field(default_factory=dict)
+    passed_over: list[str] = field(default_factory=list)
+
+    def error(self, line: int, cause: object) -> ConfigError:
+        return ConfigError(f"{self.origin}, line {line}: {cause}")
+
+    def locate(self, error: ParameterError) -> ConfigError:
+        """An error about these values, placed on the last line that has a part in it."""
+        lines = [self.lines[name] for name in error.names if name in self.lines]
+        return self.error(max(lines or self.lines.values()), error)
+
+
+def parse_observer(text: str, origin: str, device: str) -> ObserverConfig:
+    config = ObserverConfig(printable(origin[:200]))
+    assignments = list(_assignments(plain_lines(text), config))
+    # The backend comes first: another backend's file has other errors, which would mislead.
+    for line, keyword, value in assignments:
+        if keyword == "backend" and value.upper() not in ("CCB", device.upper()):
+            raise config.error(line, f"this file is for the backend {quoted(value)}, not the CCB")
+    if not assignments:
+        raise ConfigError(f"{config.origin}: there is no keyword = value line in it")
+    for line, keyword, value in assignments:
+        if keyword.startswith(_PREFIX) or keyword in _GENERAL_KEYWORDS:
+            _take(config, line, keyword, value)
+        elif keyword != "backend":
+            config.passed_over.append(keyword)
+    config.passed_over = list(dict.fromkeys(config.passed_over))
+    return config
+
+
+def _take(config: ObserverConfig, line: int, keyword: str, text: str) -> None:
+    name = _NAMES.get(keyword.removeprefix(_PREFIX))
+    if name is None:
+        hint = suggest(keyword, [_PREFIX + known for known in FIELDS])
+        raise config.error(line, f"unknown keyword {quoted(keyword)}; {hint}")
+    try:
+        value = parse_value(name, text)
+        if name != "ports":
+            value = FIELDS[name].check(value)
+    except ParameterError as error:
+        raise config.error(line, error) from None
+    if config.values.setdefault(name, value) != value:
+        raise config.error(line, f"{name} has another value on line {config.lines[name]}")
+    config.lines[name] = line
+
+
+def _assignments(text: str, config: ObserverConfig) -> Iterator[tuple[int, str, str]]:
+    """Each line number, keyword in lower case, and value without its quotes."""
+    for line, statement in _statements(text, config):
+        found = _ASSIGNMENT.fullmatch(statement)
+        if not found or not (value := found[2].strip()):
+            raise config.error(line, f"{quoted(statement)} is not of the form keyword = value")
+        if re.fullmatch(r"""'[^']*'|"[^"]*\"""", value):
+            value = value[1:-1]
+        elif "=" in re.sub(r"""'[^']*'|"[^"]*\"""", "", value):
+            raise config.error(line, f"{quoted(statement)} holds more than one keyword = value")
+        yield line, found[1].lower(), value
+
+
+def _statements(text: str, config: ObserverConfig) -> Iterator[tuple[int, str]]:
+    """Statements without comments. One ends at a newline or a `;` that is not in brackets."""
+    tokens: list[str] = []
+    line = first_line = 1
+    depth = 0
+    for token in _TOKEN.findall(text + "\n"):
+        if token in ("'", '"'):
+            raise config.error(line, f"a {token} is never closed")
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if depth < 0:
+            raise config.error(line, f"a {token} closes nothing")
+        line += token == "\n"
+        if token in ("\n", ";") and not depth:
+            if statement := "".join(tokens).strip():
+                yield first_line, statement
+            tokens, first_line = [], line
+        elif not token.startswith("#"):
+            tokens.append(token)
+    if depth:
+        raise config.error(first_line, "a bracket is never closed")

@@ -1,0 +1,230 @@
+"""The manager's parameters: declared here and in `Setup`, checked, and changed all or none."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct, inspect
+from msgspec.structs import replace
+
+from ccbmgr.instrument.cabling import Port
+from ccbmgr.instrument.errors import ParameterError
+from ccbmgr.instrument.fields import Field, fields_of
+from ccbmgr.instrument.setup import MIN_INTEGRATION_TICKS, U16_MAX, Setup, Switches
+from ccbmgr.instrument.text import name_ports, quoted, suggest
+from ccbmgr.instrument.times import S_PER_DAY, TICKS_PER_S
+
+MAX_SCAN_NUMBER = 2**31 - 1  # ScanLog.fits holds it in 32 bits
+CARD_TEXT_LENGTH = 68
+OVERFLOW_SAMPLES = 2**18  # this many full-scale 14-bit samples fill 32 bits
+IDLE_INTEGRATION_TICKS = TICKS_PER_S // 10
+_SAMPLES_AT_1_KHZ = TICKS_PER_S // 2000  # a SIG/REF pair is two states
+
+_CARD_TEXT = {"legal": f"printable ASCII, up to {CARD_TEXT_LENGTH} characters (a ' counts as two)"}
+
+
+class Parameters(Setup, frozen=True, kw_only=True):
+    projectId: Annotated[
+        str,
+        Meta(
+            description="The project, and the name of its folder.",
+            pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,31}\Z",
+            extra={"legal": "1 to 32 letters, digits, _, - and ., not starting with . or -"},
+        ),
+    ] = "JUNK"
+    source: Annotated[str, Meta(description="The OBJECT card.", extra=_CARD_TEXT)] = "unknown"
+    scanId: Annotated[str, Meta(description="The OBSID card.", extra=_CARD_TEXT)] = "unknown"
+    scanNumber: Annotated[
+        int,
+        Meta(description="The next scan's number; it goes up by one.", ge=1, le=MAX_SCAN_NUMBER),
+    ] = 1
+    scanLength: Annotated[
+        float, Meta(description="Seconds, rounded up to whole integrations.", gt=0, le=S_PER_DAY)
+    ] = 10.0
+    ports: Annotated[
+        Annotated[tuple[int, ...], Meta(min_length=1)] | Literal["all"],
+        Meta(description="The ports to record.", extra={"legal": "a list of cabled ports, or all"}),
+    ] = "all"
+
+    @property
+    def integrations(self) -> int:
+        return max(1, -(-round(self.scanLength * TICKS_PER_S) // self.duration_ticks))
+
+    def ports_in_use(self, cabled: Sequence[Port]) -> tuple[Port, ...]:
+        """The chosen ports, as far as they are cabled."""
+        return tuple(port for port in cabled if self.ports == "all" or port.number in self.ports)
+
+    def check_cabled(self, cabled: Sequence[Port]) -> None:
+        numbers = [port.number for port in cabled]
+        if self.ports != "all" and (absent := [p for p in self.ports if p not in numbers]):
+            raise ParameterError(
+                f"ports names {name_ports(absent[:16])} with no receiver cabled; "
+                f"choose from {name_ports(numbers)}, or all",
+                "ports",
+            )
+
+    def between_scans(self) -> Setup:
+        """The set-up for intra-scans: on the sky, and quick enough to watch and to end a drain."""
+        integ_period = min(self.integ_period, IDLE_INTEGRATION_TICKS // self.cycle_ticks)
+        return replace(self, integ_period=integ_period, selftest=False)
+
+    def after_scan(self) -> "Parameters":
+        return replace(self, scanNumber=self.scanNumber % MAX_SCAN_NUMBER + 1)
+
+
+SWITCHES_OF_SWTYPE: dict[str, Switches] = {
+    "bsw": "Both",
+    "bswCcbAonly": "A",
+    "bswCcbBonly": "B",
+    "none": "None",
+}
+
+
+class ObserverTerms(Struct, frozen=True):
+    """Parameters that set others, and read back as what was really reached."""
+
+    swtype: Annotated[
+        Literal["bsw", "bswCcbAonly", "bswCcbBonly", "none"],
+        Meta(description="Sets active_switches to Both, A, B or None, and keeps tint."),
+    ]
+    bswfreq: Annotated[
+        float,
+        Meta(
+            description="SIG/REF pairs in kHz. Sets samp_per_state, and keeps tint.",
+            ge=0.076295,
+            le=20,
+        ),
+    ]
+    tint: Annotated[
+        float,
+        Meta(
+            description="Seconds in an integration. Sets the nearest integ_period.",
+            ge=MIN_INTEGRATION_TICKS / TICKS_PER_S,
+        ),
+    ]
+
+    @classmethod
+    def of(cls, setup: Setup) -> dict[str, Any]:
+        swtypes = {switches: swtype for swtype, switches in SWITCHES_OF_SWTYPE.items()}
+        return {
+            "swtype": swtypes[setup.active_switches],
+            "bswfreq": _SAMPLES_AT_1_KHZ / setup.samp_per_state,
+            "tint": setup.duration_s,
+        }
+
+
+_SETS = {"swtype": "active_switches", "bswfreq": "samp_per_state", "tint": "integ_period"}
+
+_SCAN_FIELDS = {n: f for n, f in fields_of(Parameters).items() if n not in fields_of(Setup)}
+FIELDS: dict[str, Field] = _SCAN_FIELDS | fields_of(Setup) | fields_of(ObserverTerms)
+
+
+def field_named(name: str) -> Field:
+    if name not in FIELDS:
+        raise ParameterError(f"there is no parameter {quoted(name)}; {suggest(name, FIELDS)}", name)
+    return FIELDS[name]
+
+
+def values_of(parameters: Parameters, cabled: Sequence[Port]) -> dict[str, Any]:
+    """Every parameter as a caller sees it."""
+    values = {name: getattr(parameters, name, None) for name in FIELDS}
+    all_cabled = [port.number for port in cabled]
+    values["ports"] = all_cabled if parameters.ports == "all" else list(parameters.ports)
+    return values | ObserverTerms.of(parameters)
+
+
+def updated(parameters: Parameters, changes: Mapping[str, object]) -> Parameters:
+    """`parameters` with all of `changes` made. If one is illegal, a ParameterError."""
+    values = {name: _checked(field_named(name), value) for name, value in changes.items()}
+    for term, name in _SETS.items():
+        if term in values and name in values:
+            raise ParameterError(f"{term} sets {name}: give one of them, not both", term, name)
+    swtype, bswfreq, tint = (values.pop(term, None) for term in _SETS)
+    if swtype:
+        values["active_switches"] = SWITCHES_OF_SWTYPE[swtype]
+    if bswfreq:
+        values["samp_per_state"] = round(_SAMPLES_AT_1_KHZ / bswfreq)
+    if (swtype or bswfreq) and not tint and "integ_period" not in values:
+        tint = parameters.duration_s
+    result = replace(parameters, **values)
+    if tint:
+        result = replace(result, integ_period=_nearest_integ_period(result, tint))
+    try:
+        result.check()
+    except ParameterError as error:
+        error.names += tuple(term for term, name in _SETS.items() if name in error.names)
+        raise
+    return result
+
+
+def _checked(field: Field, value: object) -> Any:
+    checked = field.check(value)
+    if field.name in ("source", "scanId"):
+        if odd := re.search(r"[^ -~]", checked):
+            raise field.illegal(value, f"it has the character {odd[0]!r}, U+{ord(odd[0]):04X}")
+        if len(checked) + checked.count("'") > CARD_TEXT_LENGTH:
+            raise field.illegal(value, "it is too long for one header card")
+    if field.name == "ports" and checked != "all":
+        if len(set(checked)) < len(checked):
+            raise field.illegal(value, "it names a port twice")
+        return tuple(sorted(checked))
+    return checked
+
+
+def _nearest_integ_period(setup: Setup, tint: float) -> int:
+    cycles = tint * TICKS_PER_S / setup.cycle_ticks
+    if cycles >= U16_MAX + 0.5:
+        raise ParameterError(
+            f"tint cannot be {tint:g} s: with this switching it must be from 0.001 up to "
+            f"{U16_MAX * setup.cycle_ticks / TICKS_PER_S:g} s",
+            *_SETS,
+        )
+    return max(round(cycles), setup.least_integ_period)
+
+
+def parse_value(name: str, text: str) -> object:
+    """The value that `text`, as typed on a command line or in a file, means for a parameter."""
+    field = field_named(name)
+    word = text.strip().lower()
+    try:
+        match field.kind:
+            case inspect.IntType() | inspect.FloatType():
+                return _number(word)
+            case inspect.BoolType():
+                return {"true": True, "1": True, "false": False, "0": False}[word]
+            case inspect.UnionType() if word != "all":
+                ports = re.split(r"[,\s]+", word.strip("[]() ,"))
+                return [_number(port.removeprefix("j")) for port in ports]
+            case inspect.UnionType():
+                return word
+    except (KeyError, ValueError):
+        comma = re.fullmatch(r"\d+,\d+", word)
+        raise field.illegal(text, "write a number without a comma" if comma else "") from None
+    return text
+
+
+def _number(word: str) -> int | float:
+    if not word.isascii() or "_" in word:
+        raise ValueError(word)
+    return int(word) if word.lstrip("+-").isdigit() else float(word)
+
+
+def warnings_for(setup: Setup) -> dict[str, str]:
+    """What is legal but unwise about a set-up, by message id."""
+    warnings = {}
+    if setup.samp_per_state * setup.integ_period > OVERFLOW_SAMPLES:
+        warnings["setup.overflow"] = (
+            f"samp_per_state × integ_period is {setup.samp_per_state * setup.integ_period}, past "
+            f"{OVERFLOW_SAMPLES}, so a strong signal can overflow. Shorten tint."
+        )
+    if 4 * setup.blanked_ticks > setup.samp_per_state:
+        warnings["setup.blanking"] = (
+            f"Blanking takes {setup.blanked_ticks / setup.samp_per_state:.0%} of the time. "
+            "Lower bswfreq or phase_switch_dt."
+        )
+    if setup.active and setup.samp_per_state > _SAMPLES_AT_1_KHZ:
+        warnings["setup.switching"] = (
+            f"Switching at {_SAMPLES_AT_1_KHZ / setup.samp_per_state:.3g} kHz is under 1 kHz, so "
+            "gain drift cancels less well. Raise bswfreq."
+        )
+    return warnings

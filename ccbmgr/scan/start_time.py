@@ -1,0 +1,54 @@
+"""The second on which a scan may start."""
+
+import math
+from datetime import UTC, datetime
+
+from ccbmgr.instrument.errors import ParameterError
+from ccbmgr.instrument.text import quoted
+from ccbmgr.instrument.times import S_PER_DAY, from_iso, iso, utc
+
+OFFER_LEAD_S = 1.0
+MIN_LEAD_S = 0.2  # less than the offer's, so that an offer is still good when it comes back
+
+
+def earliest_start(now: float) -> int:
+    return math.ceil(now + OFFER_LEAD_S)
+
+
+def as_list(start_s: int) -> list[int]:
+    return [*utc(start_s).timetuple()[:6], 0]
+
+
+def choose_start(starttime: object, now: float) -> int:
+    """The Unix second that a caller's `starttime` names, if a scan can start on it."""
+    if starttime is None:
+        return earliest_start(now)
+    start = _parse(starttime)
+    if start % 1:
+        raise _illegal(starttime, "it must be a whole second")
+    if not MIN_LEAD_S <= start - now <= S_PER_DAY:
+        raise _illegal(
+            starttime,
+            f"it must be from {MIN_LEAD_S} s to a day ahead, "
+            f"and the time is now {iso(now, 'milliseconds')} UTC",
+        )
+    return int(start)
+
+
+def _parse(starttime: object) -> float:
+    try:
+        if isinstance(starttime, str):
+            return from_iso(starttime)
+        if (
+            isinstance(starttime, list)
+            and len(starttime) in (6, 7)
+            and all(type(part) is int for part in starttime)
+        ):
+            return datetime(*starttime).replace(tzinfo=UTC).timestamp()  # noqa: DTZ001
+    except (ValueError, OverflowError):
+        pass
+    raise _illegal(starttime, "it must be [Y, M, D, h, m, s, 0] in UTC, or an ISO 8601 string")
+
+
+def _illegal(starttime: object, rule: str) -> ParameterError:
+    return ParameterError(f"starttime cannot be {quoted(starttime)}: {rule}", "starttime")
