@@ -1,0 +1,1 @@
+"""GBT FITS files: writing, recovery, reading and checking."""

@@ -1,0 +1,122 @@
+"""Opening any FITS file with fitsio, whatever its path, with one-line errors."""
+
+import contextlib
+import os
+import stat
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import fitsio
+
+from ccbmgr.fits.header import padded
+from ccbmgr.fits.table import Rows
+from ccbmgr.instrument.errors import FileError, cause_of
+
+CHUNK_BYTES = 2**22
+
+
+@dataclass(frozen=True)
+class Hdu:
+    name: str
+    header: dict[str, Any]  # in the order of the cards
+    header_at: int
+    data_at: int
+    end: int
+    _source: Any
+
+    @property
+    def nrows(self) -> int:
+        return int(self.header.get("NAXIS2", 0))
+
+    @property
+    def columns(self) -> dict[str, int]:
+        """The number of each column, which is the n of its TFORMn."""
+        count = self.header.get("TFIELDS", 0)
+        return {str(self.header.get(f"TTYPE{n}", "")).upper(): n for n in range(1, count + 1)}
+
+    def read(self, columns: Sequence[str] | None = None, start: int = 0, stop: int = -1) -> Rows:
+        """Rows `start` up to `stop`, or to the end, with column names in upper case."""
+        if absent := [name for name in columns or () if name not in self.columns]:
+            raise ValueError(f"its {self.name} table has no column {absent[0]}")
+        stop = self.nrows if stop < 0 else min(stop, self.nrows)
+        rows: Rows = self._source.read_slice(start, stop, upper=True, trim_strings=True)
+        return rows[list(columns)] if columns else rows
+
+    def chunks(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
+        """All rows, a few megabytes at a time."""
+        step = max(1, CHUNK_BYTES // max(1, self.header["NAXIS1"]))
+        for start in range(0, self.nrows, step):
+            yield self.read(columns, start, start + step)
+
+
+@dataclass(frozen=True)
+class FitsFile:
+    path: Path
+    fd: int
+    hdus: list[Hdu]
+
+    @property
+    def primary(self) -> dict[str, Any]:
+        return self.hdus[0].header
+
+    def find(self, name: str) -> Hdu | None:
+        return next((hdu for hdu in self.hdus[1:] if hdu.name.upper() == name.upper()), None)
+
+    def table(self, name: str) -> Hdu:
+        if hdu := self.find(name):
+            return hdu
+        raise FileError(f"{self.path}: it has no {name} table")
+
+
+@contextlib.contextmanager
+def open_fits(path: Path) -> Iterator[FitsFile]:
+    """Open a file to read. What its content makes go wrong inside the block is a FileError."""
+    try:
+        with contextlib.ExitStack() as stack:
+            fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)  # a named pipe must not hang us
+            stack.callback(os.close, fd)
+            _check_start(fd)
+            # By descriptor, because cfitsio reads `[`, `(` and `$` in a name as syntax.
+            source = stack.enter_context(fitsio.FITS(f"/dev/fd/{fd}"))
+            with warnings.catch_warnings(action="ignore"):  # the checker reports odd cards
+                hdus = [_describe(index, hdu) for index, hdu in enumerate(source)]
+            _check_end(fd, hdus[-1])
+            yield FitsFile(path, fd, hdus)
+    except (OSError, ValueError, TypeError, LookupError, ArithmeticError, RuntimeError) as error:
+        raise FileError(f"{path}: {cause_of(error).splitlines()[0]}") from None
+
+
+def _describe(index: int, source: Any) -> Hdu:
+    header = {
+        card["name"]: card["value"].rstrip() if isinstance(card["value"], str) else card["value"]
+        for card in source.read_header_list()
+        if card["name"]
+    }
+    name = str(header.get("EXTNAME", f"HDU {index}")) if index else "PRIMARY"
+    at = source.get_offsets()
+    return Hdu(name, header, at["header_start"], at["data_start"], at["data_end"], source)
+
+
+def _check_start(fd: int) -> None:
+    status = os.fstat(fd)
+    if not stat.S_ISREG(status.st_mode):
+        raise ValueError("it is not a file")
+    if not status.st_size:
+        raise ValueError("the file is empty")
+    if os.pread(fd, 9, 0) != b"SIMPLE  =":
+        raise ValueError("it is not a FITS file")
+    if status.st_size < padded(1):
+        raise ValueError("the file is truncated: it ends inside its first header")
+
+
+def _check_end(fd: int, last: Hdu) -> None:
+    size = os.fstat(fd).st_size
+    # Not `last.end`: a file that is being closed gives its reserved space back.
+    needed = padded(last.data_at + last.header.get("NAXIS1", 0) * last.nrows)
+    if size < needed:
+        raise ValueError(f"the file is truncated: it has {size} of {needed} bytes")
+    if (beyond := os.pread(fd, 8, last.end)) and b"XTENSION".startswith(beyond):
+        raise ValueError(f"the file is truncated or damaged in the header after {last.name}")

@@ -1,0 +1,102 @@
+"""Binary tables, laid out and encoded by fitsio.
+
+fitsio works on a file in memory, and the bytes go to disk from `stream` and `disk`. On a real
+file it would hold the GIL through a stalled write, report success after a failed one, write the
+row count before the rows, and read `[`, `(` and `$` in the path as syntax.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import fitsio
+import numpy as np
+from numpy.typing import NDArray
+
+from ccbmgr.fits import checksum
+from ccbmgr.fits.header import Card, Header, padded
+
+Rows = NDArray[np.void]
+
+# V is cfitsio's code for a J column with TZERO = 2**31.
+_DTYPES = {"L": "?", "B": "u1", "I": "i2", "J": "i4", "V": "u4", "E": "f4", "D": "f8"}
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    form: str  # TFORM; a column with a `shape` gives only the type's letter
+    unit: str = ""
+    comment: str = ""
+    shape: tuple[int, ...] = ()  # in numpy's order, which is the reverse of TDIM's
+
+    @property
+    def code(self) -> str:
+        return self.form[-1]
+
+    @property
+    def repeat(self) -> int:
+        return math.prod(self.shape) if self.shape else int(self.form[:-1])
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        if self.code == "A":
+            return np.dtype(f"S{self.repeat}")
+        shape = self.shape or ((self.repeat,) if self.repeat > 1 else ())
+        return np.dtype((_DTYPES[self.code], shape))
+
+    @property
+    def tdim(self) -> str | None:
+        return f"({','.join(map(str, reversed(self.shape)))})" if self.shape else None
+
+
+class Table:
+    """The form of one table: it gives the header, and turns rows into FITS bytes."""
+
+    def __init__(self, name: str, columns: Sequence[Column], cards: Iterable[Card] = ()) -> None:
+        self.dtype = np.dtype([(column.name, column.dtype) for column in columns])
+        self._scratch = fitsio.FITS("mem://", "rw")
+        self._scratch.create_table_hdu(
+            names=[column.name for column in columns],
+            formats=[f"{column.repeat}{column.code}" for column in columns],
+            units=[column.unit for column in columns],
+            dims=[column.tdim for column in columns],
+            extname=name,
+        )
+        self._hdu = self._scratch[1]
+        offsets = self._hdu.get_offsets()
+        self._rows_at = offsets["data_start"]
+        header = Header.parse(self._scratch.read_raw()[offsets["header_start"] :])
+        if header is None:
+            raise RuntimeError("fitsio made a table with no header")
+        for number, column in enumerate(columns, start=1):
+            if column.comment:
+                header.set(f"TTYPE{number}", column.name, column.comment)
+        header.extend(cards)
+        self.header = header
+        self.row_bytes = header.integer("NAXIS1")
+
+    def rows(self, count: int, values: Mapping[str, object]) -> Rows:
+        """Rows filled from `values`, which must have every column and may have more."""
+        rows = np.empty(count, self.dtype)
+        for name in self.dtype.names or ():
+            rows[name] = values[name]
+        return rows
+
+    def encode(self, rows: Rows) -> memoryview:
+        self._hdu.write(rows, firstrow=0)
+        start = self._rows_at
+        return memoryview(self._scratch.read_raw())[start : start + len(rows) * self.row_bytes]
+
+    def whole(self, count: int, values: Mapping[str, object]) -> bytes:
+        """The finished HDU of a table whose rows are all known."""
+        return finished_hdu(self.header, bytes(self.encode(self.rows(count, values))))
+
+
+def finished_hdu(header: Header, data: bytes = b"") -> bytes:
+    header = header.copy()
+    if data:
+        header.set("NAXIS2", len(data) // header.integer("NAXIS1"))
+    header.seal(checksum.sum_bytes(data))
+    return bytes(header) + data.ljust(padded(len(data)), b"\0")

@@ -1,0 +1,122 @@
+"""The terms in which each device's rules are written, and in which findings are reported."""
+
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from ccbmgr.fits.reading import FitsFile
+
+
+class Rule(StrEnum):
+    HDU_MISSING = "hdu-missing"
+    HDU_ORDER = "hdu-order"
+    KEYWORD_MISSING = "keyword-missing"
+    KEYWORD_TYPE = "keyword-type"
+    KEYWORD_VALUE = "keyword-value"
+    KEYWORD_ORDER = "keyword-order"
+    COLUMN_MISSING = "column-missing"
+    COLUMN_TYPE = "column-type"
+    COLUMN_VALUE = "column-value"
+    COLUMN_ORDER = "column-order"
+    DUPLICATE_ROW = "duplicate-row"
+    ROW_COUNT = "row-count"
+    AXES = "axes"
+    AXIS_NAMES = "axis-names"
+    TIME_ORDER = "time-order"
+    CHECKSUM = "checksum"
+    DATASUM = "datasum"
+    UNSEALED = "unsealed"
+    TRAILING_BYTES = "trailing-bytes"
+    DEPARTURE = "departure"
+    CCB_SETUP = "ccb-setup"
+    CCB_STATES = "ccb-states"
+    CCB_TIME_STEP = "ccb-time-step"
+    CCB_MISSING = "ccb-missing"
+    CCB_CAL = "ccb-cal"
+    CCB_OVERFLOW = "ccb-overflow"
+    SAMPLER_PORT = "sampler-port"
+    SAMPLER_AUTO = "sampler-auto"
+    ACT_STATE_ROWS = "act-state-rows"
+    LOG_START = "log-start"
+    LISTED_FILE = "listed-file"
+
+
+@dataclass(frozen=True)
+class Finding:
+    rule: Rule
+    hdu: str
+    item: str  # a keyword or a column, if it is about one
+    text: str
+
+    def __str__(self) -> str:
+        return f"{self.hdu} {self.item}".strip() + f": {self.text}"
+
+
+Findings = Iterator[Finding]
+
+
+@dataclass(frozen=True)
+class Legal:
+    """A set of values, and the words for it."""
+
+    words: str
+    values: Container[object] | Callable[[object], bool]
+
+    def __contains__(self, value: object) -> bool:
+        return self.values(value) if callable(self.values) else value in self.values
+
+
+def one_of(*values: object) -> Legal:
+    return Legal(" or ".join(map(str, values)), values)
+
+
+def between(low: int, high: int) -> Legal:
+    return Legal(f"from {low} to {high}", range(low, high + 1))
+
+
+@dataclass(frozen=True)
+class Key:
+    types: tuple[type, ...]
+    legal: Legal | None = None
+    rows_of: str = ""  # the table whose rows it counts
+
+
+@dataclass(frozen=True)
+class Col:
+    form: str  # TFORM; letters alone allow any of those types and any length
+    legal: Legal | None = None
+    axes: tuple[str, ...] = ()  # fastest first: tables, or keywords of the primary header
+    tdesc: str = ""
+    tzero: int = 0
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: Mapping[str, Col]
+    keys: Mapping[str, Key] = field(default_factory=dict)
+    first: str = ""  # the time, which must also rise
+    last: str = ""
+    unique: tuple[str, ...] = ()
+
+
+ABSENT, PRESENT = object(), object()
+
+
+@dataclass(frozen=True)
+class Departure:
+    """A known way in which a device's files leave Note 4. It is reported where it is found."""
+
+    hdu: str
+    keyword: str
+    found: object  # a value, ABSENT or PRESENT
+    standard: str
+
+
+@dataclass(frozen=True)
+class Device:
+    keys: Mapping[str, Key]
+    tables: Mapping[str, Table] = field(default_factory=dict)
+    ordered: bool = False  # the tables come in this order
+    departures: Sequence[Departure] = ()
+    # Rules that need code. They run once the tables have the columns and axes that they rely on.
+    checks: Sequence[Callable[[FitsFile], Findings]] = ()
