@@ -1,0 +1,1 @@
+"""What the operator is told: messages, sensors and data quality."""

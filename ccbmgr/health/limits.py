@@ -1,0 +1,62 @@
+"""The configurable limits on monitor points and on the data."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from ccbmgr.instrument.errors import ParameterError
+
+Limit = float | None
+
+
+class SensorLimits(Struct, frozen=True):
+    unit: Annotated[
+        str,
+        Meta(
+            description="Unit, for people and the log files.",
+            pattern=r"^[ -&(-~]{0,16}\Z",
+            extra={"legal": "up to 16 ASCII characters"},
+        ),
+    ] = ""
+    error_below: Annotated[Limit, Meta(description="Error under this value.")] = None
+    warn_below: Annotated[Limit, Meta(description="Warning under this value.")] = None
+    warn_above: Annotated[Limit, Meta(description="Warning over this value.")] = None
+    error_above: Annotated[Limit, Meta(description="Error over this value.")] = None
+    advice: Annotated[str, Meta(description="What the message tells the operator to do.")] = (
+        "Check the CCB."
+    )
+
+    def __post_init__(self) -> None:
+        names = ("error_below", "warn_below", "warn_above", "error_above")
+        given = [getattr(self, name) for name in names if getattr(self, name) is not None]
+        if given != sorted(given):
+            raise ParameterError(f"the limits must rise in the order {', '.join(names)}")
+
+
+_TEMPERATURE = SensorLimits("degC", -10, 5, 55, 70, "Check the CCB's fans and the room's cooling.")
+
+# For the simulator's points. The real server's points and their safe ranges are not known.
+DEFAULT_SENSORS = {
+    "temp_master": _TEMPERATURE,
+    **{f"temp_slave{slave}": _TEMPERATURE for slave in range(4)},
+    "supply_5v": SensorLimits("V", 4.5, 4.75, 5.25, 5.5, "Check the CCB's power supply."),
+    "pps_ok": SensorLimits(error_below=0.5, advice="Check the 1PPS cable: scans start on it."),
+    "clock_ok": SensorLimits(error_below=0.5, advice="Check the CCB's reference clock cable."),
+}
+
+
+def _counts(description: str) -> Meta:
+    return Meta(ge=0, le=2**14, description=f"{description}, in counts a sample.")
+
+
+class QualityLimits(Struct, frozen=True):
+    no_signal_below: Annotated[float, _counts("A port has no signal under this level")] = 100.0
+    level_low: Annotated[float, _counts("The lowest level that is in range")] = 1000.0
+    level_high: Annotated[float, _counts("The highest level that is in range")] = 6000.0
+    cal_deflection_min: Annotated[float, _counts("The least step from a cal diode")] = 15.0
+
+    def __post_init__(self) -> None:
+        if not self.no_signal_below <= self.level_low < self.level_high:
+            raise ParameterError(
+                "the levels must rise in the order no_signal_below, level_low, level_high"
+            )

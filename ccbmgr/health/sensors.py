@@ -1,0 +1,121 @@
+"""Monitor points: each has a value, a time and a status. A stale one is an Error."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ccbmgr.health.latch import Latch
+from ccbmgr.health.limits import SensorLimits
+from ccbmgr.health.messages import Messages
+from ccbmgr.instrument.level import Level
+from ccbmgr.instrument.text import printable
+from ccbmgr.instrument.times import iso
+
+MAX_POINTS = 256
+CLEAR_AFTER_S = 2.5
+_NO_LIMITS = SensorLimits()
+
+
+def _latches() -> dict[Level, Latch]:
+    return {level: Latch(0, CLEAR_AFTER_S) for level in (Level.WARNING, Level.ERROR)}
+
+
+@dataclass
+class _Sensor:
+    limits: SensorLimits
+    value: float = math.nan
+    time_s: float = 0.0  # by the server's clock
+    heard_at: float = 0.0
+    level: Level | None = None
+    stale: bool = False
+    latches: dict[Level, Latch] = field(default_factory=_latches)
+
+
+class Sensors:
+    def __init__(
+        self, limits: Mapping[str, SensorLimits], stale_after_s: float, messages: Messages
+    ) -> None:
+        self._limits = limits
+        self._stale_after_s = stale_after_s
+        self._messages = messages
+        self._sensors: dict[str, _Sensor] = {}
+        self._linked_at: float | None = None
+
+    def expect(self, linked: bool, now: float) -> None:
+        """Say whether readings can come. With no link, its own message says why they are stale."""
+        self._linked_at = now if linked else None
+
+    def update(self, time_s: float, values: Mapping[str, float], now: float) -> None:
+        for raw_name, value in values.items():
+            name = printable(raw_name)
+            if name not in self._sensors:
+                self._make_room()
+                self._sensors[name] = _Sensor(self._limits.get(name, _NO_LIMITS))
+            sensor = self._sensors[name]
+            sensor.value, sensor.time_s, sensor.heard_at, sensor.stale = value, time_s, now, False
+            self._judge(name, sensor, now)
+
+    def tick(self, now: float) -> None:
+        for sensor in self._sensors.values():
+            sensor.stale = now - sensor.heard_at > self._stale_after_s
+        stale = [name for name, sensor in self._sensors.items() if sensor.stale]
+        due = self._linked_at is not None and now - self._linked_at > self._stale_after_s
+        if due and (stale or not self._sensors):
+            which = f"of {', '.join(stale[:12])}" if stale else "at all"
+            self._messages.post(
+                "monitor.stale",
+                Level.ERROR,
+                f"The CCB server has sent no reading {which} for {self._stale_after_s:g} s. "
+                "Check its log and its console.",
+            )
+        else:
+            self._messages.clear("monitor.stale")
+
+    def as_json(self) -> dict[str, dict[str, Any]]:
+        return {
+            name: {
+                "value": float(f"{sensor.value:.7g}") if math.isfinite(sensor.value) else None,
+                "unit": sensor.limits.unit,
+                "time": iso(sensor.time_s, "milliseconds"),
+                "status": level.label if level is not None else "clear",
+                "stale": sensor.stale,
+            }
+            for name, sensor in self._sensors.items()
+            for level in [Level.ERROR if sensor.stale else sensor.level]
+        }
+
+    def _make_room(self) -> None:
+        if len(self._sensors) >= MAX_POINTS:
+            oldest = min(self._sensors, key=lambda name: self._sensors[name].heard_at)
+            del self._sensors[oldest]
+            self._messages.clear(f"sensor.{oldest}")
+
+    def _judge(self, name: str, sensor: _Sensor, now: float) -> None:
+        level, breach = _breach(sensor.value, sensor.limits)
+        latched = [
+            each
+            for each, latch in sensor.latches.items()
+            if latch.update(level is not None and level >= each, now)
+        ]
+        sensor.level = max(latched, default=None)
+        if sensor.level is None:
+            self._messages.clear(f"sensor.{name}")
+        elif sensor.level is level:
+            reading = f"{sensor.value:.4g} {sensor.limits.unit}".strip()
+            text = f"{name} reads {reading}, {breach}. {sensor.limits.advice}"
+            self._messages.post(f"sensor.{name}", sensor.level, text)
+
+
+def _breach(value: float, limits: SensorLimits) -> tuple[Level | None, str]:
+    if not math.isfinite(value):
+        return Level.ERROR, "which is not a number"
+    for level, low, high in (
+        (Level.ERROR, limits.error_below, limits.error_above),
+        (Level.WARNING, limits.warn_below, limits.warn_above),
+    ):
+        if low is not None and value < low:
+            return level, f"under its limit of {low:g}"
+        if high is not None and value > high:
+            return level, f"over its limit of {high:g}"
+    return None, ""
