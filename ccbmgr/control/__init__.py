@@ -1,0 +1,1 @@
+"""ZeroMQ calls and events: the server, who may use it, and the client."""

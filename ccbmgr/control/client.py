@@ -1,0 +1,283 @@
+"""The Python client of the daemon. It loads nothing heavier than pyzmq."""
+
+import json
+import os
+import re
+import time
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NamedTuple, NotRequired, Self, TypedDict
+
+import zmq
+
+from ccbmgr.control import keys
+from ccbmgr.control.endpoints import DEFAULT_REQUESTS, ENDPOINT, host_of, is_ipv6, reachable
+from ccbmgr.instrument.errors import CcbError, ConfigError
+
+CONNECT_TIMEOUT_S = 2.0
+SLOW_CALL_TIMEOUT_S = 60.0  # for calls that wait on the CCB server or the disk
+
+
+class CallRefused(CcbError):
+    """The daemon refused a call, which changed nothing. `kind` names the class of error."""
+
+    def __init__(self, kind: str, text: str) -> None:
+        super().__init__(text)
+        self.kind = kind
+
+
+class NoReply(CcbError):
+    """The daemon did not answer. If the call was `sent`, it may have been carried out."""
+
+    def __init__(self, text: str, sent: bool) -> None:
+        super().__init__(text)
+        self.sent = sent
+
+
+class Message(TypedDict):
+    id: str
+    level: str
+    text: str
+    since: str
+    ports: NotRequired[list[int]]
+
+
+class ScanStatus(TypedDict):
+    number: int
+    path: str | None  # None once a scan has ended with no file
+    start: str
+    project: str
+    source: str
+    tint: float
+    expected: int
+    rows: int
+    missing: int
+    end: NotRequired[str]
+    reason: NotRequired[str]
+
+
+class PortStatus(TypedDict):
+    port: int
+    label: str
+
+
+class Status(TypedDict):
+    device: str
+    state: str
+    status: str
+    messages: list[Message]
+    scan: ScanStatus | None
+    last_scan: ScanStatus | None
+    simulated: bool
+    selftest: bool
+    ports: list[PortStatus]
+    counters: dict[str, float]
+    events: str
+
+
+class Event(NamedTuple):
+    topic: str
+    data: Any
+
+
+class Client:
+    """Commands one daemon. Use one Client in each thread.
+
+    A call that is not answered raises NoReply and is never sent again; the next call just works.
+    `key` is this client's `.key_secret` file, and `server_key` is the daemon's `.key` file.
+    """
+
+    def __init__(
+        self,
+        url: str = DEFAULT_REQUESTS,
+        *,
+        timeout: float = 5.0,
+        key: str | os.PathLike[str] | None = None,
+        server_key: str | os.PathLike[str] | None = None,
+    ) -> None:
+        if not re.fullmatch(ENDPOINT, url) or "*" in url:
+            raise ConfigError(f"{url!r} is not an address; one reads {DEFAULT_REQUESTS}")
+        if bool(key) != bool(server_key):
+            raise ConfigError("keys come as a pair: the client's secret, and the server's public")
+        self.url = url
+        self.timeout = timeout
+        self._key_pair = keys.read_key_pair(Path(key)) if key else None
+        self._server_key = keys.read_public_key(Path(server_key)) if server_key else None
+        self._socket: zmq.Socket[bytes] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._socket is not None:
+            self._socket.close()
+            self._socket = None
+
+    def call(self, proc: str, /, *args: object, **kwargs: object) -> Any:
+        """Make any call by its name."""
+        slow = proc in ("on", "standby", "prepare", "start", "stop", "abort")
+        timeout = max(self.timeout, SLOW_CALL_TIMEOUT_S) if slow else self.timeout
+        request = {"name": "ccb", "proc": proc, "args": args, "kwargs": kwargs}
+        raw = self._exchange(proc, json.dumps(request, default=_plain).encode(), timeout)
+        try:
+            reply = json.loads(raw)
+        except ValueError:
+            raise NoReply(f"what answers at {self.url} is not a CCB manager", sent=True) from None
+        if isinstance(reply, dict) and "EXCEPTION" in reply:
+            raise CallRefused(*reply["EXCEPTION"][:2])
+        return reply
+
+    def list_methods(self) -> dict[str, str]:
+        return dict(self.call("list_methods"))
+
+    def get_status(self) -> Status:
+        return self._status("get_status")
+
+    def set_param(self, **values: object) -> dict[str, Any]:
+        """Set all of `values` or none. Returns every parameter as it now stands."""
+        return dict(self.call("set_param", **values))
+
+    def get_param(self, name: str | None = None) -> Any:
+        return self.call("get_param", name)
+
+    def help_param(self, name: str | None = None) -> Any:
+        return self.call("help_param", name)
+
+    def configure(self, text: str, origin: str = "the configuration") -> dict[str, Any]:
+        """As `set_param`, from an observer's file. `origin` names the file in errors."""
+        return dict(self.call("configure", text, origin))
+
+    def on(self) -> Status:
+        return self._status("on")
+
+    def off(self) -> Status:
+        return self._status("off")
+
+    def standby(self) -> Status:
+        return self._status("standby")
+
+    def prepare(self) -> Status:
+        return self._status("prepare")
+
+    def earliest_start(self) -> list[int]:
+        """[Y, M, D, h, m, s, 0] in UTC, as `start` takes it."""
+        return list(self.call("earliest_start")[1])
+
+    def start(self, starttime: datetime | str | list[int] | None = None) -> Status:
+        """Arm a scan, and return once it is Committed. A datetime with no zone is UTC."""
+        return self._status("start", starttime)
+
+    def stop(self) -> Status:
+        return self._status("stop")
+
+    def abort(self) -> Status:
+        return self._status("abort")
+
+    def get_sensors(self) -> dict[str, dict[str, Any]]:
+        return dict(self.call("get_sensors"))
+
+    def get_scans(self) -> list[ScanStatus]:
+        """The latest scans that have ended, oldest first."""
+        return list(self.call("get_scans"))
+
+    def get_console(self) -> dict[str, Any]:
+        return dict(self.call("get_console"))
+
+    def wait_for_scan(self, timeout: float | None = None) -> ScanStatus | None:
+        """Wait until there is no scan, and return the last one. Raises TimeoutError."""
+        deadline = None if timeout is None else time.monotonic() + timeout
+        while (status := self.get_status())["scan"]:
+            if deadline is not None and time.monotonic() > deadline:
+                raise TimeoutError(f"the manager is still {status['state']} after {timeout:g} s")
+            time.sleep(0.02)
+        return status["last_scan"]
+
+    def subscribe(self, *topics: str) -> "Subscription":
+        """Listen to events on `topics`, or on all of them."""
+        url = reachable(self.get_status()["events"], host_of(self.url))
+        socket = self._connect(zmq.SUB, url)
+        for topic in topics or ("",):
+            socket.subscribe(topic)
+        return Subscription(socket)
+
+    def _status(self, proc: str, *args: object) -> Status:
+        status: Status = self.call(proc, *args)
+        return status
+
+    def _exchange(self, proc: str, request: bytes, timeout: float) -> bytes:
+        # The socket is kept only after a whole exchange: a REQ that missed its reply is useless.
+        socket, self._socket = self._socket or self._connect(zmq.REQ, self.url), None
+        try:
+            if not socket.poll(int(1000 * min(timeout, CONNECT_TIMEOUT_S)), zmq.POLLOUT):
+                raise NoReply(
+                    f"no manager answers at {self.url}: it is not running, or it does not admit "
+                    "this client's address or key",
+                    sent=False,
+                )
+            socket.send(request)
+            if not socket.poll(int(1000 * timeout)):
+                raise NoReply(
+                    f"the manager at {self.url} did not answer {proc} within {timeout:g} s; "
+                    "look at its status before you try again",
+                    sent=True,
+                )
+            reply = socket.recv()
+        except BaseException:
+            socket.close()
+            raise
+        self._socket = socket
+        return reply
+
+    def _connect(self, kind: int, url: str) -> zmq.Socket[bytes]:
+        socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
+        socket.linger = 0
+        socket.ipv6 = is_ipv6(url)
+        socket.immediate = kind == zmq.REQ  # never queue a call for a daemon that comes later
+        if self._key_pair and self._server_key:
+            socket.curve_publickey, socket.curve_secretkey = self._key_pair
+            socket.curve_serverkey = self._server_key
+        try:
+            socket.connect(url)
+        except zmq.ZMQError as error:
+            socket.close()
+            raise ConfigError(
+                f"cannot connect to {url}: {zmq.strerror(error.errno or 0)}"
+            ) from None
+        return socket
+
+
+class Subscription:
+    """A stream of events. It reconnects by itself; a jump in `seq` shows what was missed."""
+
+    def __init__(self, socket: zmq.Socket[bytes]) -> None:
+        self._socket = socket
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def receive(self, timeout: float | None = None) -> Event | None:
+        """The next event, or None if none comes within `timeout` seconds."""
+        if not self._socket.poll(None if timeout is None else int(1000 * timeout)):
+            return None
+        topic, content = self._socket.recv_multipart()
+        return Event(topic.decode(), json.loads(content))
+
+
+def _plain(value: Any) -> Any:
+    """JSON for a datetime, and for numpy's numbers and arrays."""
+    if isinstance(value, datetime):
+        return value.isoformat()
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, range | set | frozenset):
+        return list(value)
+    raise TypeError(f"{type(value).__name__} cannot be sent to the manager")

@@ -1,0 +1,98 @@
+"""The daemon's two ZeroMQ sockets: calls on a ROUTER, and events on a PUB."""
+
+import asyncio
+import itertools
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+import zmq
+import zmq.asyncio
+
+from ccbmgr.control.access import Access, Gatekeeper
+from ccbmgr.control.endpoints import host_of, is_ipv6
+from ccbmgr.control.protocol import MAX_REQUEST_BYTES, Methods, parse_request, refusal
+from ccbmgr.instrument.errors import CcbError, ConfigError, RequestError
+from ccbmgr.instrument.times import Clock, iso
+
+log = logging.getLogger(__name__)
+
+MAX_CALLS_UNDER_WAY = 256
+# Up to this size a request is told that it is too large. Past it, ZeroMQ drops the connection.
+MAX_FRAME_BYTES = 8 * MAX_REQUEST_BYTES
+QUEUED_REQUESTS = 16  # for each client; after that, TCP holds it back
+QUEUED_EVENTS = 500  # for each subscriber; after that, it misses events
+LINGER_MS = 300
+
+
+class ControlServer:
+    """Binds both sockets at once. `close` must follow."""
+
+    def __init__(self, requests: str, events: str, access: Access, clock: Clock) -> None:
+        self._clock = clock
+        self._sequence = itertools.count(1)
+        self._under_way = 0
+        self._context = zmq.asyncio.Context()
+        self._context.linger = LINGER_MS
+        self._gatekeeper = Gatekeeper(self._context, access)
+        self._router = self._context.socket(zmq.ROUTER)
+        self._router.maxmsgsize = MAX_FRAME_BYTES
+        self._router.rcvhwm = QUEUED_REQUESTS
+        # A plain socket, since a send on a PUB never waits.
+        self._publisher: zmq.Socket[bytes] = zmq.Socket(self._context, zmq.PUB)
+        self._publisher.maxmsgsize = 1024  # all that comes in is subscriptions
+        self._publisher.sndhwm = QUEUED_EVENTS
+        try:
+            self.requests_url = _bind(self._router, requests, access)
+            self.events_url = _bind(self._publisher, events, access)
+        except ConfigError:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._publisher.close(LINGER_MS)
+        self._context.destroy()
+
+    def publish(self, topic: str, content: Mapping[str, Any]) -> None:
+        stamp = {"seq": next(self._sequence), "time": iso(self._clock.now(), "milliseconds")}
+        self._publisher.send_multipart([topic.encode(), msgspec.json.encode({**content, **stamp})])
+
+    async def serve(self, methods: Methods) -> None:
+        """Answer each request in a task of its own, so that a slow call holds up nobody."""
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._gatekeeper.run())
+            while True:
+                group.create_task(self._answer(methods, await self._router.recv_multipart()))
+                await asyncio.sleep(0)  # a flood of requests must not starve the telemetry
+
+    async def _answer(self, methods: Methods, frames: list[bytes]) -> None:
+        # The envelope ends at an empty frame. A bare DEALER sends none, and has only its identity.
+        body_at = frames.index(b"") + 1 if b"" in frames[:-1] else 1
+        self._under_way += 1
+        try:
+            if self._under_way > MAX_CALLS_UNDER_WAY:
+                raise RequestError(f"{MAX_CALLS_UNDER_WAY} calls are under way; try again")
+            reply = msgspec.json.encode(await methods.call(parse_request(frames[body_at:])))
+        except CcbError as error:
+            reply = refusal(type(error).__name__, str(error))
+        except Exception:
+            log.exception("A call failed because of a bug in the manager")
+            reply = refusal("InternalError", "the manager has a bug; its log has the details")
+        finally:
+            self._under_way -= 1
+        await self._router.send_multipart([*frames[:body_at], reply])
+
+
+def _bind(socket: Any, endpoint: str, access: Access) -> str:
+    access.guard(socket)
+    socket.ipv6 = is_ipv6(endpoint)
+    try:
+        by_number = host_of(endpoint) == "localhost"  # ZeroMQ binds to no names
+        socket.bind(endpoint.replace("localhost", "127.0.0.1") if by_number else endpoint)
+    except zmq.ZMQError as error:
+        hint = "; is another manager running?" if error.errno == zmq.EADDRINUSE else ""
+        raise ConfigError(
+            f"cannot listen on {endpoint}: {zmq.strerror(error.errno or 0)}{hint}"
+        ) from None
+    return str(socket.last_endpoint.decode())
