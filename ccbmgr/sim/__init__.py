@@ -1,0 +1,1 @@
+"""A CCB server in software, with a signal model, faults and replay."""

@@ -1,0 +1,201 @@
+"""The simulated CCB itself: its settings, its scans and its integrations. It has no socket."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from msgspec import structs
+from numpy.typing import NDArray
+
+from ccbmgr.instrument.errors import ParameterError
+from ccbmgr.instrument.fields import fields_of
+from ccbmgr.instrument.integrations import (
+    INTEGRATION,
+    INTRA_SCAN,
+    NWORDS,
+    WORDS_PER_PORT,
+    Batch,
+    diodes_on,
+    pattern_words,
+)
+from ccbmgr.instrument.setup import CAL_STEP_NAMES, SWITCH_SETS, A, B, CalStep, Setup
+from ccbmgr.instrument.times import NS_PER_DAY, NS_PER_S
+from ccbmgr.link import codec
+from ccbmgr.sim.replay import Replay
+from ccbmgr.sim.signal import Signal
+
+
+@dataclass(frozen=True)
+class Settings:
+    setup: Setup = Setup()  # noqa: RUF009 - it is immutable; its cal fields are not used here
+    steps: tuple[CalStep, ...] = Setup().cal_steps("XL")
+
+
+@dataclass
+class Run:
+    """A scan or an intra-scan."""
+
+    scan_id: int
+    start_ns: int
+    settings: Settings
+    stamp_offset_ns: int = 0
+    next_number: int = 0
+
+
+class Backend:
+    """Times are Unix nanoseconds by the server's own clock. `faults` are those in force."""
+
+    def __init__(
+        self, signal: Signal, faults: Mapping[str, Any], now_ns: int, replay: Replay | None = None
+    ) -> None:
+        self._signal, self._faults, self._replay = signal, faults, replay
+        self._loaded = Settings()
+        self._armed: Run | None = None
+        self.standby = False
+        self.run = Run(INTRA_SCAN, now_ns, self._loaded)
+
+    @property
+    def scanning(self) -> bool:
+        return self.run.scan_id != INTRA_SCAN
+
+    def obey(self, command: codec.Command, now_ns: int) -> None:
+        """Carry out a command, or raise ParameterError."""
+        match command:
+            case codec.SetPhaseSwitch(active, closed, samp_per_state):
+                if max(active, closed) > A | B:
+                    raise ParameterError("there are only switches A and B")
+                self._load(
+                    active_switches=SWITCH_SETS[active],
+                    closed_switches=SWITCH_SETS[closed],
+                    samp_per_state=samp_per_state,
+                )
+            case codec.SetCalDiode(steps):
+                if not steps or not all(s.integrations and s.diodes <= A | B for s in steps):
+                    raise ParameterError("a cal cycle needs steps, none empty, of diodes A and B")
+                self._loaded = replace(self._loaded, steps=steps)
+            case codec.SetTiming():
+                self._load(**asdict(command))
+            case codec.SetSampleType(pattern):
+                self._load(selftest=_flag(pattern))
+            case codec.StartScan(scan_id, start_s):
+                self._arm(scan_id, start_s * NS_PER_S, now_ns)
+            case codec.StopScan():
+                self._begin_intra_scan(now_ns)
+            case codec.SetStandby(standby):
+                was, self.standby = self.standby, _flag(standby)
+                if was != self.standby:
+                    self._begin_intra_scan(now_ns)
+
+    def due(self, now_ns: int) -> int:
+        """How many integrations have ended and are still to be taken."""
+        if self._armed and now_ns >= self._armed.start_ns:
+            if left_over := self._due_in_run(self._armed.start_ns):
+                return left_over
+            self.run, self._armed = self._armed, None
+        if self.scanning and self._replay and self.run.next_number >= self._replay.length:
+            self._begin_intra_scan(max(now_ns, self.run.start_ns + 1))
+        return self._due_in_run(now_ns)
+
+    def take(self, count: int) -> Batch:
+        """The next `count` integrations, less any that a recording lacks."""
+        run = self.run
+        first, run.next_number = run.next_number, run.next_number + count
+        if self.scanning and self._replay:
+            batch = self._replay.integrations(first, count)
+        else:
+            batch = np.zeros(count, INTEGRATION)
+            batch["number"] = np.arange(first, first + count)
+        numbers = batch["number"].astype(np.int64)
+        batch["scan_id"] = run.scan_id
+        batch["time_ns"] = run.start_ns + numbers * run.settings.setup.duration_ns
+        if not (self.scanning and self._replay):
+            self._model(batch, numbers)
+        batch["time_ns"] += run.stamp_offset_ns
+        return batch
+
+    def _model(self, batch: Batch, numbers: NDArray[np.int64]) -> None:
+        setup, steps = self.run.settings.setup, self.run.settings.steps
+        diodes = diodes_on(steps, numbers)
+        batch["cal_a"], batch["cal_b"] = diodes & A, diodes & B
+        batch["usable"] = _settled(setup, steps, numbers)
+        batch["slave_ok"] = True
+        batch["slave_ok"][:, self._faults.get("slave", [])] = False
+        if setup.selftest:
+            batch["words"] = pattern_words(numbers)
+        else:
+            batch["words"] = self._signal.words(batch, setup, self._faults).reshape(-1, NWORDS)
+        for word in set(range(WORDS_PER_PORT)) - {phase.word for phase in setup.phases}:
+            batch["words"][:, word::WORDS_PER_PORT] = 0
+
+    def _due_in_run(self, now_ns: int) -> int:
+        ended = (now_ns - self.run.start_ns) // self.run.settings.setup.duration_ns
+        return 0 if self.standby else max(0, ended - self.run.next_number)
+
+    def _load(self, **values: object) -> None:
+        checked = {name: fields_of(Setup)[name].check(value) for name, value in values.items()}
+        self._loaded = replace(self._loaded, setup=structs.replace(self._loaded.setup, **checked))
+
+    def _arm(self, scan_id: int, start_ns: int, now_ns: int) -> None:
+        if scan_id == INTRA_SCAN or self.standby:
+            raise ParameterError("the server is in standby" if self.standby else "scan_id is 0")
+        self._loaded.setup.check()
+        if self._replay:
+            self._check_replayable(self._replay)
+        start_ns = max(start_ns, now_ns) + round(self._faults.get("late", 0) * NS_PER_S)
+        run = Run(scan_id, start_ns, self._loaded)
+        if "midnight" in self._faults:
+            midnight_ns = start_ns + round(self._faults["midnight"] * NS_PER_S)
+            run.stamp_offset_ns = -midnight_ns % NS_PER_DAY
+        self._armed = None if "never-start" in self._faults else run
+
+    def _check_replayable(self, replay: Replay) -> None:
+        """Under another set-up, the new file's header would not describe its rows."""
+        names = [name for name in fields_of(Setup) if name not in CAL_STEP_NAMES]
+        recorded = {name: getattr(replay.setup, name) for name in names}
+        if self._loaded.steps != replay.steps:
+            recorded |= {name: getattr(replay.setup, name) for name in CAL_STEP_NAMES}
+        needed = [
+            f"{name}={value}"
+            for name, value in recorded.items()
+            if name in CAL_STEP_NAMES or value != getattr(self._loaded.setup, name)
+        ]
+        if needed:
+            raise ParameterError(f"the recording needs {' '.join(needed)}")
+
+    def _begin_intra_scan(self, now_ns: int) -> None:
+        try:
+            self._loaded.setup.check()
+            settings = self._loaded
+        except ParameterError:  # a stop must work even after half a set-up
+            settings = self.run.settings
+        self._armed, self.run = None, Run(INTRA_SCAN, now_ns, settings)
+
+
+def _flag(value: int) -> bool:
+    if value > 1:
+        raise ParameterError(f"{value} is neither 0 nor 1")
+    return bool(value)
+
+
+def _settled(
+    setup: Setup, steps: tuple[CalStep, ...], numbers: NDArray[np.int64]
+) -> NDArray[np.bool_]:
+    """False for an integration that starts too soon after a diode changed. All are off at first."""
+    cycle = sum(step.integrations for step in steps)
+    settled = np.ones(len(numbers), dtype=bool)
+
+    def unsettle(since: NDArray[np.int64], before: int, after: int) -> None:
+        wait_ticks = max(
+            setup.diode_rise_dt if after & ~before else 0,
+            setup.diode_fall_dt if before & ~after else 0,
+        )
+        settled[(since >= 0) & (since < -(-wait_ticks // setup.duration_ticks))] = False
+
+    unsettle(numbers, 0, steps[0].diodes)
+    change_at = 0
+    for before, after in zip(steps, (*steps[1:], steps[0]), strict=True):
+        change_at += before.integrations
+        since = numbers - change_at
+        unsettle(np.where(since < 0, -1, since % cycle), before.diodes, after.diodes)
+    return settled

@@ -1,0 +1,126 @@
+"""The faults that the simulator can inject, and how they are written: KIND[=VALUE][@N]."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ccbmgr.instrument.errors import ParameterError
+from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES
+from ccbmgr.instrument.text import quoted, suggest
+from ccbmgr.link import codec
+
+COMMANDS = {
+    re.sub(r"(?<!^)([A-Z])", r"-\1", kind.__name__).lower(): kind
+    for kind in codec.Command.__subclasses__()
+}
+
+
+def _numbers(low: int, high: int) -> Callable[[str], list[int]]:
+    def parse(text: str) -> list[int]:
+        numbers = [int(part) for part in text.split(",")]
+        if not all(low <= number <= high for number in numbers):
+            raise ValueError
+        return numbers
+
+    return parse
+
+
+def _seconds(text: str, low: float = 0) -> float:
+    if not low <= float(text) <= 10**6 or not math.isfinite(float(text)):
+        raise ValueError
+    return float(text)
+
+
+def _reading(text: str) -> tuple[str, float]:
+    name, value = text.split(":")
+    if not re.fullmatch(r"[!-~]{1,16}", name) or abs(float(value)) > 1e30:
+        raise ValueError
+    return name, float(value)
+
+
+# How each form of VALUE is read, and what it must be.
+_VALUES: dict[str, tuple[Callable[[str], Any], str]] = {
+    "PORTS": (_numbers(1, NPORTS_MAX), f"ports from 1 to {NPORTS_MAX}, as in 9,10"),
+    "SLAVES": (_numbers(0, NSLAVES - 1), f"slaves from 0 to {NSLAVES - 1}, as in 2,3"),
+    "COUNT": (lambda text: _numbers(1, 10**5)(text.replace(",", "?"))[0], "from 1 to 100000"),
+    "SECONDS": (_seconds, "a number of seconds"),
+    "OFFSET": (lambda text: _seconds(text, -(10**6)), "a number of seconds, with its sign"),
+    "COMMAND": (COMMANDS.__getitem__, f"one of {', '.join(COMMANDS)}"),
+    "NAME:VALUE": (_reading, "a monitor point and its value, as in temp_master:80"),
+    "": ({"": True}.__getitem__, "absent"),
+}
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str
+    value: str
+    lasts: bool  # until it is removed; otherwise it strikes once
+    help: str
+
+    @property
+    def usage(self) -> str:
+        return f"{self.name}={self.value}" if self.value else self.name
+
+
+KINDS = {
+    kind.name: kind
+    for kind in (
+        Kind("dead", "PORTS", True, "The ports carry no signal."),
+        Kind("inverted", "PORTS", True, "The ports read down from the top of the ADC's range."),
+        Kind("saturated", "PORTS", True, "The ports overflow in every phase."),
+        Kind("saturated-ref", "PORTS", True, "The ports overflow in their REF phases."),
+        Kind("no-cal", "PORTS", True, "The cal diodes do not reach the ports."),
+        Kind("slave", "SLAVES", True, "The slaves report that they are not OK."),
+        Kind("monitor", "NAME:VALUE", True, "A monitor point reads this value."),
+        Kind("no-monitor", "", True, "No monitor readings are sent."),
+        Kind("no-data", "", True, "No integrations are sent."),
+        Kind("busy", "", True, "New connections are told that another manager is served."),
+        Kind("refuse", "COMMAND", True, "The command is refused."),
+        Kind("late", "SECONDS", True, "Scans start late."),
+        Kind("never-start", "", True, "Scans are accepted and never start."),
+        Kind("clock", "OFFSET", True, "The server's clock is ahead, or behind if negative."),
+        Kind("midnight", "SECONDS", True, "Time stamps cross midnight UTC this far into a scan."),
+        Kind("cut", "SECONDS", False, "Both links close for this long, and the scan goes on."),
+        Kind("silent", "SECONDS", False, "The links stay open, and nothing comes back."),
+        Kind("reboot", "SECONDS", False, "The links close, and the server forgets everything."),
+        Kind("garbage", "", False, "Bytes that are no frame are sent, so that framing is lost."),
+        Kind("unknown-frame", "", False, "A frame of an unknown type is sent."),
+        Kind("drop", "COUNT", False, "The next integrations are lost."),
+        Kind("repeat", "", False, "The next integration is sent twice."),
+        Kind("swap", "", False, "The next two integrations change places."),
+        Kind("misnumber", "", False, "The next integration has a wild number."),
+        Kind("stragglers", "COUNT", False, "Integrations of another scan are sent."),
+        Kind("log-flood", "COUNT", False, "Log lines are sent all at once."),
+    )
+}
+
+
+@dataclass(frozen=True)
+class Fault:
+    kind: Kind
+    value: Any
+    at: int | None  # the integration of a scan before which it strikes; None for at once
+
+
+def kind_named(name: str) -> Kind:
+    if name not in KINDS:
+        raise ParameterError(f"there is no fault {quoted(name)}; {suggest(name, KINDS)}")
+    return KINDS[name]
+
+
+def parse_fault(text: str) -> Fault:
+    what, at_sign, at = text.strip().partition("@")
+    name, _, value = what.partition("=")
+    kind = kind_named(name)
+    if at_sign and not re.fullmatch(r"[0-9]{1,10}", at):
+        raise ParameterError(f"in {quoted(text)}, @ must be followed by an integration number")
+    parse, legal = _VALUES[kind.value]
+    try:
+        return Fault(kind, parse(value), int(at) if at_sign else None)
+    except (ValueError, KeyError):
+        raise ParameterError(
+            f"{quoted(text)} must read {kind.usage}, where the value is {legal}"
+        ) from None

@@ -1,0 +1,49 @@
+"""A recorded CCB file as a source of integrations."""
+
+import numpy as np
+
+from ccbmgr.fits.ccb_format import cal_a_from
+from ccbmgr.fits.ccb_reader import CcbReader
+from ccbmgr.instrument.errors import FileError
+from ccbmgr.instrument.fields import fields_of
+from ccbmgr.instrument.integrations import INTEGRATION, OVERFLOW, Batch, word_index
+from ccbmgr.instrument.setup import NPORTS_MAX, Setup
+
+
+class Replay:
+    """Rows keep their numbers, so the recording's gaps come back as gaps."""
+
+    def __init__(self, reader: CcbReader) -> None:
+        self._reader = reader
+        self.setup = reader.setup
+        self.steps = self.setup.cal_steps(cal_a_from(reader.file.primary))
+        self.ports: list[int] = reader.ports.tolist()
+        path = reader.file.path
+        if not reader.table.nrows:
+            raise FileError(f"{path}: it has no rows to replay")
+        if not all(1 <= port <= NPORTS_MAX for port in self.ports):
+            raise FileError(f"{path}: its ports are not all from 1 to {NPORTS_MAX}")
+        self._index = word_index(self.ports, reader.phases)
+        self._numbers = np.concatenate([reader.numbers(part.dmjd) for part in reader.chunks()])
+        if self._numbers[0] < 0 or (np.diff(self._numbers) < 1).any():
+            raise FileError(f"{path}: its rows are not in time order; see `ccbmgr verify`")
+        self.length = int(self._numbers[-1]) + 1
+
+    def parameters(self) -> dict[str, object]:
+        """What to set in the manager, for a scan that is the same as the recording."""
+        values = {name: getattr(self.setup, name) for name in fields_of(Setup)}
+        changed = {name: v for name, v in values.items() if v != getattr(Setup(), name)}
+        length_s = round(self.length * self.setup.duration_s, 7)
+        return {**changed, "ports": ",".join(map(str, self.ports)), "scanLength": length_s}
+
+    def integrations(self, first: int, count: int) -> Batch:
+        """Those of these numbers that were recorded, complete but for time and scan_id."""
+        start, stop = np.searchsorted(self._numbers, [first, first + count]).tolist()
+        batch = np.zeros(stop - start, INTEGRATION)
+        if len(batch):
+            rows = self._reader.read(start, stop)
+            batch["number"] = self._numbers[start:stop]
+            batch["words"][:, self._index] = rows.data.filled(OVERFLOW)
+            for flag in ("cal_a", "cal_b", "usable", "slave_ok"):
+                batch[flag] = getattr(rows, flag)
+        return batch

@@ -1,0 +1,209 @@
+"""The simulator: a backend behind real sockets, paced by a clock, with faults on demand."""
+
+import asyncio
+import logging
+from typing import Any
+
+import numpy as np
+
+from ccbmgr.instrument.errors import ParameterError
+from ccbmgr.instrument.integrations import Batch, joined
+from ccbmgr.instrument.level import Level
+from ccbmgr.instrument.times import NS_PER_S, Clock
+from ccbmgr.link import codec
+from ccbmgr.sim.backend import Backend
+from ccbmgr.sim.console import PtyConsole
+from ccbmgr.sim.faults import Fault, kind_named, parse_fault
+from ccbmgr.sim.links import CONTROL, TELEMETRY, Links
+from ccbmgr.sim.replay import Replay
+from ccbmgr.sim.signal import Signal, Wiring
+
+log = logging.getLogger(__name__)
+
+STEP_S = 0.005
+BATCH_ROWS = 1000
+FLAT_OUT_UNSENT_BYTES = 2**20
+_NOT_A_FRAME = b"\xff" * 16
+_UNKNOWN_FRAME = bytes.fromhex("00000008 7777 0000")
+
+
+class Simulator:
+    """`flat_out` sends a scan, once its second has come, as fast as the manager reads it."""
+
+    def __init__(
+        self,
+        *,
+        seed: int = 0,
+        flat_out: bool = False,
+        wiring: Wiring | None = None,
+        replay: Replay | None = None,
+        console: PtyConsole | None = None,
+        clock: Clock | None = None,
+    ) -> None:
+        self._signal = Signal(seed, wiring or Wiring.of())
+        self._flat_out, self._replay, self._console = flat_out, replay, console
+        self._clock = clock or Clock()
+        self._epoch_s = self._clock.now() - self._clock.monotonic()
+        self._in_force: dict[str, Any] = {}
+        self._waiting: list[Fault] = []  # for an integration of a scan
+        self._tampering: list[Fault] = []  # with the next integrations
+        self._to_drop = 0
+        self._held: list[Batch] = []
+        self._backend = Backend(self._signal, self._in_force, self._now_ns(), replay)
+        self._links = Links(self._answer, self._clock)
+
+    async def listen(self, host: str, control_port: int, telemetry_port: int) -> tuple[int, int]:
+        """Open both ports, where 0 means any free one, and return their numbers."""
+        return (
+            await self._links.listen(host, CONTROL, control_port),
+            await self._links.listen(host, TELEMETRY, telemetry_port),
+        )
+
+    async def run(self) -> None:
+        self._say("CCB simulator: server started")
+        next_readings_at = 0.0
+        try:
+            while True:
+                if self._links.connected and self._clock.monotonic() >= next_readings_at:
+                    next_readings_at = self._clock.monotonic() + 1
+                    self._send_readings()
+                self._catch_up()
+                racing = self._flat_out and self._backend.scanning and self._links.connected
+                room = racing and self._links.unsent_bytes < FLAT_OUT_UNSENT_BYTES
+                if room and not self._links.silent:
+                    self._emit(BATCH_ROWS)
+                    await asyncio.sleep(0)
+                else:
+                    await asyncio.sleep(STEP_S / 5 if racing else STEP_S)
+        finally:
+            await self._links.close()
+
+    def inject(self, text: str) -> None:
+        fault = parse_fault(text)
+        if fault.at is None:
+            self._strike(fault)
+        else:
+            self._waiting = sorted([*self._waiting, fault], key=lambda fault: fault.at or 0)
+
+    def remove(self, name: str) -> None:
+        kind = kind_named(name)
+        self._waiting = [fault for fault in self._waiting if fault.kind is not kind]
+        self._set_in_force(name, None)
+
+    def _now_ns(self) -> int:
+        now_s = self._epoch_s + self._clock.monotonic() + self._in_force.get("clock", 0)
+        return int(now_s * 10**6) * 1000
+
+    def _answer(self, message: codec.Message) -> codec.Ack | None:
+        if isinstance(message, codec.Skipped):
+            status = codec.Status.BAD_VALUE if message.problem else codec.Status.UNKNOWN_COMMAND
+            return codec.Ack(message.command_id, status, message.problem or "")
+        if not isinstance(message, codec.Request):
+            return None
+        self._catch_up()  # what ended before the command belongs to the old scan
+        try:
+            if type(message.command) is self._in_force.get("refuse"):
+                raise ParameterError("the simulator was told to refuse this")
+            if not message.id:
+                raise ParameterError("a command's id is never 0")
+            self._backend.obey(message.command, self._now_ns())
+        except ParameterError as error:
+            return codec.Ack(message.id, codec.Status.BAD_VALUE, str(error))
+        if isinstance(message.command, codec.StartScan):
+            self._say(f"armed scan {message.command.scan_id}")
+        return codec.Ack(message.id, codec.Status.OK)
+
+    def _send_readings(self) -> None:
+        readings = self._signal.readings()
+        if "monitor" in self._in_force:
+            readings.update([self._in_force["monitor"]])
+        if "no-monitor" not in self._in_force:
+            self._links.send(codec.encode(codec.Monitor(self._now_ns(), readings)))
+
+    def _catch_up(self) -> None:
+        now_ns = self._now_ns()
+        while due := self._backend.due(now_ns):
+            self._emit(min(due, BATCH_ROWS))
+
+    def _emit(self, count: int) -> None:
+        """Make up to `count` integrations, stopping short where a fault is to strike."""
+        run = self._backend.run
+        while self._backend.scanning and self._waiting:
+            ahead = (self._waiting[0].at or 0) - run.next_number
+            if ahead > 0:
+                count = min(count, ahead)
+                break
+            self._strike(self._waiting.pop(0))
+        if self._backend.run is not run:  # it has rebooted
+            return
+        batch = self._backend.take(count)
+        if self._to_drop:
+            batch, self._to_drop = batch[self._to_drop :], max(0, self._to_drop - len(batch))
+        if len(batch) and (self._tampering or self._held):
+            batch = self._tamper(batch)
+        if len(batch) and "no-data" not in self._in_force:
+            self._links.send(codec.encode(codec.Integrations(batch)))
+
+    def _tamper(self, batch: Batch) -> Batch:
+        parts = [batch[:1], *self._held]
+        self._held = []
+        while self._tampering:
+            fault = self._tampering.pop()
+            match fault.kind.name:
+                case "repeat":
+                    parts.append(batch[:1])
+                case "swap":
+                    self._held, parts = parts, []
+                case "misnumber":
+                    batch["number"][0] += 2**30
+                case "stragglers":
+                    stragglers = np.repeat(batch[:1], fault.value)
+                    stragglers["scan_id"] ^= 2**31
+                    stragglers["words"] ^= 0xFFFF
+                    parts.insert(0, stragglers)
+        if self._held and len(batch) > 1:
+            return self._tamper(batch[1:])
+        return joined([*parts, batch[1:]])
+
+    def _strike(self, fault: Fault) -> None:
+        name, value = fault.kind.name, fault.value
+        self._say(f"fault injected: {name}")
+        match name:
+            case _ if fault.kind.lasts:
+                self._set_in_force(name, value)
+            case "cut":
+                self._links.cut(value)
+            case "reboot":
+                self._links.cut(value)
+                self._backend = Backend(self._signal, self._in_force, self._now_ns(), self._replay)
+            case "silent":
+                self._links.fall_silent(value)
+            case "garbage":
+                self._links.send(_NOT_A_FRAME)
+            case "unknown-frame":
+                self._links.send(_UNKNOWN_FRAME)
+            case "drop":
+                self._to_drop += value
+            case "log-flood":
+                for number in range(value):
+                    self._send_log(Level.WARNING, f"flood line {number + 1} of {value}")
+            case _:
+                self._tampering.append(fault)
+
+    def _set_in_force(self, name: str, value: object) -> None:
+        before_s = self._in_force.get("clock", 0)
+        self._in_force.pop(name, None)
+        if value is not None:
+            self._in_force[name] = value
+        self._links.busy = "busy" in self._in_force
+        # A step of the clock moves the time stamps, and not the pace of the integrations.
+        self._backend.run.start_ns += round((self._in_force.get("clock", 0) - before_s) * NS_PER_S)
+
+    def _say(self, line: str) -> None:
+        log.info("%s", line)
+        self._send_log(Level.INFO, line)
+        if self._console:
+            self._console.say(line)
+
+    def _send_log(self, level: Level, text: str) -> None:
+        self._links.send(codec.encode(codec.Log(self._now_ns(), level, text)))
