@@ -1,0 +1,1 @@
+"""Configuration, and the wiring of the other packages into one service."""

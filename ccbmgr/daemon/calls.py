@@ -1,0 +1,110 @@
+"""The calls that the daemon answers. Each docstring is that call's help."""
+
+from typing import Any
+
+from ccbmgr.daemon.manager import Manager
+from ccbmgr.daemon.store import ScanRecord
+from ccbmgr.instrument.errors import ParameterError
+from ccbmgr.scan.observer import parse_observer
+from ccbmgr.scan.parameters import FIELDS, field_named
+from ccbmgr.scan.start_time import as_list, choose_start, earliest_start
+from ccbmgr.scan.states import IDLE, State
+
+Json = dict[str, Any]
+
+
+class Calls:
+    def __init__(self, manager: Manager, device: str) -> None:
+        self._manager, self._device = manager, device
+        self._machine, self._settings = manager.machine, manager.settings
+
+    async def get_status(self) -> Json:
+        """The status object: state, messages, the scan under way and the last one."""
+        return self._manager.status()
+
+    async def set_param(self, /, **values: Any) -> Json:
+        """Set all of the named parameters, or none. Returns every parameter."""
+        return await self._set("set_param", values)
+
+    async def get_param(self, name: str | None = None) -> Any:
+        """The value of one parameter, or an object with all."""
+        values = self._settings.values()
+        return values if name is None else values[field_named(name).name]
+
+    async def help_param(self, name: str | None = None) -> Any:
+        """The help of one parameter, or an object with all."""
+        return {n: f.help for n, f in FIELDS.items()} if name is None else field_named(name).help
+
+    async def configure(self, text: str, origin: str = "the configuration") -> Json:
+        """As set_param, from an observer's file. Adds `requested` and `passed_over`."""
+        observer = parse_observer(text, origin, self._device)
+        try:
+            values = await self._set("configure", observer.values)
+        except ParameterError as error:
+            raise observer.locate(error) from None
+        return {**values, "requested": observer.values, "passed_over": observer.passed_over}
+
+    async def on(self) -> Json:
+        """Go to Ready. With the server down, the state stays Off and the manager keeps trying."""
+        await self._manager.switch("on", State.READY)
+        return self._manager.status()
+
+    async def off(self) -> Json:
+        """Close the link to the server, and leave it closed."""
+        await self._manager.switch("off", State.OFF)
+        return self._manager.status()
+
+    async def standby(self) -> Json:
+        """Keep the link and the monitoring, but stop the integrations."""
+        await self._manager.switch("standby", State.STANDBY)
+        return self._manager.status()
+
+    async def prepare(self) -> Json:
+        """Read the cabling again, and load the parameters into the server."""
+        await self._manager.prepare()
+        return self._manager.status()
+
+    async def earliest_start(self) -> tuple[bool, list[int]]:
+        """[true, [Y, M, D, h, m, s, 0]] in UTC: the first whole second at least 1 s away."""
+        return True, as_list(earliest_start(self._manager.clock.now()))
+
+    async def start(self, starttime: Any = None) -> Json:
+        """Prepare, and arm a scan for `starttime` or the earliest. Returns once Committed."""
+        self._machine.require("start", State.READY)
+        await self._manager.start(choose_start(starttime, self._manager.clock.now()))
+        status = self._manager.status()
+        await self._manager.store.saved()
+        return status
+
+    async def stop(self) -> Json:
+        """End the scan, keeping all that is under way. Returns once the file is closed."""
+        await self._manager.end_scan(self._machine.stop)
+        return self._manager.status()
+
+    async def abort(self) -> Json:
+        """End the scan at once, keeping what has arrived. Returns once the file is closed."""
+        await self._manager.end_scan(self._machine.abort)
+        return self._manager.status()
+
+    async def get_sensors(self) -> Json:
+        """Each monitor point's value, unit, time and status."""
+        return self._manager.server_watch.sensors.as_json()
+
+    async def get_scans(self) -> list[ScanRecord]:
+        """The latest scans that have ended, oldest first."""
+        return self._manager.scans.ended
+
+    async def get_console(self) -> Json:
+        """The serial console's `url`, and its latest `lines`."""
+        return self._manager.console.as_json()
+
+    async def _set(self, call: str, changes: Json) -> Json:
+        self._machine.require(call, *IDLE)
+        cabled = self._settings.cabled
+        if "ports" in changes:  # they may have just been cabled
+            cabled = await self._settings.read_cabling()
+            self._machine.require(call, *IDLE)
+        self._settings.change(changes, cabled)
+        values = self._settings.values()
+        await self._manager.store.saved()
+        return values

@@ -1,0 +1,170 @@
+"""The daemon's configuration: every key is declared here once, with its default and its help."""
+
+import ipaddress
+import os
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct, field
+from msgspec.structs import replace
+
+from ccbmgr.control.endpoints import DEFAULT_EVENTS, DEFAULT_REQUESTS, is_local
+from ccbmgr.health.limits import DEFAULT_SENSORS, QualityLimits, SensorLimits
+from ccbmgr.instrument.cabling import DEFAULT_SLAVES, Port, read_cabling
+from ccbmgr.instrument.errors import ParameterError
+from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, Diode
+from ccbmgr.instrument.shipped import SHIPPED
+from ccbmgr.instrument.toml import TomlFile
+
+
+def _path(description: str, legal: str = "a path") -> Meta:
+    return Meta(description=description, pattern=r"^[^\x00-\x1f]+\Z", extra={"legal": legal})
+
+
+def _endpoint(description: str) -> Meta:
+    port = r"\*|[0-5]?[0-9]{1,4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]"
+    return Meta(
+        description=description,
+        pattern=rf"^(tcp://(\[[0-9A-Fa-f:.]+\]|[\w.*-]+):({port})|ipc://.+)\Z",
+        extra={"legal": "tcp://ADDRESS:PORT or ipc://PATH"},
+    )
+
+
+def _port(description: str) -> Meta:
+    return Meta(description=description, ge=1, le=65535)
+
+
+class ServerConfig(Struct, frozen=True):
+    host: Annotated[
+        str,
+        Meta(
+            description="The CCB server.",
+            pattern=r"^[\w:-]{1,63}(\.[\w-]{1,63})*\.?\Z",
+            extra={"legal": "a host name or an address"},
+        ),
+    ] = "127.0.0.1"
+    control_port: Annotated[int, _port("Its control port.")] = 5323
+    telemetry_port: Annotated[int, _port("Its telemetry port.")] = 5324
+    timeout: Annotated[
+        float, Meta(description="Seconds of silence that mean a lost link.", ge=1.25, le=50)
+    ] = 3.0
+    grace: Annotated[
+        float, Meta(description="Seconds that a scan waits for the link or data.", gt=0, le=3600)
+    ] = 10.0
+    clock_tolerance: Annotated[
+        float, Meta(description="Seconds by which its clock may differ from the host's.", gt=0)
+    ] = 0.5
+
+
+class ControlConfig(Struct, frozen=True):
+    requests: Annotated[str, _endpoint("Where to take calls.")] = DEFAULT_REQUESTS
+    events: Annotated[str, _endpoint("Where to publish events.")] = DEFAULT_EVENTS
+    allow: Annotated[
+        tuple[str, ...],
+        Meta(
+            description="The only addresses that may connect.",
+            extra={"legal": 'a list of addresses or networks, as in ["192.0.2.0/24"]'},
+        ),
+    ] = ()
+    secret_key: Annotated[str, _path("The daemon's `.key_secret` file; it turns CURVE on.")] = ""
+    client_keys: Annotated[str, _path("A folder with the `.key` file of each client let in.")] = ""
+    own_client_key: Annotated[str, _path("The `.key_secret` that `--config` commands use.")] = ""
+
+    def __post_init__(self) -> None:
+        for entry in self.allow:
+            try:
+                ipaddress.ip_network(entry)
+            except ValueError as error:
+                raise ParameterError(f"control.allow: {error}", "allow") from None
+        if bool(self.secret_key) != bool(self.client_keys):
+            given = "secret_key" if self.secret_key else "client_keys"
+            raise ParameterError("control.secret_key and control.client_keys go together", given)
+        for name in ("requests", "events"):
+            if not (is_local(getattr(self, name)) or self.secret_key or self.allow):
+                raise ParameterError(
+                    f"control.{name} is not on loopback, so it needs either CURVE keys "
+                    "(secret_key and client_keys, from `ccbmgr keygen`) or an allow list",
+                    name,
+                )
+
+
+class FitsConfig(Struct, frozen=True):
+    data_dir: Annotated[str, _path("The folder of project folders.")] = "data"
+    log_dir: Annotated[str, _path("The folder for monitor logs and the console's record.")] = "logs"
+    layout: Annotated[Literal["spec", "archive"], Meta(description="Column types.")] = "spec"
+    standalone: Annotated[bool, Meta(description="Also write the IF file and ScanLog.")] = False
+    keep_free_mb: Annotated[
+        int, Meta(description="A scan is refused if it would leave less free.", ge=0)
+    ] = 10
+    buffer_integrations: Annotated[
+        int, Meta(description="How many can wait for a slow disk.", ge=1000, le=10**7)
+    ] = 120_000
+
+
+class ConsoleConfig(Struct, frozen=True):
+    url: Annotated[str, _path("The serial console, if any.", "a device or a pyserial URL")] = ""
+    baud: Annotated[int, Meta(description="Its speed.", ge=50, le=4_000_000)] = 9600
+
+
+class MonitorConfig(Struct, frozen=True):
+    stale_after: Annotated[
+        float, Meta(description="Seconds after which a reading is stale.", ge=1.25)
+    ] = 5.0
+
+
+class Config(Struct, frozen=True):
+    device: Annotated[
+        str,
+        Meta(
+            description="The device's name, in cabling, paths and headers.",
+            pattern=r"^(?!IF\Z)[A-Za-z][A-Za-z0-9_]{0,31}\Z",
+            extra={"legal": "a letter, then up to 31 letters, digits and _"},
+        ),
+    ] = "CCB26_40"
+    cabling: Annotated[str, _path("The cabling file; if absent, the shipped Ka-band one.")] = ""
+    cal_a: Annotated[Diode, Meta(description="Which diode cal A drives.")] = "XL"
+    slaves: Annotated[
+        tuple[Annotated[int, Meta(ge=0, lt=NSLAVES)], ...],
+        Meta(
+            description="The slave of each port, from J1 to J16.",
+            min_length=NPORTS_MAX,
+            max_length=NPORTS_MAX,
+            extra={"legal": f"a list of {NPORTS_MAX} numbers from 0 to {NSLAVES - 1}"},
+        ),
+    ] = DEFAULT_SLAVES
+    server: ServerConfig = field(default_factory=ServerConfig)
+    control: ControlConfig = field(default_factory=ControlConfig)
+    fits: FitsConfig = field(default_factory=FitsConfig)
+    console: ConsoleConfig = field(default_factory=ConsoleConfig)
+    quality: QualityLimits = field(default_factory=QualityLimits)
+    monitor: MonitorConfig = field(default_factory=MonitorConfig)
+    sensors: dict[str, SensorLimits] = field(default_factory=dict)
+
+    @property
+    def sensor_limits(self) -> dict[str, SensorLimits]:
+        return DEFAULT_SENSORS | self.sensors
+
+    def read_cabling(self) -> tuple[Port, ...]:
+        path = Path(self.cabling) if self.cabling else SHIPPED / "cabling" / "ccb26_40.cabling"
+        return read_cabling(path, self.device, self.slaves)
+
+
+def load_config(path: Path) -> Config:
+    """Read and check a configuration. Its paths come back absolute."""
+    file = TomlFile(path)
+    config = file.build(Config, file.table)
+    folder = path.resolve().parent
+
+    def absolute(section: Struct, *names: str) -> dict[str, str]:
+        given = {name: value for name in names if (value := getattr(section, name))}
+        return {name: os.path.realpath(folder / os.path.expanduser(v)) for name, v in given.items()}
+
+    fits, control = config.fits, config.control
+    return replace(
+        config,
+        **absolute(config, "cabling"),
+        fits=replace(fits, **absolute(fits, "data_dir", "log_dir")),
+        control=replace(
+            control, **absolute(control, "secret_key", "client_keys", "own_client_key")
+        ),
+    )

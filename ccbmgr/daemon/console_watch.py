@@ -1,0 +1,97 @@
+"""The record of the serial console: a file with time stamps, the latest lines, and events."""
+
+import asyncio
+import collections
+import itertools
+import threading
+from pathlib import Path
+from typing import Any
+
+from ccbmgr.daemon.config import Config
+from ccbmgr.daemon.scans import Publish
+from ccbmgr.health.messages import Messages
+from ccbmgr.instrument.errors import cause_of
+from ccbmgr.instrument.level import Level
+from ccbmgr.instrument.times import Clock, iso
+from ccbmgr.link.console import ConsoleReader
+
+LINES_KEPT = 500
+PUBLISH_EVERY_S = 0.25
+FILE_BYTES = 10 * 2**20  # then it becomes the one older file
+
+
+class ConsoleWatch:
+    """The reader's thread writes the file and leaves the rest here, for `run` to collect."""
+
+    def __init__(self, config: Config, messages: Messages, publish: Publish, clock: Clock) -> None:
+        self._console = config.console
+        self._path = Path(config.fits.log_dir) / f"{config.device}-console.log"
+        self._messages, self._publish, self._clock = messages, publish, clock
+        self._lines: collections.deque[dict[str, Any]] = collections.deque(maxlen=LINES_KEPT)
+        self._lines_lock = threading.Lock()
+        self._numbers = itertools.count(1)
+        self._port_problem: str | None = None
+        self._file_problem: str | None = None
+
+    def as_json(self) -> dict[str, Any]:
+        return {"url": self._console.url or None, "lines": self._recent()}
+
+    def last_words(self, count: int) -> list[str]:
+        return [line["text"][:160] for line in self._recent()[-count:]]
+
+    async def run(self) -> None:
+        if not self._console.url:
+            return
+        reader = ConsoleReader(
+            self._console.url, self._console.baud, self._take, self._note_problem
+        )
+        reader.start()
+        published = 0
+        try:
+            while reader.is_alive():
+                await asyncio.sleep(PUBLISH_EVERY_S)
+                self._report()
+                if fresh := [line for line in self._recent() if line["number"] > published]:
+                    published = fresh[-1]["number"]
+                    self._publish("console", {"lines": fresh})
+            raise RuntimeError("the console's thread has died")
+        finally:
+            reader.stop()
+
+    def _recent(self) -> list[dict[str, Any]]:
+        with self._lines_lock:
+            return list(self._lines)
+
+    def _report(self) -> None:
+        problems = {
+            "console": self._port_problem
+            and f"The console {self._console.url} cannot be read: {self._port_problem}. "
+            "Scans are not affected. Check its cable; it is reopened by itself.",
+            "disk.console": self._file_problem
+            and f"The console is not being recorded: {self._file_problem}. Check log_dir.",
+        }
+        for message_id, text in problems.items():
+            if text:
+                self._messages.post(message_id, Level.WARNING, text)
+            else:
+                self._messages.clear(message_id)
+
+    def _note_problem(self, problem: str | None) -> None:
+        self._port_problem = problem
+
+    def _take(self, lines: list[str]) -> None:
+        stamp = iso(self._clock.now(), "milliseconds")
+        with self._lines_lock:
+            self._lines.extend(
+                {"number": next(self._numbers), "time": stamp, "text": text} for text in lines
+            )
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            with self._path.open("a", encoding="utf-8") as file:
+                file.writelines(f"{stamp} {text}\n" for text in lines)
+                full = file.tell() >= FILE_BYTES
+            if full:
+                self._path.replace(self._path.with_suffix(".log.1"))
+            self._file_problem = None
+        except OSError as error:
+            self._file_problem = f"cannot write {self._path}: {cause_of(error)}"

@@ -1,0 +1,81 @@
+"""Watching every integration, between scans too, for the quick look and the quality checks."""
+
+from ccbmgr.daemon.scans import Publish
+from ccbmgr.health.limits import QualityLimits
+from ccbmgr.health.messages import Messages
+from ccbmgr.health.quality import Quality
+from ccbmgr.health.window import Reducer, View
+from ccbmgr.instrument.cabling import Port
+from ccbmgr.instrument.integrations import INTRA_SCAN, Batch, joined
+from ccbmgr.instrument.level import Level
+from ccbmgr.instrument.plan import ScanPlan
+from ccbmgr.instrument.setup import Diode, Setup
+
+WINDOW_S = 0.09  # just under two of the driver's naps, which makes ten windows a second
+WINDOW_MAX_ROWS = 4000
+SETTLE_S = 0.25  # for integrations under an old set-up to drain
+STALE_S = 3.0
+
+
+class DataWatch:
+    def __init__(
+        self, limits: QualityLimits, cal_a: Diode, messages: Messages, publish: Publish
+    ) -> None:
+        self._quality = Quality(limits, messages)
+        self._cal_a, self._messages, self._publish = cal_a, messages, publish
+        self._idle_setup: Setup | None = None
+        self._idle_from = 0.0
+        self._reducer: Reducer | None = None
+        self._pending: list[Batch] = []
+        self._published_at = 0.0
+        self._heard_at = 0.0
+
+    def idle_setup(self, setup: Setup | None, now: float) -> None:
+        """Say under which set-up the intra-scans run from now on."""
+        if setup != self._idle_setup:
+            self._idle_setup, self._idle_from = setup, now + SETTLE_S
+
+    def see(self, batch: Batch, plan: ScanPlan | None, ports: tuple[Port, ...], now: float) -> None:
+        """Take a batch, given the scan under way and the ports in use."""
+        self._heard_at = now
+        scan_id = batch["scan_id"][-1]
+        if plan and scan_id == plan.scan_id:
+            view = View(plan.setup, plan.ports, self._cal_a)
+        elif scan_id == INTRA_SCAN and self._idle_setup and ports and now >= self._idle_from:
+            view = View(self._idle_setup, ports, self._cal_a)
+        else:
+            return
+        if self._reducer is None or self._reducer.view != view:
+            self._look(now)
+            self._reducer = Reducer(view)
+        same = batch["scan_id"] == scan_id
+        self._pending.append(batch if same.all() else batch[same])
+        if now - self._published_at >= WINDOW_S or sum(map(len, self._pending)) >= WINDOW_MAX_ROWS:
+            self._look(now)
+
+    def tick(self, due_every_s: float | None, now: float) -> None:
+        """`due_every_s` is how often integrations should come, or None if they should not."""
+        if due_every_s is None:
+            self._heard_at = now
+            self._pending.clear()
+            self._quality.reset()
+        if now - self._heard_at > STALE_S + (due_every_s or 0):
+            self._quality.reset()
+            self._messages.post(
+                "data.none",
+                Level.ERROR,
+                "The CCB server is linked but sends no integrations. Check its log and its "
+                "console; `ccbmgr off` and then `ccbmgr on` starts it afresh.",
+            )
+        else:
+            self._messages.clear("data.none")
+
+    def _look(self, now: float) -> None:
+        if not (self._reducer and self._pending):
+            return
+        batches, self._pending = self._pending, []
+        window = self._reducer.reduce(joined(batches))
+        self._quality.check(window, now)
+        if now - self._published_at >= WINDOW_S:
+            self._published_at = now
+            self._publish("quicklook", window.quicklook())

@@ -1,0 +1,143 @@
+"""The daemon from start to end: taking the lock, recovering, serving, and shutting down."""
+
+import asyncio
+import contextlib
+import ipaddress
+import logging
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+
+from zmq.utils import z85
+
+from ccbmgr.control import keys
+from ccbmgr.control.access import Access
+from ccbmgr.control.protocol import Methods
+from ccbmgr.control.server import ControlServer
+from ccbmgr.daemon import systemd
+from ccbmgr.daemon.calls import Calls
+from ccbmgr.daemon.config import Config, ControlConfig
+from ccbmgr.daemon.manager import Manager
+from ccbmgr.daemon.store import Store
+from ccbmgr.health.messages import Message, Messages
+from ccbmgr.instrument.errors import ConfigError
+from ccbmgr.instrument.times import Clock
+
+log = logging.getLogger(__name__)
+
+TICK_S = 0.25
+STATUS_EVERY_S = 1.0
+
+
+class TaskDied(Exception):
+    """A background task ended on a bug. The daemon is down, for systemd to restart."""
+
+
+def load_access(control: ControlConfig) -> Access:
+    networks = tuple(ipaddress.ip_network(entry) for entry in control.allow)
+    if not control.secret_key:
+        return Access(networks=networks)
+    files = sorted(Path(control.client_keys).glob("*.key"))
+    if not files:
+        raise ConfigError(f"{control.client_keys} holds no .key file, so no client could get in")
+    clients = frozenset(z85.decode(keys.read_public_key(path)) for path in files)
+    return Access(keys.read_key_pair(Path(control.secret_key))[1], clients, networks)
+
+
+class Service:
+    def __init__(self, config: Config, clock: Clock | None = None) -> None:
+        self._config = config
+        self._clock = clock or Clock()
+        self._stopping = asyncio.Event()
+        self._control: ControlServer | None = None
+        self._manager: Manager | None = None
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    async def run(self, on_ready: Callable[[str], None]) -> None:
+        """Serve until `stop`, giving `on_ready` the address. A bad start raises CcbError."""
+        config, control = self._config, self._config.control
+        access = load_access(control)
+        messages = Messages(self._clock, self._announce)
+        tasks = asyncio.TaskGroup()
+        with contextlib.ExitStack() as parts:
+            store = Store(Path(config.fits.data_dir), config.device, messages)
+            parts.callback(store.close)
+            server = ControlServer(control.requests, control.events, access, self._clock)
+            parts.callback(server.close)
+            manager = Manager(config, store, messages, server, tasks, self._clock)
+            for part in (manager.settings, manager.scans, manager.server_watch):
+                parts.callback(part.close)
+            manager.scans.recover()
+            self._control, self._manager = server, manager
+            parts.callback(setattr, self, "_manager", None)
+            try:
+                await self._serve(manager, server, tasks, on_ready)
+            except* Exception as errors:
+                cause: BaseException = errors
+                while isinstance(cause, BaseExceptionGroup):
+                    cause = cause.exceptions[0]
+                log.critical("A task died, so the manager exits: %r", cause, exc_info=cause)
+                raise TaskDied from cause
+
+    async def _serve(
+        self,
+        manager: Manager,
+        server: ControlServer,
+        tasks: asyncio.TaskGroup,
+        on_ready: Callable[[str], None],
+    ) -> None:
+        device = self._config.device
+        jobs: list[Coroutine[None, None, None]] = [
+            server.serve(Methods(Calls(manager, device), ["ccb", device])),
+            manager.driver.run(),
+            manager.commander.run(),
+            manager.store.run(),
+            manager.server_watch.write_log(),
+            manager.console.run(),
+            self._keep_time(manager),
+        ]
+        async with tasks:
+            running = [tasks.create_task(job) for job in jobs]
+            log.info(
+                "%s takes calls on %s; events on %s", device, server.requests_url, server.events_url
+            )
+            systemd.notify("READY=1")
+            on_ready(server.requests_url)
+            await self._stopping.wait()
+            systemd.notify("STOPPING=1")
+            await manager.shut_down()
+            for task in running:
+                task.cancel()
+        log.info("Shut down")
+
+    async def _keep_time(self, manager: Manager) -> None:
+        """The heartbeat of the main loop: deadlines, the periodic status, and the watchdog."""
+        loop = asyncio.get_running_loop()
+        watchdog_s = systemd.watchdog_period_s()
+        step_s = min(TICK_S, watchdog_s)
+        published_at = fed_at = 0.0
+        while True:
+            before = loop.time()
+            await asyncio.sleep(step_s)
+            now = loop.time()
+            # After a pause of the whole process, the sockets are read before anything is overdue.
+            if now - before < step_s + 1:
+                manager.tick()
+            if now - published_at >= STATUS_EVERY_S - step_s / 2:
+                published_at = now
+                manager.publish_status()
+            if now - fed_at >= watchdog_s - step_s / 2:
+                fed_at = now
+                status = f"STATUS={manager.machine.state}, {manager.messages.status}"
+                systemd.notify("WATCHDOG=1", status)
+
+    def _announce(self, message: Message, active: bool) -> None:
+        if self._control and self._manager:
+            self._control.publish("message", {**message.as_json(), "active": active})
+            # Soon, not now: the message may come from the middle of a change of state.
+            asyncio.get_running_loop().call_soon(self._publish_status)
+
+    def _publish_status(self) -> None:
+        if self._manager:
+            self._manager.publish_status()

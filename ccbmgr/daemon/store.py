@@ -1,0 +1,133 @@
+"""What outlives the process, in `<data_dir>/.ccbmgr/<device>/`: the lock and the saved state."""
+
+import asyncio
+import contextlib
+import fcntl
+import os
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from ccbmgr.daemon.disk_thread import DiskThread
+from ccbmgr.fits import disk
+from ccbmgr.fits.journal import Journal
+from ccbmgr.health.messages import Messages
+from ccbmgr.instrument.errors import CcbError, ConfigError, DiskError, cause_of
+from ccbmgr.instrument.level import Level
+from ccbmgr.scan.parameters import Parameters, updated
+
+STATE_FORMAT = 1
+SAVE_PATIENCE_S = 0.25  # a reply waits this long for the disk, and then the save goes on alone
+RETRY_S = 5.0
+
+
+class ScanRecord(msgspec.Struct, omit_defaults=True):
+    """A scan as callers see it. It has an `end` once it is over."""
+
+    number: int
+    path: str | None
+    start: str
+    project: str
+    source: str
+    tint: float
+    expected: int
+    rows: int
+    missing: int
+    end: str | None = None
+    reason: str | None = None
+
+
+class SavedState(msgspec.Struct):
+    format: int = STATE_FORMAT
+    parameters: Parameters = msgspec.field(default_factory=Parameters)
+    running: ScanRecord | None = None
+    scans: list[ScanRecord] = msgspec.field(default_factory=list)
+
+
+class Store:
+    """Holds the device's lock until `close`. Change `state`, and then call `save`."""
+
+    def __init__(self, data_dir: Path, device: str, messages: Messages) -> None:
+        folder = data_dir / ".ccbmgr" / device
+        self._path = folder / "state.json"
+        self._messages = messages
+        self._lock_fd = _lock(folder, f"{device} in {data_dir}")
+        self._thread = DiskThread("state")
+        self._changed, self._saved = asyncio.Event(), asyncio.Event()
+        self._saved.set()
+        self.journal = Journal(folder / "open")
+        self.state = self._load()
+
+    def close(self) -> None:
+        self._thread.close()
+        os.close(self._lock_fd)
+
+    def save(self) -> None:
+        self._saved.clear()
+        self._changed.set()
+
+    async def saved(self, patience_s: float = SAVE_PATIENCE_S) -> None:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._saved.wait(), patience_s)
+
+    async def run(self) -> None:
+        while True:
+            await self._changed.wait()
+            self._changed.clear()
+            try:
+                await self._thread.run(self._write, msgspec.json.encode(self.state))
+                self._messages.clear("disk.state")
+            except DiskError as error:
+                text = f"The parameters would not survive a restart: {error}. Check the disk."
+                self._messages.post("disk.state", Level.ERROR, text)
+                asyncio.get_running_loop().call_later(RETRY_S, self._changed.set)
+            if not self._changed.is_set():
+                self._saved.set()
+
+    def _write(self, content: bytes) -> None:
+        disk.write_file(self._path, msgspec.json.format(content) + b"\n", replace=True)
+
+    def _load(self) -> SavedState:
+        try:
+            state = msgspec.json.decode(self._path.read_bytes(), type=SavedState)
+            if state.format != STATE_FORMAT:
+                raise ValueError(
+                    f"it has format {state.format}, and this release reads {STATE_FORMAT}"
+                )
+            values: dict[str, Any] = msgspec.structs.asdict(state.parameters)
+            updated(Parameters(), values)
+        except FileNotFoundError:
+            return SavedState()
+        except (OSError, ValueError, CcbError) as error:
+            kept = self._set_aside()
+            self._messages.post(
+                "setup.saved_state",
+                Level.WARNING,
+                f"The saved state could not be read ({cause_of(error)}), and is kept as {kept}. "
+                "Every parameter has its default: set them again, scanNumber too.",
+            )
+            return SavedState()
+        return state
+
+    def _set_aside(self) -> Path:
+        count = len(list(self._path.parent.glob("state.unreadable*")))
+        with disk.writing(self._path):
+            return self._path.rename(self._path.with_name(f"state.unreadable.{count + 1}.json"))
+
+
+def _lock(folder: Path, what: str) -> int:
+    with disk.writing(folder):
+        disk.make_folder(folder)
+        fd = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            owner = os.pread(fd, 20, 0).decode(errors="replace").strip()
+            os.close(fd)
+            raise ConfigError(
+                f"another manager (process {owner}) is already running {what}"
+            ) from None
+    with contextlib.suppress(OSError):  # a full disk must not keep the daemon from saying so
+        os.pwrite(fd, f"{os.getpid():<10}\n".encode(), 0)
+    return fd
