@@ -1,0 +1,3 @@
+from ccbmgr.cli.main import main
+
+main()

@@ -1,0 +1,64 @@
+"""The entry point. A command's module is loaded only when it runs, so that `status` is quick."""
+
+import importlib
+import os
+from typing import Any
+
+import click
+
+from ccbmgr.instrument.errors import CcbError
+from ccbmgr.instrument.text import printable
+
+# Each section of the help, and in it each command with the module that holds it.
+SECTIONS = {
+    "Run": {"serve": "serve", "sim": "sim", "demo": "demo"},
+    "Control": {
+        **dict.fromkeys(["status", "get", "set", "configure"], "control"),
+        **dict.fromkeys(["on", "off", "standby", "prepare"], "control"),
+        "scan": "scan",
+        **dict.fromkeys(["stop", "abort"], "control"),
+    },
+    "Operations": {"watch": "watch", "web": "web", "console": "console", "selftest": "selftest"},
+    "Files": {"inspect": "inspect", "verify": "files", "plot": "files", "recover": "files"},
+    "Set-up": dict.fromkeys(["check-config", "keygen", "shipped"], "setup"),
+}
+MODULES = {name: module for section in SECTIONS.values() for name, module in section.items()}
+
+
+class Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in MODULES:
+            return None
+        module = importlib.import_module(f"ccbmgr.cli.{MODULES[cmd_name]}")
+        commands = (item for item in vars(module).values() if isinstance(item, click.Command))
+        return next(command for command in commands if command.name == cmd_name)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, names in SECTIONS.items():
+            commands = filter(None, (self.get_command(ctx, name) for name in names))
+            with formatter.section(title):
+                formatter.write_dl([(f"{c.name:12}", c.get_short_help_str(64)) for c in commands])
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except CcbError as error:
+            raise click.ClickException(printable(str(error))) from None
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="ccbmgr")
+def cli() -> None:
+    """Manager for the Caltech Continuum Backend of the Green Bank Telescope.
+
+    Exit status: 0 done, 1 refused or found wanting, 2 wrong usage.
+    """
+
+
+def main() -> None:
+    # Our arrays are small, and numpy would otherwise start a thread for every core of the host.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    cli(prog_name="ccbmgr")

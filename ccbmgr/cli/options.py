@@ -1,0 +1,84 @@
+"""Options and helpers that several commands share."""
+
+import functools
+import importlib
+import json
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import click
+
+from ccbmgr.control.client import Client
+from ccbmgr.control.endpoints import DEFAULT_REQUESTS, reachable
+
+PATH = click.Path(path_type=Path, readable=False)  # the reader gives the error, with status 1
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def echo_json(content: object) -> None:
+    click.echo(json.dumps(content, indent=2))
+
+
+def with_client(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options that find the daemon, and a Client as its first argument."""
+
+    @click.option(
+        "--url", envvar="CCBMGR_URL", help=f"The manager's address.  [default: {DEFAULT_REQUESTS}]"
+    )
+    @click.option(
+        "--config", type=PATH, envvar="CCBMGR_CONFIG", help="Take address and keys from this file."
+    )
+    @click.option("--key", type=PATH, envvar="CCBMGR_KEY", help="This client's .key_secret file.")
+    @click.option("--server-key", type=PATH, envvar="CCBMGR_SERVER_KEY", help="The manager's .key.")
+    @functools.wraps(command)
+    def connected(
+        url: str | None,
+        config: Path | None,
+        key: str | Path | None,
+        server_key: Path | None,
+        **options: Any,
+    ) -> None:
+        if config:
+            from ccbmgr.daemon.config import load_config
+
+            control = load_config(config).control
+            url = url or reachable(control.requests)
+            if control.secret_key:
+                key = key or control.own_client_key
+                server_key = server_key or Path(control.secret_key).with_suffix(".key")
+                if not key:
+                    raise click.UsageError(
+                        "this manager needs a key: give --key, or set control.own_client_key"
+                    )
+        with Client(url or DEFAULT_REQUESTS, key=key, server_key=server_key) as client:
+            command(client, **options)
+
+    return connected
+
+
+def parse_assignments(assignments: tuple[str, ...]) -> dict[str, object]:
+    from ccbmgr.scan.parameters import parse_value
+
+    values: dict[str, object] = {}
+    for assignment in assignments:
+        name, equals, text = assignment.partition("=")
+        if not equals:
+            raise click.UsageError(f"{assignment!r} is not of the form NAME=VALUE")
+        if name in values:
+            raise click.UsageError(f"{name} is given twice")
+        values[name] = parse_value(name, text)
+    return values
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """One of our modules that needs an optional dependency."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise click.ClickException(
+            f"this needs {error.name}, from ccbmgr's `{extra}` extra. "
+            f"In a checkout of ccbmgr, install it with: pip install '.[{extra}]'"
+        ) from None

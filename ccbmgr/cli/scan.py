@@ -1,0 +1,95 @@
+"""`ccbmgr scan`, and following a scan to its end for the commands that run one."""
+
+import contextlib
+import signal
+import time
+from collections.abc import Iterator
+
+import click
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+from ccbmgr.cli import show
+from ccbmgr.cli.options import echo_json, json_option, parse_assignments, with_client
+from ccbmgr.control.client import Client, ScanStatus
+from ccbmgr.instrument.text import printable
+
+POLL_S = 0.1
+
+
+@contextlib.contextmanager
+def counting_interrupts() -> Iterator[list[int]]:
+    """Note Ctrl-C and SIGTERM in a list, so that neither can cut a call in half."""
+    seen: list[int] = []
+    before = {
+        number: signal.signal(number, lambda number, _: seen.append(number))
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield seen
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def run_scan(client: Client, starttime: str | None = None) -> ScanStatus:
+    """Start a scan and show its progress until it ends. Ctrl-C stops it."""
+    columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn())
+    console = Console(stderr=True)
+    bar = Progress(
+        *columns,
+        TimeRemainingColumn(),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+    )
+    with counting_interrupts() as interrupts, bar:
+        status = client.start(starttime)
+        ours = status["scan"]
+        assert ours is not None
+        task = bar.add_task("", total=ours["expected"])
+        while (scan := status["scan"]) and _is_same(scan, ours):
+            doing = (
+                f"waiting for {scan['start']}"
+                if status["state"] == "Committed"
+                else status["state"]
+            )
+            done = scan["rows"] + scan["missing"]
+            bar.update(task, completed=done, description=f"Scan {scan['number']} {doing}")
+            time.sleep(POLL_S)
+            status = client.stop() if interrupts else client.get_status()
+    for ended in reversed(client.get_scans()):
+        if _is_same(ended, ours):
+            return ended
+    raise click.ClickException(f"the manager no longer knows of scan {ours['number']}")
+
+
+def _is_same(one: ScanStatus, other: ScanStatus) -> bool:
+    return (one["number"], one["start"]) == (other["number"], other["start"])
+
+
+@click.command()
+@click.argument("assignments", metavar="[NAME=VALUE]...", nargs=-1)
+@click.option("--start", metavar="TIME", help="ISO 8601, in UTC.  [default: the earliest]")
+@click.option("--no-wait", is_flag=True, help="Return once the scan is armed.")
+@json_option
+@with_client
+def scan(
+    client: Client, assignments: tuple[str, ...], start: str | None, no_wait: bool, as_json: bool
+) -> None:
+    """Run a scan, and print its file's path.
+
+    Any NAME=VALUE is set first, as by `ccbmgr set`. Ctrl-C stops the scan and keeps its data.
+    """
+    if assignments:
+        client.set_param(**parse_assignments(assignments))
+    result = client.start(start)["scan"] if no_wait else run_scan(client, start)
+    assert result is not None
+    click.echo(f"Scan {show.describe_scan(result)}", err=True)
+    show.echo_messages(client.get_status()["messages"], err=True)
+    if as_json:
+        echo_json(result)
+    elif result["path"]:
+        click.echo(printable(result["path"]))
+    if result.get("end") not in (None, "complete", "stopped"):
+        raise SystemExit(1)

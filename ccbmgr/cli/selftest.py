@@ -1,0 +1,68 @@
+"""`ccbmgr selftest`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from ccbmgr.cli import show
+from ccbmgr.cli.options import echo_json, json_option, with_client
+from ccbmgr.cli.scan import counting_interrupts, run_scan
+from ccbmgr.control.client import Client
+from ccbmgr.fits.ccb_reader import CcbReader
+from ccbmgr.fits.reading import open_fits
+from ccbmgr.instrument.integrations import pattern_words, word_index
+from ccbmgr.instrument.text import name_ports, printable
+
+PARAMETERS = {"selftest": True, "projectId": "SELFTEST", "source": "selftest", "scanId": "selftest"}
+
+
+@click.command()
+@click.option("--length", type=float, default=2.0, show_default=True, help="Seconds to scan.")
+@json_option
+@with_client
+def selftest(client: Client, length: float, as_json: bool) -> None:
+    """Scan the server's test pattern, and check every cell.
+
+    The scan goes to the project SELFTEST, and the parameters are put back afterwards. Run it on a
+    host that sees the data folder.
+    """
+    changes = {**PARAMETERS, "scanLength": length}
+    before = client.get_param()
+    with counting_interrupts():
+        client.set_param(**changes)
+        try:
+            scan = run_scan(client)
+        finally:
+            client.set_param(**{name: before[name] for name in (*changes, "scanNumber")})
+
+    result: dict[str, Any] = {"cells": 0, "wrong_cells": 0, "wrong_ports": []}
+    if scan["path"]:
+        result = _compare(Path(scan["path"]))
+    whole = scan.get("end") == "complete" and scan["rows"] == scan["expected"]
+    passed = whole and not result["wrong_cells"]
+    if as_json:
+        echo_json({"passed": passed, **result, "scan": scan})
+    else:
+        where = f", on {name_ports(result['wrong_ports'])}" if result["wrong_cells"] else ""
+        cells = f"{result['wrong_cells']} of {result['cells']} cells are wrong{where}"
+        click.echo(f"Self-test {'passed' if passed else 'FAILED'}: {cells}")
+        click.echo(f"Scan {show.describe_scan(scan)}\n{printable(scan['path'] or 'No file')}")
+    if not passed:
+        raise SystemExit(1)
+
+
+def _compare(path: Path) -> dict[str, Any]:
+    with open_fits(path) as file:
+        reader = CcbReader(file)
+        index = word_index(reader.ports.tolist(), reader.phases)
+        wrong = np.zeros(len(reader.ports), dtype=np.int64)
+        for rows in reader.chunks():
+            expected = pattern_words(reader.numbers(rows.dmjd))[:, index]
+            wrong += ((rows.data.data != expected) | rows.overflow).sum(axis=(0, 1))
+        return {
+            "cells": reader.table.nrows * index.size,
+            "wrong_cells": int(wrong.sum()),
+            "wrong_ports": reader.ports[wrong > 0].tolist(),
+        }
