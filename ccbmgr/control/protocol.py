@@ -15,7 +15,7 @@ _FORM = '{"name": "ccb", "proc": "get_status", "args": [], "kwargs": {}}'
 Method = Callable[..., Awaitable[Any]]
 
 
-class Request(msgspec.Struct):
+class Request(msgspec.Struct, forbid_unknown_fields=True):
     name: str
     proc: str
     args: list[Any] = []

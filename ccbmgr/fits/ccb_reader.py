@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.fits.ccb_format import ARCHIVE, SPEC, Layout, setup_from
+from ccbmgr.fits.kinds import kind_of
 from ccbmgr.fits.reading import FitsFile, open_fits
 from ccbmgr.fits.table import Rows
 from ccbmgr.instrument.errors import FileError, ParameterError
@@ -61,7 +62,7 @@ def layout_of(file: FitsFile) -> Layout:
 
 class CcbReader:
     def __init__(self, file: FitsFile) -> None:
-        if file.primary.get("INSTRUME") != "CCB":
+        if kind_of(file.primary) != "CCB":
             raise FileError(f"{file.path}: it is not a CCB file")
         self.file = file
         self.layout = layout_of(file)

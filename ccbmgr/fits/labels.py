@@ -11,7 +11,7 @@ from ccbmgr.instrument.errors import FileError
 
 
 class Labels:
-    """With no `if_path`, it looks in the project folder. `notes` has any doubts about the labels."""
+    """With no `if_path`, it looks in the project folder. `notes` has any doubts."""
 
     def __init__(self, backend: FitsFile, if_path: Path | None = None) -> None:
         self.if_path = if_path or _find(backend)

@@ -19,7 +19,7 @@ ROWS_PER_FILE = 3600
 
 
 class MonitorLog:
-    """A run of files. A new one begins when one is full, or what it describes has changed."""
+    """A run of files. One ends when it is full, the points change, or the time steps back."""
 
     def __init__(
         self, log_dir: Path, device: str, units: Mapping[str, str], journal: Journal
@@ -30,19 +30,19 @@ class MonitorLog:
         self._journal = journal
         self._open: tuple[StreamingTable, Table] | None = None
         self._describes: tuple[list[str], bool] | None = None
+        self._last_time = 0.0
 
     def write(self, time_ns: int, values: Mapping[str, float], simulated: bool) -> None:
         """Commit one sample. Raises DiskError."""
-        points = sorted(values)
-        if self._open and (
-            self._describes != (points, simulated) or self._open[0].committed >= ROWS_PER_FILE
-        ):
+        points, time = sorted(values), float(dmjd(np.array([time_ns]))[0])
+        follows = self._describes == (points, simulated) and time > self._last_time
+        if self._open and (not follows or self._open[0].committed >= ROWS_PER_FILE):
             self.close()
         if self._open is None:
-            self._open = self._begin(time_ns, points, simulated)
-            self._describes = (points, simulated)
+            self._open = self._begin(time_ns // NS_PER_S, time, points, simulated)
+        self._describes, self._last_time = (points, simulated), time
         stream, table = self._open
-        sample = (dmjd(np.array([time_ns]))[0], *(values[point] for point in points))
+        sample = (time, *(values[point] for point in points))
         stream.append(np.array([sample], table.dtype))
         stream.commit({})
 
@@ -53,9 +53,8 @@ class MonitorLog:
             self._journal.forget(stream.path)
 
     def _begin(
-        self, time_ns: int, points: Sequence[str], simulated: bool
+        self, first_s: int, first_dmjd: float, points: Sequence[str], simulated: bool
     ) -> tuple[StreamingTable, Table]:
-        first_s = time_ns // NS_PER_S
         cards = [
             *gbt.date_cards(first_s, "time of the first sample"),
             Card("DEVICE", self._device, "device that was sampled"),
@@ -63,7 +62,7 @@ class MonitorLog:
             Card("SAMPLER", SAMPLER, "the manager's sampler"),
             *comments("Monitor points of the CCB server, a row for each report that it sent."),
             Card("DELTA", 1.0, "[s] nominal time between samples"),
-            Card("UTSTART", float(dmjd(np.array([time_ns]))[0]), "[d] DMJD of the first sample"),
+            Card("UTSTART", first_dmjd, "[d] DMJD of the first sample"),
         ]
         columns = [Column("DMJD", "1D", "d", "time of the sample, by the server")]
         for point in points:

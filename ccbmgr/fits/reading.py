@@ -11,7 +11,7 @@ from typing import Any
 
 import fitsio
 
-from ccbmgr.fits.header import padded
+from ccbmgr.fits.header import Header, padded
 from ccbmgr.fits.table import Rows
 from ccbmgr.instrument.errors import FileError, cause_of
 
@@ -39,6 +39,8 @@ class Hdu:
 
     def read(self, columns: Sequence[str] | None = None, start: int = 0, stop: int = -1) -> Rows:
         """Rows `start` up to `stop`, or to the end, with column names in upper case."""
+        if self.header.get("XTENSION") not in ("BINTABLE", "TABLE"):
+            raise ValueError(f"{self.name} is not a table")
         if absent := [name for name in columns or () if name not in self.columns]:
             raise ValueError(f"its {self.name} table has no column {absent[0]}")
         stop = self.nrows if stop < 0 else min(stop, self.nrows)
@@ -108,7 +110,7 @@ def _check_start(fd: int) -> None:
         raise ValueError("the file is empty")
     if os.pread(fd, 9, 0) != b"SIMPLE  =":
         raise ValueError("it is not a FITS file")
-    if status.st_size < padded(1):
+    if (header := Header.read(fd, 0)) is None or status.st_size < header.size:
         raise ValueError("the file is truncated: it ends inside its first header")
 
 

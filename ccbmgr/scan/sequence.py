@@ -29,6 +29,8 @@ class Sequence:
 
     def accept(self, batch: Batch) -> Batch:
         """The part of `batch`, all of this scan, that belongs in the file."""
+        if self.finished:
+            return batch[:0]
         numbers = batch["number"].astype(np.int64)
         if not np.array_equal(numbers, np.arange(self.spanned, self.spanned + len(numbers))):
             batch = self._in_order(batch)

@@ -15,7 +15,7 @@ from ccbmgr.instrument.times import NS_PER_S, TICKS_PER_S
 ADC_FULL_SCALE = 2**14 - 1
 SKY_COUNTS = 2250.0
 GAIN_SPREAD = 0.07
-CAL_COUNTS = 90.0
+CAL_SIG_COUNTS, CAL_REF_COUNTS = 100.0, 30.0
 SOURCE_COUNTS = 20.0
 DEAD_COUNTS = 3.0
 NOD_S = 5.0  # on each beam
@@ -23,6 +23,7 @@ DRIFT, DRIFT_PERIOD_S = 0.01, 47.0
 BANDWIDTH_HZ = 3.5e9
 
 _IS_SIG = np.array([Phase(a, b).is_sig for a in (0, 1) for b in (0, 1)])
+_CAL_COUNTS = np.where(_IS_SIG, CAL_SIG_COUNTS, CAL_REF_COUNTS).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Signal:
         in_a = (seconds // NOD_S % 2).astype(np.intp)
         sky = SKY_COUNTS + SOURCE_COUNTS * np.stack([1 - self._on_feed_a, self._on_feed_a])
         level = sky[in_a]
-        level += cal[:, :, None] * (CAL_COUNTS * _IS_SIG).astype(np.float32)
+        level += cal[:, :, None] * _CAL_COUNTS
 
         turn = (seconds % DRIFT_PERIOD_S * 2 * np.pi / DRIFT_PERIOD_S).astype(np.float32)
         gains = self._gains * (1 + DRIFT * np.sin(turn[:, None] + self._drift_phases))

@@ -1,0 +1,117 @@
+"""The daemon as a service: starting, being stopped, being killed, and systemd."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import pytest
+from astropy.io import fits
+
+from ccbmgr.fits.verify.checker import verify_file
+from tests.support.killing import kill_round
+from tests.support.scans import check_pattern_scan
+from tests.support.tools import REPO, fitsverify, program, wait_until
+
+UNIT = REPO / "systemd" / "ccbmgr@.service"
+
+
+@pytest.mark.parametrize("seeds", [(0, 1), (2, 3), (6, 7)])
+def test_sigkill_costs_no_reported_row(site, seeds):
+    site.start("fits.standalone = true", all_ports=True)
+    for seed in seeds:
+        kill_round(site, seed)
+    assert check_pattern_scan(site.scan(tint=0.005)) == list(range(50))
+    site.daemon.terminate()
+    assert site.daemon.wait(30) == 0
+    assert all(verify_file(path, in_project=True).ok for path in site.folder.rglob("*.fits"))
+    logs = list(site.folder.glob("logs/*/*.fits"))
+    assert len(logs) > len(seeds)
+    for path in logs:
+        fitsverify(path)
+
+
+def test_sigterm_stops_the_scan_and_parameters_survive(site):
+    site.start()
+    site.start_scan(scanLength=600, source="M87", scanNumber=30, ports=[9, 14])
+    site.wait_rows(1)
+    before = site.client.get_param()
+    site.daemon.terminate()
+    assert site.daemon.wait(30) == 0
+    site.start_daemon()
+    scan = site.client.get_status()["last_scan"]
+    assert (scan["end"], scan["missing"]) == ("stopped", 0)
+    assert check_pattern_scan(scan) == list(range(scan["rows"]))
+    assert fits.getval(scan["path"], "ENDCAUSE", "DATA") == "the manager was shut down"
+    assert site.client.get_param() == before | {"scanNumber": 31}
+    assert "Traceback" not in site.log.read_text()
+
+
+def test_a_parameter_is_safe_once_its_reply_has_come(site):
+    site.start().set_param(source="kept")
+    site.kill_daemon()
+    site.start_daemon()
+    assert site.client.get_param("source") == "kept"
+
+
+def refusal(site):
+    process = site.spawn("serve", "--config", site.config, stderr=subprocess.PIPE)
+    _, errors = process.communicate(timeout=60)
+    assert (process.returncode, len(errors.splitlines())) == (1, 1), errors
+    return errors
+
+
+def test_what_keeps_a_daemon_from_starting_is_said_in_one_line(site):
+    site.start()
+    assert f"another manager (process {site.daemon.pid}) is already running" in refusal(site)
+    site.requests = site.url
+    site.configure("fits.data_dir = 'other'")
+    assert f"cannot listen on {site.url}: Address already in use" in refusal(site)
+    site.configure("fits.data_dir = 'site.toml'")
+    assert "cannot write" in refusal(site)
+    assert site.client.get_status()["state"] == "Ready"
+
+
+def test_the_daemon_starts_with_the_server_down_and_finds_it_later(site):
+    site.start_daemon(state="Off")
+    (message,) = wait_until(lambda: site.client.get_status()["messages"])
+    assert (message["level"], "Connection refused" in message["text"]) == ("Error", True)
+    site.start_sim()
+    site.wait_state("Ready")
+    assert site.client.get_status()["status"] == "clear"
+
+
+def test_systemd_hears_ready_watchdog_and_stopping_and_the_journal_gets_priorities(site):
+    site.log.touch()
+    journal = f"{site.log.stat().st_dev}:{site.log.stat().st_ino}"
+    name = f"ccbmgr-test-{os.getpid()}"
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notify:
+        notify.bind(f"\0{name}")
+        notify.settimeout(30)
+        systemd = {
+            "NOTIFY_SOCKET": f"@{name}",
+            "WATCHDOG_USEC": "600000",
+            "JOURNAL_STREAM": journal,
+        }
+        site.start_daemon(state="Off", env=os.environ | systemd)
+        assert notify.recv(4096) == b"READY=1"
+        assert [notify.recv(4096).split(b"\n")[0] for _ in range(2)] == [b"WATCHDOG=1"] * 2
+        site.daemon.terminate()
+        wait_until(lambda: notify.recv(4096) == b"STOPPING=1")
+    assert site.daemon.wait(30) == 0
+    assert {line[:3] for line in site.log.read_text().splitlines()} == {"<6>", "<3>"}
+
+
+def test_the_unit_is_valid_and_sandboxed():
+    analyze = program("systemd-analyze")
+    verified = subprocess.run([analyze, "verify", UNIT], capture_output=True, text=True)
+    assert (verified.returncode, verified.stderr) == (0, "")
+    rating = subprocess.check_output([analyze, "security", "--offline=true", UNIT], text=True)
+    assert float(re.search(r"Overall exposure level for .*: ([\d.]+)", rating)[1]) <= 2.5
+
+
+def test_the_daemon_loads_no_extra():
+    code = "import sys, ccbmgr.cli.serve; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert loaded & {"fitsio", "matplotlib", "aiohttp", "astropy", "rich"} == {"fitsio"}

@@ -1,0 +1,176 @@
+"""`make bench`: the real daemon with every feature on, against a simulator in another process."""
+
+import contextlib
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+import zmq
+
+from ccbmgr.cli.show import table
+from ccbmgr.instrument.times import from_iso
+from tests.bench import baselines
+from tests.support.site import Site
+from tests.support.tools import wait_until
+
+MILLION = 10**6
+REPEATS = 3
+SCAN = {
+    "selftest": False,
+    "tint": 0.001,
+    "cal_off_integs": 16,
+    "XL_on_integs": 3,
+    "YR_on_integs": 3,
+}
+CCBMGR = Path(sys.executable).with_name("ccbmgr")
+
+
+@contextlib.contextmanager
+def scratch_site():
+    with tempfile.TemporaryDirectory(prefix="ccbmgr-bench-") as folder, Site(Path(folder)) as site:
+        yield site
+
+
+@contextlib.contextmanager
+def full_site(*sim):
+    """Sixteen ports, standalone files, the console, and a subscriber that has stopped reading."""
+    with scratch_site() as site, zmq.Context.instance().socket(zmq.SUB) as stalled:
+        toml = f"fits.standalone = true\nconsole.url = '{site.folder}/tty'"
+        site.start(toml, sim=("--console", "tty", *sim), all_ports=True)
+        stalled.rcvhwm = 1
+        stalled.subscribe("")
+        stalled.connect(site.client.get_status()["events"])
+        site.process = psutil.Process(site.daemon.pid)
+        yield site
+
+
+def peak_mb(pid):
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
+def whole(scan):
+    assert (scan["end"], scan["rows"]) == ("complete", scan["expected"]), scan
+    return scan
+
+
+def flat_out(site, rows):
+    """Rows a second from the start's second to Ready, and seconds from Stopping to Ready."""
+    with site.client.subscribe("status") as events:
+        events.receive()
+        start_s = from_iso(site.start_scan(scanLength=rows / 1000, **SCAN)["start"])
+        entered = {}
+        while "Stopping" not in entered or "Ready" not in entered:
+            status = events.receive().data
+            if status["state"] != "Ready" or "Stopping" in entered:
+                entered.setdefault(status["state"], from_iso(status["time"]))
+    os.unlink(whole(status["last_scan"])["path"])
+    return rows / (entered["Ready"] - start_s), entered["Ready"] - entered["Stopping"]
+
+
+def cpu_percent(process, seconds):
+    def used():
+        return sum(sum(each.cpu_times()[:2]) for each in (process, *process.children(True)))
+
+    before, began = used(), time.monotonic()
+    time.sleep(seconds)
+    return 100 * (used() - before) / (time.monotonic() - began)
+
+
+def timed(action):
+    began = time.perf_counter()
+    action()
+    return time.perf_counter() - began
+
+
+def measure_flat_out():
+    with scratch_site() as plain:
+        plain.start_sim("--speed", "max")
+        source = baselines.source_rate(plain.server_ports, MILLION)
+    with scratch_site() as plain:
+        plain.start_sim("--speed", "max")
+        by_row = baselines.row_at_a_time_rate(plain.server_ports, plain.folder / "row.fits", 30_000)
+    with full_site("--speed", "max") as site:
+        runs = []
+        for _ in range(REPEATS):
+            bare = baselines.bare_fitsio_rate(site.folder / "bare.fits", MILLION)
+            runs.append((bare, *flat_out(site, MILLION)))
+        bare, rate, _ = map(statistics.median, zip(*runs, strict=True))
+        closing = max(run[2] for run in runs)
+        memory = peak_mb(site.daemon.pid)
+        flat_out(site, 10 * MILLION)
+        later = peak_mb(site.daemon.pid)
+    print(f"Rows a second: daemon {rate:,.0f}; bare fitsio {bare:,.0f}; ", end="")
+    print(f"a row at a time {by_row:,.0f}; the source alone {source:,.0f}\n")
+    return [
+        ("Flat out, over bare fitsio", f"{rate / bare:.2f}", "0.8 or more", rate / bare >= 0.8),
+        (
+            "Flat out, over a row at a time",
+            f"{rate / by_row:.1f}",
+            "10 or more",
+            rate / by_row >= 10,
+        ),
+        (
+            "The source alone, over the daemon",
+            f"{source / rate:.1f}",
+            "over 1.5",
+            source / rate > 1.5,
+        ),
+        ("Peak memory, a million rows", f"{memory:.0f} MB", "120 MB or less", memory <= 120),
+        ("Peak memory, ten million rows", f"{later:.0f} MB", "within 5%", later <= 1.05 * memory),
+        ("Last integration to Ready", f"{closing:.3f} s", "0.3 s or less", closing <= 0.3),
+    ]
+
+
+def measure_real_time():
+    with full_site() as site:
+        site.client.set_param(**SCAN)
+        site.client.prepare()
+        ready = cpu_percent(site.process, 15)
+        command = [CCBMGR, "status", "--url", site.url]
+        runs = [timed(lambda: subprocess.check_output(command)) for _ in range(11)]
+        status = statistics.median(runs)
+
+        site.start_scan(scanLength=60, **SCAN)
+        site.wait_rows(1000)
+        scanning = cpu_percent(site.process, 30)
+        replies = [time.sleep(0.0037) or timed(site.client.get_status) for _ in range(4000)]
+        assert site.client.get_status()["state"] == "Running"
+        p99 = 1000 * statistics.quantiles(replies, n=100)[-1]
+        scan = wait_until(lambda: site.client.get_status()["last_scan"], timeout=60)
+    kept = f"{scan['rows']:,} rows, {scan['missing']} missing"
+    return [
+        ("CPU at 1 kHz", f"{scanning:.1f}%", "5% or less", scanning <= 5),
+        ("CPU in Ready, at 1 kHz", f"{ready:.1f}%", "2% or less", ready <= 2),
+        ("get_status at 1 kHz, 99th percentile", f"{p99:.1f} ms", "5 ms or less", p99 <= 5),
+        ("ccbmgr status, whole process", f"{status:.2f} s", "0.3 s or less", status <= 0.3),
+        ("60 s at 1 kHz in real time", kept, "60,000 rows", scan["rows"] == 60_000),
+    ]
+
+
+def measure_readers():
+    results = []
+    with full_site("--speed", "max") as site:
+        path = whole(site.scan(scanLength=1000, **SCAN))["path"]
+        for command in ("inspect", "verify", "plot"):
+            began = time.perf_counter()
+            reader = site.spawn(command, path, stdout=subprocess.DEVNULL)
+            _, exit_status, usage = os.wait4(reader.pid, 0)
+            assert exit_status == 0
+            used, took = usage.ru_maxrss * 1024 / 1e6, time.perf_counter() - began
+            figure = f"{used:.0f} MB, {took:.1f} s"
+            results.append(
+                (f"ccbmgr {command}, a million rows", figure, "under 200 MB", used < 200)
+            )
+    return results
+
+
+if __name__ == "__main__":
+    results = [*measure_flat_out(), *measure_real_time(), *measure_readers()]
+    rows = [(*row, "met" if met else "MISSED") for *row, met in results]
+    print(table([("Measure", "Measured", "Target", ""), *rows]))

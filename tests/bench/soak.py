@@ -1,0 +1,123 @@
+"""`make soak`: many scans, many kills and a long stall. It exits 1 if anything is wrong.
+
+To run only some: python -m tests.bench.soak scans kills stall
+"""
+
+import collections
+import os
+import random
+import statistics
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from ccbmgr.fits.verify.checker import verify_file
+from tests.bench.bench import full_site, scratch_site
+from tests.support.killing import kill_round
+from tests.support.rig import Rig
+from tests.support.scans import check_pattern_scan
+from tests.support.tools import fitsverify, wait_until
+
+SCANS, KILLS, STALL_S = 300, 200, 30
+ENDINGS = ["complete"] * 3 + ["stop", "abort", "called off", "gap", "reboot"]
+SWITCHES = ["None", "A", "B", "Both"]
+
+
+def mixed_scan(site, chance):
+    ending = chance.choice(ENDINGS)
+    if fault := {"gap": "cut=0.1@3", "reboot": "reboot=0.1@3"}.get(ending):
+        site.tell_sim(fault)
+    site.start_scan(
+        lead_s=0.4,
+        projectId=f"SOAK{chance.randrange(5)}",
+        swtype=chance.choice(["bsw", "bswCcbAonly", "bswCcbBonly", "none"]),
+        closed_switches=chance.choice(SWITCHES),
+        tint=chance.choice([0.001, 0.005, 0.02]),
+        ports=chance.sample(range(1, 17), chance.randint(1, 16)),
+        selftest=chance.random() < 0.3,
+        XL_on_integs=chance.randrange(4),
+        YR_on_integs=chance.randrange(4),
+        scanLength=0.4 if ending in ("complete", "gap") else 60,
+    )
+    if ending in ("stop", "abort"):
+        site.wait_rows(1)
+    if ending in ("stop", "abort", "called off"):
+        site.client.call("stop" if ending == "stop" else "abort")
+    scan = site.client.wait_for_scan(60)
+    site.wait_state("Ready")
+    if scan["path"]:
+        fitsverify(scan["path"])
+        assert verify_file(Path(scan["path"])).ok, scan
+    assert bool(scan["missing"]) <= (ending in ("gap", "reboot")), scan
+    return scan["end"]
+
+
+def scans():
+    chance, ends, samples = random.Random(0), collections.Counter(), []
+    with full_site() as site:
+        for _ in range(SCANS):
+            ends[mixed_scan(site, chance)] += 1
+            process = site.process
+            samples.append(
+                (process.memory_info().rss / 1e6, process.num_threads(), process.num_fds())
+            )
+        assert "Traceback" not in site.log.read_text()
+    print(f"{SCANS} scans: {dict(ends)}")
+    # The first hundred are the warm-up, in which the stalled subscriber's queue fills.
+    early, late = (
+        [statistics.median(column) for column in zip(*part, strict=True)]
+        for part in (samples[100:130], samples[-30:])
+    )
+    for name, before, after in zip(("MB", "threads", "open files"), early, late, strict=True):
+        print(f"  {name}: {before:.4g} after 100 scans, {after:.4g} at the end")
+    return late[0] <= early[0] + 1 and late[1] <= early[1] and late[2] <= early[2]
+
+
+def kills():
+    with scratch_site() as site:
+        site.start("fits.standalone = true", all_ports=True)
+        ends, costs = zip(*(kill_round(site, seed) for seed in range(KILLS)), strict=True)
+        site.daemon.terminate()
+        site.daemon.wait()
+        files = list(site.folder.rglob("*.fits"))
+        for path in files:
+            fitsverify(path, warnings=int(path.name == "ScanLog.fits"))
+            assert verify_file(path, in_project=True).ok, path
+    print(f"{KILLS} kills: {dict(collections.Counter(ends))}; {len(files)} files verified")
+    print(f"  the most data that one kill cost: {max(costs):.3f} s")
+    return max(costs) <= 0.5
+
+
+def stall():
+    """In real time, with every sync of the daemon blocked."""
+    with scratch_site() as site, Rig(site.folder) as rig, pytest.MonkeyPatch.context() as patch:
+        rig.start(tint=0.001, scanLength=STALL_S + 3)
+        rig.wait_rows(1)
+        until, replies = time.monotonic() + STALL_S, []
+        for name in ("fsync", "fdatasync"):
+            real = getattr(os, name)
+            patch.setattr(
+                os,
+                name,
+                lambda fd, real=real: time.sleep(max(0, until - time.monotonic())) or real(fd),
+            )
+        while (began := time.monotonic()) < until:
+            buffered = rig.status()["counters"]["buffered"]
+            replies.append(time.monotonic() - began)
+            time.sleep(0.01)
+        wait_until(lambda: rig.status()["counters"]["buffered"] < 1000)
+        caught_up_s = time.monotonic() - until
+        scan = rig.finish()
+        rows = len(check_pattern_scan(scan))
+    print(f"A stall of {STALL_S} s at 1 kHz: {buffered} buffered, {scan['missing']} missing")
+    print(f"  slowest reply {1000 * max(replies):.0f} ms; caught up in {caught_up_s:.2f} s")
+    return rows == scan["expected"]
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (scans, kills, stall)}
+    failed = [name for name in sys.argv[1:] or parts if not parts[name]()]
+    print(f"FAILED: {', '.join(failed)}" if failed else "The soak is clean.")
+    sys.exit(bool(failed))

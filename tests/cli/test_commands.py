@@ -1,0 +1,189 @@
+import json
+import sys
+from pathlib import Path
+
+import pytest
+
+from ccbmgr.cli.main import MODULES
+from ccbmgr.instrument.setup import Setup
+from tests.support.scans import make_plan, write_scan
+from tests.support.site import free_port
+from tests.support.tools import REPO, run
+
+
+@pytest.fixture
+def ask(rig):
+    return lambda *arguments: run(*arguments, "--url", rig.url)
+
+
+def words(text):
+    return [" ".join(line.split()) for line in text.splitlines()]
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_every_command_has_help(name):
+    assert f"  {name} " in run("--help").stdout
+    assert run(name, "--help").stdout.startswith(f"Usage: cli {name}")
+
+
+def test_set_says_what_was_reached_and_what_followed(ask):
+    assert words(ask("set", "tint=0.0102", "source=1234", "ports=10,9").stdout) == [
+        "tint 0.01 (asked for 0.0102)",
+        "source 1234",
+        "ports 9,10",
+        "integ_period 20 (follows; was 10)",
+    ]
+    assert ask("get", "source").stdout == "1234\n"
+    assert json.loads(ask("get", "--json").stdout)["ports"] == [9, 10]
+    assert "Legal: " in ask("get", "tint", "--describe").stdout
+    assert "Warning: samp_per_state × integ_period" in ask("set", "tint=1").stderr
+
+
+def test_configure(ask, tmp_path):
+    path = tmp_path / "my.conf"
+    path.write_bytes("receiver = 'Rcvr26_40'\r\ntint = 0.0203\r\n".encode("utf-16"))
+    assert words(ask("configure", path).stdout) == [
+        "tint 0.0205 (asked for 0.0203)",
+        "integ_period 41 (follows; was 10)",
+        "Passed over: receiver",
+    ]
+    path.write_text("\ntint = 0,005\n")
+    assert ask("configure", path).stderr.startswith(
+        f"Error: {path}, line 2: tint cannot be '0,005'"
+    )
+
+
+def test_states_and_exit_statuses(rig, ask):
+    assert ask("status").stdout == "CCB26_40  Ready  clear  [SIMULATED]\n"
+    for command, state in [
+        ("standby", "Standby"),
+        ("off", "Off"),
+        ("on", "Ready"),
+        ("stop", "Ready"),
+    ]:
+        assert json.loads(ask(command, "--json").stdout)["state"] == state
+    for arguments, status, said in [
+        (["set", "tint=fast"], 1, "tint cannot be 'fast'"),
+        (["set", "tint"], 2, "NAME=VALUE"),
+        (["set", "tint=1", "tint=2"], 2, "given twice"),
+        (["get", "tnit"], 1, "did you mean tint"),
+        (["scan", "--start", "noon"], 1, "starttime cannot be 'noon'"),
+        (["configure", "/no/such/file"], 1, "No such file"),
+        (["console"], 1, "has no console"),
+        (["stats"], 2, "No such command"),
+    ]:
+        result = ask(*arguments)
+        assert (result.exit_code, result.stdout) == (status, "")
+        assert said in result.stderr
+    rig.inject("cut=60")
+    rig.wait_state("Off")
+    result = ask("on")
+    assert (result.exit_code, "No link to the CCB server" in result.stdout) == (1, True)
+
+
+@pytest.mark.parametrize("command", ["status", "watch"])
+def test_no_daemon(command, monkeypatch):
+    monkeypatch.setattr("ccbmgr.control.client.CONNECT_TIMEOUT_S", 0.1)
+    result = run(command, "--url", f"tcp://127.0.0.1:{free_port()}")
+    assert (result.exit_code, "no manager answers" in result.stderr) == (1, True)
+
+
+def test_scan_prints_the_path_and_fails_if_the_scan_does(rig, ask):
+    result = ask("scan", "scanLength=0.1")
+    assert (result.exit_code, Path(result.stdout.strip()).exists()) == (0, True)
+    rig.inject("reboot=0@5")
+    result = ask("scan", "scanLength=60", "--json")
+    assert (result.exit_code, json.loads(result.stdout)["end"]) == (1, "fault")
+    assert "Fault: Scan 2 failed" in result.stderr
+
+
+def test_selftest_checks_every_cell_and_restores_the_parameters(rig, ask, monkeypatch):
+    before = rig.client.set_param(source="3C48", scanNumber=12, swtype="bswCcbAonly")
+    result = ask("selftest", "--length", 0.1)
+    assert (result.exit_code, words(result.stdout)[0]) == (
+        0,
+        "Self-test passed: 0 of 320 cells are wrong",
+    )
+
+    from ccbmgr.sim.backend import pattern_words
+
+    def stuck_bit(numbers):
+        return pattern_words(numbers) ^ ((numbers[:, None] == 3) * ([0] * 42 + [1] + [0] * 21))
+
+    monkeypatch.setattr("ccbmgr.sim.backend.pattern_words", stuck_bit)
+    result = ask("selftest", "--length", 0.1)
+    assert result.exit_code == 1
+    assert "FAILED: 1 of 320 cells are wrong, on port 11" in result.stdout
+    assert rig.client.get_param() == before
+
+
+def test_watch_shows_ports_sensors_and_messages_with_text_as_text(rig, ask, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "160")
+    rig.inject("dead=10")
+    rig.start(selftest=False, scanLength=600, source="[bold]x[/bold] :star:")
+    rig.wait_message("data.no_signal")
+    screen = words(ask("watch").stdout)
+    assert screen[0].startswith("CCB26_40 Running Error SIMULATED")
+    assert "[bold]x[/bold] :star:" in screen[1]
+    assert any(
+        line.startswith("10 feed 1 R 34.75 GHz 3.0") and "no signal" in line for line in screen
+    )
+    assert any("No signal on port 10" in line for line in screen)
+    assert any("supply_5v 5.0" in line for line in screen)
+
+
+def test_check_config_prints_the_ports():
+    path = REPO / "config" / "lab.toml"
+    assert "13 3 Rcvr26_40:J13 feed 2 L 38.25 GHz XL" in words(run("check-config", path).stdout)
+    assert len(json.loads(run("check-config", path, "--json").stdout)["ports"]) == 8
+
+
+@pytest.mark.parametrize(("suffix", "magic"), [("png", b"\x89PNG"), ("pdf", b"%PDF")])
+@pytest.mark.parametrize(("ports", "switches"), [([3], "None"), (range(1, 8), "Both")])
+def test_plot(tmp_path, suffix, magic, ports, switches):
+    plan = make_plan(ports=ports, setup=Setup(active_switches=switches), source=r"$\frac{$")
+    result = run("plot", write_scan(tmp_path, plan), "-o", tmp_path / f"look.{suffix}")
+    assert Path(result.stdout.strip()).read_bytes().startswith(magic)
+
+
+def test_plot_refuses_what_it_cannot_do(tmp_path):
+    path = write_scan(tmp_path, standalone=True)
+    assert run("plot", path, "-o", path).exit_code == 2
+    assert "No such file" in run("plot", path, "-o", tmp_path / "no" / "look.png").stderr
+    assert "not a CCB file" in run("plot", tmp_path / "TEST" / "ScanLog.fits").stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "library", "extra"),
+    [
+        (["plot", "x.fits"], "matplotlib", "plot"),
+        (["web", "--url", "ipc://nowhere"], "aiohttp", "web"),
+        (["demo", "--web"], "aiohttp", "web"),
+    ],
+)
+def test_a_missing_extra_says_how_to_install_it(monkeypatch, arguments, library, extra):
+    for name in list(sys.modules):
+        if name.startswith((library, "ccbmgr.cli.figure", "ccbmgr.web")):
+            monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, library, None)
+    result = run(*arguments)
+    assert (result.exit_code, f"pip install '.[{extra}]'" in result.stderr) == (1, True)
+
+
+def test_recover_reports_each_file(tmp_path):
+    path = write_scan(tmp_path)
+    assert run("recover", tmp_path).stdout == f"{path}: already finished\n"
+    result = run("recover", tmp_path / "absent.fits", path, "--json")
+    assert result.exit_code == 1
+    assert [sorted(entry) for entry in json.loads(result.stdout)] == [
+        ["error", "path"],
+        ["outcome", "path"],
+    ]
+
+
+def test_text_from_a_file_cannot_steer_the_terminal(tmp_path):
+    path = write_scan(tmp_path / "\x1b[2J")
+    path.write_bytes(path.read_bytes().replace(b"3C286", b"\x1b[31m"))
+    for command in ("inspect", "verify", "recover"):
+        assert "\\x1b[2J" in (output := run(command, path).output)
+        assert "\x1b" not in output

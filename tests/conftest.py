@@ -1,0 +1,37 @@
+import contextlib
+
+import hypothesis
+import pytest
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support.rig import Rig  # noqa: E402
+from tests.support.site import Site  # noqa: E402
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def make_rig(tmp_path):
+    """Starts a daemon and a simulator in this process, given the daemon's TOML."""
+    with contextlib.ExitStack() as stack:
+        yield lambda toml="", **options: stack.enter_context(Rig(tmp_path, toml, **options))
+
+
+@pytest.fixture
+def rig(make_rig):
+    return make_rig()
+
+
+@pytest.fixture
+def site(tmp_path):
+    """Starts real `ccbmgr` processes."""
+    with Site(tmp_path) as site:
+        yield site

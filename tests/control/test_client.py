@@ -1,0 +1,82 @@
+import json
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+import zmq
+
+import ccbmgr
+from ccbmgr import CcbError, Client, NoReply
+from tests.support.site import free_port
+
+
+@pytest.fixture
+def router():
+    with zmq.Context.instance().socket(zmq.ROUTER) as socket:
+        socket.linger, socket.rcvtimeo = 0, 20_000
+        yield socket
+
+
+def answer(router, reply):
+    *envelope, request = router.recv_multipart()
+    router.send_multipart([*envelope, json.dumps(reply).encode()])
+    return json.loads(request)["proc"]
+
+
+def test_after_a_time_out_the_client_works_again_and_has_not_repeated_the_call(router, monkeypatch):
+    monkeypatch.setattr("ccbmgr.control.client.SLOW_CALL_TIMEOUT_S", 0)
+    url = f"tcp://127.0.0.1:{router.bind_to_random_port('tcp://127.0.0.1')}"
+    with Client(url, timeout=1) as client, ThreadPoolExecutor() as pool:
+        with pytest.raises(NoReply, match="did not answer start", check=lambda error: error.sent):
+            client.start()
+        assert answer(router, "too late") == "start"
+        client.timeout = 20
+        second = pool.submit(answer, router, 0.005)
+        assert (client.get_param("tint"), second.result()) == (0.005, "get_param")
+
+
+def test_a_call_is_never_queued_for_a_daemon_that_comes_later(router, monkeypatch):
+    url = f"tcp://127.0.0.1:{free_port()}"
+    with Client(url) as client, ThreadPoolExecutor() as pool:
+        with monkeypatch.context() as patch:
+            patch.setattr("ccbmgr.control.client.CONNECT_TIMEOUT_S", 0.1)
+            with pytest.raises(NoReply, match="not running", check=lambda error: not error.sent):
+                client.start()
+        router.bind(url)
+        first = pool.submit(answer, router, 1)
+        assert (client.get_param("tint"), first.result()) == (1, "get_param")
+
+
+def test_datetimes_and_numpy_values_can_be_sent(rig):
+    assert rig.client.set_param(ports=np.array([9, 10]), tint=np.float64(0.01))["ports"] == [9, 10]
+    when = datetime.now(UTC).replace(microsecond=0) + timedelta(hours=1)
+    assert rig.client.start(when)["scan"]["start"] == when.isoformat()[:19]
+    with pytest.raises(TimeoutError, match="still Committed"):
+        rig.client.wait_for_scan(timeout=0)
+
+
+@pytest.mark.parametrize("url", ["5570", "http://127.0.0.1:5570", "tcp://*:5570"])
+def test_a_bad_address(url):
+    with pytest.raises(CcbError, match="is not an address"):
+        Client(url)
+
+
+def test_the_public_api():
+    names = ["CallRefused", "CcbError", "Client", "FileError", "NoReply", "read_scan"]
+    assert ccbmgr.__all__ == names
+    assert all(callable(getattr(ccbmgr, name)) for name in names)
+
+
+def test_commanding_the_daemon_loads_neither_numpy_nor_fitsio(rig):
+    command = ["status", "--url", rig.url, "--config", rig.config]
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "ccbmgr", *command],
+        capture_output=True,
+        text=True,
+    )
+    assert "Ready" in result.stdout
+    loaded = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert loaded & {"zmq", "numpy", "fitsio", "rich"} == {"zmq"}

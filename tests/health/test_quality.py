@@ -1,0 +1,127 @@
+"""The simulated CCB feeds the live checks directly, so that minutes pass in no time."""
+
+import pytest
+
+from ccbmgr.daemon.data_watch import DataWatch
+from ccbmgr.health.limits import DEFAULT_SENSORS, QualityLimits
+from ccbmgr.health.messages import Messages
+from ccbmgr.health.sensors import Sensors
+from ccbmgr.instrument.setup import Setup
+from ccbmgr.sim.signal import Signal, Wiring
+from tests.support.scans import CAL, StillClock, make_plan, simulated_backend
+
+STEP_S = 0.05
+
+
+class Bench:
+    def __init__(self, limits=None, **plan):
+        self.plan, self.faults, self.clock = make_plan(**plan), {}, StillClock()
+        self.announced, self.looks = [], []
+        self.messages = Messages(self.clock, lambda message, _: self.announced.append(message))
+        self.watch = DataWatch(
+            limits or QualityLimits(),
+            self.plan.cal_a,
+            self.messages,
+            lambda _, look: self.looks.append(look),
+        )
+        self.backend = simulated_backend(self.plan, self.faults)
+
+    def run(self, seconds):
+        for _ in range(round(seconds / STEP_S)):
+            self.clock.elapsed += STEP_S
+            if due := self.backend.due(int(self.clock.now() * 10**9)):
+                self.watch.see(self.backend.take(due), self.plan, (), self.clock.elapsed)
+            self.watch.tick(self.plan.setup.duration_s, self.clock.elapsed)
+        return {message.id: message.ports for message in self.messages.current()}
+
+
+@pytest.mark.parametrize("integ_period", [2, 10, 40])
+@pytest.mark.parametrize(
+    ("fault", "value", "message_id", "ports", "words"),
+    [
+        ("dead", [1, 9, 16], "data.no_signal", (9, 16), "No signal on ports 9, 16"),
+        ("inverted", [10], "data.level", (10,), "Level out of range on port 10 (1"),
+        ("saturated", [11, 12], "data.overflow", (11, 12), "(all phases)"),
+        ("saturated-ref", [13], "data.overflow", (13,), "(REF(0,1) and REF(1,0))"),
+        ("slave", [0, 3], "data.slave", (13, 14, 15, 16), "(slave 3)"),
+        ("no-cal", [9, 14], "data.no_cal", (9, 14), "no deflection seen on ports 9, 14"),
+    ],
+)
+def test_each_fault_is_named_within_2_s_for_its_ports_alone_and_clears(
+    fault, value, message_id, ports, words, integ_period
+):
+    bench = Bench(setup=Setup(integ_period=integ_period, **CAL))
+    assert bench.run(2) == {}
+    bench.faults[fault] = value
+    assert bench.run(2) == {message_id: ports}
+    assert bench.run(9) == {message_id: ports}
+    assert words in bench.messages.current()[0].text
+    del bench.faults[fault]
+    assert bench.run(2.5) == {}
+    assert {message.id for message in bench.announced} == {message_id}
+    assert len(bench.announced) <= 4  # it does not flicker
+
+
+def test_ten_minutes_of_the_default_set_up_raise_nothing():
+    bench = Bench()
+    signal, sensors = Signal(0, Wiring.of()), Sensors(DEFAULT_SENSORS, 5, bench.messages)
+    sensors.expect(True, 0)
+    for _ in range(600):
+        bench.run(1)
+        sensors.update(bench.clock.now(), signal.readings(), bench.clock.elapsed)
+        sensors.tick(bench.clock.elapsed)
+    assert bench.announced == []
+    assert len(bench.looks) == pytest.approx(6000, abs=2)
+
+
+@pytest.mark.parametrize("cal_a", ["XL", "YR"])
+@pytest.mark.parametrize("switches", ["Both", "A", "None"])
+def test_a_port_is_held_only_to_its_own_diode(cal_a, switches):
+    bench = Bench(setup=Setup(XL_on_integs=5, active_switches=switches), cal_a=cal_a)
+    assert bench.run(6) == {}
+    bench.faults["no-cal"] = range(1, 17)
+    assert bench.run(2) == {"data.no_cal": (13, 14, 15, 16)}
+
+
+@pytest.mark.parametrize(
+    ("cal", "blamed"), [({"XL_on_integs": 5}, {}), (CAL, {"data.no_cal": (2,)})]
+)
+def test_a_port_with_no_description_is_judged_only_when_both_diodes_fire(cal, blamed):
+    bench = Bench(setup=Setup(**cal), ports=[1, 2, 5])
+    bench.faults["no-cal"] = [2]
+    assert bench.run(2) == blamed
+
+
+def test_the_diodes_are_seen_with_the_switches_held_on_ref():
+    bench = Bench(setup=Setup(active_switches="None", closed_switches="A", **CAL))
+    assert bench.run(3) == {}
+
+
+def test_the_test_pattern_is_not_judged():
+    assert Bench(setup=Setup(selftest=True, **CAL)).run(2) == {}
+
+
+def test_the_limits_are_configurable():
+    bench = Bench(QualityLimits(level_low=10_000, level_high=15_000))
+    bench.faults["inverted"] = range(9, 16)
+    assert bench.run(1) == {"data.level": (16,)}
+
+
+def test_the_quick_look_follows_the_nodding_source():
+    bench = Bench()
+    bench.faults["saturated"] = [16]
+    bench.run(8)
+    before, after = bench.looks[20], bench.looks[70]
+    assert before["ports"] == list(range(9, 17))
+    assert all(2000 < power < 2500 for power in before["power"][:7])
+    assert abs(before["sig_ref"][0]) == pytest.approx(20, abs=3)
+    assert after["sig_ref"][0] == pytest.approx(-before["sig_ref"][0], abs=2)
+    assert (before["power"][7], before["sig_ref"][7]) == (None, None)
+
+
+def test_integrations_that_stop_are_an_error():
+    bench = Bench()
+    bench.backend.standby = True
+    assert bench.run(4) == {"data.none": ()}
+    bench.watch.tick(None, bench.clock.elapsed)
+    assert bench.messages.status == "clear"

@@ -1,0 +1,101 @@
+import pytest
+
+from ccbmgr.health.limits import DEFAULT_SENSORS
+from ccbmgr.health.messages import Messages
+from ccbmgr.health.rate import RateLimit
+from ccbmgr.health.sensors import MAX_POINTS, Sensors
+from ccbmgr.instrument.level import Level
+from tests.support.scans import START_S, StillClock
+
+
+@pytest.fixture
+def announced():
+    return []
+
+
+@pytest.fixture
+def messages(announced):
+    return Messages(StillClock(), lambda message, active: announced.append((message.id, active)))
+
+
+@pytest.fixture
+def sensors(messages):
+    sensors = Sensors(DEFAULT_SENSORS, 5, messages)
+    sensors.expect(True, 0)
+    return sensors
+
+
+def test_status_is_the_worst_message(messages, announced):
+    assert messages.status == "clear"
+    messages.post("a", Level.INFO, "fine")
+    messages.post("b", Level.FAULT, "bad \x1b[2J", [9])
+    messages.post("b", Level.FAULT, "still bad \x1b[2J", [9])
+    assert messages.status == "Fault"
+    assert messages.current()[0].as_json() == {
+        "id": "b",
+        "level": "Fault",
+        "text": "still bad \\x1b[2J",
+        "since": "2026-01-05T03:00:00",
+        "ports": [9],
+    }
+    messages.clear("b")
+    messages.clear("b")
+    assert messages.status == "Info"
+    assert announced == [("a", True), ("b", True), ("b", False)]
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "status"),
+    [
+        ("temp_master", 40, "clear"),
+        ("temp_master", 60, "Warning"),
+        ("temp_master", 80, "Error"),
+        ("supply_5v", 4.6, "Warning"),
+        ("pps_ok", 0, "Error"),
+        ("never_heard_of", -1e9, "clear"),
+        ("never_heard_of", float("nan"), "Error"),
+    ],
+)
+def test_a_reading_is_judged_against_its_limits(sensors, messages, name, value, status):
+    sensors.update(START_S, {name: value}, 0)
+    assert sensors.as_json()[name]["status"] == messages.status == status
+    assert sensors.as_json()[name]["time"] == "2026-01-05T03:00:00.000"
+
+
+def test_a_reading_that_hovers_at_its_limit_raises_one_message(sensors, messages, announced):
+    for second, value in enumerate([54.9, 55.1] * 5):
+        sensors.update(START_S, {"temp_master": value}, second)
+    assert "55.1 degC, over its limit of 55. Check the CCB's fans" in messages.current()[0].text
+    for second in range(10, 14):
+        sensors.update(START_S, {"temp_master": 50}, second)
+    assert announced == [("sensor.temp_master", True), ("sensor.temp_master", False)]
+
+
+def test_a_stale_reading_is_an_error(sensors, messages):
+    sensors.update(START_S, {"pps_ok": 1, "clock_ok": 1}, 0)
+    sensors.update(START_S, {"clock_ok": 1}, 5)
+    sensors.tick(5.5)
+    assert [sensor["status"] for sensor in sensors.as_json().values()] == ["Error", "clear"]
+    assert "no reading of pps_ok for 5 s" in messages.current()[0].text
+    sensors.update(START_S, {"pps_ok": 1}, 6)
+    sensors.tick(6)
+    assert messages.status == "clear"
+
+
+def test_with_no_link_readings_are_stale_but_not_news(sensors, messages):
+    sensors.update(START_S, {"pps_ok": 1}, 0)
+    sensors.expect(False, 1)
+    sensors.tick(10)
+    assert (sensors.as_json()["pps_ok"]["status"], messages.status) == ("Error", "clear")
+
+
+def test_endless_new_names_are_bounded(sensors, messages):
+    for number in range(3 * MAX_POINTS):
+        sensors.update(START_S, {f"p{number}": float("inf")}, number)
+    assert len(sensors.as_json()) == len(messages.current()) == MAX_POINTS
+
+
+def test_a_rate_limit_counts_what_it_holds_back():
+    limit = RateLimit(burst=3, per_s=2)
+    assert [limit.allow(now) for now in (0, 0, 0, 0, 0.1, 0.6)] == [1, 1, 1, 0, 0, 1]
+    assert (limit.take_unreported(), limit.take_unreported(), limit.held_back) == (2, 0, 2)

@@ -1,0 +1,106 @@
+"""The driver against peers that the simulator is too well behaved to be."""
+
+import asyncio
+import contextlib
+
+import pytest
+
+from ccbmgr.instrument.errors import LinkError, ServerRefused
+from ccbmgr.link import codec
+from ccbmgr.link.driver import Address, Driver
+from tests.support.site import free_port
+
+GREETING = bytes.fromhex("0000000d 0080 43434231 0001 00")
+
+
+class Listener:
+    congested = False
+
+    def __init__(self):
+        self.news = asyncio.Queue()
+
+    def __getattr__(self, name):
+        return lambda detail: self.news.put_nowait((name, detail))
+
+
+@contextlib.asynccontextmanager
+async def linked_to(first_bytes, answer=lambda request: b""):
+    async def serve(reader, writer):
+        with contextlib.closing(writer), contextlib.suppress(OSError, asyncio.CancelledError):
+            writer.write(first_bytes)
+            decoder = codec.Decoder()
+            while data := await reader.read(4096):
+                writer.write(b"".join(map(answer, decoder.feed(data))))
+
+    server = await asyncio.start_server(serve, "127.0.0.1", 0)
+    port = server.sockets[0].getsockname()[1]
+    listener = Listener()
+    driver = Driver(Address("127.0.0.1", port, port), 0.6, listener)
+    running = asyncio.create_task(driver.run())
+    try:
+        yield driver, listener.news
+    finally:
+        running.cancel()
+        server.close()
+
+
+@pytest.mark.parametrize(
+    ("first_bytes", "cause"),
+    [
+        (b"", "no greeting on control port"),
+        (b"SSH-2.0-OpenSSH_9.2\r\n", "is not a CCB server"),
+        (GREETING.replace(b"CCB1", b"DCR1"), "is not a CCB server"),
+        (bytes.fromhex("0000000d 0080 43434231 0002 00"), "speaks version 2, not 1"),
+        (bytes.fromhex("0000000c 0081 00000000 0003"), "busy with another manager"),
+    ],
+)
+def test_a_bad_first_word_is_named(first_bytes, cause):
+    async def scenario():
+        async with linked_to(first_bytes) as (_, news):
+            return await news.get()
+
+    what, reason = asyncio.run(scenario())
+    assert what == "link_down"
+    assert cause in reason
+
+
+def test_a_command_that_is_never_answered_fails_and_the_link_is_made_again():
+    async def scenario():
+        async with linked_to(GREETING) as (driver, news):
+            assert await news.get() == ("link_up", False)
+            with pytest.raises(LinkError, match="lost before the server accepted StopScan"):
+                await driver.send(codec.StopScan())
+            return [(await news.get())[0] for _ in range(2)]
+
+    assert asyncio.run(scenario()) == ["link_down", "link_up"]
+
+
+def test_a_refusal_stops_the_commands_after_it_and_cannot_steer_a_terminal():
+    heard = []
+
+    def refuse(request):
+        heard.append(request.command)
+        return codec.encode(codec.Ack(request.id, 1, "too \x1b[31mfast"))
+
+    async def scenario():
+        async with linked_to(GREETING, refuse) as (driver, news):
+            await news.get()
+            await driver.send(codec.SetSampleType(1), codec.StopScan())
+
+    with pytest.raises(ServerRefused, match=r"SetSampleType \(bad value\): too \\x1b\[31mfast"):
+        asyncio.run(scenario())
+    assert codec.StopScan() not in heard
+
+
+def test_nobody_listening():
+    async def scenario():
+        listener, port = Listener(), free_port()
+        driver = Driver(Address("127.0.0.1", port, port), 5, listener)
+        running = asyncio.create_task(driver.run())
+        _, reason = await listener.news.get()
+        running.cancel()
+        assert reason == f"cannot connect to control port {port}: Connection refused"
+        await driver.send(codec.Ping())
+
+    with pytest.raises(LinkError, match="there is no link"):
+        asyncio.run(scenario())

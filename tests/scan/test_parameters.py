@@ -1,0 +1,172 @@
+import pytest
+
+from ccbmgr.instrument.errors import ParameterError
+from ccbmgr.scan.parameters import Parameters, parse_value, updated, values_of, warnings_for
+from ccbmgr.scan.start_time import as_list, choose_start
+from tests.support.scans import KA_PORTS, START_S
+
+
+def after(*changes):
+    parameters = Parameters()
+    for change in changes:
+        parameters = updated(parameters, change)
+    return values_of(parameters, KA_PORTS)
+
+
+def test_the_defaults():
+    assert after() == {
+        "projectId": "JUNK",
+        "source": "unknown",
+        "scanId": "unknown",
+        "scanNumber": 1,
+        "scanLength": 10,
+        "ports": [9, 10, 11, 12, 13, 14, 15, 16],
+        "active_switches": "Both",
+        "closed_switches": "None",
+        "samp_per_state": 1250,
+        "integ_period": 10,
+        "phase_switch_dt": 250,
+        "diode_rise_dt": 10,
+        "diode_fall_dt": 5,
+        "roundtrip_dt": 5,
+        "holdoff_dt": 7,
+        "cal_off_integs": 10,
+        "XL_on_integs": 0,
+        "both_on_integs": 0,
+        "YR_on_integs": 0,
+        "selftest": False,
+        "swtype": "bsw",
+        "bswfreq": 4,
+        "tint": 0.005,
+    }
+
+
+@pytest.mark.parametrize(
+    ("change", "reached"),
+    [
+        ({"tint": 0.02, "bswfreq": 2}, {"samp_per_state": 2500, "integ_period": 20}),
+        ({"tint": 0.0052}, {"integ_period": 10, "tint": 0.005}),
+        ({"tint": 0.0053}, {"integ_period": 11, "tint": 0.0055}),
+        ({"swtype": "bswCcbBonly"}, {"active_switches": "B", "integ_period": 20, "tint": 0.005}),
+        ({"swtype": "NONE"}, {"active_switches": "None", "integ_period": 40}),
+        ({"bswfreq": 2}, {"integ_period": 5, "tint": 0.005}),
+        ({"bswfreq": 2, "integ_period": 3}, {"tint": 0.003}),
+        ({"bswfreq": 3, "tint": 0.001}, {"samp_per_state": 1667, "integ_period": 2}),
+        ({"active_switches": "A"}, {"integ_period": 10, "tint": 0.0025, "swtype": "bswCcbAonly"}),
+        ({"active_switches": "None", "phase_switch_dt": 5000}, {"phase_switch_dt": 5000}),
+        ({"ports": [16, 9]}, {"ports": [9, 16]}),
+        ({"source": "x" * 68, "scanNumber": 5.0}, {"source": "x" * 68, "scanNumber": 5}),
+    ],
+)
+def test_what_is_reached(change, reached):
+    assert reached.items() <= after(change).items()
+
+
+@pytest.mark.parametrize(
+    ("change", "error"),
+    [
+        ({"tnit": 1}, "no parameter 'tnit'; did you mean tint"),
+        ({"samp_per_state": 249}, "samp_per_state cannot be 249: .* from 250 up to 65535"),
+        ({"integ_period": 1.5}, "integ_period cannot be 1.5: it must be a whole number"),
+        ({"integ_period": True}, "integ_period cannot be True"),
+        ({"integ_period": "10"}, "integ_period cannot be '10'"),
+        ({"integ_period": 1}, "would last 0.5 ms.* integ_period must be 2 or more"),
+        ({"phase_switch_dt": 1250}, "must be less than samp_per_state"),
+        ({"bswfreq": 20}, "must be less than samp_per_state"),
+        ({"bswfreq": 0}, "bswfreq cannot be 0"),
+        ({"tint": 0.0005}, "tint cannot be 0.0005: .* from 0.001"),
+        ({"tint": 1e305}, "tint cannot be .* up to 32.7675 s"),
+        ({"scanLength": float("nan")}, "scanLength cannot be nan"),
+        ({"scanLength": 86401}, "up to 86400"),
+        ({"cal_off_integs": 0}, "the cal cycle is empty"),
+        ({"active_switches": "C"}, "one of .*Both"),
+        ({"selftest": "no"}, "true or false"),
+        ({"tint": 0.01, "integ_period": 20}, "tint sets integ_period"),
+        ({"swtype": "bsw", "active_switches": "Both"}, "swtype sets active_switches"),
+        ({"bswfreq": 4, "samp_per_state": 1250}, "bswfreq sets samp_per_state"),
+        ({"source": "ρ Oph"}, r"the character 'ρ', U\+03C1"),  # noqa: RUF001
+        ({"scanId": "a\nb"}, r"U\+000A"),
+        ({"source": "x" * 69}, "too long for one header card"),
+        ({"source": "'" * 35}, "too long for one header card"),
+        ({"ports": []}, "a list of cabled ports"),
+        ({"ports": [9, 9]}, "names a port twice"),
+        *(
+            ({"projectId": bad}, "projectId cannot be")
+            for bad in ("..", "../x", "/etc", "a/b", "-x", "", "a\n", "é", "x" * 33)
+        ),
+    ],
+)
+def test_an_illegal_value_is_named_with_what_is_legal(change, error):
+    with pytest.raises(ParameterError, match=error):
+        after(change)
+
+
+@pytest.mark.parametrize(("length", "count"), [(70, 14000), (0.035, 7), (0.0351, 8), (1e-9, 1)])
+def test_a_scan_is_rounded_up_to_whole_integrations(length, count):
+    assert Parameters(scanLength=length).integrations == count
+
+
+@pytest.mark.parametrize(
+    ("change", "warned"),
+    [
+        ({}, []),
+        ({"samp_per_state": 4096, "integ_period": 64}, []),
+        ({"samp_per_state": 4096, "integ_period": 65}, ["setup.overflow"]),
+        ({"samp_per_state": 1000}, []),
+        ({"samp_per_state": 999}, ["setup.blanking"]),
+        ({"bswfreq": 1}, []),
+        ({"bswfreq": 0.9}, ["setup.switching"]),
+        ({"swtype": "none", "bswfreq": 0.9, "phase_switch_dt": 5000}, []),
+    ],
+)
+def test_warnings(change, warned):
+    assert list(warnings_for(updated(Parameters(), change))) == warned
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "value"),
+    [
+        ("source", "1234", "1234"),
+        ("tint", "5e-3", 0.005),
+        ("selftest", "True", True),
+        ("ports", "9", [9]),
+        ("ports", "[J9, j10]", [9, 10]),
+        ("ports", "ALL", "all"),
+        ("closed_switches", "None", "None"),
+    ],
+)
+def test_typed_values_take_their_parameter_s_type(name, text, value):
+    assert parse_value(name, text) == value
+
+
+def test_the_earliest_start_is_at_least_a_second_away():
+    assert as_list(choose_start(None, START_S - 1)) == [2026, 1, 5, 3, 0, 0, 0]
+    assert choose_start(None, START_S - 0.99) == START_S + 1
+
+
+@pytest.mark.parametrize(
+    "starttime",
+    [
+        [2026, 1, 5, 3, 0, 0, 0],
+        "2026-01-05T03:00:00",
+        "2026-01-05T03:00:00Z",
+        "2026-01-04T22:00-05",
+    ],
+)
+def test_forms_of_a_start_time(starttime):
+    assert choose_start(starttime, START_S - 0.25) == START_S
+
+
+@pytest.mark.parametrize(
+    ("starttime", "lead_s", "rule"),
+    [
+        ("2026-01-05T03:00:00", 0.1, "from 0.2 s to a day ahead"),
+        ("2026-01-05T03:00:00", 86401, "from 0.2 s to a day ahead"),
+        ("2026-01-05T03:00:00.5", 5, "a whole second"),
+        ([2026, 1, 5, 3, 0, 0, 1], 5, "a whole second"),
+        *((bad, 5, "ISO 8601") for bad in ("soon", [2026, 13, 5, 3, 0, 0, 0], [10**30] * 7, 5, {})),
+    ],
+)
+def test_illegal_start_times(starttime, lead_s, rule):
+    with pytest.raises(ParameterError, match=rule):
+        choose_start(starttime, START_S - lead_s)

@@ -1,0 +1,101 @@
+"""A daemon and a simulator in this process, on real sockets, with a clock that can skip ahead."""
+
+import contextlib
+import math
+import shutil
+import time
+
+from ccbmgr import Client
+from ccbmgr.cli.lab import Lab
+from ccbmgr.daemon.config import load_config
+from ccbmgr.instrument.times import Clock, iso
+from ccbmgr.sim.server import Simulator
+from tests.support.scans import check_pattern_scan
+from tests.support.tools import REPO, wait_until
+
+
+class SkippingClock(Clock):
+    def __init__(self, now=None):
+        self.skipped = 0.0
+        self.stepped = 0.0 if now is None else now - time.time()
+
+    def now(self):
+        return time.time() + self.skipped + self.stepped
+
+    def monotonic(self):
+        return time.monotonic() + self.skipped
+
+
+class Rig:
+    def __init__(self, folder, toml="", now=None, client=None, **simulator):
+        self.folder = folder
+        self.cabling = folder / "site.cabling"
+        if not self.cabling.exists():
+            shutil.copy(REPO / "cabling" / "ccb26_40.cabling", self.cabling)
+        self.config = folder / "rig.toml"
+        self.config.write_text(f'cabling = "site.cabling"\n{toml}')
+        self.clock = SkippingClock(now)
+        self._simulator = Simulator(clock=self.clock, **simulator)
+        self._client_options = client or {}
+        self._stack = contextlib.ExitStack()
+
+    def __enter__(self):
+        lab = Lab(load_config(self.config), self._simulator, self.clock)
+        self._lab = self._stack.enter_context(lab)
+        self.url = lab.url
+        self.client = self._stack.enter_context(self.new_client())
+        self.wait_state("Ready")
+        return self
+
+    def __exit__(self, *_):
+        self._stack.close()
+
+    def new_client(self):
+        return Client(self.url, timeout=20, **self._client_options)
+
+    def inject(self, *faults):
+        for fault in faults:
+            self._lab.call(self._simulator.inject, fault)
+
+    def remove(self, kind):
+        self._lab.call(self._simulator.remove, kind)
+
+    def status(self):
+        return self.client.get_status()
+
+    def messages(self):
+        return {message["id"]: message for message in self.status()["messages"]}
+
+    def wait_state(self, state):
+        wait_until(lambda: self.status()["state"] == state)
+
+    def wait_message(self, message_id):
+        return wait_until(lambda: self.messages().get(message_id))
+
+    def wait_cleared(self, message_id):
+        wait_until(lambda: message_id not in self.messages())
+
+    def wait_rows(self, rows):
+        wait_until(lambda: self.status()["scan"]["rows"] >= rows)
+
+    def start(self, **parameters):
+        """Arm a scan, of the test pattern unless told otherwise, and skip to its second."""
+        self.client.set_param(**{"selftest": True, "scanLength": 0.25} | parameters)
+        start_s = math.ceil(self.clock.now() + 1)
+        status = self.client.start(iso(start_s))
+        self.clock.skipped += max(0, start_s - self.clock.now())
+        return status["scan"]
+
+    def finish(self):
+        return self.client.wait_for_scan(timeout=60)
+
+    def scan(self, **parameters):
+        self.start(**parameters)
+        return self.finish()
+
+    def check_next_scan(self):
+        """Whatever has happened, the next scan is whole."""
+        self.wait_state("Ready")
+        scan = self.scan(tint=0.005)
+        assert (scan["end"], scan["missing"]) == ("complete", 0)
+        assert check_pattern_scan(scan) == list(range(50))

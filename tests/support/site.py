@@ -1,0 +1,113 @@
+"""Real `ccbmgr` processes on free loopback ports, in a folder of their own."""
+
+import math
+import re
+import socket
+import subprocess
+import sys
+import time
+
+from ccbmgr import Client
+from ccbmgr.instrument.times import iso
+from tests.support.tools import REPO, wait_until
+
+CCBMGR = [sys.executable, "-m", "ccbmgr"]
+
+
+def free_port():
+    with socket.socket() as sock:
+        sock.bind(("127.0.0.1", 0))
+        return sock.getsockname()[1]
+
+
+def next_second(lead_s=0.7):
+    return math.ceil(time.time() + lead_s)
+
+
+class Site:
+    def __init__(self, folder):
+        self.folder = folder
+        self.config = folder / "site.toml"
+        self.log = folder / "processes.log"
+        self.server_ports = None
+        self.requests = self.events = "tcp://127.0.0.1:*"
+        self.client = None
+        self._processes = []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        if self.client:
+            self.client.close()
+        for process in self._processes:
+            with process:
+                process.kill()
+
+    def spawn(self, *arguments, **options):
+        with self.log.open("a") as log:
+            options = {"stdout": subprocess.PIPE, "stderr": log, "stdin": subprocess.PIPE} | options
+            command = [*CCBMGR, *map(str, arguments)]
+            process = subprocess.Popen(command, cwd=self.folder, text=True, **options)
+        self._processes.append(process)
+        return process
+
+    def first_line(self, process):
+        line = process.stdout.readline().strip()
+        assert line, self.log.read_text()
+        return line
+
+    def start_sim(self, *options):
+        control, telemetry = self.server_ports or (0, 0)
+        ports = ("--control-port", control, "--telemetry-port", telemetry)
+        self.sim = self.spawn("sim", *ports, "--stdin", *options)
+        self.server_ports = tuple(map(int, re.findall(r"\d+", self.first_line(self.sim))))
+
+    def tell_sim(self, order):
+        print(order, file=self.sim.stdin, flush=True)
+
+    def configure(self, toml="", all_ports=False):
+        cabling = REPO / "cabling" / "ccb26_40.cabling"
+        if all_ports:
+            cabling = self.folder / "all.cabling"
+            cabling.write_text("".join(f"Rcvr26_40:J{n} -> CCB26_40:J{n}\n" for n in range(1, 17)))
+        control, telemetry = self.server_ports = self.server_ports or (free_port(), free_port())
+        self.config.write_text(
+            f'cabling = "{cabling}"\n'
+            f"server.control_port = {control}\nserver.telemetry_port = {telemetry}\n"
+            f'control.requests = "{self.requests}"\ncontrol.events = "{self.events}"\n{toml}'
+        )
+
+    def start_daemon(self, state="Ready", **options):
+        if not self.config.exists():
+            self.configure()
+        self.daemon = self.spawn("serve", "--config", self.config, **options)
+        self.url = self.first_line(self.daemon)
+        if self.client:
+            self.client.close()
+        self.client = Client(self.url, timeout=20)
+        self.wait_state(state)
+
+    def start(self, toml="", sim=(), all_ports=False, **options):
+        self.start_sim(*sim)
+        self.configure(toml, all_ports)
+        self.start_daemon(**options)
+        return self.client
+
+    def kill_daemon(self):
+        with self.daemon:
+            self.daemon.kill()
+
+    def wait_state(self, state):
+        wait_until(lambda: self.client.get_status()["state"] == state)
+
+    def wait_rows(self, rows):
+        wait_until(lambda: self.client.get_status()["scan"]["rows"] >= rows)
+
+    def start_scan(self, lead_s=0.7, **parameters):
+        self.client.set_param(**{"selftest": True, "scanLength": 0.25} | parameters)
+        return self.client.start(iso(next_second(lead_s)))["scan"]
+
+    def scan(self, **parameters):
+        self.start_scan(**parameters)
+        return self.client.wait_for_scan(timeout=120)
