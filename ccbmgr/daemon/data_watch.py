@@ -6,12 +6,12 @@ from ccbmgr.health.messages import Messages
 from ccbmgr.health.quality import Quality
 from ccbmgr.health.window import Reducer, View
 from ccbmgr.instrument.cabling import Port
-from ccbmgr.instrument.integrations import INTRA_SCAN, Batch, joined
+from ccbmgr.instrument.integrations import INTRA_SCAN, Batch
 from ccbmgr.instrument.level import Level
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.setup import Diode, Setup
 
-WINDOW_S = 0.09  # just under two of the driver's naps, which makes ten windows a second
+WINDOW_S = 0.09  # just under the driver's nap, which makes ten windows a second
 WINDOW_MAX_ROWS = 4000
 SETTLE_S = 0.25  # for integrations under an old set-up to drain
 STALE_S = 3.0
@@ -74,7 +74,7 @@ class DataWatch:
         if not (self._reducer and self._pending):
             return
         batches, self._pending = self._pending, []
-        window = self._reducer.reduce(joined(batches))
+        window = self._reducer.reduce(batches)
         self._quality.check(window, now)
         if now - self._published_at >= WINDOW_S:
             self._published_at = now

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from ccbmgr.fits.ccb_format import ARCHIVE, SPEC, Layout, setup_from
 from ccbmgr.fits.kinds import kind_of
-from ccbmgr.fits.reading import FitsFile, open_fits
-from ccbmgr.fits.table import Rows
+from ccbmgr.fits.reading import FitsFile, Rows, open_fits
 from ccbmgr.instrument.errors import FileError, ParameterError
 from ccbmgr.instrument.setup import Phase, Setup
 from ccbmgr.instrument.times import MJD_OF_UNIX_EPOCH, NS_PER_DAY, S_PER_DAY

@@ -9,7 +9,7 @@ from ccbmgr.fits import gbt
 from ccbmgr.fits.ccb_format import CELL_AXES, RUNNING, Layout, setup_cards
 from ccbmgr.fits.header import Card, card_text, comments
 from ccbmgr.fits.stream import StreamingTable, Values
-from ccbmgr.fits.table import Rows, Table
+from ccbmgr.fits.table import Cells, Table
 from ccbmgr.instrument.integrations import OVERFLOW, Batch, cells, dmjd, regrouped, word_index
 from ccbmgr.instrument.plan import End, ScanPlan
 from ccbmgr.instrument.times import mjd_and_second
@@ -24,8 +24,8 @@ class CcbWriter:
     def __init__(self, path: Path, plan: ScanPlan, layout: Layout, start_ns: int) -> None:
         self._layout = layout
         self._index = word_index([port.number for port in plan.ports], plan.setup.phases)
-        self._table = _data_table(plan, layout, start_ns)
-        self._stream = StreamingTable(path, _description(plan, layout), self._table)
+        table = _data_table(plan, layout, start_ns)
+        self._stream = StreamingTable(path, _description(plan, layout), table)
         self._spanned = 0
 
     @property
@@ -35,7 +35,7 @@ class CcbWriter:
 
     def append(self, batches: Sequence[Batch]) -> None:
         for part in regrouped(batches, ENCODE_ROWS):
-            self._stream.append(self._rows_of(part))
+            self._stream.append(len(part), self._columns_of(part))
             self._spanned = int(part["number"][-1]) + 1
 
     def commit(self) -> None:
@@ -46,13 +46,13 @@ class CcbWriter:
         """Finish the file. Whatever the scan spanned and is not committed counts as missing."""
         self._stream.close(end_values(end, reason, spanned - self.rows))
 
-    def _rows_of(self, batch: Batch) -> Rows:
+    def _columns_of(self, batch: Batch) -> Cells:
         data = cells(batch, self._index)
         overflow = data == OVERFLOW
         if self._layout.overflow_value != OVERFLOW:
             data[overflow] = self._layout.overflow_value
         slave_ok = batch["slave_ok"]
-        values = {
+        return {
             "DMJD": dmjd(batch["time_ns"]),
             "SLAVEOK": slave_ok,
             **{f"SLAVEOK{slave}": flags for slave, flags in enumerate(slave_ok.T)},
@@ -62,7 +62,6 @@ class CcbWriter:
             "OVRFLOW": overflow,
             "DATA": data,
         }
-        return self._table.rows(len(batch), values)
 
 
 def end_values(end: End, reason: str, missing: int) -> Values:

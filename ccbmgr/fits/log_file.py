@@ -1,5 +1,6 @@
 """Monitor readings, in the log files of Software Project Note 4."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -28,7 +29,8 @@ class MonitorLog:
         self._device = device
         self._units = units
         self._journal = journal
-        self._open: tuple[StreamingTable, Table] | None = None
+        self._stream: StreamingTable | None = None
+        self._names: dict[str, str] = {}
         self._describes: tuple[list[str], bool] | None = None
         self._last_time = 0.0
 
@@ -36,25 +38,22 @@ class MonitorLog:
         """Commit one sample. Raises DiskError."""
         points, time = sorted(values), float(dmjd(np.array([time_ns]))[0])
         follows = self._describes == (points, simulated) and time > self._last_time
-        if self._open and (not follows or self._open[0].committed >= ROWS_PER_FILE):
+        if self._stream and (not follows or self._stream.committed >= ROWS_PER_FILE):
             self.close()
-        if self._open is None:
-            self._open = self._begin(time_ns // NS_PER_S, time, points, simulated)
+        if self._stream is None:
+            self._names = _column_names(points)
+            self._stream = self._begin(time_ns // NS_PER_S, time, simulated)
         self._describes, self._last_time = (points, simulated), time
-        stream, table = self._open
-        sample = (time, *(values[point] for point in points))
-        stream.append(np.array([sample], table.dtype))
-        stream.commit({})
+        self._stream.append(1, {"DMJD": time, **{n: values[p] for p, n in self._names.items()}})
+        self._stream.commit({})
 
     def close(self) -> None:
-        if self._open:
-            (stream, _), self._open = self._open, None
+        if self._stream:
+            stream, self._stream = self._stream, None
             stream.close({})
             self._journal.forget(stream.path)
 
-    def _begin(
-        self, first_s: int, first_dmjd: float, points: Sequence[str], simulated: bool
-    ) -> tuple[StreamingTable, Table]:
+    def _begin(self, first_s: int, first_dmjd: float, simulated: bool) -> StreamingTable:
         cards = [
             *gbt.date_cards(first_s, "time of the first sample"),
             Card("DEVICE", self._device, "device that was sampled"),
@@ -65,21 +64,23 @@ class MonitorLog:
             Card("UTSTART", first_dmjd, "[d] DMJD of the first sample"),
         ]
         columns = [Column("DMJD", "1D", "d", "time of the sample, by the server")]
-        for point in points:
-            name = _column_name(point, {column.name for column in columns})
+        for point, name in self._names.items():
             columns.append(Column(name, "1E", self._units.get(point, ""), card_text(point)))
-        table = Table(SAMPLER, columns)
 
         # Two files can begin in one second, and neither may replace the other.
         while (path := self._folder / gbt.file_name(first_s)).exists():
             first_s += 1
         self._journal.note(path)
         primary = gbt.primary_hdu(gbt.WRITER, "2.1", simulated, cards)
-        return StreamingTable(path, primary, table), table
+        return StreamingTable(path, primary, Table(SAMPLER, columns))
 
 
-def _column_name(point: str, taken: set[str]) -> str:
-    name = re.sub(r"[^A-Z0-9_]", "_", point.upper())[:32]
-    name = name if name[:1].isalpha() else f"P_{name}"
-    candidates = (name, *(f"{name}_{n}" for n in range(2, len(taken) + 2)))
-    return next(candidate for candidate in candidates if candidate not in taken)
+def _column_names(points: Sequence[str]) -> dict[str, str]:
+    """A distinct, legal, upper-case name for each point."""
+    names: dict[str, str] = {}
+    for point in points:
+        stem = re.sub(r"[^A-Z0-9_]", "_", point.upper())[:32]
+        stem = stem if stem[:1].isalpha() else f"P_{stem}"
+        candidates = itertools.chain([stem], (f"{stem}_{n}" for n in itertools.count(2)))
+        names[point] = next(name for name in candidates if name not in ("DMJD", *names.values()))
+    return names

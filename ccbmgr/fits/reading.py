@@ -10,12 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import fitsio
+import numpy as np
+from numpy.typing import NDArray
 
 from ccbmgr.fits.header import Header, padded
-from ccbmgr.fits.table import Rows
 from ccbmgr.instrument.errors import FileError, cause_of
 
 CHUNK_BYTES = 2**22
+
+Rows = NDArray[np.void]
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def log_scan(scan: LoggedScan, finished_s: float | None = None) -> None:
         if entries := [entry for entry in entries if entry not in present]:
             table = Table("ScanLog", COLUMNS)
             values = {"DATE-OBS": iso(scan.start_s), "SCAN": scan.number}
-            rows = table.encode(table.rows(len(entries), {**values, "FILEPATH": entries}))
+            rows = table.encode(len(entries), {**values, "FILEPATH": entries})
             content = primary + finished_hdu(table.header, old_rows + rows)
             disk.write_file(scan.log_path, content, replace=True)
 

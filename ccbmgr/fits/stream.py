@@ -13,7 +13,7 @@ from pathlib import Path
 
 from ccbmgr.fits import checksum, disk
 from ccbmgr.fits.header import Header, padded
-from ccbmgr.fits.table import Rows, Table
+from ccbmgr.fits.table import Cells, Table
 
 RESERVE_ROWS = 4096
 Values = Mapping[str, str | int]
@@ -39,9 +39,9 @@ class StreamingTable:
     def appended(self) -> int:
         return self._written // self._table.row_bytes
 
-    def append(self, rows: Rows) -> None:
+    def append(self, count: int, cells: Cells) -> None:
         """Write rows that no reader sees until the next commit."""
-        data = self._table.encode(rows)
+        data = self._table.encode(count, cells)
         with disk.writing(self.path):
             self._reserve(self._written + len(data))
             disk.write_at(self._fd, data, self._rows_at + self._written)

@@ -12,12 +12,11 @@ from typing import Any
 
 import fitsio
 import numpy as np
-from numpy.typing import NDArray
 
 from ccbmgr.fits import checksum
 from ccbmgr.fits.header import Card, Header, padded
 
-Rows = NDArray[np.void]
+Cells = Mapping[str, object]  # by column name: an array, or one value for every row
 
 # V is cfitsio's code for a J column with TZERO = 2**31.
 _DTYPES = {"L": "?", "B": "u1", "I": "i2", "J": "i4", "V": "u4", "E": "f4", "D": "f8"}
@@ -55,7 +54,7 @@ class Table:
     """The form of one table: it gives the header, and turns rows into FITS bytes."""
 
     def __init__(self, name: str, columns: Sequence[Column], cards: Iterable[Card] = ()) -> None:
-        self.dtype = np.dtype([(column.name, column.dtype) for column in columns])
+        self._dtypes = {column.name: column.dtype for column in columns}
         self._scratch = fitsio.FITS("mem://", "rw")
         self._scratch.create_table_hdu(
             names=[column.name for column in columns],
@@ -65,6 +64,7 @@ class Table:
             extname=name,
         )
         self._hdu = self._scratch[1]
+        self._held: dict[str, bytes] = {}
         offsets = self._hdu.get_offsets()
         self._rows_at = offsets["data_start"]
         header = Header.parse(self._scratch.read_raw()[offsets["header_start"] :])
@@ -77,21 +77,25 @@ class Table:
         self.header = header
         self.row_bytes = header.integer("NAXIS1")
 
-    def rows(self, count: int, values: Mapping[str, object]) -> Rows:
-        """Rows filled from `values`, which must have every column and may have more."""
-        rows = np.empty(count, self.dtype)
-        for name in self.dtype.names or ():
-            rows[name] = values[name]
-        return rows
-
-    def encode(self, rows: Rows) -> memoryview:
-        self._hdu.write(rows, firstrow=0)
+    def encode(self, count: int, values: Cells) -> memoryview:
+        """`count` rows, from `values` that have every column and may have more."""
+        # The scratch table still holds earlier rows, so only the columns that differ are written.
+        # Most flags never do, and flags are what fitsio is slowest at.
+        changed = {}
+        for name, dtype in self._dtypes.items():
+            column = np.empty(count, dtype)
+            column[:] = values[name]
+            raw, held = column.tobytes(), self._held.get(name, b"")
+            if not held.startswith(raw):
+                changed[name], self._held[name] = column, raw + held[len(raw) :]
+        if changed:
+            self._hdu.write(changed, firstrow=0)
         start = self._rows_at
-        return memoryview(self._scratch.read_raw())[start : start + len(rows) * self.row_bytes]
+        return memoryview(self._scratch.read_raw())[start : start + count * self.row_bytes]
 
-    def whole(self, count: int, values: Mapping[str, object]) -> bytes:
+    def whole(self, count: int, values: Cells) -> bytes:
         """The finished HDU of a table whose rows are all known."""
-        return finished_hdu(self.header, bytes(self.encode(self.rows(count, values))))
+        return finished_hdu(self.header, bytes(self.encode(count, values)))
 
 
 def finished_hdu(header: Header, data: bytes = b"") -> bytes:

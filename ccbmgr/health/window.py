@@ -1,5 +1,6 @@
 """Reducing a tenth of a second of integrations to what the quick look and the checks need."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.instrument.cabling import Port
-from ccbmgr.instrument.integrations import OVERFLOW, Batch, cells, joined, sig_minus_ref, word_index
+from ccbmgr.instrument.integrations import OVERFLOW, Batch, joined, sig_minus_ref, word_index
 from ccbmgr.instrument.setup import A, B, CalStep, Diode, Setup
 from ccbmgr.instrument.times import NS_PER_S, iso
 
@@ -41,7 +42,7 @@ class View:
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Levels are in counts a sample, and NaN where no integration could give one."""
+    """Levels are in counts a sample, and NaN for a port that overflowed or whose slave failed."""
 
     view: View
     time_s: float
@@ -68,46 +69,40 @@ class Reducer:
         self.view = view
         self._index = word_index([port.number for port in view.ports], view.setup.phases)
         self._slaves = [port.slave for port in view.ports]
-        self._carried: Batch | None = None  # the last usable integration, to see a step across
+        self._samples = view.setup.samples
         self._owed = view.cal_owed()
+        self._carried: list[Batch] = []  # the last usable integration, to see a step across
 
-    def reduce(self, batch: Batch) -> Window:
-        data = cells(batch, self._index)
-        slave_ok = batch["slave_ok"][:, self._slaves]
-        overflow = (data == OVERFLOW) & slave_ok[:, None, :]
-        good = slave_ok & ~overflow.any(axis=1)
-        levels = self._mean(data, good & batch["usable"][:, None])
-        if not batch["usable"].any():
-            levels = self._mean(data, good)
+    def reduce(self, batches: Sequence[Batch]) -> Window:
+        batch = joined([*self._carried, *batches])
+        fresh = batch[len(self._carried) :]
+        usable = np.flatnonzero(batch["usable"])
+
+        # The level and the step of each diode are all weighted sums over the rows.
+        weights = np.zeros((3, len(batch)))
+        weights[0, -len(fresh) :] = fresh["usable"] if fresh["usable"].any() else 1
+        counts = [weights[0].sum()]
+        for row, diode in enumerate(("cal_a", "cal_b"), start=1):
+            # Between neighbours across each change, where drift and nodding cancel.
+            on = batch[diode][usable].astype(np.int8)
+            change = on[1:] - on[:-1]
+            weights[row, usable[1:]] += change
+            weights[row, usable[:-1]] -= change
+            counts.append(np.count_nonzero(change))
+        scale = [1 / (count * self._samples) if count else np.nan for count in counts]
+        sums = weights @ batch["words"].astype(np.float64)
+        means = (sums * np.array(scale)[:, None])[:, self._index]
+        self._carried = [batch[usable[-1:]]] if len(usable) else []
+
+        slave_failed = ~np.asarray(fresh["slave_ok"].all(axis=0))[self._slaves]
+        overflowed = (fresh["words"].max(axis=0)[self._index] == OVERFLOW) & ~slave_failed
+        means[:, :, slave_failed | overflowed.any(axis=0)] = np.nan
         return Window(
             view=self.view,
             time_s=int(batch["time_ns"][-1]) / NS_PER_S,
-            levels=levels,
-            overflowed=overflow.any(axis=0),
-            slave_failed=np.asarray(~slave_ok.all(axis=0)),
+            levels=means[0],
+            overflowed=overflowed,
+            slave_failed=slave_failed,
             cal_owed=self._owed,
-            cal_steps=self._cal_steps(batch[batch["usable"]]),
+            cal_steps=np.where(self._owed, np.abs(means[1:]).max(axis=1), np.nan),
         )
-
-    def _mean(self, data: NDArray[Any], good: NDArray[np.bool_]) -> NDArray[np.float64]:
-        total = data.sum(axis=0, where=good[:, None, :], dtype=np.float64)
-        with np.errstate(invalid="ignore"):
-            return np.asarray(total / (good.sum(axis=0) * self.view.setup.samples))
-
-    def _cal_steps(self, usable: Batch) -> NDArray[np.float64]:
-        """Measured between neighbours across each change, where drift and nodding cancel."""
-        steps = np.full((2, len(self._slaves)), np.nan)
-        if self._carried is not None:
-            usable = joined([self._carried, usable])
-        self._carried = usable[-1:].copy()
-        for row, diode in enumerate(("cal_a", "cal_b")):
-            change = np.diff(usable[diode].astype(np.int8))
-            if len(edges := np.flatnonzero(change)):
-                pairs = usable[np.concatenate([edges, edges + 1])]
-                data = cells(pairs, self._index)
-                good = pairs["slave_ok"][:, self._slaves] & (data != OVERFLOW).all(axis=1)
-                before, after = np.split(data.astype(np.float64), 2)
-                on_less_off = (after - before) * change[edges, None, None]
-                mean = self._mean(on_less_off, np.logical_and(*np.split(good, 2)))
-                steps[row] = np.where(self._owed[row], np.abs(mean).max(axis=0), np.nan)
-        return steps

@@ -279,7 +279,7 @@ class Decoder:
         self._rest = b""
         self._lost = False
 
-    def feed(self, data: bytes) -> list[Message]:
+    def feed(self, data: bytes | memoryview) -> list[Message]:
         if self._lost:
             return []
         stream, at = self._rest + data, 0

@@ -18,12 +18,11 @@ WATCH_STEP_S = 0.25
 
 # Telemetry is read in gulps with naps between, so that the cost of a read is shared by many
 # integrations. A big gulp means a backlog, and then there is no nap. While the listener is
-# congested, sips still drain four times what the hardware can send, and hold back only a source
+# congested, sips still drain five times what the hardware can send, and hold back only a source
 # that runs faster than real time.
-NAP_S = 0.05
-GULP_BYTES = 2**20
-SIP_BYTES = 2**16
-BACKLOG_BYTES = 2**15
+GULP_BYTES, NAP_S = 2**20, 0.1
+SIP_BYTES, SIP_EVERY_S = 2**14, 0.01
+BACKLOG_BYTES = 2**16
 
 
 class Listener(Protocol):
@@ -154,6 +153,7 @@ class _Channel:
         self.quiet_s = 0.0
         self.last_read_bytes = 0
         self._socket = sock
+        self._buffer = memoryview(bytearray(GULP_BYTES))
         self._decoder = codec.Decoder()
         self._after_greeting: list[codec.Message] = []
 
@@ -175,14 +175,15 @@ class _Channel:
         if self._after_greeting:
             messages, self._after_greeting = self._after_greeting, []
             return messages
+        loop = asyncio.get_running_loop()
         try:
-            data = await asyncio.get_running_loop().sock_recv(self._socket, limit)
+            size = await loop.sock_recv_into(self._socket, self._buffer[:limit])
         except OSError as error:
             raise LinkError(f"the {self.name} link broke: {_why(error)}") from None
-        if not data:
+        if not size:
             raise LinkError(f"the server closed the {self.name} link")
-        self.quiet_s, self.last_read_bytes = 0.0, len(data)
-        return self._decoder.feed(data)
+        self.quiet_s, self.last_read_bytes = 0.0, size
+        return self._decoder.feed(self._buffer[:size])
 
     async def write(self, frame: bytes) -> None:
         try:
@@ -257,8 +258,8 @@ class _Session:
             congested = self._listener.congested
             messages = await self._telemetry.read(SIP_BYTES if congested else GULP_BYTES)
             self._deliver(self._telemetry, messages)
-            behind = self._telemetry.last_read_bytes >= BACKLOG_BYTES and not congested
-            await asyncio.sleep(0 if behind else NAP_S)
+            behind = self._telemetry.last_read_bytes >= BACKLOG_BYTES
+            await asyncio.sleep(SIP_EVERY_S if congested else 0 if behind else NAP_S)
 
     def _deliver(self, channel: _Channel, messages: list[codec.Message]) -> None:
         for message in messages:

@@ -13,7 +13,6 @@ from ccbmgr.instrument.fields import fields_of
 from ccbmgr.instrument.integrations import (
     INTEGRATION,
     INTRA_SCAN,
-    NWORDS,
     WORDS_PER_PORT,
     Batch,
     diodes_on,
@@ -124,7 +123,7 @@ class Backend:
         if setup.selftest:
             batch["words"] = pattern_words(numbers)
         else:
-            batch["words"] = self._signal.words(batch, setup, self._faults).reshape(-1, NWORDS)
+            batch["words"] = self._signal.words(batch, setup, self._faults)
         for word in set(range(WORDS_PER_PORT)) - {phase.word for phase in setup.phases}:
             batch["words"][:, word::WORDS_PER_PORT] = 0
 

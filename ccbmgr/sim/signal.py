@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.instrument.cabling import DEFAULT_SLAVES, Port
-from ccbmgr.instrument.integrations import OVERFLOW, Batch
+from ccbmgr.instrument.integrations import NWORDS, OVERFLOW, WORDS_PER_PORT, Batch
 from ccbmgr.instrument.setup import NPORTS_MAX, Diode, Phase, Setup
 from ccbmgr.instrument.times import NS_PER_S, TICKS_PER_S
 
@@ -22,8 +22,9 @@ NOD_S = 5.0  # on each beam
 DRIFT, DRIFT_PERIOD_S = 0.01, 47.0
 BANDWIDTH_HZ = 3.5e9
 
-_IS_SIG = np.array([Phase(a, b).is_sig for a in (0, 1) for b in (0, 1)])
-_CAL_COUNTS = np.where(_IS_SIG, CAL_SIG_COUNTS, CAL_REF_COUNTS).astype(np.float32)
+# For each of the 64 words: its port's index, and whether its phase is SIG.
+_PORT_OF = np.arange(NWORDS) // WORDS_PER_PORT
+_IS_SIG = np.tile([Phase(a, b).is_sig for a in (0, 1) for b in (0, 1)], NPORTS_MAX)
 
 
 @dataclass(frozen=True)
@@ -51,44 +52,47 @@ class Wiring:
 class Signal:
     def __init__(self, seed: int, wiring: Wiring) -> None:
         self._random = np.random.default_rng(seed)
-        self._gains = 1 + GAIN_SPREAD * self._random.uniform(-1, 1, NPORTS_MAX)
-        self._drift_phases = self._random.uniform(0, 2 * np.pi, NPORTS_MAX).astype(np.float32)
-        self._sees_cal_a = np.array(wiring.sees_cal_a)
-        self._slaves = np.array(wiring.slaves)
-        # A port looks through its own feed in SIG, and through the other in REF.
-        self._on_feed_a = (self._sees_cal_a[:, None] == _IS_SIG).astype(np.float32)
+        self._gains = 1 + GAIN_SPREAD * self._random.uniform(-1, 1, NPORTS_MAX)[_PORT_OF]
+        turns = self._random.uniform(0, 2 * np.pi, NPORTS_MAX)[_PORT_OF]
+        self._drifts = DRIFT * np.array([np.cos(turns), np.sin(turns)], dtype=np.float32)
+        self._sees_cal_a = np.array(wiring.sees_cal_a)[_PORT_OF]
+        self._slaves = np.array(wiring.slaves)[_PORT_OF]
 
     def words(self, batch: Batch, setup: Setup, faults: Mapping[str, Any]) -> NDArray[np.uint32]:
-        """The (rows, 16, 4) words of a batch whose times and cal flags are set."""
+        """All 64 words, for a batch whose times and cal flags are set."""
 
-        def ports(fault: str) -> list[int]:
-            return [port - 1 for port in faults.get(fault, ())]
+        def hit(fault: str) -> NDArray[np.bool_]:
+            return np.isin(_PORT_OF + 1, faults.get(fault, ()))
 
         seconds = batch["time_ns"] / NS_PER_S
-        cal = np.where(self._sees_cal_a, batch["cal_a"][:, None], batch["cal_b"][:, None])
-        cal[:, ports("no-cal")] = False
-        # The source is in one beam and then the other. Each (rows, 16, 4) array is float32.
-        in_a = (seconds // NOD_S % 2).astype(np.intp)
-        sky = SKY_COUNTS + SOURCE_COUNTS * np.stack([1 - self._on_feed_a, self._on_feed_a])
-        level = sky[in_a]
-        level += cal[:, :, None] * _CAL_COUNTS
+        beam = (seconds // NOD_S % 2).astype(np.intp)
+        level = self._steady_levels(hit("no-cal"))[beam, batch["cal_a"] + 0, batch["cal_b"] + 0]
 
-        turn = (seconds % DRIFT_PERIOD_S * 2 * np.pi / DRIFT_PERIOD_S).astype(np.float32)
-        gains = self._gains * (1 + DRIFT * np.sin(turn[:, None] + self._drift_phases))
-        level *= gains.astype(np.float32)[:, :, None]
-        noise = self._random.standard_normal(level.shape, dtype=np.float32)
-        level *= 1 + noise * np.float32((BANDWIDTH_HZ * setup.samples / TICKS_PER_S) ** -0.5)
+        turn = 2 * np.pi * (seconds / DRIFT_PERIOD_S % 1)
+        wobble = self._random.standard_normal(level.shape, dtype=np.float32)
+        wobble *= (BANDWIDTH_HZ * setup.samples / TICKS_PER_S) ** -0.5
+        wobble += np.column_stack([np.sin(turn), np.cos(turn)]).astype(np.float32) @ self._drifts
+        level *= 1 + wobble
 
-        level[:, ports("inverted")] = ADC_FULL_SCALE - level[:, ports("inverted")]
-        level[:, ports("dead")] = DEAD_COUNTS
-        level[:, ports("saturated")] = ADC_FULL_SCALE
-        for port in ports("saturated-ref"):
-            level[:, port, ~_IS_SIG] = ADC_FULL_SCALE
-        level[:, np.isin(self._slaves, faults.get("slave", ()))] = 0
+        if faults:
+            level[:, hit("inverted")] = ADC_FULL_SCALE - level[:, hit("inverted")]
+            level[:, hit("dead")] = DEAD_COUNTS
+            level[:, hit("saturated") | hit("saturated-ref") & ~_IS_SIG] = ADC_FULL_SCALE
+            level[:, np.isin(self._slaves, faults.get("slave", ()))] = 0
+        overflow = level >= min(ADC_FULL_SCALE, OVERFLOW / setup.samples)
+        level[overflow] = 0
+        words = np.asarray(level * np.float64(setup.samples), dtype=np.uint32)
+        words[overflow] = OVERFLOW
+        return words
 
-        sums = level * np.float64(setup.samples)
-        sums[(level >= ADC_FULL_SCALE) | (sums >= OVERFLOW)] = OVERFLOW
-        return np.asarray(sums, dtype=np.uint32)
+    def _steady_levels(self, no_cal: NDArray[np.bool_]) -> NDArray[np.float32]:
+        """Counts a sample, by (beam that holds the source, cal A, cal B, word)."""
+        beam, cal_a, cal_b = np.indices((2, 2, 2, 1))[:3]
+        # A port looks through its own feed in SIG, and through the other in REF.
+        source = SOURCE_COUNTS * ((self._sees_cal_a == _IS_SIG) == beam)
+        lit = np.where(self._sees_cal_a, cal_a, cal_b) * ~no_cal
+        cal = lit * np.where(_IS_SIG, CAL_SIG_COUNTS, CAL_REF_COUNTS)
+        return np.asarray((SKY_COUNTS + source + cal) * self._gains, dtype=np.float32)
 
     def readings(self) -> dict[str, float]:
         wobble = self._random.normal(0, 0.05, 6).tolist()

@@ -31,17 +31,20 @@ CCBMGR = Path(sys.executable).with_name("ccbmgr")
 
 
 @contextlib.contextmanager
-def scratch_site():
+def scratch_site(flat_out=False):
     with tempfile.TemporaryDirectory(prefix="ccbmgr-bench-") as folder, Site(Path(folder)) as site:
+        if flat_out:
+            site.sim_program = [sys.executable, Path(__file__).with_name("fast_sim.py")]
         yield site
 
 
 @contextlib.contextmanager
-def full_site(*sim):
+def full_site(flat_out=False):
     """Sixteen ports, standalone files, the console, and a subscriber that has stopped reading."""
-    with scratch_site() as site, zmq.Context.instance().socket(zmq.SUB) as stalled:
+    with scratch_site(flat_out) as site, zmq.Context.instance().socket(zmq.SUB) as stalled:
         toml = f"fits.standalone = true\nconsole.url = '{site.folder}/tty'"
-        site.start(toml, sim=("--console", "tty", *sim), all_ports=True)
+        speed = "max" if flat_out else "real"
+        site.start(toml, sim=("--console", "tty", "--speed", speed), all_ports=True)
         stalled.rcvhwm = 1
         stalled.subscribe("")
         stalled.connect(site.client.get_status()["events"])
@@ -89,13 +92,13 @@ def timed(action):
 
 
 def measure_flat_out():
-    with scratch_site() as plain:
+    with scratch_site(flat_out=True) as plain:
         plain.start_sim("--speed", "max")
         source = baselines.source_rate(plain.server_ports, MILLION)
-    with scratch_site() as plain:
+    with scratch_site(flat_out=True) as plain:
         plain.start_sim("--speed", "max")
         by_row = baselines.row_at_a_time_rate(plain.server_ports, plain.folder / "row.fits", 30_000)
-    with full_site("--speed", "max") as site:
+    with full_site(flat_out=True) as site:
         runs = []
         for _ in range(REPEATS):
             bare = baselines.bare_fitsio_rate(site.folder / "bare.fits", MILLION)
@@ -155,7 +158,7 @@ def measure_real_time():
 
 def measure_readers():
     results = []
-    with full_site("--speed", "max") as site:
+    with full_site(flat_out=True) as site:
         path = whole(site.scan(scanLength=1000, **SCAN))["path"]
         for command in ("inspect", "verify", "plot"):
             began = time.perf_counter()

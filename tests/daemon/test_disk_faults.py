@@ -40,8 +40,8 @@ def test_a_stall_of_30_s_at_1_khz_loses_nothing_and_holds_up_no_reply(rig):
     rig.start(scanLength=600, tint=0.001)
     rig.wait_rows(1)
     with stalled_disk():
-        let_pass(rig, 32)
         assert "waited" in rig.wait_message("scan.disk_slow")["text"]
+        let_pass(rig, 30)
         status = rig.status()
         assert status["counters"]["buffered"] >= 30_000 > status["scan"]["rows"]
     scan = rig.client.stop()["last_scan"]

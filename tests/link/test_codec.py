@@ -1,5 +1,7 @@
 """The byte strings here are written out by hand from the protocol's tables."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -83,7 +85,7 @@ STREAM = bytes.fromhex(
 @given(st.lists(st.integers(0, len(STREAM)), max_size=12))
 def test_the_same_messages_however_the_stream_is_cut(cuts):
     edges = [0, *sorted(cuts), len(STREAM)]
-    assert decode(*(STREAM[a:b] for a, b in zip(edges, edges[1:], strict=False))) == decode(STREAM)
+    assert decode(*(STREAM[a:b] for a, b in itertools.pairwise(edges))) == decode(STREAM)
 
 
 def test_a_byte_at_a_time():

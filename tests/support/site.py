@@ -32,6 +32,7 @@ class Site:
         self.server_ports = None
         self.requests = self.events = "tcp://127.0.0.1:*"
         self.client = None
+        self.sim_program = CCBMGR
         self._processes = []
 
     def __enter__(self):
@@ -44,10 +45,10 @@ class Site:
             with process:
                 process.kill()
 
-    def spawn(self, *arguments, **options):
+    def spawn(self, *arguments, program=CCBMGR, **options):
         with self.log.open("a") as log:
             options = {"stdout": subprocess.PIPE, "stderr": log, "stdin": subprocess.PIPE} | options
-            command = [*CCBMGR, *map(str, arguments)]
+            command = [*program, *map(str, arguments)]
             process = subprocess.Popen(command, cwd=self.folder, text=True, **options)
         self._processes.append(process)
         return process
@@ -60,7 +61,7 @@ class Site:
     def start_sim(self, *options):
         control, telemetry = self.server_ports or (0, 0)
         ports = ("--control-port", control, "--telemetry-port", telemetry)
-        self.sim = self.spawn("sim", *ports, "--stdin", *options)
+        self.sim = self.spawn("sim", *ports, "--stdin", *options, program=self.sim_program)
         self.server_ports = tuple(map(int, re.findall(r"\d+", self.first_line(self.sim))))
 
     def tell_sim(self, order):

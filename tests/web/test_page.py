@@ -43,7 +43,8 @@ def test_the_page_in_a_browser(site, page):
             """How many of port 9's pixels have the series' own bright colour."""
             return browser.execute_script(
                 """const canvas = document.querySelector(`[data-series=${arguments[0]}] canvas`);
-                const {data} = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+                const {width, height} = canvas;
+                const {data} = canvas.getContext("2d").getImageData(0, 0, width, height);
                 return data.filter((value, at) => at % 4 == 1 && value > 190).length;""",
                 series,
             )
