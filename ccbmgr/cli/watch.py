@@ -9,6 +9,7 @@ import click
 from rich.columns import Columns
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
+from rich.padding import Padding
 from rich.progress_bar import ProgressBar
 from rich.rule import Rule
 from rich.table import Table
@@ -124,10 +125,9 @@ def _headline(status: Status, lost: bool) -> Text:
 def _scan_lines(status: Status) -> list[RenderableType]:
     if scan := status["scan"]:
         where = f"{scan['project']}, {scan['source']}, from {scan['start']}"
-        return [
-            Text(f"Scan {show.describe_scan(scan)}  {printable(where)}"),
-            ProgressBar(scan["expected"], scan["rows"] + scan["missing"], complete_style="cyan"),
-        ]
+        bar = ProgressBar(scan["expected"], scan["rows"] + scan["missing"], complete_style="cyan")
+        # The padding ends the bar's line, which the bar itself does not.
+        return [Text(f"Scan {show.describe_scan(scan)}  {printable(where)}"), Padding(bar, 0)]
     last = status["last_scan"]
     return [Text(f"Last scan {show.describe_scan(last)}" if last else "No scan yet")]
 

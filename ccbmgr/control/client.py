@@ -15,7 +15,9 @@ from ccbmgr.control.endpoints import DEFAULT_REQUESTS, ENDPOINT, host_of, is_ipv
 from ccbmgr.instrument.errors import CcbError, ConfigError
 
 CONNECT_TIMEOUT_S = 2.0
-SLOW_CALL_TIMEOUT_S = 60.0  # for calls that wait on the CCB server or the disk
+CALL_TIMEOUT_S = 5.0
+SLOW_CALL_TIMEOUT_S = 60.0
+_SLOW_CALLS = ("on", "standby", "prepare", "start", "stop", "abort")  # wait on the server or disk
 
 
 class CallRefused(CcbError):
@@ -84,6 +86,7 @@ class Client:
     """Commands one daemon. Use one Client in each thread.
 
     A call that is not answered raises NoReply and is never sent again; the next call just works.
+    With no `timeout`, a call gets 5 s, or 60 s if it waits on the CCB server or the disk.
     `key` is this client's `.key_secret` file, and `server_key` is the daemon's `.key` file.
     """
 
@@ -91,7 +94,7 @@ class Client:
         self,
         url: str = DEFAULT_REQUESTS,
         *,
-        timeout: float = 5.0,
+        timeout: float | None = None,
         key: str | os.PathLike[str] | None = None,
         server_key: str | os.PathLike[str] | None = None,
     ) -> None:
@@ -118,8 +121,7 @@ class Client:
 
     def call(self, proc: str, /, *args: object, **kwargs: object) -> Any:
         """Make any call by its name."""
-        slow = proc in ("on", "standby", "prepare", "start", "stop", "abort")
-        timeout = max(self.timeout, SLOW_CALL_TIMEOUT_S) if slow else self.timeout
+        timeout = self.timeout or (SLOW_CALL_TIMEOUT_S if proc in _SLOW_CALLS else CALL_TIMEOUT_S)
         request = {"name": "ccb", "proc": proc, "args": args, "kwargs": kwargs}
         raw = self._exchange(proc, json.dumps(request, default=_plain).encode(), timeout)
         try:

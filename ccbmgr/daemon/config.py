@@ -95,7 +95,7 @@ class FitsConfig(Struct, frozen=True):
     standalone: Annotated[bool, Meta(description="Also write the IF file and ScanLog.")] = False
     keep_free_mb: Annotated[
         int, Meta(description="A scan is refused if it would leave less free.", ge=0)
-    ] = 10
+    ] = 0
     buffer_integrations: Annotated[
         int, Meta(description="How many can wait for a slow disk.", ge=1000, le=10**7)
     ] = 120_000

@@ -29,6 +29,7 @@ class DataWatch:
         self._pending: list[Batch] = []
         self._published_at = 0.0
         self._heard_at = 0.0
+        self._due_every_s: float | None = None
 
     def idle_setup(self, setup: Setup | None, now: float) -> None:
         """Say under which set-up the intra-scans run from now on."""
@@ -55,8 +56,9 @@ class DataWatch:
 
     def tick(self, due_every_s: float | None, now: float) -> None:
         """`due_every_s` is how often integrations should come, or None if they should not."""
+        if due_every_s is None or due_every_s != self._due_every_s:
+            self._due_every_s, self._heard_at = due_every_s, now
         if due_every_s is None:
-            self._heard_at = now
             self._pending.clear()
             self._quality.reset()
         if now - self._heard_at > STALE_S + (due_every_s or 0):

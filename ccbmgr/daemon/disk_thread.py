@@ -7,6 +7,8 @@ from typing import TypeVar, TypeVarTuple
 
 from ccbmgr.instrument.errors import DiskError
 
+PATIENCE_S = 2.0
+
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
@@ -20,12 +22,12 @@ class DiskThread:
     async def run(self, job: Callable[[*Args], T], *args: *Args) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._executor, job, *args)
 
-    async def ask(self, patience_s: float, job: Callable[[*Args], T], *args: *Args) -> T:
+    async def ask(self, job: Callable[[*Args], T], *args: *Args) -> T:
         """As `run`, for a job that changes nothing and whose caller cannot wait for ever."""
         try:
-            return await asyncio.wait_for(self.run(job, *args), patience_s)
+            return await asyncio.wait_for(self.run(job, *args), PATIENCE_S)
         except TimeoutError:
-            raise DiskError(f"the disk did not answer within {patience_s:.1f} s") from None
+            raise DiskError(f"the disk did not answer within {PATIENCE_S:g} s") from None
 
     def close(self) -> None:
         self._executor.shutdown(wait=False, cancel_futures=True)

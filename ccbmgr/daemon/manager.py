@@ -28,7 +28,7 @@ from ccbmgr.scan.states import IDLE, State
 log = logging.getLogger(__name__)
 
 CONSOLE_LINES_QUOTED = 3
-DISK_PATIENCE_S = 5.0
+LAST_SAVE_PATIENCE_S = 30.0
 
 
 class Manager:
@@ -133,7 +133,7 @@ class Manager:
     async def start(self, start_s: int) -> None:
         async with self._activating("start"):
             plan = self.settings.plan(start_s, self._simulated)
-            await self.scans.check_disk(plan, min(DISK_PATIENCE_S, start_s - self.clock.now()))
+            await self.scans.check_disk(plan)
             await self.commander.arm(plan)
             recorder = self.scans.begin(
                 plan, lambda reason: self.machine.fail(reason, self.clock.monotonic())
@@ -155,7 +155,7 @@ class Manager:
         await self.commander.send()
         await self.driver.disable()
         await self.server_watch.close_log()
-        await self.store.saved(DISK_PATIENCE_S)
+        await self.store.saved(LAST_SAVE_PATIENCE_S)
 
     @contextlib.asynccontextmanager
     async def _activating(self, call: str) -> AsyncIterator[None]:
@@ -212,6 +212,8 @@ class Manager:
         self.machine.link_up()
 
     def link_down(self, reason: str) -> None:
+        if self.machine.wanted is State.OFF:
+            return
         # The first cause is the news. Failed attempts after it only say why it goes on.
         if self.machine.linked or self._link_problem is None:
             self._first_problem = reason

@@ -76,8 +76,8 @@ class Scans:
                     f"its {record.expected} rows. Repeat it if you need the rest.",
                 )
 
-    async def check_disk(self, plan: ScanPlan, patience_s: float) -> None:
-        await self._thread.ask(patience_s, self._archive.check, plan)
+    async def check_disk(self, plan: ScanPlan) -> None:
+        await self._thread.ask(self._archive.check, plan)
 
     def begin(self, plan: ScanPlan, on_failure: Callable[[str], None]) -> Recorder:
         files = ScanFiles(self._archive, plan)

@@ -15,8 +15,6 @@ from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.setup import U32_MAX
 from ccbmgr.scan.parameters import Parameters, updated, values_of, warnings_for
 
-CABLING_PATIENCE_S = 2.0
-
 
 class Settings:
     def __init__(self, config: Config, store: Store, messages: Messages) -> None:
@@ -42,7 +40,7 @@ class Settings:
         return values_of(self.parameters, self.cabled)
 
     async def read_cabling(self) -> tuple[Port, ...]:
-        return await self._thread.ask(CABLING_PATIENCE_S, self._config.read_cabling)
+        return await self._thread.ask(self._config.read_cabling)
 
     async def recable(self) -> None:
         cabled = await self.read_cabling()

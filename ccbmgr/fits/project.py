@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import resource
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -47,16 +46,14 @@ class Archive:
                     self._check_room(nearest, size)
 
     def _check_room(self, folder: Path, size: int) -> None:
-        needs = f"the scan needs {size / 1e6:,.2f} MB"
         free = shutil.disk_usage(folder).free
         if size > free - self.keep_free_bytes:
+            spare = self.keep_free_bytes / 1e6
+            kept = f", and keep_free_mb holds back {spare:,.0f}" if spare else ""
             raise DiskError(
-                f"{needs}, but {folder} has {free / 1e6:,.2f} MB free, of which "
-                f"{self.keep_free_bytes / 1e6:,g} MB are kept spare; make room or shorten the scan"
+                f"the scan needs {size / 1e6:,.2f} MB, but {folder} has {free / 1e6:,.2f} MB free"
+                f"{kept}; make room or shorten the scan"
             )
-        limit, _ = resource.getrlimit(resource.RLIMIT_FSIZE)
-        if limit != resource.RLIM_INFINITY and size > limit:
-            raise DiskError(f"{needs}, but this process's file size limit is {limit / 1e6:,.2f} MB")
 
 
 class ScanFiles:

@@ -99,7 +99,9 @@ def finish(fd: int, header_at: int, header: Header, datasum: int, values: Values
     rows_end = header_at + header.size + header.rows_bytes
     header = header.copy()
     header.set("PCOUNT", 0)
-    disk.write_at(fd, bytes(padded(rows_end) - rows_end), rows_end)
+    # No more than must be written, since this may be a disk that has just refused a write.
+    uncommitted = os.pread(fd, padded(rows_end) - rows_end, rows_end).rstrip(b"\0")
+    disk.write_at(fd, bytes(len(uncommitted)), rows_end)
     disk.write_at(fd, bytes(header), header_at)
     os.ftruncate(fd, padded(rows_end))
     os.fsync(fd)

@@ -61,12 +61,12 @@ class Messages:
         new = Message(message_id, level, printable(text), since, tuple(ports))
         self._current[message_id] = new
         if old is None or (old.level, old.ports) != (new.level, new.ports):
-            log.log(LOG_LEVELS[level], "%s [%s] %s", level.label, message_id, new.text)
+            log.log(LOG_LEVELS[level], "[%s] %s: %s", message_id, level.label, new.text)
             self._on_change(new, True)
 
     def clear(self, message_id: str) -> None:
         if old := self._current.pop(message_id, None):
-            log.info("Cleared [%s]", message_id)
+            log.info("[%s] cleared", message_id)
             self._on_change(old, False)
 
     def clear_group(self, prefix: str, keep: Iterable[str] = ()) -> None:

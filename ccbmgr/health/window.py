@@ -80,7 +80,9 @@ class Reducer:
 
         # The level and the step of each diode are all weighted sums over the rows.
         weights = np.zeros((3, len(batch)))
-        weights[0, -len(fresh) :] = fresh["usable"] if fresh["usable"].any() else 1
+        # A short cal step would beat against the window, so the level leaves it out if it can.
+        sky = fresh["usable"] & ~(fresh["cal_a"] | fresh["cal_b"])
+        weights[0, -len(fresh) :] = next((r for r in (sky, fresh["usable"]) if r.any()), 1)
         counts = [weights[0].sum()]
         for row, diode in enumerate(("cal_a", "cal_b"), start=1):
             # Between neighbours across each change, where drift and nodding cancel.

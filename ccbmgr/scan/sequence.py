@@ -14,6 +14,7 @@ class Sequence:
         self._expected = plan.expected
         self._duration_ns = plan.setup.duration_ns
         self._next_time_ns = plan.start_s * NS_PER_S
+        self._last_arrival = -1
         self.start_ns: int | None = None  # when integration 0 began, whether or not it came
         self.spanned = 0  # the next number due
         self.accepted = 0
@@ -29,14 +30,15 @@ class Sequence:
 
     def accept(self, batch: Batch) -> Batch:
         """The part of `batch`, all of this scan, that belongs in the file."""
-        if self.finished:
+        if self.finished or not len(batch):
             return batch[:0]
-        numbers = batch["number"].astype(np.int64)
-        if not np.array_equal(numbers, np.arange(self.spanned, self.spanned + len(numbers))):
+        arrived = batch["number"]
+        if not np.array_equal(arrived, np.arange(self.spanned, self.spanned + len(batch))):
             batch = self._in_order(batch)
-            numbers = batch["number"].astype(np.int64)
+        self._last_arrival = int(arrived[-1])
         if not len(batch):
             return batch
+        numbers = batch["number"]
         if self.start_ns is None:
             self.start_ns = int(batch["time_ns"][0]) - int(numbers[0]) * self._duration_ns
         self._next_time_ns = int(batch["time_ns"][-1]) + self._duration_ns
@@ -51,11 +53,12 @@ class Sequence:
 
     def _in_order(self, batch: Batch) -> Batch:
         numbers = batch["number"].astype(np.int64)
-        # One corrupt number must not end the scan, so a jump is believed only when the time stamp
-        # has come at least half as far.
+        # One corrupt number must not end the scan. So a jump is believed only if the time stamp has
+        # come at least half as far, or a neighbour's number runs on with it.
         ahead = numbers - self.spanned
         elapsed = (batch["time_ns"] - self._next_time_ns) / self._duration_ns
-        believed = (ahead <= np.arange(len(batch))) | (elapsed >= ahead / 2)
+        follows = np.diff(numbers, prepend=self._last_arrival) == 1
+        believed = (ahead <= 0) | (elapsed >= ahead / 2) | follows | np.append(follows[1:], False)
         numbers = np.where(believed, numbers, -1)
         highest_before = np.maximum.accumulate(np.append(self.spanned - 1, numbers))[:-1]
         kept = batch[numbers > highest_before]

@@ -64,7 +64,9 @@ class Simulator:
         next_readings_at = 0.0
         try:
             while True:
-                if self._links.connected and self._clock.monotonic() >= next_readings_at:
+                if not self._links.connected:
+                    next_readings_at = 0.0
+                elif self._clock.monotonic() >= next_readings_at:
                     next_readings_at = self._clock.monotonic() + 1
                     self._send_readings()
                 self._catch_up()

@@ -128,7 +128,7 @@ def test_watch_shows_ports_sensors_and_messages_with_text_as_text(rig, ask, monk
     assert any(
         line.startswith("10 feed 1 R 34.75 GHz 3.0") and "no signal" in line for line in screen
     )
-    assert any("No signal on port 10" in line for line in screen)
+    assert any(line.startswith("Error") and "No signal on port 10" in line for line in screen)
     assert any("supply_5v 5.0" in line for line in screen)
 
 

@@ -26,8 +26,7 @@ def answer(router, reply):
     return json.loads(request)["proc"]
 
 
-def test_after_a_time_out_the_client_works_again_and_has_not_repeated_the_call(router, monkeypatch):
-    monkeypatch.setattr("ccbmgr.control.client.SLOW_CALL_TIMEOUT_S", 0)
+def test_after_a_time_out_the_client_works_again_and_has_not_repeated_the_call(router):
     url = f"tcp://127.0.0.1:{router.bind_to_random_port('tcp://127.0.0.1')}"
     with Client(url, timeout=1) as client, ThreadPoolExecutor() as pool:
         with pytest.raises(NoReply, match="did not answer start", check=lambda error: error.sent):

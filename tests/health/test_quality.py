@@ -125,3 +125,17 @@ def test_integrations_that_stop_are_an_error():
     assert bench.run(4) == {"data.none": ()}
     bench.watch.tick(None, bench.clock.elapsed)
     assert bench.messages.status == "clear"
+
+
+def test_short_cal_steps_stay_out_of_the_quick_look():
+    bench = Bench(setup=Setup(cal_off_integs=30, YR_on_integs=7))
+    bench.run(4)
+    sig_ref = [look["sig_ref"][0] for look in bench.looks]
+    assert max(sig_ref) - min(sig_ref) < 5
+
+
+def test_the_end_of_a_scan_of_long_integrations_is_no_silence():
+    bench = Bench(setup=Setup(samp_per_state=60_000, integ_period=1000))
+    assert bench.run(20) == {}
+    bench.watch.tick(0.1, bench.clock.elapsed)
+    assert bench.announced == []

@@ -36,3 +36,11 @@ def test_a_step_back_of_the_server_s_clock_loses_nothing():
     sequence, batch = Sequence(make_plan()), make_batch([0, 1, 1, 2, 3])
     batch["time_ns"][2:] -= 10**10
     assert sequence.accept(batch)["number"].tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(("size", "kept"), [(5, [0, 1, 50, 51, 52]), (1, [0, 1, 51, 52])])
+def test_the_scan_goes_on_after_a_gap_in_which_the_clock_stepped_back(size, kept):
+    sequence, batch = Sequence(make_plan()), make_batch([0, 1, 50, 51, 52])
+    batch["time_ns"][2:] -= 10**12
+    parts = [sequence.accept(batch[at : at + size]) for at in range(0, 5, size)]
+    assert [number for part in parts for number in part["number"]] == kept

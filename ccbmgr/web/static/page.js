@@ -10,7 +10,7 @@ const byId = (id) => document.getElementById(id);
 const now = () => performance.now() / 1000;
 
 let looks = []; // quick looks, oldest first, each with the time `at` which it came
-let maxStep = 1.5;
+let maxStep = 0.7; // seconds between two looks, past which there is a gap
 let heardAt = now();
 let source;
 
@@ -68,7 +68,8 @@ function showHeader(status) {
 
 function showScan(status) {
   const scan = status.scan ?? status.last_scan;
-  maxStep = 1.5 + (status.scan?.tint ?? 0);
+  const file = scan?.path?.split("/").at(-1) ?? "no file";
+  maxStep = 0.7 + (status.scan?.tint ?? 0);
   byId("scan-title").textContent = !scan
     ? "No scan yet"
     : status.scan
@@ -78,7 +79,8 @@ function showScan(status) {
   byId("scan-detail").textContent = !scan
     ? ""
     : `${scan.project} · from ${scan.start.replace("T", " ")} UTC · ` +
-      `${scan.rows} of ${scan.expected} rows · ${scan.missing} missing · ${scan.path ?? "no file"}`;
+      `${scan.rows} of ${scan.expected} rows · ${scan.missing} missing · ${file}`;
+  byId("scan-detail").title = scan?.path ?? "";
   byId("progress").value = status.scan ? (scan.rows + scan.missing) / scan.expected : 0;
 }
 
