@@ -13,6 +13,7 @@ from ccbmgr.instrument.setup import Diode, Setup
 
 WINDOW_S = 0.09  # just under the driver's nap, which makes ten windows a second
 WINDOW_MAX_ROWS = 4000
+SHORT_CAL_S = 0.4  # a cal step that ends sooner would show only as a stray spike
 SETTLE_S = 0.25  # for integrations under an old set-up to drain
 STALE_S = 3.0
 
@@ -27,7 +28,7 @@ class DataWatch:
         self._idle_from = 0.0
         self._reducer: Reducer | None = None
         self._pending: list[Batch] = []
-        self._published_at = 0.0
+        self._published_at = self._sky_at = 0.0
         self._heard_at = 0.0
         self._due_every_s: float | None = None
 
@@ -78,6 +79,8 @@ class DataWatch:
         batches, self._pending = self._pending, []
         window = self._reducer.reduce(batches)
         self._quality.check(window, now)
-        if now - self._published_at >= WINDOW_S:
+        self._sky_at = now if window.of_sky else self._sky_at
+        in_short_cal_step = 0 < now - self._sky_at < SHORT_CAL_S
+        if now - self._published_at >= WINDOW_S and not in_short_cal_step:
             self._published_at = now
             self._publish("quicklook", window.quicklook())

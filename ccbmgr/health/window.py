@@ -46,6 +46,7 @@ class Window:
 
     view: View
     time_s: float
+    of_sky: bool  # the levels are of integrations with no diode on
     levels: NDArray[np.float64]  # (NPHASES, NPORTS)
     overflowed: NDArray[np.bool_]  # (NPHASES, NPORTS)
     slave_failed: NDArray[np.bool_]  # (NPORTS,)
@@ -102,6 +103,7 @@ class Reducer:
         return Window(
             view=self.view,
             time_s=int(batch["time_ns"][-1]) / NS_PER_S,
+            of_sky=bool(sky.any()),
             levels=means[0],
             overflowed=overflowed,
             slave_failed=slave_failed,

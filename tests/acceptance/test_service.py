@@ -27,7 +27,7 @@ def test_sigkill_costs_no_reported_row(site, seeds):
     assert site.daemon.wait(30) == 0
     assert all(verify_file(path, in_project=True).ok for path in site.folder.rglob("*.fits"))
     logs = list(site.folder.glob("logs/*/*.fits"))
-    assert len(logs) > len(seeds)
+    assert len(logs) >= 2  # from a run that was killed, and from the last
     for path in logs:
         fitsverify(path)
 

@@ -127,11 +127,12 @@ def test_integrations_that_stop_are_an_error():
     assert bench.messages.status == "clear"
 
 
-def test_short_cal_steps_stay_out_of_the_quick_look():
-    bench = Bench(setup=Setup(cal_off_integs=30, YR_on_integs=7))
+@pytest.mark.parametrize(("cal_on", "shown"), [(7, False), (50, False), (200, True)])
+def test_only_long_cal_steps_show_in_the_quick_look(cal_on, shown):
+    bench = Bench(setup=Setup(cal_off_integs=30, YR_on_integs=cal_on))
     bench.run(4)
     sig_ref = [look["sig_ref"][0] for look in bench.looks]
-    assert max(sig_ref) - min(sig_ref) < 5
+    assert (max(sig_ref) - min(sig_ref) > 5) == shown
 
 
 def test_the_end_of_a_scan_of_long_integrations_is_no_silence():

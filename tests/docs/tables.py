@@ -1,0 +1,100 @@
+"""The parts of the docs that are drawn from the code. `make docs` rewrites them.
+
+Each stands between `<!-- NAME -->` and `<!-- end -->`.
+"""
+
+import collections
+import inspect
+import json
+import re
+
+import msgspec
+
+from ccbmgr.control.protocol import Methods
+from ccbmgr.daemon.calls import Calls
+from ccbmgr.daemon.config import Config
+from ccbmgr.health.limits import SensorLimits
+from ccbmgr.instrument.fields import fields_of
+from ccbmgr.scan.parameters import FIELDS, Parameters, values_of
+from ccbmgr.scan.states import TRANSITIONS
+from ccbmgr.sim.faults import KINDS
+from ccbmgr.web.metrics import COUNTERS, GAUGES
+from tests.support.tools import REPO
+
+PAGES = [REPO / "README.md", *sorted(REPO.glob("docs/*.md"))]
+
+
+def table(headings, rows):
+    lines = [headings, ["---"] * len(headings), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def states():
+    triggers = collections.defaultdict(list)
+    for (state, trigger), target in TRANSITIONS.items():
+        triggers[state, target].append(trigger)
+    arrows = [f"    {a} --> {b}: {', '.join(names)}" for (a, b), names in triggers.items()]
+    return "\n".join(["```mermaid", "stateDiagram-v2", "    [*] --> Off", *arrows, "```"])
+
+
+def calls():
+    methods = {name: getattr(Calls, name) for name in vars(Calls) if not name.startswith("_")}
+    rows = []
+    for name, method in ({"list_methods": Methods.list_methods} | methods).items():
+        _, *parameters = inspect.signature(method).parameters.values()
+        bare = ", ".join(str(p.replace(annotation=p.empty)) for p in parameters)
+        rows.append([f"`{name}({bare})`", inspect.getdoc(method)])
+    return table(["Call", "What it does"], rows)
+
+
+def parameters():
+    defaults = values_of(Parameters(), []) | {"ports": "all"}
+    rows = [
+        [f"`{name}`", json.dumps(defaults[name]).strip('"'), field.description, field.legal]
+        for name, field in FIELDS.items()
+    ]
+    return table(["Name", "Default", "Meaning", "Legal"], rows)
+
+
+def _keys(struct, prefix=""):
+    for name, field in fields_of(struct).items():
+        if isinstance(field.kind, msgspec.inspect.StructType):
+            yield from _keys(field.kind.cls, f"{name}.")
+        elif name == "sensors":
+            yield from _keys(SensorLimits, "sensors.NAME.")
+        else:
+            default = "" if field.default in (None, "", ()) else f"`{json.dumps(field.default)}`"
+            yield [f"`{prefix}{name}`", default, field.description, field.legal]
+
+
+def configuration():
+    return table(["Key", "Default", "Meaning", "Legal"], _keys(Config))
+
+
+def faults():
+    rows = [[f"`{k.usage}`", "lasts" if k.lasts else "once", k.help] for k in KINDS.values()]
+    return table(["Fault", "Kind", "What happens"], rows)
+
+
+def counters():
+    rows = [
+        [f"`{key}`", f"`ccbmgr_{name}{suffix}`", text]
+        for described, suffix in ((COUNTERS, "_total"), (GAUGES, ""))
+        for key, (name, text) in described.items()
+    ]
+    return table(["In `counters`", "Metric", "Meaning"], rows)
+
+
+DRAWN = {f.__name__: f for f in (states, calls, parameters, configuration, faults, counters)}
+
+
+def redrawn(text):
+    def draw(found):
+        return f"<!-- {found[1]} -->\n{DRAWN[found[1]]()}\n<!-- end -->"
+
+    return re.sub(r"<!-- (\w+) -->\n.*?<!-- end -->", draw, text, flags=re.DOTALL)
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(redrawn(page.read_text()))
