@@ -19,7 +19,8 @@ from ccbmgr.instrument.text import printable
 
 # Colours that stay apart for the colour-blind.
 COLOURS = dict(zip(CAL_STATES, ("#0072B2", "#E69F00", "#009E73", "#CC79A7"), strict=True))
-GAP, OVERFLOW = "#BBBBBB", "#D00000"
+GAP = "#BBBBBB"
+MARKS = {"overflow": ("v", "#D00000", 0.95), "slave not OK": ("x", "#000000", 0.05)}
 
 
 def draw(path: Path, output: Path, if_path: Path | None) -> None:
@@ -43,11 +44,12 @@ def draw(path: Path, output: Path, if_path: Path | None) -> None:
             _draw_port(axes, envelope, column)
         else:
             axes.set_visible(False)
-    for axes in grid[-1]:
+    for axes in (grid[-1, 0], grid.T.flat[len(titles) - 1]):
+        axes.tick_params(labelbottom=True)
         axes.set_xlabel("Seconds from the start of the scan")
     figure.suptitle(heading, size=11, parse_math=False)
     figure.supylabel(f"{quantity}, counts a sample", size=10)
-    figure.legend(handles=_legend(envelope), loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(handles=_legend(envelope), loc="outside lower center", ncols=7, frameon=False)
     with disk.writing(output):
         figure.savefig(output, dpi=110)
 
@@ -57,7 +59,8 @@ def _heading(reader: CcbReader) -> str:
     what = f"{primary.get('PROJID')} scan {primary.get('SCAN')}: {primary.get('OBJECT')}"
     rows = f"{reader.table.nrows:,} rows of {reader.setup.duration_s * 1e3:g} ms"
     facts = [f"{primary.get('DATE-OBS')} UTC", rows, f"{data.get('NMISSING', 0):,} missing"]
-    facts += [str(data.get("SCANEND", "")), "SIMULATED" if primary.get("SIMULATE") else ""]
+    cautions = {"SIMULATE": "SIMULATED", "SELFTEST": "TEST PATTERN"}
+    facts += [str(data.get("SCANEND", "")), *(w for key, w in cautions.items() if primary.get(key))]
     return f"{printable(what)}\n{printable(', '.join(filter(None, facts)))}"
 
 
@@ -74,8 +77,11 @@ def _draw_port(axes: Axes, envelope: Envelope, column: int) -> None:
     axes.broken_barh(
         envelope.gaps, (0, 1), color=GAP, linewidth=1, transform=whole_height, zorder=0
     )
-    hit = seconds[envelope.overflowed[:, column]]
-    axes.plot(hit, np.full(len(hit), 0.95), "v", color=OVERFLOW, ms=4, transform=whole_height)
+    for name, (marker, colour, height) in MARKS.items():
+        hit = seconds[envelope.troubles[name][:, column]]
+        axes.plot(
+            hit, np.full(len(hit), height), marker, color=colour, ms=4, transform=whole_height
+        )
     axes.set_xlim(0, envelope.length_s)
     axes.margins(y=0.15)
     axes.grid(alpha=0.25)
@@ -89,5 +95,6 @@ def _legend(envelope: Envelope) -> list[Line2D | Patch]:
         if not np.isnan(envelope.mean[state]).all()
     ]
     handles.append(Patch(color=GAP, label="gap"))
-    handles.append(Line2D([], [], color=OVERFLOW, marker="v", linestyle="", label="overflow"))
+    for name, (marker, colour, _) in MARKS.items():
+        handles.append(Line2D([], [], color=colour, marker=marker, linestyle="", label=name))
     return handles

@@ -11,19 +11,21 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from ccbmgr.cli import show
 from ccbmgr.cli.options import echo_json, json_option, parse_assignments, with_client
-from ccbmgr.control.client import Client, ScanStatus
+from ccbmgr.control.client import CallRefused, Client, NoReply, ScanStatus
+from ccbmgr.instrument.fields import fields_of
 from ccbmgr.instrument.text import printable
+from ccbmgr.scan.parameters import Parameters
 
 POLL_S = 0.1
 
 
 @contextlib.contextmanager
-def counting_interrupts() -> Iterator[list[int]]:
-    """Note Ctrl-C and SIGTERM in a list, so that neither can cut a call in half."""
+def counting_interrupts(*more: int) -> Iterator[list[int]]:
+    """Note Ctrl-C, SIGTERM and `more` signals in a list, so that none cuts a call in half."""
     seen: list[int] = []
     before = {
         number: signal.signal(number, lambda number, _: seen.append(number))
-        for number in (signal.SIGINT, signal.SIGTERM)
+        for number in (signal.SIGINT, signal.SIGTERM, *more)
     }
     try:
         yield seen
@@ -57,7 +59,11 @@ def run_scan(client: Client, starttime: str | None = None) -> ScanStatus:
             done = scan["rows"] + scan["missing"]
             bar.update(task, completed=done, description=f"Scan {scan['number']} {doing}")
             time.sleep(POLL_S)
-            status = client.stop() if interrupts else client.get_status()
+            try:
+                status = client.stop() if interrupts else client.get_status()
+            except NoReply as error:
+                where = f"whatever scan {scan['number']} took is in {scan['path']}"
+                raise NoReply(f"{error}; {where}", error.sent) from None
     for ended in reversed(client.get_scans()):
         if _is_same(ended, ours):
             return ended
@@ -66,6 +72,20 @@ def run_scan(client: Client, starttime: str | None = None) -> ScanStatus:
 
 def _is_same(one: ScanStatus, other: ScanStatus) -> bool:
     return (one["number"], one["start"]) == (other["number"], other["start"])
+
+
+@contextlib.contextmanager
+def _undone_if_refused(client: Client, values: dict[str, object]) -> Iterator[None]:
+    before = client.get_param()
+    after = client.set_param(**values) if values else before
+    try:
+        yield
+    except CallRefused:
+        # swtype, bswfreq and tint follow from the others.
+        if changed := {n: before[n] for n in fields_of(Parameters) if before[n] != after[n]}:
+            with contextlib.suppress(CallRefused):  # another client has started a scan with them
+                client.set_param(**changed)
+        raise
 
 
 @click.command()
@@ -81,12 +101,12 @@ def scan(
 
     Any NAME=VALUE is set first, as by `ccbmgr set`. Ctrl-C stops the scan and keeps its data.
     """
-    if assignments:
-        client.set_param(**parse_assignments(assignments))
-    result = client.start(start)["scan"] if no_wait else run_scan(client, start)
+    with _undone_if_refused(client, parse_assignments(assignments)):
+        result = client.start(start)["scan"] if no_wait else run_scan(client, start)
     assert result is not None
-    click.echo(f"Scan {show.describe_scan(result)}", err=True)
-    show.echo_messages(client.get_status()["messages"], err=True)
+    status = client.get_status()
+    click.echo(f"Scan {show.describe_scan(result)}{show.bracketed_cautions(status)}", err=True)
+    show.echo_messages(status["messages"], err=True)
     if as_json:
         echo_json(result)
     elif result["path"]:

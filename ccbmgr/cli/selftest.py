@@ -1,5 +1,6 @@
 """`ccbmgr selftest`."""
 
+import signal
 from pathlib import Path
 from typing import Any
 
@@ -30,24 +31,25 @@ def selftest(client: Client, length: float, as_json: bool) -> None:
     """
     changes = {**PARAMETERS, "scanLength": length}
     before = client.get_param()
-    with counting_interrupts():
+    with counting_interrupts(signal.SIGHUP):  # a lost terminal must not leave the pattern on
         client.set_param(**changes)
         try:
             scan = run_scan(client)
         finally:
             client.set_param(**{name: before[name] for name in (*changes, "scanNumber")})
 
-    result: dict[str, Any] = {"cells": 0, "wrong_cells": 0, "wrong_ports": []}
+    result: dict[str, Any] = {"cells": 0, "wrong_cells": 0, "wrong_ports": [], "bad_slaves": []}
     if scan["path"]:
         result = _compare(Path(scan["path"]))
     whole = scan.get("end") == "complete" and scan["rows"] == scan["expected"]
-    passed = whole and not result["wrong_cells"]
+    passed = whole and not (result["wrong_cells"] or result["bad_slaves"])
     if as_json:
         echo_json({"passed": passed, **result, "scan": scan})
     else:
         where = f", on {name_ports(result['wrong_ports'])}" if result["wrong_cells"] else ""
         cells = f"{result['wrong_cells']} of {result['cells']} cells are wrong{where}"
-        click.echo(f"Self-test {'passed' if passed else 'FAILED'}: {cells}")
+        slaves = "".join(f"; slave {slave} was not OK" for slave in result["bad_slaves"])
+        click.echo(f"Self-test {'passed' if passed else 'FAILED'}: {cells}{slaves}")
         click.echo(f"Scan {show.describe_scan(scan)}\n{printable(scan['path'] or 'No file')}")
     if not passed:
         raise SystemExit(1)
@@ -58,11 +60,14 @@ def _compare(path: Path) -> dict[str, Any]:
         reader = CcbReader(file)
         index = word_index(reader.ports.tolist(), reader.phases)
         wrong = np.zeros(len(reader.ports), dtype=np.int64)
+        failed = np.zeros(len(reader.ports), dtype=bool)
         for rows in reader.chunks():
+            failed |= ~rows.slave_ok[:, rows.slaves].all(axis=0)
             expected = pattern_words(reader.numbers(rows.dmjd))[:, index]
             wrong += ((rows.data.data != expected) | rows.overflow).sum(axis=(0, 1))
         return {
             "cells": reader.table.nrows * index.size,
             "wrong_cells": int(wrong.sum()),
             "wrong_ports": reader.ports[wrong > 0].tolist(),
+            "bad_slaves": np.unique(reader.slaves[failed]).tolist(),
         }

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import click
 
 from ccbmgr.control.client import Message, ScanStatus, Status
-from ccbmgr.instrument.text import printable
+from ccbmgr.instrument.text import name_ports, printable
 
 COLOURS = {
     "clear": "green",
@@ -48,13 +48,25 @@ def describe_scan(scan: ScanStatus) -> str:
     end = f" {scan['end']}" if "end" in scan else ""
     reason = f" ({scan['reason']})" if scan.get("reason") else ""
     rows = f"{scan['rows']} of {scan['expected']} rows, {scan['missing']} missing"
-    return printable(f"{scan['number']}{end}: {rows}{reason}")
+    troubles = "".join(
+        f"; {trouble_name(message_id)} on {name_ports(ports)}"
+        for message_id, ports in scan.get("troubles", {}).items()
+    )
+    return printable(f"{scan['number']}{end}: {rows}{reason}{troubles}")
+
+
+def trouble_name(message_id: str) -> str:
+    return message_id.removeprefix("data.").replace("_", " ")
 
 
 def cautions(status: Status) -> list[str]:
     """The reasons why these data are not the sky."""
     said = {"SIMULATED": status["simulated"], "TEST PATTERN": status["selftest"]}
     return [words for words, true in said.items() if true]
+
+
+def bracketed_cautions(status: Status) -> str:
+    return "".join(f"  [{words}]" for words in cautions(status))
 
 
 def echo_messages(messages: Iterable[Message], err: bool = False) -> None:
@@ -65,8 +77,9 @@ def echo_messages(messages: Iterable[Message], err: bool = False) -> None:
 
 def echo_status(status: Status) -> None:
     level = click.style(status["status"], fg=COLOURS[status["status"]], bold=True)
-    notes = "".join(f"  [{words}]" for words in cautions(status))
-    click.echo(f"{printable(status['device'])}  {status['state']}  {level}{notes}")
+    click.echo(
+        f"{printable(status['device'])}  {status['state']}  {level}{bracketed_cautions(status)}"
+    )
     for title, scan in (("Scan", status["scan"]), ("Last scan", status["last_scan"])):
         if scan:
             click.echo(f"{title} {describe_scan(scan)}")

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import signal
 import time
 from typing import Any
 
@@ -73,7 +74,7 @@ class Screen:
                 self._series(n, number) if fresh else [] for n in ("power", "sig_ref")
             )
             troubles = [m for m in status["messages"] if number in m.get("ports", ())]
-            words = ", ".join(m["id"].partition(".")[2].replace("_", " ") for m in troubles)
+            words = ", ".join(show.trouble_name(m["id"]) for m in troubles)
             table.add_row(
                 str(number),
                 Text(printable(port["label"])),
@@ -174,6 +175,7 @@ def watch(client: Client, once: bool) -> None:
                 raise click.ClickException(mirror.lost)
             console.print(screen)
             return
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # to give the screen back
         with Live(screen, console=console, screen=True, auto_refresh=False) as live:
             while True:
                 _follow_for(screen, REDRAW_S)

@@ -54,6 +54,7 @@ class ScanStatus(TypedDict):
     expected: int
     rows: int
     missing: int
+    troubles: NotRequired[dict[str, list[int]]]  # the ports of each data message that it saw
     end: NotRequired[str]
     reason: NotRequired[str]
 

@@ -55,6 +55,10 @@ class ServerConfig(Struct, frozen=True):
         float, Meta(description="Seconds by which its clock may differ from the host's.", gt=0)
     ] = 0.5
 
+    def __post_init__(self) -> None:
+        if self.control_port == self.telemetry_port:
+            raise ParameterError("server.control_port and server.telemetry_port must differ")
+
 
 class ControlConfig(Struct, frozen=True):
     requests: Annotated[str, _endpoint("Where to take calls.")] = DEFAULT_REQUESTS
@@ -79,6 +83,8 @@ class ControlConfig(Struct, frozen=True):
         if bool(self.secret_key) != bool(self.client_keys):
             given = "secret_key" if self.secret_key else "client_keys"
             raise ParameterError("control.secret_key and control.client_keys go together", given)
+        if self.requests == self.events and not self.events.endswith((":*", ":0")):
+            raise ParameterError("control.events must differ from control.requests", "events")
         for name in ("requests", "events"):
             if not (is_local(getattr(self, name)) or self.secret_key or self.allow):
                 raise ParameterError(
@@ -140,9 +146,17 @@ class Config(Struct, frozen=True):
     monitor: MonitorConfig = field(default_factory=MonitorConfig)
     sensors: dict[str, SensorLimits] = field(default_factory=dict)
 
-    @property
+    def __post_init__(self) -> None:
+        self.sensor_limits()
+
     def sensor_limits(self) -> dict[str, SensorLimits]:
-        return DEFAULT_SENSORS | self.sensors
+        limits = dict(DEFAULT_SENSORS)
+        for name, given in self.sensors.items():
+            try:
+                limits[name] = given.over(limits.get(name, SensorLimits()))
+            except ParameterError as error:
+                raise ParameterError(f"with the built-in ones for {name}, {error}", name) from None
+        return limits
 
     def read_cabling(self) -> tuple[Port, ...]:
         path = Path(self.cabling) if self.cabling else SHIPPED / "cabling" / "ccb26_40.cabling"

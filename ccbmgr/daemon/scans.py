@@ -149,6 +149,8 @@ class Scans:
         if not (scan and (recorder := self.recorder)):
             return
         sequence = scan.sequence
+        if sequence.accepted:
+            self._note_troubles()
         late_s = (sequence.start_ns or 0) / NS_PER_S - scan.plan.start_s
 
         def say(name: str, level: Level, text: str) -> None:
@@ -179,6 +181,14 @@ class Scans:
             say("disk_slow", Level.WARNING, f"{waited}, with {held}. Check the disk.")
         elif not recorder.congested:
             self._messages.clear("scan.disk_slow")
+
+    def _note_troubles(self) -> None:
+        """A fault in the data that clears before the scan ends must still be on its record."""
+        running = self._store.state.running
+        for message in self._messages.current():
+            if running and message.ports:
+                ports = {*running.troubles.get(message.id, ()), *message.ports}
+                running.troubles = running.troubles | {message.id: sorted(ports)}
 
     def _counts(self, scan: Scan, record: ScanRecord) -> dict[str, int]:
         return {

@@ -34,8 +34,9 @@ class ServerWatch:
         self._clock_tolerance_s = config.server.clock_tolerance
         # Two reports in a row, since one can be old after a pause of ours.
         self._clock_wrong = Latch(on_after_s=0.5, off_after_s=0.5)
-        self.sensors = Sensors(config.sensor_limits, config.monitor.stale_after, messages)
-        units = {name: limits.unit for name, limits in config.sensor_limits.items()}
+        limits = config.sensor_limits()
+        self.sensors = Sensors(limits, config.monitor.stale_after, messages, config.sensors)
+        units = {name: sensor.unit for name, sensor in limits.items()}
         self._log = MonitorLog(Path(config.fits.log_dir), config.device, units, journal)
         self._thread = DiskThread("log")
         self._unlogged: asyncio.Queue[tuple[codec.Monitor, bool]] = asyncio.Queue(QUEUED_READINGS)

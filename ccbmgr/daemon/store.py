@@ -34,6 +34,7 @@ class ScanRecord(msgspec.Struct, omit_defaults=True):
     expected: int
     rows: int
     missing: int
+    troubles: dict[str, list[int]] = {}
     end: str | None = None
     reason: str | None = None
 

@@ -71,7 +71,9 @@ class CcbReader:
         self.slaves = ports["SLAVE"].astype(np.int64)
         states = file.table("CCBSTATE").read(["PHIA", "PHIB"])
         self.phases = tuple(Phase(int(a), int(b)) for a, b in states.tolist())
-        self._columns = [column.name for column in self.layout.data_columns(1, 1)]
+        names = (column.name for column in self.layout.data_columns(1, 1))
+        # The specification has no USABLE, so a file from elsewhere may lack it.
+        self._columns = [name for name in names if name != "USABLE" or name in self.table.columns]
 
     @property
     def setup(self) -> Setup:
@@ -115,7 +117,7 @@ class CcbReader:
             phases=self.phases,
             dmjd=rows["DMJD"].astype(np.float64),
             data=np.ma.MaskedArray(data, rows["OVRFLOW"].astype(bool).reshape(shape)),
-            usable=rows["USABLE"] != 0,
+            usable=rows["USABLE"] != 0 if "USABLE" in self._columns else np.ones(len(rows), bool),
             cal_a=rows["CALA"].astype(bool),
             cal_b=rows["CALB"].astype(bool),
             slave_ok=np.column_stack([rows[column.name] for column in self.layout.slave_ok]),

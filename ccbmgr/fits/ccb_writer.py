@@ -44,6 +44,7 @@ class CcbWriter:
 
     def close(self, end: End, reason: str, spanned: int) -> None:
         """Finish the file. Whatever the scan spanned and is not committed counts as missing."""
+        reason = reason.replace(str(self._stream.path), "this file")  # so that the cause fits
         self._stream.close(end_values(end, reason, spanned - self.rows))
 
     def _columns_of(self, batch: Batch) -> Cells:

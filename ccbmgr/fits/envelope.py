@@ -20,7 +20,7 @@ class Envelope:
     low: NDArray[np.float64]
     mean: NDArray[np.float64]
     high: NDArray[np.float64]
-    overflowed: NDArray[np.bool_]  # (bin, port)
+    troubles: dict[str, NDArray[np.bool_]]  # each (bin, port)
     gaps: list[tuple[float, float]]  # start and length, in seconds, of the bins that lack a row
 
 
@@ -33,14 +33,18 @@ def reduce_scan(reader: CcbReader) -> Envelope:
     shape = (len(CAL_STATES) * nbins, len(reader.ports))
     low, high = np.full(shape, np.nan), np.full(shape, np.nan)
     total, count = np.zeros(shape), np.zeros(shape)
-    overflowed = np.zeros((nbins, len(reader.ports)), dtype=bool)
+    overflowed, slave_failed = np.zeros((2, nbins, len(reader.ports)), dtype=bool)
     present = np.zeros(nbins, dtype=np.int64)
 
     for rows in reader.chunks():
         bins = (reader.numbers(rows.dmjd) // per_bin).clip(0, nbins - 1)
         present += np.bincount(bins, minlength=nbins)
-        hit_rows, hit_ports = np.nonzero(rows.overflow.any(axis=1))
-        overflowed[bins[hit_rows], hit_ports] = True
+        for marks, bad in (
+            (overflowed, rows.overflow.any(axis=1)),
+            (slave_failed, ~rows.slave_ok[:, rows.slaves]),
+        ):
+            hit_rows, hit_ports = np.nonzero(bad)
+            marks[bins[hit_rows], hit_ports] = True
 
         places = cal_state(rows) * nbins + bins
         order = np.argsort(places, kind="stable")
@@ -65,6 +69,6 @@ def reduce_scan(reader: CcbReader) -> Envelope:
         low=low.reshape(by_state),
         mean=mean.reshape(by_state),
         high=high.reshape(by_state),
-        overflowed=overflowed,
+        troubles={"overflow": overflowed, "slave not OK": slave_failed},
         gaps=[(first * bin_s, (end - first) * bin_s) for first, end in edges.tolist()],
     )

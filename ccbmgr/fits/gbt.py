@@ -27,8 +27,8 @@ def scan_path(data_dir: Path, plan: ScanPlan, folder: str | None = None) -> Path
     return data_dir / plan.project / (folder or plan.device) / file_name(plan.start_s)
 
 
-def is_ours(primary: Header) -> bool:
-    return primary.text("GBTMCVER").startswith(WRITER)
+def is_ours(gbtmcver: object) -> bool:
+    return str(gbtmcver).startswith(WRITER)
 
 
 def primary_hdu(instrument: str, fitsver: str, simulated: bool, cards: Iterable[Card]) -> bytes:

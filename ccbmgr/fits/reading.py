@@ -21,6 +21,10 @@ CHUNK_BYTES = 2**22
 Rows = NDArray[np.void]
 
 
+class Malformed(Exception):
+    """What is wrong with a file, in a user's words. `open_fits` adds the path."""
+
+
 @dataclass(frozen=True)
 class Hdu:
     name: str
@@ -43,9 +47,9 @@ class Hdu:
     def read(self, columns: Sequence[str] | None = None, start: int = 0, stop: int = -1) -> Rows:
         """Rows `start` up to `stop`, or to the end, with column names in upper case."""
         if self.header.get("XTENSION") not in ("BINTABLE", "TABLE"):
-            raise ValueError(f"{self.name} is not a table")
+            raise Malformed(f"{self.name} is not a table")
         if absent := [name for name in columns or () if name not in self.columns]:
-            raise ValueError(f"its {self.name} table has no column {absent[0]}")
+            raise Malformed(f"its {self.name} table has no column {absent[0]}")
         stop = self.nrows if stop < 0 else min(stop, self.nrows)
         rows: Rows = self._source.read_slice(start, stop, upper=True, trim_strings=True)
         return rows[list(columns)] if columns else rows
@@ -90,8 +94,12 @@ def open_fits(path: Path) -> Iterator[FitsFile]:
                 hdus = [_describe(index, hdu) for index, hdu in enumerate(source)]
             _check_end(fd, hdus[-1])
             yield FitsFile(path, fd, hdus)
-    except (OSError, ValueError, TypeError, LookupError, ArithmeticError, RuntimeError) as error:
+    except (OSError, Malformed) as error:
         raise FileError(f"{path}: {cause_of(error).splitlines()[0]}") from None
+    except (ValueError, TypeError, LookupError, ArithmeticError, RuntimeError) as error:
+        raise FileError(
+            f"{path}: the file is damaged ({cause_of(error).splitlines()[0]})"
+        ) from None
 
 
 def _describe(index: int, source: Any) -> Hdu:
@@ -108,13 +116,13 @@ def _describe(index: int, source: Any) -> Hdu:
 def _check_start(fd: int) -> None:
     status = os.fstat(fd)
     if not stat.S_ISREG(status.st_mode):
-        raise ValueError("it is not a file")
+        raise Malformed("it is not a file")
     if not status.st_size:
-        raise ValueError("the file is empty")
+        raise Malformed("the file is empty")
     if os.pread(fd, 9, 0) != b"SIMPLE  =":
-        raise ValueError("it is not a FITS file")
+        raise Malformed("it is not a FITS file")
     if (header := Header.read(fd, 0)) is None or status.st_size < header.size:
-        raise ValueError("the file is truncated: it ends inside its first header")
+        raise Malformed("the file is truncated: it ends inside its first header")
 
 
 def _check_end(fd: int, last: Hdu) -> None:
@@ -122,6 +130,6 @@ def _check_end(fd: int, last: Hdu) -> None:
     # Not `last.end`: a file that is being closed gives its reserved space back.
     needed = padded(last.data_at + last.header.get("NAXIS1", 0) * last.nrows)
     if size < needed:
-        raise ValueError(f"the file is truncated: it has {size} of {needed} bytes")
+        raise Malformed(f"the file is truncated: it has {size} of {needed} bytes")
     if (beyond := os.pread(fd, 8, last.end)) and b"XTENSION".startswith(beyond):
-        raise ValueError(f"the file is truncated or damaged in the header after {last.name}")
+        raise Malformed(f"the file is truncated or damaged in the header after {last.name}")

@@ -33,7 +33,7 @@ def recover(path: Path) -> Outcome:
     try:
         with path.open("rb") as file:  # read-only first, since an archive may be
             primary = Header.read(file.fileno(), 0)
-            if primary is None or not gbt.is_ours(primary):
+            if primary is None or not gbt.is_ours(primary.text("GBTMCVER")):
                 return Outcome.NOT_OURS
             if _open_table(file.fileno()) is None:
                 return Outcome.FINISHED
@@ -67,12 +67,13 @@ def recover_journal(journal: Journal) -> tuple[list[Path], list[str]]:
 
 def _open_table(fd: int) -> tuple[int, Header] | None:
     """The place and header of the streaming table if it is not sealed, or None if it is."""
-    at = 0
+    at, last_name = 0, ""
     while header := Header.read(fd, at):
         if at and header.has_room_for_seal and "CHECKSUM" not in header:
             return at, header
         at += header.size + padded(header.rows_bytes + header.integer("PCOUNT"))
-    if at != os.fstat(fd).st_size:
+        last_name = header.text("EXTNAME")
+    if at != os.fstat(fd).st_size or last_name in ("", "PORT", "CCBSTATE"):
         raise ValueError("it is truncated or damaged, which a crash of the manager does not do")
     return None
 
@@ -102,7 +103,7 @@ def _finish_scan_log(path: Path, last_dmjd: bytes | None) -> None:
     try:
         with _if_path(path).open("rb") as file:
             primary = Header.read(file.fileno(), 0)
-        if primary and gbt.is_ours(primary):
+        if primary and gbt.is_ours(primary.text("GBTMCVER")):
             scan = LoggedScan.of(path.absolute())
             ended_s = from_dmjd(struct.unpack(">d", last_dmjd)[0]) if last_dmjd else scan.start_s
             log_scan(scan, ended_s)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ccbmgr.fits import disk, gbt
-from ccbmgr.fits.reading import open_fits
+from ccbmgr.fits.reading import Malformed, open_fits
 from ccbmgr.fits.table import Column, Table, finished_hdu
 from ccbmgr.instrument.times import NS_PER_S, from_iso, iso, mjd_and_second, utc
 
@@ -73,7 +73,7 @@ def _read(scan: LoggedScan) -> tuple[bytes, bytes, set[str]]:
         width = sum(column.dtype.itemsize for column in COLUMNS)
         usual = list(table.columns) == [column.name for column in COLUMNS]
         if not usual or table.header["NAXIS1"] != width or len(file.hdus) != 2:
-            raise ValueError("it is not laid out as a ScanLog, so it is left as it is")
+            raise Malformed("it is not laid out as a ScanLog, so it is left as it is")
         present = set()
         for rows in table.chunks():
             ours = (rows["SCAN"] == scan.number) & (rows["DATE-OBS"] == iso(scan.start_s))

@@ -14,7 +14,7 @@ from ccbmgr.fits.ccb_statistics import CcbStatistics
 from ccbmgr.fits.if_file import read_paths
 from ccbmgr.fits.kinds import kind_of, scheduled_start
 from ccbmgr.fits.labels import Labels
-from ccbmgr.fits.reading import FitsFile, Hdu, open_fits
+from ccbmgr.fits.reading import FitsFile, Hdu, Malformed, open_fits
 from ccbmgr.fits.scan_log import FINISHED, STARTING
 from ccbmgr.instrument.fields import fields_of
 from ccbmgr.instrument.setup import Setup
@@ -138,7 +138,7 @@ def _scan_log(file: FitsFile) -> Json:
 
 def _log(file: FitsFile) -> Json:
     if len(file.hdus) < 2:
-        raise ValueError("it has no table")
+        raise Malformed("it has no table")
     table = file.hdus[1]
     names = list(table.columns)[1:]
     ranges: dict[str, list[float]] = {name: [] for name in names}

@@ -3,6 +3,7 @@
 from typing import Annotated
 
 from msgspec import Meta, Struct
+from msgspec.structs import asdict
 
 from ccbmgr.instrument.errors import ParameterError
 
@@ -30,7 +31,14 @@ class SensorLimits(Struct, frozen=True):
         names = ("error_below", "warn_below", "warn_above", "error_above")
         given = [getattr(self, name) for name in names if getattr(self, name) is not None]
         if given != sorted(given):
-            raise ParameterError(f"the limits must rise in the order {', '.join(names)}")
+            found = ", ".join(f"{limit:g}" for limit in given)
+            raise ParameterError(f"the limits {found} must rise in the order {', '.join(names)}")
+
+    def over(self, base: "SensorLimits") -> "SensorLimits":
+        """`base`, with the keys that are given here in place of its own."""
+        unset = asdict(SensorLimits())
+        given = {key: value for key, value in asdict(self).items() if value != unset[key]}
+        return SensorLimits(**asdict(base) | given)
 
 
 _TEMPERATURE = SensorLimits("degC", -10, 5, 55, 70, "Check the CCB's fans and the room's cooling.")

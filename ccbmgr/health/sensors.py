@@ -1,7 +1,7 @@
 """Monitor points: each has a value, a time and a status. A stale one is an Error."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -33,10 +33,16 @@ class _Sensor:
 
 
 class Sensors:
+    """A `required` point is stale even if it has never come, which shows up a misspelt name."""
+
     def __init__(
-        self, limits: Mapping[str, SensorLimits], stale_after_s: float, messages: Messages
+        self,
+        limits: Mapping[str, SensorLimits],
+        stale_after_s: float,
+        messages: Messages,
+        required: Iterable[str] = (),
     ) -> None:
-        self._limits = limits
+        self._limits, self._required = limits, list(required)
         self._stale_after_s = stale_after_s
         self._messages = messages
         self._sensors: dict[str, _Sensor] = {}
@@ -60,6 +66,7 @@ class Sensors:
         for sensor in self._sensors.values():
             sensor.stale = now - sensor.heard_at > self._stale_after_s
         stale = [name for name, sensor in self._sensors.items() if sensor.stale]
+        stale += [name for name in self._required if name not in self._sensors]
         due = self._linked_at is not None and now - self._linked_at > self._stale_after_s
         if due and (stale or not self._sensors):
             which = f"of {', '.join(stale[:12])}" if stale else "at all"

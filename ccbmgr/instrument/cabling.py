@@ -83,11 +83,15 @@ def _parse(line: str, device: str) -> tuple[tuple[str, str] | None, int] | None:
     """The (receiver, output) or None for NC, and the port. None if the line is not about us."""
     ends = [end.strip() for end in line.split("->")]
     form = f"a cable reads RECEIVER:OUTPUT -> {device}:J1 to J{NPORTS_MAX}, or has NC at one end"
-    if len(ends) != 2 or not all(ends):
-        raise _BadLine(f"{quoted(line)} is not a cable; {form}")
-    ours = re.compile(rf"(?<!\w){re.escape(device)}(?!\w)", re.IGNORECASE)
-    if not ours.search(line):
+    # Loosely, so that CCB26-40 or a bare CCB is an error and not some other device.
+    spelled = "[-_ .]?".join(re.findall(r"[A-Za-z0-9]", device))
+    ours = re.compile(rf"(?<!\w)({spelled}(?!\w)|CCB\s*:)", re.IGNORECASE)
+    is_cable = len(ends) == 2 and all(ends)
+    # A broken line from a receiver may have lost the end that named us.
+    if not ours.search(line) and (is_cable or re.match(r"(?!rcvr)[\w.-]+\s*:", line, re.I)):
         return None
+    if not is_cable:
+        raise _BadLine(f"{quoted(line)} is not a cable; {form}")
     source, sink = ends if ends[1].upper() != _NOT_CONNECTED else reversed(ends)
     if ours.search(source):
         raise _BadLine(f"{device} has only inputs, so it goes on the right; {form}")

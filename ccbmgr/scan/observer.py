@@ -5,12 +5,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ccbmgr.instrument.errors import ConfigError, ParameterError
+from ccbmgr.instrument.fields import fields_of
+from ccbmgr.instrument.setup import Setup
 from ccbmgr.instrument.text import plain_lines, printable, quoted, suggest
-from ccbmgr.scan.parameters import FIELDS, parse_value
+from ccbmgr.scan.parameters import FIELDS, ObserverTerms, parse_value
 
 _PREFIX = "ccb."
 _GENERAL_KEYWORDS = ("swtype", "tint")  # ours even without the prefix
 _NAMES = {name.lower(): name for name in FIELDS}
+_OURS_ALONE = {*fields_of(Setup), *fields_of(ObserverTerms)}
+# Observing scripts wrap the text in Configure("""...""") or in name = """...""".
+_WRAPPER = re.compile(r"""(?im)^[ \t]*(\w+[ \t]*[(=][ \t]*)?("{3}|'{3})[ \t]*\)?""")
 _TOKEN = re.compile(r"""'[^'\n]*'|"[^"\n]*"|#[^\n]*|[^'"#;\n()\[\]{}]+|.|\n""")
 _ASSIGNMENT = re.compile(r"([A-Za-z_][A-Za-z0-9_.]*)\s*=(.*)", re.DOTALL)
 
@@ -33,7 +38,7 @@ class ObserverConfig:
 
 def parse_observer(text: str, origin: str, device: str) -> ObserverConfig:
     config = ObserverConfig(printable(origin[:200]))
-    assignments = list(_assignments(plain_lines(text), config))
+    assignments = list(_assignments(_WRAPPER.sub("", plain_lines(text)), config))
     # The backend comes first: another backend's file has other errors, which would mislead.
     for line, keyword, value in assignments:
         if keyword == "backend" and value.upper() not in ("CCB", device.upper()):
@@ -43,6 +48,8 @@ def parse_observer(text: str, origin: str, device: str) -> ObserverConfig:
     for line, keyword, value in assignments:
         if keyword.startswith(_PREFIX) or keyword in _GENERAL_KEYWORDS:
             _take(config, line, keyword, value)
+        elif (name := _NAMES.get(keyword.removeprefix(f"{device.lower()}."))) in _OURS_ALONE:
+            raise config.error(line, f"{keyword} is ambiguous; for the CCB, write {_PREFIX}{name}")
         elif keyword != "backend":
             config.passed_over.append(keyword)
     config.passed_over = list(dict.fromkeys(config.passed_over))

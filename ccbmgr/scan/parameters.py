@@ -227,4 +227,11 @@ def warnings_for(setup: Setup) -> dict[str, str]:
             f"Switching at {_SAMPLES_AT_1_KHZ / setup.samp_per_state:.3g} kHz is under 1 kHz, so "
             "gain drift cancels less well. Raise bswfreq."
         )
+    settling = -(-setup.diode_rise_dt // setup.duration_ticks)
+    lit = (setup.XL_on_integs + setup.both_on_integs, setup.both_on_integs + setup.YR_on_integs)
+    if any(0 < count <= settling and count < setup.cal_cycle_integs for count in lit):
+        warnings["setup.cal"] = (
+            f"A cal diode is on only while it settles, for which {settling} integration(s) are "
+            "unusable. Lengthen its cal step."
+        )
     return warnings

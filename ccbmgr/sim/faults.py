@@ -33,11 +33,11 @@ def _seconds(text: str, low: float = 0) -> float:
     return float(text)
 
 
-def _reading(text: str) -> tuple[str, float]:
+def _reading(text: str) -> list[tuple[str, float]]:
     name, value = text.split(":")
     if not re.fullmatch(r"[!-~]{1,16}", name) or abs(float(value)) > 1e30:
         raise ValueError
-    return name, float(value)
+    return [(name, float(value))]
 
 
 # How each form of VALUE is read, and what it must be.

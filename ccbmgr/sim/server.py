@@ -117,8 +117,7 @@ class Simulator:
 
     def _send_readings(self) -> None:
         readings = self._signal.readings()
-        if "monitor" in self._in_force:
-            readings.update([self._in_force["monitor"]])
+        readings.update(self._in_force.get("monitor", ()))
         if "no-monitor" not in self._in_force:
             self._links.send(codec.encode(codec.Monitor(self._now_ns(), readings)))
 
@@ -172,6 +171,8 @@ class Simulator:
         self._say(f"fault injected: {name}")
         match name:
             case _ if fault.kind.lasts:
+                if isinstance(value, list):  # ports, slaves and readings add up
+                    value = [*self._in_force.get(name, ()), *value]
                 self._set_in_force(name, value)
             case "cut":
                 self._links.cut(value)

@@ -101,6 +101,7 @@ def test_a_write_past_a_size_limit_is_a_fault_with_the_rows_kept(site):
     assert (scan["end"], "File too large" in scan["reason"]) == ("fault", True)
     assert check_pattern_scan(scan) == list(range(max(scan["rows"], 4000)))
     assert verify_file(Path(scan["path"])).ok
+    assert fits.getval(scan["path"], "ENDCAUSE", "DATA") == "cannot write this file: File too large"
     assert check_pattern_scan(site.scan(scanLength=1)) == list(range(1000))
 
 

@@ -6,12 +6,14 @@ import socket
 import subprocess
 import sys
 
+import psutil
 import pytest
 from astropy.io import fits
 
 from ccbmgr.fits.verify.checker import verify_file
 from tests.support.killing import kill_round
 from tests.support.scans import check_pattern_scan
+from tests.support.site import CCBMGR
 from tests.support.tools import REPO, fitsverify, program, wait_until
 
 UNIT = REPO / "systemd" / "ccbmgr@.service"
@@ -109,6 +111,33 @@ def test_the_unit_is_valid_and_sandboxed():
     assert (verified.returncode, verified.stderr) == (0, "")
     rating = subprocess.check_output([analyze, "security", "--offline=true", UNIT], text=True)
     assert float(re.search(r"Overall exposure level for .*: ([\d.]+)", rating)[1]) <= 2.5
+
+
+def test_the_sandbox_allows_every_system_call_that_the_daemon_makes(site):
+    def calls_in(name):
+        if not name.startswith("@"):
+            return {name}
+        listing = subprocess.check_output(
+            [program("systemd-analyze"), "syscall-filter", name], text=True
+        )
+        return set().union(*map(calls_in, re.findall(r"(?m)^ +([@\w-]+)$", listing)))
+
+    allowed = set()
+    for deny, names in re.findall(r"(?m)^SystemCallFilter=(~?)(.*)", UNIT.read_text()):
+        named = set().union(*map(calls_in, names.split()))
+        allowed = allowed - named if deny else allowed | named
+
+    trace = site.folder / "trace"
+    traced = [program("strace"), "-f", "-o", trace, *CCBMGR]
+    site.start(f"console.url = '{site.folder}/tty'", sim=("--console", "tty"), program=traced)
+    try:
+        assert site.scan(lead_s=1.5)["end"] == "complete"
+    finally:
+        psutil.Process(site.daemon.pid).children()[0].terminate()
+    assert site.daemon.wait(30) == 0
+    made = set(re.findall(r"(?m)^\d+ +(\w+)\(", trace.read_text()))
+    assert "fdatasync" in made
+    assert made - allowed == set()
 
 
 def test_the_daemon_loads_no_extra():

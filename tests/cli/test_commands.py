@@ -67,7 +67,7 @@ def test_states_and_exit_statuses(rig, ask):
         (["set", "tint"], 2, "NAME=VALUE"),
         (["set", "tint=1", "tint=2"], 2, "given twice"),
         (["get", "tnit"], 1, "did you mean tint"),
-        (["scan", "--start", "noon"], 1, "starttime cannot be 'noon'"),
+        (["scan", "source=x", "tint=0.02", "--start", "noon"], 1, "starttime cannot be 'noon'"),
         (["configure", "/no/such/file"], 1, "No such file"),
         (["console"], 1, "has no console"),
         (["stats"], 2, "No such command"),
@@ -75,6 +75,7 @@ def test_states_and_exit_statuses(rig, ask):
         result = ask(*arguments)
         assert (result.exit_code, result.stdout) == (status, "")
         assert said in result.stderr
+    assert [rig.client.get_param(name) for name in ("source", "tint")] == ["unknown", 0.005]
     rig.inject("cut=60")
     rig.wait_state("Off")
     result = ask("on")
@@ -114,6 +115,8 @@ def test_selftest_checks_every_cell_and_restores_the_parameters(rig, ask, monkey
     result = ask("selftest", "--length", 0.1)
     assert result.exit_code == 1
     assert "FAILED: 1 of 320 cells are wrong, on port 11" in result.stdout
+    rig.inject("slave=2")
+    assert "; slave 2 was not OK" in ask("selftest", "--length", 0.1).stdout
     assert rig.client.get_param() == before
 
 

@@ -164,8 +164,8 @@ def test_events(rig):
 
 
 def test_faults_in_the_data_are_seen_between_scans_and_during_them(rig):
-    rig.inject("dead=9,10")
-    assert rig.wait_message("data.no_signal")["ports"] == [9, 10]
+    rig.inject("dead=9", "dead=10")
+    wait_until(lambda: rig.wait_message("data.no_signal")["ports"] == [9, 10])
     rig.client.set_param(ports=[10, 11, 12])
     wait_until(lambda: rig.messages()["data.no_signal"]["ports"] == [10])
     rig.remove("dead")
@@ -174,6 +174,7 @@ def test_faults_in_the_data_are_seen_between_scans_and_during_them(rig):
     assert rig.wait_message("data.no_cal")["ports"] == [11]
     rig.remove("no-cal")
     wait_until(lambda: rig.status()["status"] == "clear")
+    assert rig.client.stop()["last_scan"]["troubles"]["data.no_cal"] == [11]
 
 
 def test_sensors_follow_the_configured_limits(make_rig):

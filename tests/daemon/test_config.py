@@ -38,7 +38,7 @@ def test_every_spelling_gives_the_same_configuration(tmp_path, spelling):
     assert config == load(tmp_path, TEXT)
     assert (config.device, config.server.control_port) == ("CCB68_92", 6000)
     assert config.cabling == str(tmp_path.parent / "c.cabling")
-    assert config.sensor_limits["fan"].warn_below == 1000
+    assert config.sensor_limits()["fan"].warn_below == 1000
 
 
 @pytest.mark.parametrize(
@@ -65,6 +65,9 @@ def test_every_spelling_gives_the_same_configuration(tmp_path, spelling):
         ("[control]\nsecret_key = 'k'", 2, "go together"),
         ("[quality]\nlevel_low = 7000", 1, "the levels must rise"),
         ("[sensors.fan]\nwarn_above = 'hot'", 2, "sensors.fan.warn_above cannot be 'hot'"),
+        ("\n[sensors.temp_master]\nwarn_above = 80", 2, "built-in ones for temp_master, .* 80, 70"),
+        ("[server]\ncontrol_port = 5324", 1, "must differ"),
+        ("[control]\nevents = 'tcp://127.0.0.1:5570'", 2, "must differ"),
         ("a = 1\na = 2\n", 2, "not valid TOML"),
     ],
 )
@@ -89,3 +92,8 @@ def test_the_shipped_configurations(name, layout):
     config = load_config(REPO / "config" / f"{name}.toml")
     assert (config.fits.layout, config.fits.standalone) == (layout, name == "lab")
     assert len(config.read_cabling()) == 8
+
+
+def test_one_key_of_a_sensor_leaves_its_other_limits(tmp_path):
+    limits = load(tmp_path, "[sensors.temp_master]\nwarn_above = 60").sensor_limits()["temp_master"]
+    assert (limits.unit, limits.warn_above, limits.error_above) == ("degC", 60, 70)

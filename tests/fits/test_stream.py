@@ -195,9 +195,10 @@ def test_recovery_leaves_other_files_alone(tmp_path):
         before = path.read_bytes(), path.stat().st_mtime_ns
         assert recover(path) is outcome
         assert (path.read_bytes(), path.stat().st_mtime_ns) == before
-    os.truncate(finished, 30000)
-    with pytest.raises(FileError, match="truncated"):
-        recover(finished)
+    for size in (30000, 11520):
+        os.truncate(finished, size)
+        with pytest.raises(FileError, match="truncated"):
+            recover(finished)
 
 
 @pytest.mark.parametrize("failing", ["pwrite", "fdatasync", "posix_fallocate"])

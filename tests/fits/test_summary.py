@@ -163,5 +163,5 @@ def test_reducing_a_long_scan_keeps_a_spike_a_gap_and_an_overflow(tmp_path):
     assert envelope.mean.shape == (4, BINS, 8)
     assert np.argwhere(envelope.high > 0).tolist() == [[0, 123, 0]]
     assert (envelope.high[0, 123, 0], envelope.mean[0, 123, 0]) == (500, 50)
-    assert np.argwhere(envelope.overflowed).tolist() == [[1000, 7]]
+    assert np.argwhere(envelope.troubles["overflow"]).tolist() == [[1000, 7]]
     assert envelope.gaps == [pytest.approx((25, 0.05))]

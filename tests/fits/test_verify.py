@@ -1,5 +1,6 @@
 """For each rule, a good file is damaged and must give that finding, in that place."""
 
+import itertools
 import os
 
 import numpy as np
@@ -108,7 +109,14 @@ DAMAGE = [
     ("CCB", rebuilt("PORT", rows=slice(7)), "axes", "DATA", "DATA"),
     ("CCB", card("DATA", "TDIM9", "(4,8)"), "axes", "DATA", "OVRFLOW"),
     ("CCB", no_card("DATA", "TDESC10"), "axis-names", "DATA", "DATA"),
-    ("CCB", shift_time(5, -0.005), "time-order", "DATA", "DMJD"),
+    ("CCB", shift_time(5, -0.005), "row-order", "DATA", "DMJD"),
+    ("CCB", cell("PORT", "PORT", 7, 1), "row-order", "PORT", "PORT"),
+    ("DCR", cell("DATA", "TIMETAG", 2, 0), "row-order", "DATA", "TIMETAG"),
+    ("DCR", cell("RECEIVER", "CHANNELID", 0, -5), "column-value", "RECEIVER", "CHANNELID"),
+    ("IF", cell("IF", "PORT", 0, 0), "column-value", "IF", "PORT"),
+    ("Spectrometer", cell("STATE", "PHSESTRT", 0, 7), "column-value", "STATE", "PHSESTRT"),
+    ("CCB", card("DATA", "SCANEND", "running"), "keyword-value", "DATA", "SCANEND"),
+    ("CCB", card(0, "DATE-OBS", "2020-01-05T03:00:00"), "ccb-start", "DATA", "UTDSTART"),
     ("CCB", card(0, "INTEGRAT", 12500), "ccb-setup", "PRIMARY", "INTEGRAT"),
     ("CCB", card(0, "CALCYCLN", 4), "ccb-setup", "PRIMARY", "CALCYCLN"),
     ("CCB", card(0, "SMPPERST", 0), "ccb-setup", "PRIMARY", "SMPPERST"),
@@ -173,6 +181,21 @@ def test_damage_is_found(good, tmp_path, kind, damage, rule, hdu, item):
 def test_changed_bytes_are_found(good, tmp_path, damage, rule, hdu, item):
     (tmp_path / "damaged.fits").write_bytes(damage(good["CCB"].read_bytes()))
     assert (rule, hdu, item) in found(tmp_path / "damaged.fits")
+
+
+def test_a_file_from_elsewhere_needs_only_what_the_specification_asks(good, tmp_path):
+    with fits.open(good["CCB"], memmap=False) as hdus:
+        without("DATA", "USABLE")(hdus)
+        hdus[0].header["GBTMCVER"] = "4.6"
+        added = (
+            "AISXL SELFTEST ADCSAMPT BACKEND NPHASES UTDSTART UTCSTART NPLANNED NMISSING SCANEND"
+        )
+        for hdu, keyword in itertools.product(hdus, added.split()):
+            hdu.header.remove(keyword, ignore_missing=True)
+        hdus["DATA"].header["TDESC8"] = "PORT,CCBSTATE"
+        hdus.writeto(tmp_path / "theirs.fits", checksum="remove")
+    assert found(tmp_path / "theirs.fits") == []
+    assert summarize(tmp_path / "theirs.fits")["ports"][0]["rows_used"] == 100
 
 
 def test_every_rule_has_a_test():

@@ -99,3 +99,11 @@ def test_a_rate_limit_counts_what_it_holds_back():
     limit = RateLimit(burst=3, per_s=2)
     assert [limit.allow(now) for now in (0, 0, 0, 0, 0.1, 0.6)] == [1, 1, 1, 0, 0, 1]
     assert (limit.take_unreported(), limit.take_unreported(), limit.held_back) == (2, 0, 2)
+
+
+def test_a_configured_point_that_never_comes_is_named(messages):
+    sensors = Sensors(DEFAULT_SENSORS, 5, messages, required=["supply_5V"])
+    sensors.expect(True, 0)
+    sensors.update(START_S, {"supply_5v": 5}, 6)
+    sensors.tick(6)
+    assert "no reading of supply_5V" in messages.current()[0].text

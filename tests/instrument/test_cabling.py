@@ -8,6 +8,7 @@ from tests.support.tools import REPO, any_case_spellings, observatory_file
 SITE = """\
 # other devices are passed over
 LO1A:J1 -> LO1Router:LO_1A
+LO1B:J1 -> LO1Router:J2 -> whatever their form
 Rcvr26_40:J16 -> CCB26_40:J3  # crossed
 Rcvr26_40:J9->CCB26_40:J9
 Rcvr26_40:J12 -> NC
@@ -53,6 +54,8 @@ def test_the_observatory_sample(tmp_path, spelling):
         ("Rcvr26_40:J1 -> CCB26_40:J0", "is not a port"),
         ("Rcvr26_40:J1 -> CCB26_40", "is not a port"),
         ("Rcvr26_40:J1 CCB26_40:J1", "is not a cable"),
+        ("Rcvr26_40:J1 -> CCB26-40:J1", "'CCB26-40:J1' is not a port"),
+        ("Rcvr26_40:J1 -> CCB:J1", "'CCB:J1' is not a port"),
         ("Rcvr26_40:J1 ->", "is not a cable"),
         ("Rcvr26_40 -> CCB26_40:J1", "is not a receiver output"),
         ("CCB26_40:J1 -> Rcvr26_40:J1", "goes on the right"),

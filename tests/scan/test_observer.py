@@ -58,6 +58,8 @@ def test_the_observatory_sample(tmp_path, spelling):
         ("ccb.bswfrq = 2", "unknown keyword 'ccb.bswfrq'; did you mean ccb.bswfreq"),
         ("CCB.SWTYPE = 'none'", "swtype has another value on line 1"),
         ("swtype = 'fsw'", "swtype cannot be 'fsw'"),
+        ("bswfreq = 2", "ambiguous; for the CCB, write ccb.bswfreq"),
+        ("CCB26_40.XL_on_integs = 2", "write ccb.XL_on_integs"),
         ("tint 0.01", "not of the form keyword = value"),
         ("tint =", "not of the form keyword = value"),
         ("obstype = 'Continuum' tint = 0.01", "more than one keyword"),
@@ -85,3 +87,9 @@ def test_any_text_is_parsed_or_refused_by_name(pieces):
     except ConfigError as error:
         outcome = str(error)
     assert outcome.startswith("f.conf")
+
+
+@pytest.mark.parametrize("wrapper", ['Configure("""\n{}\n""")', "ka = '''\n{}\n'''\n"])
+def test_the_wrapper_of_an_observing_script(wrapper):
+    config = parse_observer(wrapper.format("tint = 0.01"), "f", "CCB26_40")
+    assert (config.values, config.lines) == ({"tint": 0.01}, {"tint": 2})

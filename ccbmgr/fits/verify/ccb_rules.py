@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ccbmgr.fits.ccb_format import SETUP_KEYWORDS, cal_a_from, setup_from
+from ccbmgr.fits.ccb_format import RUNNING, SETUP_KEYWORDS, cal_a_from, setup_from
 from ccbmgr.fits.ccb_reader import CcbReader
+from ccbmgr.fits.kinds import scheduled_start
 from ccbmgr.fits.reading import FitsFile
 from ccbmgr.fits.verify.model import Finding, Findings, Rule
 from ccbmgr.fits.verify.tally import Tally
@@ -11,6 +12,7 @@ from ccbmgr.instrument.errors import ParameterError
 from ccbmgr.instrument.integrations import OVERFLOW, diodes_on
 from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.setup import A, B, Setup
+from ccbmgr.instrument.times import S_PER_DAY, from_dmjd
 
 TIME_TOLERANCE_S = 5e-6  # a DMJD is good to a microsecond
 
@@ -34,7 +36,19 @@ def check(file: FitsFile) -> Findings:
         found, derived = ([tuple(p) for p in phases] for phases in (reader.phases, setup.phases))
         text = f"the states are {found}, but ACTPSW, INPSWSTA and INPSWSTB give {derived}"
         yield Finding(Rule.CCB_STATES, "CCBSTATE", "PHIA, PHIB", text)
+    yield from _check_start_and_end(reader)
     yield from _check_rows(reader, setup)
+
+
+def _check_start_and_end(reader: CcbReader) -> Findings:
+    header, scheduled_s = reader.table.header, scheduled_start(reader.file.primary)
+    if header.get("SCANEND") == RUNNING and "CHECKSUM" in header:
+        yield Finding(Rule.KEYWORD_VALUE, "DATA", "SCANEND", "is running, but the file is closed")
+    if scheduled_s is not None and "UTDSTART" in header:
+        # A scan can start late, but not by a day.
+        days = (from_dmjd(header["UTDSTART"]) + header.get("UTCSTART", 0) - scheduled_s) / S_PER_DAY
+        if abs(days) > 1:
+            yield Finding(Rule.CCB_START, "DATA", "UTDSTART", f"is {days:+.1f} days from DATE-OBS")
 
 
 def _check_rows(reader: CcbReader, setup: Setup) -> Findings:

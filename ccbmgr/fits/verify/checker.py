@@ -91,7 +91,8 @@ def _check_keys(file: FitsFile, hdu: Hdu, keys: Mapping[str, Key]) -> Findings:
         value = hdu.header.get(name)
         counted = file.find(key.rows_of) if key.rows_of else None
         if name not in hdu.header:
-            yield Finding(Rule.KEYWORD_MISSING, hdu.name, name, "the keyword is missing")
+            if key.required:
+                yield Finding(Rule.KEYWORD_MISSING, hdu.name, name, "the keyword is missing")
         elif type(value) not in key.types:
             wanted = " or ".join(_TYPE_WORDS[kind] for kind in key.types)
             yield Finding(Rule.KEYWORD_TYPE, hdu.name, name, f"is {value!r}, not {wanted}")
@@ -116,6 +117,8 @@ def _check_table(file: FitsFile, hdu: Hdu, rules: Table) -> Findings:
     yield from _check_keys(file, hdu, rules.keys)
     sound = set()
     for name, column in rules.columns.items():
+        if not (column.required or name in hdu.columns):
+            continue
         findings = list(_check_column(file, hdu, name, column))
         yield from findings
         if not findings:
@@ -172,8 +175,8 @@ def _check_axes(file: FitsFile, hdu: Hdu, name: str, column: Col, repeat: int) -
 
 def _check_rows(hdu: Hdu, rules: Table, sound: set[str]) -> Findings:
     legal = {name: c.legal for name, c in rules.columns.items() if c.legal and name in sound}
-    timed = rules.first in sound
-    if not (legal or timed or rules.unique):
+    ordered = rules.rising in sound
+    if not (legal or ordered or rules.unique):
         return
     tally = Tally(hdu.name)
     previous = -np.inf
@@ -184,11 +187,11 @@ def _check_rows(hdu: Hdu, rules: Table, sound: set[str]) -> Findings:
             tally.add(
                 Rule.COLUMN_VALUE, name, f"is not {values.words}", np.isin(rows[name], illegal)
             )
-        if timed:
-            times = rows[rules.first]
-            rising = np.diff(times, prepend=previous) > 0
-            tally.add(Rule.TIME_ORDER, rules.first, "is not later than in the row before", ~rising)
-            previous = times[-1]
+        if ordered:
+            column = rows[rules.rising]
+            risen = np.diff(column, prepend=previous) > 0
+            tally.add(Rule.ROW_ORDER, rules.rising, "does not rise from the row before", ~risen)
+            previous = column[-1]
         if rules.unique and sound.issuperset(rules.unique):
             repeated = []
             for identity in rows[list(rules.unique)].tolist():

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import replace
 
-from ccbmgr.fits import if_file, scan_log
+from ccbmgr.fits import gbt, if_file, scan_log
 from ccbmgr.fits.ccb_format import CELL_AXES, RUNNING, SETUP_KEYWORDS, Layout
 from ccbmgr.fits.ccb_reader import layout_of
 from ccbmgr.fits.kinds import scheduled_start
@@ -74,35 +74,46 @@ def _note_4_without(names: str) -> dict[str, Key]:
     return {name: rule for name, rule in NOTE_4.items() if name not in names.split()}
 
 
-def _ccb(layout: Layout) -> Device:
+def _ccb(layout: Layout, ours: bool) -> Device:
+    def added(keys: dict[str, Key]) -> dict[str, Key]:
+        """What the specification does not ask for, and only our own files must have."""
+        return {name: replace(key, required=ours) for name, key in keys.items()}
+
     cell = Col("L", axes=("PORT", "CCBSTATE"), tdesc=CELL_AXES)
     ports = {"BANK": one_of("A"), "PORT": between(1, NPORTS_MAX), "SLAVE": between(0, NSLAVES - 1)}
     return Device(
         keys={
             **NOTE_4,
             "INSTRUME": _text("CCB"),
-            "FITSVER": _text(layout.fitsver),
+            "FITSVER": _text(layout.fitsver) if ours else TEXT,
             **dict.fromkeys(SETUP_KEYWORDS, COUNT),
             "ACTPSW": _text("A", "B", "Both", "None"),
-            **_each("INPSWSTA INPSWSTB AISXL SELFTEST", FLAG),
-            "ADCSAMPT": Key((float,), one_of(1e-7)),
-            "BACKEND": TEXT,
+            **_each("INPSWSTA INPSWSTB", FLAG),
+            **added(_each("AISXL SELFTEST", FLAG) | {"ADCSAMPT": NUMBER, "BACKEND": TEXT}),
         },
         tables={
-            "PORT": Table(_written_as(layout.port_columns(), **ports), unique=("BANK", "PORT")),
+            "PORT": Table(
+                _written_as(layout.port_columns(), **ports),
+                rising="PORT" if ours else "",
+                unique=("BANK", "PORT"),
+            ),
             "CCBSTATE": Table(
                 _written_as(layout.state_columns(), PHIA=BIT, PHIB=BIT),
-                {"NPHASES": Key((int,), rows_of="CCBSTATE")},
+                added({"NPHASES": Key((int,), rows_of="CCBSTATE")}),
             ),
             "DATA": Table(
                 {
-                    **_written_as(layout.data_columns(1, 1), USABLE=BIT),
+                    **_written_as(layout.data_columns(1, 1)),
+                    "USABLE": Col("1I", BIT, required=ours),
                     "OVRFLOW": cell,
                     "DATA": replace(cell, form="J", tzero=2**31),
                 },
-                {"UTDSTART": COUNT, "UTCSTART": NUMBER, "NMISSING": COUNT}
-                | {"SCANEND": _text(RUNNING, *End)},
+                added(
+                    _each("UTDSTART NPLANNED NMISSING", COUNT)
+                    | {"UTCSTART": NUMBER, "SCANEND": _text(RUNNING, *End)}
+                ),
                 first="DMJD",
+                rising="DMJD",
                 last="DATA",
             ),
         },
@@ -111,6 +122,7 @@ def _ccb(layout: Layout) -> Device:
     )
 
 
+_FRACTION = Legal("from 0 to 1", lambda value: isinstance(value, float) and 0 <= value <= 1)
 _PORT = Col("1I", between(1, 40))
 SPECTROMETER = Device(
     keys={
@@ -135,7 +147,7 @@ SPECTROMETER = Device(
         "STATE": Table(
             {
                 "BLANKTIM": Col("1D"),
-                "PHSESTRT": Col("1D"),
+                "PHSESTRT": Col("1D", _FRACTION),
                 "SIGREF": Col("1J"),
                 "CAL": Col("1J", BIT),
             },
@@ -163,6 +175,7 @@ SPECTROMETER = Device(
             _each("CRPIX1 CRVAL1 CDELT1 HBTLNGTH UTCSTART", NUMBER)
             | _each("HBTPERSW SWPERINT UTDSTART", COUNT),
             first="DMJD",
+            rising="DMJD",
             last="DATA",
         ),
     },
@@ -181,9 +194,11 @@ DCR = Device(
     },
     tables={
         "STATE": Table({"BLANKTIM": Col("1D"), "SIGREF": Col("BJ"), "CAL": Col("BJ")}),
-        "RECEIVER": Table({"CHANNELID": Col("1I")}, unique=("CHANNELID",)),
+        "RECEIVER": Table({"CHANNELID": Col("1I", COUNT.legal)}, unique=("CHANNELID",)),
         "DATA": Table(
-            {"TIMETAG": Col("1D"), "DATA": Col("J", axes=("STATE", "RECEIVER"))}, last="DATA"
+            {"TIMETAG": Col("1D"), "DATA": Col("J", axes=("STATE", "RECEIVER"))},
+            last="DATA",
+            rising="TIMETAG",
         ),
     },
     departures=[
@@ -224,7 +239,16 @@ DCR = Device(
 
 IF = Device(
     NOTE_4,
-    {"IF": Table(_written_as(if_file.COLUMNS, SIDEBAND=one_of(*"UL"), POLARIZE=one_of(*"UXYRL")))},
+    {
+        "IF": Table(
+            _written_as(
+                if_file.COLUMNS,
+                PORT=between(1, 2**15),
+                SIDEBAND=one_of(*"UL"),
+                POLARIZE=one_of(*"UXYRL"),
+            )
+        )
+    },
 )
 SCAN_LOG = Device(
     _note_4_without("DATE-OBS TIMESYS OBJECT OBSID SCAN"),
@@ -236,14 +260,14 @@ def _log(sampler: str) -> Device:
     keys = _note_4_without("TELESCOP OBJECT PROJID OBSID SCAN")
     return Device(
         keys | _each("DEVICE MANAGER SAMPLER", TEXT) | _each("DELTA UTSTART", NUMBER),
-        {sampler: Table({"DMJD": Col("1D")}, first="DMJD")},
+        {sampler: Table({"DMJD": Col("1D")}, first="DMJD", rising="DMJD")},
         checks=[other_rules.log_start],
     )
 
 
 def rules_for(kind: str, file: FitsFile) -> Device:
     if kind == "CCB":
-        return _ccb(layout_of(file))
+        return _ccb(layout_of(file), gbt.is_ours(file.primary.get("GBTMCVER")))
     if kind == "log":  # Note 4 leaves the table's name open
         return _log(file.hdus[1].name if len(file.hdus) > 1 else "the log table")
     devices = {"Spectrometer": SPECTROMETER, "DCR": DCR, "IF": IF, "ScanLog": SCAN_LOG}

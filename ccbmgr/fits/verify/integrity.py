@@ -20,7 +20,7 @@ def is_being_written(file: FitsFile) -> bool:
 
 
 def check(file: FitsFile) -> Findings:
-    ours = str(file.primary.get("GBTMCVER")).startswith(gbt.WRITER)
+    ours = gbt.is_ours(file.primary.get("GBTMCVER"))
     for hdu in file.hdus:
         absent = [keyword for keyword in ("CHECKSUM", "DATASUM") if keyword not in hdu.header]
         if absent and ours:

@@ -22,7 +22,7 @@ class Rule(StrEnum):
     ROW_COUNT = "row-count"
     AXES = "axes"
     AXIS_NAMES = "axis-names"
-    TIME_ORDER = "time-order"
+    ROW_ORDER = "row-order"
     CHECKSUM = "checksum"
     DATASUM = "datasum"
     UNSEALED = "unsealed"
@@ -31,6 +31,7 @@ class Rule(StrEnum):
     CCB_SETUP = "ccb-setup"
     CCB_STATES = "ccb-states"
     CCB_TIME_STEP = "ccb-time-step"
+    CCB_START = "ccb-start"
     CCB_MISSING = "ccb-missing"
     CCB_CAL = "ccb-cal"
     CCB_OVERFLOW = "ccb-overflow"
@@ -79,6 +80,7 @@ class Key:
     types: tuple[type, ...]
     legal: Legal | None = None
     rows_of: str = ""  # the table whose rows it counts
+    required: bool = True
 
 
 @dataclass(frozen=True)
@@ -88,14 +90,16 @@ class Col:
     axes: tuple[str, ...] = ()  # fastest first: tables, or keywords of the primary header
     tdesc: str = ""
     tzero: int = 0
+    required: bool = True
 
 
 @dataclass(frozen=True)
 class Table:
     columns: Mapping[str, Col]
     keys: Mapping[str, Key] = field(default_factory=dict)
-    first: str = ""  # the time, which must also rise
+    first: str = ""
     last: str = ""
+    rising: str = ""
     unique: tuple[str, ...] = ()
 
 

@@ -1,5 +1,6 @@
 """The rules of the Spectrometer, log and ScanLog files that relate one part to another."""
 
+import collections
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +45,11 @@ def log_start(file: FitsFile) -> Findings:
 def listed_files(file: FitsFile) -> Findings:
     """Entries read ./PROJECT/DEVICE/NAME, whatever the project's folder is called now."""
     table = file.table("ScanLog")
+    absent: dict[str, list[str]] = collections.defaultdict(list)
     for rows in table.chunks(["FILEPATH"]):
         for entry in rows["FILEPATH"].tolist():
             if "/" in entry and not file.path.parent.joinpath(*Path(entry).parts[-2:]).exists():
-                yield Finding(Rule.LISTED_FILE, table.name, "FILEPATH", f"{entry} is not there")
+                absent[Path(entry).parent.name].append(entry)
+    for device, (first, *others) in absent.items():
+        more = f", nor are {len(others)} more of {device}" if others else ""
+        yield Finding(Rule.LISTED_FILE, table.name, "FILEPATH", f"{first} is not there{more}")

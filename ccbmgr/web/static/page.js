@@ -7,6 +7,7 @@ const SCANS_SHOWN = 8;
 const END_LEVELS = { complete: "clear", fault: "Fault", aborted: "Warning", recovered: "Warning" };
 
 const byId = (id) => document.getElementById(id);
+const troubleName = (id) => id.replace("data.", "").replace("_", " ");
 const now = () => performance.now() / 1000;
 
 let looks = []; // quick looks, oldest first, each with the time `at` which it came
@@ -105,7 +106,7 @@ function showPorts({ ports, messages }) {
   for (const card of byId("ports").children) {
     const worst = messages.find(({ ports }) => ports?.includes(Number(card.dataset.port)));
     card.dataset.level = worst?.level ?? "";
-    card.querySelector(".trouble").textContent = worst?.id.split(".")[1].replace("_", " ") ?? "";
+    card.querySelector(".trouble").textContent = worst ? troubleName(worst.id) : "";
   }
 }
 
@@ -120,6 +121,11 @@ function showSensors(sensors) {
   );
 }
 
+function describeEnd({ end, reason, troubles = {} }) {
+  const seen = Object.entries(troubles).map(([id, ports]) => `${troubleName(id)} on J${ports.join(", J")}`);
+  return [end, reason, ...seen].filter(Boolean).join("; ");
+}
+
 function showScans(scans) {
   fill("scans", scans.slice(-SCANS_SHOWN).reverse(), (scan) =>
     row(
@@ -129,7 +135,7 @@ function showScans(scans) {
       [scan.source],
       [scan.rows, { className: "number" }],
       [scan.missing, { className: "number", level: scan.missing && "Warning" }],
-      [scan.reason ? `${scan.end}: ${scan.reason}` : scan.end, { level: END_LEVELS[scan.end] }],
+      [describeEnd(scan), { level: scan.troubles && scan.end !== "fault" ? "Warning" : END_LEVELS[scan.end] }],
     ),
   );
 }
