@@ -45,7 +45,7 @@ class Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except CcbError as error:
+        except (CcbError, PermissionError) as error:
             raise click.ClickException(printable(str(error))) from None
 
 

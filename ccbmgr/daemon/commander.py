@@ -2,7 +2,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+import functools
+from collections.abc import Awaitable, Callable
 
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.errors import LinkError, ServerRefused
@@ -26,58 +27,85 @@ class Commander:
         self._driver, self._cal_a, self._messages = driver, cal_a, messages
         self._on_idle_setup = on_idle_setup
         self._turn = asyncio.Lock()
-        self._rest: tuple[Setup, bool] | None = None
-        self._rest_wanted = asyncio.Event()
+        self._errand: Callable[[], Awaitable[None]] | None = None
+        self._errand_wanted = asyncio.Event()
+        self._idle_settings: list[codec.Command] = []
 
     def rest(self, setup: Setup, standby: bool) -> None:
-        """Before any later errand, end any scan and go on with intra-scans or standby."""
-        self._rest = (setup, standby)
-        self._rest_wanted.set()
+        """End any scan, and go on with intra-scans or standby."""
+        self._soon(functools.partial(self._rest, setup, standby))
+
+    def rearm(self, plan: ScanPlan) -> None:
+        self._soon(functools.partial(self._rearm, plan))
 
     async def run(self) -> None:
         while True:
-            await self._rest_wanted.wait()
-            self._rest_wanted.clear()
+            await self._errand_wanted.wait()
+            self._errand_wanted.clear()
             await self.send()
 
     async def send(self, *commands: codec.Command) -> None:
+        """Run any errand that is waiting, and then send `commands`. Raises LinkError."""
         async with self._turn:
-            if self._rest:
-                (setup, standby), self._rest = self._rest, None
-                with contextlib.suppress(LinkError):  # the next link starts with a rest of its own
-                    await self._send_rest(setup, standby)
+            if self._errand:
+                errand, self._errand = self._errand, None
+                with contextlib.suppress(LinkError):  # the next link brings an errand of its own
+                    await errand()
             if commands:
                 await self._driver.send(*commands)
 
     async def load(self, setup: Setup) -> None:
         await self.send(*codec.settings(setup, self._cal_a))
 
-    async def arm(self, plan: ScanPlan) -> None:
-        # All four settings every time, since the server may have rebooted.
-        start = codec.StartScan(plan.scan_id, plan.start_s)
-        await self.send(*codec.settings(plan.setup, self._cal_a), start)
+    async def arm(self, plan: ScanPlan, idle_setup: Setup) -> None:
+        # A server may apply the settings now or at the tick. Intra-scans can be read until then
+        # only if that makes no difference.
+        if codec.settings(idle_setup, self._cal_a) != self._idle_settings:
+            self.rest(idle_setup, standby=False)
+        await self.send(*self._arming(plan))
+        if codec.settings(plan.setup, self._cal_a) != self._idle_settings:
+            self._set_idle_setup(None)
 
     async def set_standby(self, standby: bool) -> None:
         await self.send(codec.SetStandby(standby))
 
-    async def _send_rest(self, setup: Setup, standby: bool) -> None:
-        # A refused setting must not keep the scan from being stopped.
-        refusals = []
-        for command in (*codec.settings(setup, self._cal_a), codec.StopScan()):
-            refusals += await self._refusal_of(command)
-        self._on_idle_setup(None if refusals else setup)
-        refusals += await self._refusal_of(codec.SetStandby(standby))
+    def _arming(self, plan: ScanPlan) -> list[codec.Command]:
+        # All four settings every time, since the server may have rebooted.
+        start = codec.StartScan(plan.scan_id, plan.start_s)
+        return [*codec.settings(plan.setup, self._cal_a), start]
+
+    def _soon(self, errand: Callable[[], Awaitable[None]]) -> None:
+        """It goes before any later command, and replaces an errand that is still waiting."""
+        self._errand = errand
+        self._errand_wanted.set()
+
+    async def _rest(self, setup: Setup, standby: bool) -> None:
+        # The first stop ends a scan without delay, and the second brings in the settings.
+        self._set_idle_setup(None)
+        stop, refusals = codec.StopScan(), []
+        for command in (stop, *codec.settings(setup, self._cal_a), stop, codec.SetStandby(standby)):
+            try:
+                await self._driver.send(command)
+            except ServerRefused as refusal:
+                refusals.append(refusal)
         if refusals:
-            advice = "Check the parameters and the server's log, then `ccbmgr prepare`."
-            self._messages.post(
-                "server.refused", Level.ERROR, f"Between scans, {refusals[0]}. {advice}"
-            )
+            self._report(f"Between scans, {refusals[0]}")
         else:
             self._messages.clear("server.refused")
+            self._set_idle_setup(setup)
 
-    async def _refusal_of(self, command: codec.Command) -> list[ServerRefused]:
+    async def _rearm(self, plan: ScanPlan) -> None:
+        self._set_idle_setup(None)
+        # Not past a refused setting, or the scan would run with a set-up that its file denies.
         try:
-            await self._driver.send(command)
+            await self._driver.send(*self._arming(plan))
         except ServerRefused as refusal:
-            return [refusal]
-        return []
+            self._report(f"When scan {plan.number} was armed again, {refusal}")
+
+    def _report(self, refusal: str) -> None:
+        advice = "Check the parameters and the server's log."
+        self._messages.post("server.refused", Level.ERROR, f"{refusal}. {advice}")
+
+    def _set_idle_setup(self, setup: Setup | None) -> None:
+        self._idle_settings = codec.settings(setup, self._cal_a) if setup else []
+        self._on_idle_setup(setup)

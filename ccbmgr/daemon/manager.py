@@ -19,6 +19,7 @@ from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.errors import StateError
 from ccbmgr.instrument.integrations import Batch
 from ccbmgr.instrument.level import Level
+from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.times import Clock
 from ccbmgr.link import codec
 from ccbmgr.link.driver import Address, Driver
@@ -134,7 +135,7 @@ class Manager:
         async with self._activating("start"):
             plan = self.settings.plan(start_s, self._simulated)
             await self.scans.check_disk(plan)
-            await self.commander.arm(plan)
+            await self.commander.arm(plan, self.settings.parameters.between_scans())
             recorder = self.scans.begin(
                 plan, lambda reason: self.machine.fail(reason, self.clock.monotonic())
             )
@@ -186,6 +187,9 @@ class Manager:
         standby = self.machine.wanted is State.STANDBY
         self.commander.rest(self.settings.parameters.between_scans(), standby)
 
+    def rearm(self, plan: ScanPlan) -> None:
+        self.commander.rearm(plan)
+
     def write(self, batch: Batch) -> None:
         assert self.scans.recorder is not None
         self.scans.recorder.add(batch)
@@ -209,7 +213,7 @@ class Manager:
         self._links += 1
         self._attempted()
         self.server_watch.sensors.expect(True, self.clock.monotonic())
-        self.machine.link_up()
+        self.machine.link_up(self.clock.monotonic())
 
     def link_down(self, reason: str) -> None:
         if self.machine.wanted is State.OFF:

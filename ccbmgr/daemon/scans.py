@@ -107,7 +107,7 @@ class Scans:
         assert progress is not None
         record = replace(
             progress,
-            path=progress.path if recorder.files.created else None,
+            path=progress.path if recorder.files.exists else None,
             missing=scan.sequence.spanned - progress.rows,
             end=end.value,
             reason=reason,

@@ -44,7 +44,7 @@ class _Lines(logging.Formatter):
             prefix = f"<{_PRIORITIES.get(record.levelno, 7)}>"
         else:
             stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
-            prefix = f"{stamp} {record.levelname:8}"
+            prefix = f"{stamp} {record.levelname:7} "
         return "\n".join(prefix + printable(line) for line in lines)
 
 

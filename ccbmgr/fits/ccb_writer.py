@@ -31,7 +31,11 @@ class CcbWriter:
     @property
     def rows(self) -> int:
         """How many are safely on disk."""
-        return self._stream.committed
+        return 0 if self.deleted else self._stream.committed
+
+    @property
+    def deleted(self) -> bool:
+        return self._stream.deleted
 
     def append(self, batches: Sequence[Batch]) -> None:
         for part in regrouped(batches, ENCODE_ROWS):
@@ -39,7 +43,7 @@ class CcbWriter:
             self._spanned = int(part["number"][-1]) + 1
 
     def commit(self) -> None:
-        if self._stream.appended > self.rows:
+        if self._stream.appended > self._stream.committed:
             self._stream.commit({"NMISSING": self._spanned - self._stream.appended})
 
     def close(self, end: End, reason: str, spanned: int) -> None:

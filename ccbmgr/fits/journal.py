@@ -1,7 +1,9 @@
 """The list of files that are open for writing, so that recovery need not search the archive."""
 
+import contextlib
 import hashlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from ccbmgr.fits import disk
@@ -13,12 +15,20 @@ class Journal:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
-    def note(self, path: Path) -> None:
+    @contextlib.contextmanager
+    def creating(self, path: Path) -> Iterator[None]:
+        """Note a file that the block is to create. If it does not, the note goes again."""
         # Relative, so that the note still holds if the data folder is mounted somewhere else.
         target = os.fsencode(os.path.relpath(path, self._folder))
         disk.write_file(
             self._folder / hashlib.sha256(target).hexdigest()[:16], target, replace=True
         )
+
+        try:
+            yield
+        finally:
+            if not os.path.lexists(path):
+                self.forget(path)
 
     def forget(self, path: Path) -> None:
         with disk.writing(self._folder):

@@ -1,6 +1,7 @@
 """Monitor readings, in the log files of Software Project Note 4."""
 
 import itertools
+import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -38,7 +39,8 @@ class MonitorLog:
         """Commit one sample. Raises DiskError."""
         points, time = sorted(values), float(dmjd(np.array([time_ns]))[0])
         follows = self._describes == (points, simulated) and time > self._last_time
-        if self._stream and (not follows or self._stream.committed >= ROWS_PER_FILE):
+        old = self._stream
+        if old and (not follows or old.committed >= ROWS_PER_FILE or old.deleted):
             self.close()
         if self._stream is None:
             self._names = _column_names(points)
@@ -68,11 +70,11 @@ class MonitorLog:
             columns.append(Column(name, "1E", self._units.get(point, ""), card_text(point)))
 
         # Two files can begin in one second, and neither may replace the other.
-        while (path := self._folder / gbt.file_name(first_s)).exists():
+        while os.path.lexists(path := self._folder / gbt.file_name(first_s)):
             first_s += 1
-        self._journal.note(path)
         primary = gbt.primary_hdu(gbt.WRITER, "2.1", simulated, cards)
-        return StreamingTable(path, primary, Table(SAMPLER, columns))
+        with self._journal.creating(path):
+            return StreamingTable(path, primary, Table(SAMPLER, columns))
 
 
 def _column_names(points: Sequence[str]) -> dict[str, str]:

@@ -70,8 +70,8 @@ class ScanFiles:
         self._start_ns = 0
 
     @property
-    def created(self) -> bool:
-        return self._writer is not None
+    def exists(self) -> bool:
+        return self._writer is not None and not self._writer.deleted
 
     @property
     def rows(self) -> int:
@@ -103,11 +103,11 @@ class ScanFiles:
     def _create(self, first: Batch) -> CcbWriter:
         archive, plan = self._archive, self._plan
         self._start_ns = int(first["time_ns"][0]) - int(first["number"][0]) * plan.setup.duration_ns
-        archive.journal.note(self.path)
-        if archive.standalone:
-            with self._side_file():
-                write_if_file(gbt.scan_path(archive.data_dir, plan, gbt.IF_FOLDER), plan)
-        self._writer = CcbWriter(self.path, plan, archive.layout, self._start_ns)
+        with archive.journal.creating(self.path):
+            if archive.standalone:
+                with self._side_file():
+                    write_if_file(gbt.scan_path(archive.data_dir, plan, gbt.IF_FOLDER), plan)
+            self._writer = CcbWriter(self.path, plan, archive.layout, self._start_ns)
         if archive.standalone:
             with self._side_file():
                 log_scan(self._logged)

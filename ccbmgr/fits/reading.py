@@ -95,11 +95,13 @@ def open_fits(path: Path) -> Iterator[FitsFile]:
             _check_end(fd, hdus[-1])
             yield FitsFile(path, fd, hdus)
     except (OSError, Malformed) as error:
-        raise FileError(f"{path}: {cause_of(error).splitlines()[0]}") from None
+        raise FileError(f"{path}: {_first_line(error)}") from None
     except (ValueError, TypeError, LookupError, ArithmeticError, RuntimeError) as error:
-        raise FileError(
-            f"{path}: the file is damaged ({cause_of(error).splitlines()[0]})"
-        ) from None
+        raise FileError(f"{path}: the file is damaged ({_first_line(error)})") from None
+
+
+def _first_line(error: Exception) -> str:
+    return cause_of(error).splitlines()[0]
 
 
 def _describe(index: int, source: Any) -> Hdu:

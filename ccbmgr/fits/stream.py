@@ -25,6 +25,7 @@ class StreamingTable:
     def __init__(self, path: Path, earlier_hdus: bytes, table: Table) -> None:
         self.path = path
         self.committed = 0
+        self.deleted = False  # by someone else, as the latest commit found
         self._table = table
         self._header = table.header.copy()
         self._header.leave_room_for_seal()
@@ -54,6 +55,9 @@ class StreamingTable:
             os.fdatasync(self._fd)
             self._write_header(self.appended, values)
             os.fdatasync(self._fd)
+            self.deleted = not os.fstat(self._fd).st_nlink
+            if self.deleted:
+                raise OSError("it has been deleted")
         self.committed, self._committed_sum = self.appended, self._written_sum
 
     def close(self, values: Values) -> None:

@@ -1,5 +1,6 @@
 """What each receiver output carries, from the `receivers.toml` files."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -50,7 +51,7 @@ def load_receivers(folder: Path) -> dict[str, Receiver]:
     """The shipped descriptions, overlaid with those that `folder` holds."""
     receivers: dict[str, Receiver] = {}
     for path in (SHIPPED / "cabling" / FILE_NAME, folder / FILE_NAME):
-        if path.exists():
+        if os.path.lexists(path):
             file = TomlFile(path)
             for name, table in file.table.items():
                 receivers[name] = file.build(Receiver, table, (name,))

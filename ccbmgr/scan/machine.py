@@ -7,7 +7,7 @@ Its invariants, which a property test holds it to:
 3. Only the scan's own integrations are written, in rising order, below the expected count.
 4. Each scan is closed exactly once, with an end, and nothing is written after that.
 5. At its close, written + missing = spanned <= expected; `complete` means spanned = expected.
-6. The server is never sent to rest while a scan still wants its integrations.
+6. The server is never sent to rest, or armed again, while a scan wants its integrations.
 7. With no scan, the state is Off exactly when there is no link.
 8. Given time alone, every scan ends.
 """
@@ -19,10 +19,12 @@ from typing import Protocol
 from ccbmgr.instrument.errors import StateError
 from ccbmgr.instrument.integrations import INTRA_SCAN, Batch
 from ccbmgr.instrument.plan import End, ScanPlan
+from ccbmgr.instrument.times import NS_PER_S
 from ccbmgr.scan.sequence import Sequence
 from ccbmgr.scan.states import IDLE, TRANSITIONS, State, Trigger
 
 DRAIN_S = 5.0  # how long a stopped scan waits for proof that all of it has arrived
+REARM_LEAD_S = 2.0
 EARLY_BATCHES = 100
 IN_FLIGHT_S = 0.5  # how overdue an integration can be and still be on its way
 
@@ -32,7 +34,7 @@ class Scan:
     plan: ScanPlan
     sequence: Sequence
     heard_at: float  # when its latest integration came; before the first, when it is to start
-    stopped_at: float | None = None
+    draining_since: float | None = None
     end: End | None = None  # set when the file is told to close
     reason: str = ""
 
@@ -44,6 +46,7 @@ class Effects(Protocol):
     def rest_server(self) -> None:
         """End any scan on the server, and leave it integrating or in standby, as is wanted."""
 
+    def rearm(self, plan: ScanPlan) -> None: ...
     def write(self, batch: Batch) -> None: ...
     def close(self, scan: Scan) -> None:
         """Close the scan's file, and then call `Machine.closed`."""
@@ -101,34 +104,42 @@ class Machine:
         scan = self.scan
         if scan is None or self.state not in (State.COMMITTED, State.RUNNING):
             return
-        under_way = self.state is State.RUNNING and self.linked
-        scan.stopped_at, scan.reason = now, reason
+        begun = self.state is State.RUNNING or now >= scan.heard_at
+        scan.reason = reason
         self._fire(Trigger.STOP)
-        if under_way:
+        if begun and self.linked:
+            scan.draining_since = now
             self._effects.rest_server()
         else:
-            self._close(scan, End.STOPPED, now)
+            self._count_silence(scan, now)
+            self._close(scan, End.STOPPED)
 
     def abort(self, now: float) -> None:
         if scan := self._open_scan():
+            self._count_silence(scan, now)
             self._fire(Trigger.ABORT)
-            self._close(scan, End.ABORTED, now)
+            self._close(scan, End.ABORTED)
 
     def fail(self, reason: str, now: float) -> None:
         if scan := self._open_scan():
             scan.reason = reason
+            self._count_silence(scan, now)
             self._fire(Trigger.FAULT)
-            self._close(scan, End.FAULT, now)
+            self._close(scan, End.FAULT)
 
     # Events
 
-    def link_up(self) -> None:
+    def link_up(self, now: float) -> None:
         self.linked, self._down_since = True, None
         if self.state is State.OFF:
             standby = self.wanted is State.STANDBY
             self._fire(Trigger.LINK_UP_IN_STANDBY if standby else Trigger.LINK_UP)
-        # The server goes on with a scan while the links are down: do not disturb it.
-        if not self._open_scan() and self.state is not State.ACTIVATING:
+        # The server goes on with a scan while the links are down, and must not be disturbed in it.
+        # But if it has rebooted before the start, it can still be told again.
+        if scan := self._open_scan():
+            if self.state is State.COMMITTED and scan.heard_at - now > REARM_LEAD_S:
+                self._effects.rearm(scan.plan)
+        elif self.state is not State.ACTIVATING:
             self._effects.rest_server()
 
     def link_down(self, now: float) -> None:
@@ -138,7 +149,7 @@ class Machine:
         if self.state in IDLE:
             self._fire(Trigger.LINK_LOST)
         elif (scan := self._open_scan()) and self.state is State.STOPPING:
-            self._close(scan, End.STOPPED, now)
+            self._give_up_draining(scan, now)
 
     def integrations(self, batch: Batch, now: float) -> None:
         if self.state is State.ACTIVATING and batch["scan_id"].any():
@@ -154,12 +165,15 @@ class Machine:
         between = batch["scan_id"] == INTRA_SCAN
         self.strays += int((~ours & ~between).sum())
         # An intra-scan integration from before our start is only a straggler.
-        began_ns = scan.sequence.start_ns
-        if scan.end or began_ns is None or not (batch["time_ns"][between] > began_ns).any():
+        began_ns = scan.sequence.start_ns or scan.plan.start_s * NS_PER_S
+        after = batch[between & (batch["time_ns"] > began_ns)]
+        if scan.end or not len(after):
             return
         if self.state is State.STOPPING:
-            self._close(scan, End.STOPPED, now)
-        else:
+            if after["number"][0] == 0:
+                scan.sequence.skip_to(int(after["time_ns"][0]))
+            self._close(scan, End.STOPPED)
+        elif self.state is State.RUNNING:
             self.fail("the CCB server is no longer running this scan; it may have rebooted", now)
 
     def tick(self, now: float) -> None:
@@ -168,9 +182,9 @@ class Machine:
         if scan is None:
             return
         grace = f"{self._grace_s:g} s"
-        if scan.stopped_at is not None:
-            if now - scan.stopped_at > DRAIN_S:
-                self._close(scan, End.STOPPED, now)
+        if scan.draining_since is not None:
+            if now - scan.draining_since > DRAIN_S:
+                self._give_up_draining(scan, now)
         elif self._down_since is not None and now - self._down_since > self._grace_s:
             self.fail(f"the link to the CCB server was down for more than {grace}", now)
         elif now - scan.heard_at > 2 * scan.plan.setup.duration_s + self._grace_s:
@@ -198,20 +212,31 @@ class Machine:
             self._fire(Trigger.FIRST_INTEGRATION)
         if len(batch):
             self._effects.write(batch)
-        if scan.sequence.finished:
+        if scan.sequence.finished and not scan.sequence.accepted:
+            self.fail("it ran to its end, but none of its integrations arrived", now)
+        elif scan.sequence.finished:
             if self.state is State.RUNNING:
                 self._fire(Trigger.LAST_INTEGRATION)
             scan.reason = ""
-            self._close(scan, End.COMPLETE, now)
+            self._close(scan, End.COMPLETE)
 
-    def _close(self, scan: Scan, end: End, now: float) -> None:
-        # When a scan ends in silence, only the clock can say how much of it was lost.
+    def _give_up_draining(self, scan: Scan, now: float) -> None:
+        doubt = "the server never confirmed that all of it had arrived"
+        scan.reason = f"{scan.reason}; {doubt}" if scan.reason else doubt
+        self._count_silence(scan, now)
+        self._close(scan, End.STOPPED)
+
+    def _count_silence(self, scan: Scan, now: float) -> None:
+        """When a scan ends in silence, only the clock can say how much of it was lost."""
         duration_s = scan.plan.setup.duration_s
-        silence_s = (now if scan.stopped_at is None else scan.stopped_at) - scan.heard_at
-        if scan.sequence.spanned and silence_s > duration_s + IN_FLIGHT_S:
-            scan.sequence.skip(int(silence_s / duration_s))
+        silence_s = (now if scan.draining_since is None else scan.draining_since) - scan.heard_at
+        overdue = scan.sequence.spanned and silence_s > duration_s + IN_FLIGHT_S
+        if overdue or not self.linked:
+            scan.sequence.skip(max(0, int(silence_s / duration_s)))
+
+    def _close(self, scan: Scan, end: End) -> None:
         scan.end = end
-        if self.linked:
+        if self.linked and scan.draining_since is None:
             self._effects.rest_server()
         self._effects.close(scan)
 

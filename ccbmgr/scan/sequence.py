@@ -6,6 +6,9 @@ from ccbmgr.instrument.integrations import Batch
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.times import NS_PER_S
 
+# An assumption about the hardware: after a stop, it may take this long to begin an intra-scan.
+RESTART_NS = NS_PER_S // 10
+
 
 class Sequence:
     """Passes each integration number at most once, in rising order, up to the scan's last."""
@@ -50,6 +53,12 @@ class Sequence:
     def skip(self, count: int) -> None:
         """Count the next integrations as lost, when the scan ends with no word of them."""
         self.spanned = min(self.spanned + count, self._expected)
+
+    def skip_to(self, time_ns: int) -> None:
+        """Count as lost whatever is still due and had ended by this time of the server's."""
+        unheard_ns = time_ns - self._next_time_ns
+        if self.start_ns is not None and unheard_ns > RESTART_NS:
+            self.skip(unheard_ns // self._duration_ns)
 
     def _in_order(self, batch: Batch) -> Batch:
         numbers = batch["number"].astype(np.int64)

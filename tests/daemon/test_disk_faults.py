@@ -153,9 +153,23 @@ def test_an_awkward_data_dir(make_rig):
     assert len(list((rig.folder / "my data [1] ($HOME)").rglob("*.fits"))) == 3
 
 
-def test_a_log_folder_that_cannot_be_written_costs_no_scan(make_rig):
-    rig = make_rig("fits.log_dir = 'rig.toml'")
+@pytest.mark.parametrize("log_dir", ["rig.toml", "x" * 300])  # even a look at the second fails
+def test_a_log_folder_that_cannot_be_written_costs_no_scan(make_rig, log_dir):
+    rig = make_rig(f"fits.log_dir = '{log_dir}'")
     assert "monitor readings were not logged" in rig.wait_message("disk.log")["text"]
+    rig.check_next_scan()
+    wait_until(lambda: not list(rig.folder.glob("data/.ccbmgr/*/open/*")))
+
+
+def test_a_file_that_is_deleted_in_mid_scan_is_a_fault(rig):
+    path = rig.start(scanLength=600)["path"]
+    rig.wait_rows(1)
+    os.unlink(path)
+    wait_until(lambda: list(rig.folder.glob("logs/*/*.fits")))[0].unlink()
+    scan = rig.finish()
+    assert (scan["end"], scan["rows"], scan["path"]) == ("fault", 0, None)
+    assert scan["reason"].endswith("it has been deleted")
+    wait_until(lambda: list(rig.folder.glob("logs/*/*.fits")))
     rig.check_next_scan()
 
 

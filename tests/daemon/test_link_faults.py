@@ -5,6 +5,8 @@ from astropy.io import fits
 
 from ccbmgr import CallRefused
 from ccbmgr.fits.verify.checker import verify_file
+from ccbmgr.instrument.times import iso
+from ccbmgr.sim.backend import Backend
 from tests.support.scans import START_S, check_pattern_scan
 from tests.support.tools import wait_until
 
@@ -190,3 +192,31 @@ def test_the_simulator_s_own_midnight(rig):
     scan = rig.scan()
     assert checked(rig, scan, "complete") == list(range(50))
     assert fits.getdata(scan["path"], "DATA")["DMJD"][20] % 1 == 0
+
+
+def test_a_server_that_reboots_before_the_start_is_armed_again(rig, caplog):
+    caplog.set_level("INFO")
+    rig.client.set_param(selftest=True, scanLength=0.25)
+    start_s = int(rig.clock.now()) + 8
+    rig.client.start(iso(start_s))
+    rig.inject("reboot=0")
+    wait_until(lambda: sum(line.startswith("armed scan") for line in caplog.messages) == 2)
+    rig.clock.skipped += start_s - rig.clock.now()
+    assert checked(rig, rig.finish(), "complete") == list(range(50))
+    rig.check_next_scan()
+
+
+def test_a_server_that_applies_settings_at_the_command_raises_no_false_alarm(rig, monkeypatch):
+    arm = Backend._arm
+
+    def arm_and_apply(backend, scan_id, start_ns, now_ns):
+        backend._begin_intra_scan(now_ns)
+        arm(backend, scan_id, start_ns, now_ns)
+
+    monkeypatch.setattr(Backend, "_arm", arm_and_apply)
+    for change in ({"swtype": "none", "tint": 0.002}, {"selftest": True}):
+        rig.client.set_param(**change)
+        goal = rig.client.start(iso(rig.clock.now() + 3600))["counters"]["received"] + 500
+        wait_until(lambda goal=goal: rig.status()["counters"]["received"] > goal)
+        assert rig.messages() == {}
+        rig.client.abort()

@@ -25,9 +25,9 @@ class Watcher:
         self.states = [State.OFF]
         self.written, self.closes, self.rests = [], 0, 0
 
-    def arm(self, expected=EXPECTED, now=0):
+    def arm(self, expected=EXPECTED, now=0, lead_s=1):
         self.written, self.closes = [], 0
-        return self.machine.commit(make_plan(expected), now + 1, now)
+        return self.machine.commit(make_plan(expected), now + lead_s, now)
 
     def state_changed(self):
         assert (self.states[-1], self.machine.state) in STEPS
@@ -38,6 +38,9 @@ class Watcher:
         assert self.machine.linked
         assert scan is None or scan.end or self.machine.state is State.STOPPING
         self.rests += 1
+
+    def rearm(self, plan):
+        assert (self.machine.state, self.written) == (State.COMMITTED, [])
 
     def write(self, batch):
         assert not self.closes
@@ -63,7 +66,7 @@ class AnyOrder(RuleBasedStateMachine):
         self.watcher = Watcher()
         self.machine = self.watcher.machine
         self.now = 0.0
-        self.machine.link_up()
+        self.machine.link_up(0)
 
     def attempt(self, command, argument):
         before = copy.copy(vars(self.machine)), self.watcher.rests
@@ -85,7 +88,7 @@ class AnyOrder(RuleBasedStateMachine):
     @precondition(lambda self: self.machine.state is State.ACTIVATING)
     @rule(armed=st.booleans())
     def loaded(self, armed):
-        self.watcher.arm(now=self.now) if armed else self.machine.deactivate()
+        self.watcher.arm(now=self.now, lead_s=4) if armed else self.machine.deactivate()
 
     @rule(how=st.sampled_from(["stop", "abort", "fail"]))
     def end(self, how):
@@ -94,7 +97,7 @@ class AnyOrder(RuleBasedStateMachine):
     @precondition(lambda self: self.machine.wanted is not State.OFF)
     @rule()
     def link_changes(self):
-        self.machine.link_down(self.now) if self.machine.linked else self.machine.link_up()
+        self.machine.link_down(self.now) if self.machine.linked else self.machine.link_up(self.now)
 
     @precondition(lambda self: self.machine.linked)
     @rule(
@@ -127,7 +130,7 @@ class AnyOrder(RuleBasedStateMachine):
 
     def teardown(self):
         if self.machine.scan:
-            self.machine.tick(self.now + GRACE_S + 2)
+            self.machine.tick(self.now + GRACE_S + 5)
             assert self.watcher.closes == 1
 
 
@@ -138,7 +141,7 @@ TestAnyOrder.settings = settings(max_examples=150, stateful_step_count=40)
 @pytest.fixture
 def watcher():
     watcher = Watcher()
-    watcher.machine.link_up()
+    watcher.machine.link_up(0)
     watcher.machine.activate("start")
     return watcher
 
@@ -187,6 +190,43 @@ def test_a_drain_that_is_never_proved_still_ends(running):
     machine.stop(1)
     machine.tick(6.1)
     assert (scan.end, scan.sequence.missing) == ("stopped", 0)
+    assert "never confirmed" in scan.reason
+
+
+def test_what_was_lost_just_before_a_stop_is_counted_by_the_server_s_time(running):
+    machine, scan = running
+    machine.stop(1.2)
+    first_between = make_batch([0], scan_id=0)
+    first_between["time_ns"] += 253_000_000
+    machine.integrations(first_between, 1.3)
+    assert (scan.end, scan.sequence.spanned, scan.sequence.missing) == ("stopped", 50, 45)
+
+
+def test_a_link_lost_while_draining_counts_up_to_the_stop(running):
+    machine, scan = running
+    machine.stop(1.25)
+    machine.link_down(3)
+    assert (scan.end, scan.sequence.missing) == ("stopped", 50)
+
+
+def test_a_stop_after_the_tick_drains_even_if_nothing_has_arrived_yet(watcher):
+    scan = watcher.arm()
+    watcher.machine.stop(1.1)
+    watcher.machine.integrations(make_batch([0, 1, 2], scan_id=[SCAN_ID, SCAN_ID, 0]), 1.2)
+    assert (scan.end, watcher.written) == ("stopped", [0, 1])
+
+
+def test_a_link_that_is_down_across_the_start_counts_from_the_start(watcher):
+    scan = watcher.arm(expected=10_000)
+    watcher.machine.link_down(0)
+    watcher.machine.tick(10.5)
+    assert (scan.end, scan.sequence.missing) == ("fault", 1900)
+
+
+def test_a_scan_of_which_nothing_arrived_is_a_fault(watcher):
+    scan = watcher.arm()
+    watcher.machine.integrations(make_batch([EXPECTED + 3]), 2)
+    assert (scan.end, scan.sequence.missing) == ("fault", EXPECTED)
 
 
 def test_a_reconnection_in_mid_scan_sends_nothing(watcher, running):
@@ -194,7 +234,7 @@ def test_a_reconnection_in_mid_scan_sends_nothing(watcher, running):
     rests = watcher.rests
     machine.link_down(1)
     machine.tick(10)
-    machine.link_up()
+    machine.link_up(0)
     assert (machine.state, scan.end, watcher.rests) == ("Running", None, rests)
 
 
@@ -220,3 +260,9 @@ def test_a_scan_that_is_far_off_is_not_overdue(watcher):
     assert scan.end is None
     watcher.machine.tick(3611)
     assert (scan.end, scan.sequence.spanned) == ("fault", 0)
+
+
+def test_a_failed_write_blames_nothing_on_the_link(running):
+    machine, scan = running
+    machine.fail("the disk is full", 1.1)
+    assert (scan.end, scan.sequence.missing) == ("fault", 0)
