@@ -15,6 +15,7 @@ from ccbmgr.instrument.errors import ParameterError
 from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, Diode
 from ccbmgr.instrument.shipped import SHIPPED
 from ccbmgr.instrument.toml import TomlFile
+from ccbmgr.link.console import url_schemes
 
 
 def _path(description: str, legal: str = "a path") -> Meta:
@@ -111,6 +112,14 @@ class ConsoleConfig(Struct, frozen=True):
     url: Annotated[str, _path("The serial console, if any.", "a device or a pyserial URL")] = ""
     baud: Annotated[int, Meta(description="Its speed.", ge=50, le=4_000_000)] = 9600
 
+    def __post_init__(self) -> None:
+        scheme, is_url, _ = self.url.partition("://")
+        if is_url and scheme.lower() not in (known := url_schemes()):
+            raise ParameterError(
+                f"console.url cannot start with {scheme}://; pyserial knows {', '.join(known)}",
+                "url",
+            )
+
 
 class MonitorConfig(Struct, frozen=True):
     stale_after: Annotated[
@@ -173,10 +182,14 @@ def load_config(path: Path) -> Config:
         given = {name: value for name in names if (value := getattr(section, name))}
         return {name: os.path.realpath(folder / os.path.expanduser(v)) for name, v in given.items()}
 
-    fits, control = config.fits, config.control
+    fits, control, console = config.fits, config.control, config.console
+    if console.url and "://" not in console.url:
+        # Links are left as they are: one in /dev/serial may lead elsewhere after replugging.
+        console = replace(console, url=str(folder / os.path.expanduser(console.url)))
     return replace(
         config,
         **absolute(config, "cabling"),
+        console=console,
         fits=replace(fits, **absolute(fits, "data_dir", "log_dir")),
         control=replace(
             control, **absolute(control, "secret_key", "client_keys", "own_client_key")

@@ -1,12 +1,13 @@
 """The serial console of the CCB's embedded computer: its only voice when the network is down."""
 
 import contextlib
+import pkgutil
 import re
-import termios
 import threading
 from collections.abc import Callable
 
 import serial
+import serial.urlhandler
 
 from ccbmgr.instrument.text import printable
 
@@ -14,9 +15,19 @@ MAX_LINE_BYTES = 500
 READ_WAIT_S = 0.25
 REOPEN_S = 0.5
 
-# What an unplugged adapter raises: SerialException is an OSError, but termios.error is not.
-# ValueError is pyserial's answer to a URL or a baud rate that it cannot use.
-_PORT_ERRORS = (OSError, termios.error, ValueError)
+
+def url_schemes() -> list[str]:
+    """What pyserial takes before `://`."""
+    handlers = pkgutil.iter_modules(serial.urlhandler.__path__)
+    return [handler.name.removeprefix("protocol_") for handler in handlers]
+
+
+def _explain(error: Exception) -> str:
+    """With a mistyped URL, pyserial can trip while it words its complaint. Give the complaint."""
+    first: BaseException = error
+    while first.__context__ and not isinstance(error, OSError):
+        first = first.__context__
+    return str(first) or repr(first)
 
 
 class LineSplitter:
@@ -66,9 +77,11 @@ class ConsoleReader(threading.Thread):
         while not self._stopping.is_set():
             try:
                 self._read_port()
-            except _PORT_ERRORS as error:
+            # pyserial raises more than SerialException: termios.error for an unplugged adapter,
+            # and KeyError or re.error for a mistyped URL. None of them is worth a scan.
+            except Exception as error:
                 self._emit(self._splitter.flush())
-                self._on_problem(printable(str(error)))
+                self._on_problem(printable(_explain(error)))
                 self._stopping.wait(REOPEN_S)
 
     def _read_port(self) -> None:
@@ -80,7 +93,7 @@ class ConsoleReader(threading.Thread):
                 data = port.read(port.in_waiting or 1)
                 self._emit(self._splitter.feed(data) if data else self._splitter.flush())
         finally:
-            with contextlib.suppress(*_PORT_ERRORS):
+            with contextlib.suppress(Exception):
                 port.close()
 
     def _emit(self, lines: list[str]) -> None:

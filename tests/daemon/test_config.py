@@ -63,6 +63,7 @@ def test_every_spelling_gives_the_same_configuration(tmp_path, spelling):
         ("[control]\nevents = 'tcp://127.0.0.1:99999'", 2, "tcp://ADDRESS:PORT"),
         ("[control]\nallow = ['anyone']", 2, "control.allow: 'anyone'"),
         ("[control]\nsecret_key = 'k'", 2, "go together"),
+        ("[console]\nurl = 'telnet://ccb:23'", 2, "telnet://; pyserial knows .*rfc2217, socket"),
         ("[quality]\nlevel_low = 7000", 1, "the levels must rise"),
         ("[sensors.fan]\nwarn_above = 'hot'", 2, "sensors.fan.warn_above cannot be 'hot'"),
         ("\n[sensors.temp_master]\nwarn_above = 80", 2, "built-in ones for temp_master, .* 80, 70"),
@@ -92,6 +93,13 @@ def test_the_shipped_configurations(name, layout):
     config = load_config(REPO / "config" / f"{name}.toml")
     assert (config.fits.layout, config.fits.standalone) == (layout, name == "lab")
     assert len(config.read_cabling()) == 8
+
+
+def test_a_console_device_starts_at_the_files_folder_and_stays_a_link(tmp_path):
+    (tmp_path / "tty").symlink_to("ttyUSB0")
+    assert load(tmp_path, "console.url = 'tty'").console.url == str(tmp_path / "tty")
+    for url in ("/dev/ttyS0", "SOCKET://127.0.0.1:7"):
+        assert load(tmp_path, f"console.url = '{url}'").console.url == url
 
 
 def test_one_key_of_a_sensor_leaves_its_other_limits(tmp_path):

@@ -104,8 +104,18 @@ def test_an_adapter_that_raises_termios_errors(rig, cable):
     say(rig, cable, "back again")
 
 
-def test_a_url_that_pyserial_does_not_know(make_rig):
-    assert "nonsense" in make_rig("console.url = 'nonsense://'").wait_message("console")["text"]
+@pytest.mark.parametrize(
+    ("url", "cause"),
+    [
+        ("loop://?nonsense", "unknown option: 'nonsense'"),
+        ("hwgrep://(", "unterminated subpattern"),
+        ("socket://127.0.0.1:port", "Could not open port"),
+    ],
+)
+def test_a_mistyped_url_is_a_warning(make_rig, url, cause):
+    rig = make_rig(f"console.url = '{url}'")
+    assert cause in rig.wait_message("console")["text"]
+    assert rig.status()["state"] == "Ready"
 
 
 def test_lines_do_not_depend_on_how_the_bytes_arrive():
