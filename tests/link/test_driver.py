@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import gc
+import tracemalloc
 
 import pytest
 
@@ -73,6 +75,21 @@ def test_a_command_that_is_never_answered_fails_and_the_link_is_made_again():
             return [(await news.get())[0] for _ in range(2)]
 
     assert asyncio.run(scenario()) == ["link_down", "link_up"]
+
+
+def test_lost_links_do_not_keep_their_buffers_until_a_garbage_collection():
+    async def scenario():
+        async with linked_to(GREETING + bytes(8)) as (_, news):
+            tracemalloc.start()
+            assert [(await news.get())[0] for _ in range(6)] == ["link_up", "link_down"] * 3
+            return tracemalloc.get_traced_memory()[0]
+
+    gc.disable()
+    try:
+        assert asyncio.run(scenario()) < 500_000
+    finally:
+        tracemalloc.stop()
+        gc.enable()
 
 
 def test_a_refusal_stops_the_commands_after_it_and_cannot_steer_a_terminal():
