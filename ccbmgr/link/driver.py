@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import os
 import socket
+import traceback
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -59,7 +60,6 @@ class Driver:
         self._enabled.set()
         self._attempt: asyncio.Task[None] | None = None
         self._session: _Session | None = None
-        # Shared by all sessions: a dead one can linger for hours, in its error's reference cycle.
         self._buffers = {"control": bytearray(SIP_BYTES), "telemetry": bytearray(GULP_BYTES)}
 
     def enable(self) -> None:
@@ -105,6 +105,8 @@ class Driver:
                 await self._session.run()
         except* LinkError as errors:
             reason = str(errors.exceptions[0])
+            # A TaskGroup's error is a reference cycle, which would keep the dead session for hours.
+            traceback.clear_frames(errors.__traceback__)
         finally:
             session, self._session = self._session, None
             if session:

@@ -45,9 +45,13 @@ def full_site(flat_out=False):
         toml = f"fits.standalone = true\nconsole.url = '{site.folder}/tty'"
         speed = "max" if flat_out else "real"
         site.start(toml, sim=("--console", "tty", "--speed", speed), all_ports=True)
-        stalled.rcvhwm = 1
+        stalled.rcvhwm, stalled.rcvbuf = 1, 1024
         stalled.subscribe("")
         stalled.connect(site.client.get_status()["events"])
+        # TCP takes megabytes before the daemon's queue begins to fill. Each call sends two events.
+        for _ in range(3000):
+            site.client.prepare()
+        site.stalled = stalled
         site.process = psutil.Process(site.daemon.pid)
         yield site
 

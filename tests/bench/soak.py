@@ -4,6 +4,8 @@ To run only some: python -m tests.bench.soak scans kills stall
 """
 
 import collections
+import itertools
+import json
 import os
 import random
 import statistics
@@ -54,6 +56,12 @@ def mixed_scan(site, chance):
     return scan["end"]
 
 
+def missed_events(subscriber):
+    """Whether there is a hole in what has been waiting for it."""
+    numbers = (json.loads(subscriber.recv_multipart()[1])["seq"] for _ in range(6000))
+    return any(later > earlier + 1 for earlier, later in itertools.pairwise(numbers))
+
+
 def scans():
     chance, ends, samples = random.Random(0), collections.Counter(), []
     with full_site() as site:
@@ -64,8 +72,9 @@ def scans():
                 (process.memory_info().rss / 1e6, process.num_threads(), process.num_fds())
             )
         assert "Traceback" not in site.log.read_text()
+        assert missed_events(site.stalled), "the subscriber's queue was never full"
     print(f"{SCANS} scans: {dict(ends)}")
-    # The first hundred are the warm-up, in which the stalled subscriber's queue fills.
+    # The first hundred are the warm-up, in which the caches and the list of scans fill.
     early, late = (
         [statistics.median(column) for column in zip(*part, strict=True)]
         for part in (samples[100:130], samples[-30:])

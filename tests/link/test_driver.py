@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import gc
-import tracemalloc
 
 import pytest
 
@@ -77,18 +76,20 @@ def test_a_command_that_is_never_answered_fails_and_the_link_is_made_again():
     assert asyncio.run(scenario()) == ["link_down", "link_up"]
 
 
-def test_lost_links_do_not_keep_their_buffers_until_a_garbage_collection():
+def test_a_lost_link_is_freed_without_a_garbage_collection():
+    def decoders():
+        return sum(type(thing) is codec.Decoder for thing in gc.get_objects())
+
     async def scenario():
         async with linked_to(GREETING + bytes(8)) as (_, news):
-            tracemalloc.start()
             assert [(await news.get())[0] for _ in range(6)] == ["link_up", "link_down"] * 3
-            return tracemalloc.get_traced_memory()[0]
 
     gc.disable()
     try:
-        assert asyncio.run(scenario()) < 500_000
+        before = decoders()
+        asyncio.run(scenario())
+        assert decoders() <= before
     finally:
-        tracemalloc.stop()
         gc.enable()
 
 
