@@ -62,7 +62,7 @@ def _compare(path: Path) -> dict[str, Any]:
         wrong = np.zeros(len(reader.ports), dtype=np.int64)
         failed = np.zeros(len(reader.ports), dtype=bool)
         for rows in reader.chunks():
-            failed |= ~rows.slave_ok[:, rows.slaves].all(axis=0)
+            failed |= rows.slave_failed.any(axis=0)
             expected = pattern_words(reader.numbers(rows.dmjd))[:, index]
             wrong += ((rows.data.data != expected) | rows.overflow).sum(axis=(0, 1))
         return {

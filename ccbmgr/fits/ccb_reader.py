@@ -47,9 +47,14 @@ class ScanData:
         return np.ma.getmaskarray(self.data)
 
     @property
+    def slave_failed(self) -> NDArray[np.bool_]:
+        """(rows, NPORTS): the port's slave was not OK."""
+        return ~self.slave_ok[:, self.slaves]
+
+    @property
     def good(self) -> NDArray[np.bool_]:
         """(rows, NPORTS): the row is usable, the port's slave is OK, and no phase overflowed."""
-        fit = self.usable[:, None] & self.slave_ok[:, self.slaves] & ~self.overflow.any(axis=1)
+        fit = self.usable[:, None] & ~self.slave_failed & ~self.overflow.any(axis=1)
         return np.asarray(fit)
 
 

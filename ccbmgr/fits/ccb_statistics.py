@@ -81,7 +81,7 @@ class CcbStatistics:
         self._step_squares += (np.diff(values[1], axis=0) ** 2).sum(axis=0, where=pairs)
         self._steps += pairs.sum(axis=0)
         self._overflows += rows.overflow.sum(axis=(0, 1))
-        self._slave_failed += (~rows.slave_ok[:, rows.slaves]).sum(axis=0)
+        self._slave_failed += rows.slave_failed.sum(axis=0)
         self.unusable += int((~rows.usable).sum())
         self._find_gaps(numbers)
 

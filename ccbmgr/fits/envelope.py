@@ -41,7 +41,7 @@ def reduce_scan(reader: CcbReader) -> Envelope:
         present += np.bincount(bins, minlength=nbins)
         for marks, bad in (
             (overflowed, rows.overflow.any(axis=1)),
-            (slave_failed, ~rows.slave_ok[:, rows.slaves]),
+            (slave_failed, rows.slave_failed),
         ):
             hit_rows, hit_ports = np.nonzero(bad)
             marks[bins[hit_rows], hit_ports] = True

@@ -25,8 +25,9 @@ def url_schemes() -> list[str]:
 def _explain(error: Exception) -> str:
     """With a mistyped URL, pyserial can trip while it words its complaint. Give the complaint."""
     first: BaseException = error
-    while first.__context__ and not isinstance(error, OSError):
-        first = first.__context__
+    if not isinstance(error, OSError):
+        while first.__context__:
+            first = first.__context__
     return str(first) or repr(first)
 
 

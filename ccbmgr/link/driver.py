@@ -60,7 +60,6 @@ class Driver:
         self._enabled.set()
         self._attempt: asyncio.Task[None] | None = None
         self._session: _Session | None = None
-        self._buffers = {"control": bytearray(SIP_BYTES), "telemetry": bytearray(GULP_BYTES)}
 
     def enable(self) -> None:
         self._enabled.set()
@@ -116,8 +115,7 @@ class Driver:
     async def _open(self, name: str, port: int, sockets: contextlib.ExitStack) -> "_Channel":
         try:
             async with asyncio.timeout(self._timeout_s):
-                sock = await _connect(self._address.host, port, sockets)
-                channel = _Channel(name, sock, self._buffers[name])
+                channel = _Channel(name, await _connect(self._address.host, port, sockets))
                 await channel.await_greeting()
         except TimeoutError:
             raise LinkError(
@@ -152,13 +150,13 @@ def _why(error: OSError) -> str:
 class _Channel:
     """One of the two TCP links."""
 
-    def __init__(self, name: str, sock: socket.socket, buffer: bytearray) -> None:
+    def __init__(self, name: str, sock: socket.socket) -> None:
         self.name = name
         self.simulated = False
         self.quiet_s = 0.0
         self.last_read_bytes = 0
         self._socket = sock
-        self._buffer = memoryview(buffer)
+        self._buffer = memoryview(bytearray(GULP_BYTES))
         self._decoder = codec.Decoder()
         self._after_greeting: list[codec.Message] = []
 
