@@ -1,15 +1,11 @@
 """The live checks on the data, for the faults that the CCB's users once found only afterwards."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-
-import numpy as np
-from numpy.typing import NDArray
 
 from ccbmgr.health.latch import Latch
 from ccbmgr.health.limits import QualityLimits
 from ccbmgr.health.messages import Messages
-from ccbmgr.health.window import View, Window
+from ccbmgr.health.window import Reading, View, Window
 from ccbmgr.instrument.level import Level
 from ccbmgr.instrument.text import name_ports
 
@@ -62,79 +58,77 @@ CHECKS = (SLAVE, OVERFLOW, NO_SIGNAL, LEVEL, NO_CAL)
 
 
 class Quality:
-    """A port gets the message for its root cause: a dead one is not also out of range."""
-
     def __init__(self, limits: QualityLimits, messages: Messages) -> None:
         self._limits = limits
         self._messages = messages
         self._view: View | None = None
-        self._cal_steps = np.empty((2, 0))
-        self._latches: dict[tuple[str, int], Latch] = {}
+        self._cal_steps: dict[int, dict[int, float]] = {}
+        self._latches: dict[str, dict[int, Latch]] = {check.id: {} for check in CHECKS}
         self._seen: dict[tuple[str, int], str] = {}
 
     def reset(self) -> None:
         """Forget the data: none are coming, or they are not from the sky."""
         self._view = None
-        self._latches.clear()
         for check in CHECKS:
+            self._latches[check.id].clear()
             self._messages.clear(check.id)
 
     def check(self, window: Window, now: float) -> None:
-        view, limits = window.view, self._limits
+        old, view = self._view, window.view
         if view.setup.selftest:
             self.reset()
             return
-        level = window.levels.mean(axis=0)
-        dead = level < limits.no_signal_below
-        astray = ~dead & ((level < limits.level_low) | (level > limits.level_high))
-        overflow = np.asarray(window.overflowed.any(axis=0))
-        step = self._latest_cal_step(window, blind=dead | overflow | window.slave_failed)
+        if old is not view:
+            if old is None or (old.ports, old.cal_steps) != (view.ports, view.cal_steps):
+                self._cal_steps.clear()
+            self._view = view
+        bad: dict[str, dict[int, str]] = {check.id: {} for check in CHECKS}
+        for reading in window.readings:
+            for check, seen in self._faults(reading, view):
+                bad[check.id][reading.port.number] = seen
+        for check in CHECKS:
+            if bad[check.id] or self._latches[check.id]:
+                self._report(check, view, bad[check.id], now)
 
-        def phases(column: int) -> str:
-            hit = window.overflowed[:, column]
-            names = [str(phase) for phase, over in zip(view.setup.phases, hit, strict=True) if over]
-            return "all phases" if hit.all() else " and ".join(names)
+    def _faults(self, reading: Reading, view: View) -> list[tuple[Check, str]]:
+        """A port gets the message for its root cause: a dead one is not also out of range."""
+        limits, power = self._limits, reading.power
+        if power is None or power < limits.no_signal_below:
+            self._cal_steps.pop(reading.port.number, None)
+            if reading.slave_failed:
+                return [(SLAVE, f"slave {reading.port.slave}")]
+            if reading.overflowed == view.setup.phases:
+                return [(OVERFLOW, "all phases")]
+            if reading.overflowed:
+                return [(OVERFLOW, " and ".join(map(str, reading.overflowed)))]
+            return [(NO_SIGNAL, f"under {limits.no_signal_below:g} counts")]
+        faults = []
+        if not limits.level_low <= power <= limits.level_high:
+            faults.append((LEVEL, f"{power:.0f} counts a sample"))
+        if reading.cal_steps and self._misses_cal(reading):
+            faults.append((NO_CAL, f"under {limits.cal_deflection_min:g} counts a sample"))
+        return faults
 
-        def counts(column: int) -> str:
-            return f"{level[column]:.0f} counts a sample"
-
-        too_small = f"under {limits.cal_deflection_min:g} counts a sample"
-        self._judge(SLAVE, view, now, window.slave_failed, lambda c: f"slave {view.ports[c].slave}")
-        self._judge(OVERFLOW, view, now, overflow, phases)
-        self._judge(
-            NO_SIGNAL, view, now, dead, lambda _: f"under {limits.no_signal_below:g} counts"
-        )
-        self._judge(LEVEL, view, now, astray, counts)
-        self._judge(NO_CAL, view, now, step < limits.cal_deflection_min, lambda _: too_small)
-
-    def _latest_cal_step(self, window: Window, blind: NDArray[np.bool_]) -> NDArray[np.float64]:
+    def _misses_cal(self, reading: Reading) -> bool:
         """A step shows only when a diode changes, so each stands until the next is measured."""
-        old, new = self._view, window.view
-        if old is None or (old.ports, old.cal_steps) != (new.ports, new.cal_steps):
-            self._cal_steps = np.full_like(window.cal_steps, np.nan)
-        self._view = new
-        self._cal_steps = np.where(np.isnan(window.cal_steps), self._cal_steps, window.cal_steps)
-        self._cal_steps[:, blind] = np.nan
+        latest = self._cal_steps.setdefault(reading.port.number, {})
+        for place, step in enumerate(reading.cal_steps):
+            if step is not None:
+                latest[place] = step
         # A port that may see either diode is judged once both have been measured.
-        unmeasured = (window.cal_owed & np.isnan(self._cal_steps)).any(axis=0)
-        return np.where(unmeasured, np.nan, np.fmax(*self._cal_steps))
+        measured = len(latest) == len(reading.cal_steps)
+        return measured and max(latest.values()) < self._limits.cal_deflection_min
 
-    def _judge(
-        self,
-        check: Check,
-        view: View,
-        now: float,
-        bad: NDArray[np.bool_],
-        describe: Callable[[int], str],
-    ) -> None:
-        seen: dict[int, str] = {}
-        for column, (port, is_bad) in enumerate(zip(view.ports, bad.tolist(), strict=True)):
-            key = (check.id, port.number)
-            if is_bad:
-                self._latches.setdefault(key, Latch(check.raise_after_s, CLEAR_AFTER_S))
-                self._seen[key] = describe(column)
-            if key in self._latches and self._latches[key].update(is_bad, now):
-                seen[port.number] = self._seen[key]
+    def _report(self, check: Check, view: View, bad: dict[int, str], now: float) -> None:
+        latches = self._latches[check.id]
+        for port, text in bad.items():
+            latches.setdefault(port, Latch(check.raise_after_s, CLEAR_AFTER_S))
+            self._seen[check.id, port] = text
+        seen = {
+            port: self._seen[check.id, port]
+            for port in (each.number for each in view.ports)
+            if port in latches and latches[port].update(port in bad, now)
+        }
         if not seen:
             self._messages.clear(check.id)
             return

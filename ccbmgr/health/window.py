@@ -1,15 +1,16 @@
 """Reducing a tenth of a second of integrations to what the quick look and the checks need."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.integrations import OVERFLOW, Batch, joined, sig_minus_ref, word_index
-from ccbmgr.instrument.setup import A, B, CalStep, Diode, Setup
+from ccbmgr.instrument.setup import A, B, CalStep, Diode, Phase, Setup
 from ccbmgr.instrument.times import NS_PER_S, iso
 
 
@@ -25,88 +26,106 @@ class View:
     def cal_steps(self) -> tuple[CalStep, ...]:
         return self.setup.cal_steps(self.cal_a)
 
-    def cal_owed(self) -> NDArray[np.bool_]:
-        """(2, NPORTS): whether a port can be held to a step from cal A, and from cal B.
+    def diodes_owed(self, port: Port) -> tuple[int, ...]:
+        """The diodes, of cal A and cal B, of which one at least must deflect this port.
 
         If it is not known which diode shines into a port, a step is owed only when both fire.
         """
-        fires = {diode: any(step.diodes & diode for step in self.cal_steps) for diode in (A, B)}
-
-        def owed(port: Port, diode: int) -> bool:
-            if port.signal is None:
-                return all(fires.values())
-            return fires[diode] and (port.signal.diode == self.cal_a) == (diode == A)
-
-        return np.array([[owed(port, diode) for port in self.ports] for diode in (A, B)])
+        firing = [diode for diode in (A, B) if any(step.diodes & diode for step in self.cal_steps)]
+        if port.signal is None:
+            return (A, B) if len(firing) == 2 else ()
+        own = A if port.signal.diode == self.cal_a else B
+        return (own,) if own in firing else ()
 
 
-@dataclass(frozen=True, eq=False)
+class Reading(NamedTuple):
+    """One port in one window, in counts a sample. An overflow or a failed slave leaves no level."""
+
+    port: Port
+    power: float | None = None
+    sig_ref: float | None = None
+    cal_steps: tuple[float | None, ...] = ()  # for each diode owed; None if it did not switch
+    overflowed: tuple[Phase, ...] = ()
+    slave_failed: bool = False
+
+
+@dataclass(frozen=True)
 class Window:
-    """Levels are in counts a sample, and NaN for a port that overflowed or whose slave failed."""
-
     view: View
     time_s: float
     of_sky: bool  # the levels are of integrations with no diode on
-    levels: NDArray[np.float64]  # (NPHASES, NPORTS)
-    overflowed: NDArray[np.bool_]  # (NPHASES, NPORTS)
-    slave_failed: NDArray[np.bool_]  # (NPORTS,)
-    cal_owed: NDArray[np.bool_]  # (2, NPORTS)
-    cal_steps: NDArray[np.float64]  # (2, NPORTS): from cal A and cal B, where one is owed
+    readings: list[Reading]
 
     def quicklook(self) -> dict[str, Any]:
-        def listed(values: NDArray[np.float64]) -> list[float | None]:
-            return [None if value != value else value for value in values.round(3).tolist()]
-
         return {
             "data_time": iso(self.time_s, "milliseconds"),
-            "ports": [port.number for port in self.view.ports],
-            "power": listed(self.levels.mean(axis=0)),
-            "sig_ref": listed(sig_minus_ref(self.levels, self.view.setup.phases)),
+            "ports": [reading.port.number for reading in self.readings],
+            "power": [_rounded(reading.power) for reading in self.readings],
+            "sig_ref": [_rounded(reading.sig_ref) for reading in self.readings],
         }
 
 
+def _rounded(level: float | None) -> float | None:
+    return None if level is None else round(level * 1000) / 1000  # far quicker than round(x, 3)
+
+
 class Reducer:
+    """numpy sums the rows. The ports are left to plain Python, which costs less for so few."""
+
     def __init__(self, view: View) -> None:
         self.view = view
-        self._index = word_index([port.number for port in view.ports], view.setup.phases)
-        self._slaves = [port.slave for port in view.ports]
+        self._phases = phases = view.setup.phases
+        self._index = word_index([port.number for port in view.ports], phases)
         self._samples = view.setup.samples
-        self._owed = view.cal_owed()
+        self._owed = [view.diodes_owed(port) for port in view.ports]
+        # What each phase adds to the power, and to SIG - REF.
+        each = np.eye(len(phases))
+        self._shares = np.array([each.mean(axis=0), sig_minus_ref(each, phases)])
         self._carried: list[Batch] = []  # the last usable integration, to see a step across
 
     def reduce(self, batches: Sequence[Batch]) -> Window:
         batch = joined([*self._carried, *batches])
         fresh = batch[len(self._carried) :]
-        usable = np.flatnonzero(batch["usable"])
+        usable = batch["usable"].nonzero()[0]
+        self._carried = [batch[usable[-1] : usable[-1] + 1]] if len(usable) else []
 
         # The level and the step of each diode are all weighted sums over the rows.
         weights = np.zeros((3, len(batch)))
         # A short cal step would beat against the window, so the level leaves it out if it can.
         sky = fresh["usable"] & ~(fresh["cal_a"] | fresh["cal_b"])
-        weights[0, -len(fresh) :] = next((r for r in (sky, fresh["usable"]) if r.any()), 1)
-        counts = [weights[0].sum()]
-        for row, diode in enumerate(("cal_a", "cal_b"), start=1):
+        choices = (sky, fresh["usable"], np.ones(len(fresh)))
+        level_rows = next(rows for rows in choices if np.count_nonzero(rows))
+        weights[0, -len(fresh) :] = level_rows
+        counts = [int(np.count_nonzero(level_rows))]
+        for diode, flag in ((A, "cal_a"), (B, "cal_b")):
             # Between neighbours across each change, where drift and nodding cancel.
-            on = batch[diode][usable].astype(np.int8)
+            on = batch[flag][usable].astype(np.float64)
             change = on[1:] - on[:-1]
-            weights[row, usable[1:]] += change
-            weights[row, usable[:-1]] -= change
-            counts.append(np.count_nonzero(change))
-        scale = [1 / (count * self._samples) if count else np.nan for count in counts]
+            weights[diode][usable[1:]] += change
+            weights[diode][usable[:-1]] -= change
+            counts.append(int(np.count_nonzero(change)))
         sums = weights @ batch["words"].astype(np.float64)
-        means = (sums * np.array(scale)[:, None])[:, self._index]
-        self._carried = [batch[usable[-1:]]] if len(usable) else []
+        readings = self._read_ports(fresh, sums.take(self._index, axis=1), counts)
+        return Window(self.view, int(batch["time_ns"][-1]) / NS_PER_S, level_rows is sky, readings)
 
-        slave_failed = ~np.asarray(fresh["slave_ok"].all(axis=0))[self._slaves]
-        overflowed = (fresh["words"].max(axis=0)[self._index] == OVERFLOW) & ~slave_failed
-        means[:, :, slave_failed | overflowed.any(axis=0)] = np.nan
-        return Window(
-            view=self.view,
-            time_s=int(batch["time_ns"][-1]) / NS_PER_S,
-            of_sky=bool(sky.any()),
-            levels=means[0],
-            overflowed=overflowed,
-            slave_failed=slave_failed,
-            cal_owed=self._owed,
-            cal_steps=np.where(self._owed, np.abs(means[1:]).max(axis=1), np.nan),
-        )
+    def _read_ports(
+        self, fresh: Batch, sums: NDArray[np.float64], counts: list[int]
+    ) -> list[Reading]:
+        """`sums` is (3, NPHASES, NPORTS), of `counts` levels, cal A steps and cal B steps."""
+        samples = [count * self._samples for count in counts]
+        power, sig_ref = (self._shares @ sums[0] / samples[0]).tolist()
+        steps = np.abs(sums).max(axis=1).tolist()
+        slave_ok = fresh["slave_ok"].min(axis=0).tolist()
+        peaks = fresh["words"].max(axis=0)[self._index].T.tolist()
+        readings = []
+        for at, port in enumerate(self.view.ports):
+            if not slave_ok[port.slave]:
+                readings.append(Reading(port, slave_failed=True))
+            elif OVERFLOW in peaks[at]:
+                hit = itertools.compress(self._phases, (peak == OVERFLOW for peak in peaks[at]))
+                readings.append(Reading(port, overflowed=tuple(hit)))
+            else:
+                cal = [steps[d][at] / samples[d] if samples[d] else None for d in self._owed[at]]
+                switched = sig_ref[at] if len(self._phases) > 1 else None
+                readings.append(Reading(port, power[at], switched, tuple(cal)))
+        return readings
