@@ -1,6 +1,5 @@
 """The record of the serial console: a file with time stamps, the latest lines, and events."""
 
-import asyncio
 import collections
 import itertools
 import threading
@@ -16,12 +15,11 @@ from ccbmgr.instrument.times import Clock, iso
 from ccbmgr.link.console import ConsoleReader
 
 LINES_KEPT = 500
-PUBLISH_EVERY_S = 0.25
 FILE_BYTES = 10 * 2**20  # then it becomes the one older file
 
 
 class ConsoleWatch:
-    """The reader's thread writes the file and leaves the rest here, for `run` to collect."""
+    """The reader's thread writes the file and leaves the rest here, for `tick` to collect."""
 
     def __init__(self, config: Config, messages: Messages, publish: Publish, clock: Clock) -> None:
         self._console = config.console
@@ -30,6 +28,8 @@ class ConsoleWatch:
         self._lines: collections.deque[dict[str, Any]] = collections.deque(maxlen=LINES_KEPT)
         self._lines_lock = threading.Lock()
         self._numbers = itertools.count(1)
+        self._published = 0
+        self._reader: ConsoleReader | None = None
         self._port_problem: str | None = None
         self._file_problem: str | None = None
 
@@ -39,24 +39,24 @@ class ConsoleWatch:
     def last_words(self, count: int) -> list[str]:
         return [line["text"][:160] for line in self._recent()[-count:]]
 
-    async def run(self) -> None:
-        if not self._console.url:
+    def start(self) -> None:
+        if url := self._console.url:
+            self._reader = ConsoleReader(url, self._console.baud, self._take, self._note_problem)
+            self._reader.start()
+
+    def tick(self) -> None:
+        if self._reader is None:
             return
-        reader = ConsoleReader(
-            self._console.url, self._console.baud, self._take, self._note_problem
-        )
-        reader.start()
-        published = 0
-        try:
-            while reader.is_alive():
-                await asyncio.sleep(PUBLISH_EVERY_S)
-                self._report()
-                if fresh := [line for line in self._recent() if line["number"] > published]:
-                    published = fresh[-1]["number"]
-                    self._publish("console", {"lines": fresh})
+        if not self._reader.is_alive():
             raise RuntimeError("the console's thread has died")
-        finally:
-            reader.stop()
+        self._report()
+        if fresh := [line for line in self._recent() if line["number"] > self._published]:
+            self._published = fresh[-1]["number"]
+            self._publish("console", {"lines": fresh})
+
+    def close(self) -> None:
+        if self._reader:
+            self._reader.stop()
 
     def _recent(self) -> list[dict[str, Any]]:
         with self._lines_lock:

@@ -98,6 +98,7 @@ class Manager:
         machine.tick(now)
         self.scans.report(machine.scan)
         self.server_watch.tick(now)
+        self.console.tick()
         setup = (
             machine.scan.plan.setup if machine.scan else self.settings.parameters.between_scans()
         )

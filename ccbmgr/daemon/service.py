@@ -66,9 +66,10 @@ class Service:
             server = ControlServer(control.requests, control.events, access, self._clock)
             parts.callback(server.close)
             manager = Manager(config, store, messages, server, tasks, self._clock)
-            for part in (manager.settings, manager.scans, manager.server_watch):
+            for part in (manager.settings, manager.scans, manager.server_watch, manager.console):
                 parts.callback(part.close)
             manager.scans.recover()
+            manager.console.start()
             self._control, self._manager = server, manager
             parts.callback(setattr, self, "_manager", None)
             try:
@@ -94,7 +95,6 @@ class Service:
             manager.commander.run(),
             manager.store.run(),
             manager.server_watch.write_log(),
-            manager.console.run(),
             self._keep_time(manager),
         ]
         async with tasks:
