@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
+from ccbmgr.base.errors import CcbError, FileError
 from ccbmgr.control.client import CallRefused, Client, NoReply
-from ccbmgr.instrument.errors import CcbError, FileError
 
 if TYPE_CHECKING:
-    from ccbmgr.fits.ccb_reader import read_scan
+    from ccbmgr.archive.ccb_reader import read_scan
 
 __all__ = ["CallRefused", "CcbError", "Client", "FileError", "NoReply", "read_scan"]
 
@@ -14,7 +14,7 @@ __all__ = ["CallRefused", "CcbError", "Client", "FileError", "NoReply", "read_sc
 def __getattr__(name: str) -> object:
     # On demand, so that programs which only command the daemon load neither numpy nor fitsio.
     if name == "read_scan":
-        from ccbmgr.fits.ccb_reader import read_scan
+        from ccbmgr.archive.ccb_reader import read_scan
 
         return read_scan
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

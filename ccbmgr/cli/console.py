@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
+from ccbmgr.base.text import printable
 from ccbmgr.cli.options import json_option, with_client
 from ccbmgr.control.client import Client, NoReply
-from ccbmgr.instrument.text import printable
 
 POLL_S = 0.25
 

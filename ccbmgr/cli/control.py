@@ -5,10 +5,10 @@ from typing import Any
 
 import click
 
+from ccbmgr.base.text import read_typed_file
 from ccbmgr.cli import show
 from ccbmgr.cli.options import PATH, echo_json, json_option, parse_assignments, with_client
 from ccbmgr.control.client import Client
-from ccbmgr.instrument.text import read_typed_file
 
 
 def _status_command(name: str, proc: str, text: str, goal: str | None = None) -> click.Command:

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import click
 
+from ccbmgr.analysis.summary import summarize
+from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.inspect import ccb_port_table
 from ccbmgr.cli.lab import LOOPBACK, Lab
@@ -16,8 +18,6 @@ from ccbmgr.cli.web import serve_page
 from ccbmgr.control.client import Client, ScanStatus
 from ccbmgr.daemon.config import Config, FitsConfig
 from ccbmgr.daemon.systemd import log_to_stderr
-from ccbmgr.fits.summary import summarize
-from ccbmgr.instrument.text import printable
 from ccbmgr.sim.server import Simulator
 
 PARAMETERS = {

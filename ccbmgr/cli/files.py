@@ -6,11 +6,11 @@ from pathlib import Path
 
 import click
 
+from ccbmgr.archive import recovery
+from ccbmgr.base.errors import CcbError, FileError
+from ccbmgr.base.text import printable
 from ccbmgr.cli.options import PATH, echo_json, import_extra, json_option
-from ccbmgr.fits import recovery
-from ccbmgr.fits.verify.checker import Report, verify_file
-from ccbmgr.instrument.errors import CcbError, FileError
-from ccbmgr.instrument.text import printable
+from ccbmgr.verify.checker import Report, verify_file
 
 
 def _fits_files(paths: Iterable[Path]) -> Iterator[tuple[Path, bool]]:
@@ -90,5 +90,5 @@ def plot(file: Path, output: Path | None, if_file: Path | None) -> None:
     output = output or Path(f"{file.stem}.png")
     if output.suffix.lower() not in (".png", ".pdf"):
         raise click.BadParameter("its name must end in .png or .pdf", param_hint="--output")
-    import_extra("ccbmgr.cli.figure", "plot").draw(file, output, if_file)
+    import_extra("ccbmgr.analysis.figure", "plot").draw(file, output, if_file)
     click.echo(printable(str(output)))

@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
+from ccbmgr.analysis.summary import summarize
+from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import PATH, echo_json, json_option
-from ccbmgr.fits.summary import summarize
-from ccbmgr.instrument.text import printable
 
 LISTED_MOST = 40
 

@@ -9,9 +9,9 @@ from typing import Self
 
 from msgspec.structs import replace
 
+from ccbmgr.base.times import Clock
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.service import Service
-from ccbmgr.instrument.times import Clock
 from ccbmgr.sim.server import Simulator
 
 LOOPBACK = "127.0.0.1"

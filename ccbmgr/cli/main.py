@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
-from ccbmgr.instrument.errors import CcbError
-from ccbmgr.instrument.text import printable
+from ccbmgr.base.errors import CcbError
+from ccbmgr.base.text import printable
 
 # Each section of the help, and in it each command with the module that holds it.
 SECTIONS = {

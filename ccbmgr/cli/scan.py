@@ -9,11 +9,11 @@ import click
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
+from ccbmgr.base.fields import fields_of
+from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import echo_json, json_option, parse_assignments, with_client
 from ccbmgr.control.client import CallRefused, Client, NoReply, ScanStatus
-from ccbmgr.instrument.fields import fields_of
-from ccbmgr.instrument.text import printable
 from ccbmgr.scan.parameters import Parameters
 
 POLL_S = 0.1

@@ -7,14 +7,14 @@ from typing import Any
 import click
 import numpy as np
 
+from ccbmgr.archive.ccb_reader import CcbReader
+from ccbmgr.base.text import name_ports, printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import echo_json, json_option, with_client
 from ccbmgr.cli.scan import counting_interrupts, run_scan
 from ccbmgr.control.client import Client
-from ccbmgr.fits.ccb_reader import CcbReader
 from ccbmgr.fits.reading import open_fits
 from ccbmgr.instrument.integrations import pattern_words, word_index
-from ccbmgr.instrument.text import name_ports, printable
 
 PARAMETERS = {"selftest": True, "projectId": "SELFTEST", "source": "selftest", "scanId": "selftest"}
 

@@ -5,13 +5,13 @@ from pathlib import Path
 import click
 import msgspec
 
+from ccbmgr.base.shipped import SHIPPED
+from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import PATH, echo_json, json_option
 from ccbmgr.control.keys import make_keys
 from ccbmgr.daemon.config import load_config
 from ccbmgr.daemon.service import load_access
-from ccbmgr.instrument.shipped import SHIPPED
-from ccbmgr.instrument.text import printable
 
 
 @click.command("check-config")

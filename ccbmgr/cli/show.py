@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import click
 
+from ccbmgr.base.text import name_ports, printable
 from ccbmgr.control.client import Message, ScanStatus, Status
-from ccbmgr.instrument.text import name_ports, printable
 
 COLOURS = {
     "clear": "green",

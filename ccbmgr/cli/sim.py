@@ -11,13 +11,13 @@ from typing import Any
 
 import click
 
+from ccbmgr.archive.ccb_reader import CcbReader
+from ccbmgr.base.errors import ParameterError
 from ccbmgr.cli import show
 from ccbmgr.cli.options import PATH
 from ccbmgr.daemon.config import Config, load_config
 from ccbmgr.daemon.systemd import log_to_stderr
-from ccbmgr.fits.ccb_reader import CcbReader
 from ccbmgr.fits.reading import open_fits
-from ccbmgr.instrument.errors import ParameterError
 from ccbmgr.sim.console import PtyConsole
 from ccbmgr.sim.faults import KINDS, parse_fault
 from ccbmgr.sim.replay import Replay

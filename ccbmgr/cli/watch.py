@@ -16,11 +16,11 @@ from rich.rule import Rule
 from rich.table import Table
 from rich.text import Text
 
+from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import with_client
 from ccbmgr.control.client import Client, Status
 from ccbmgr.control.mirror import Mirror
-from ccbmgr.instrument.text import printable
 
 REDRAW_S = 0.25
 LOOKS_AVERAGED = 5

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, NotRequired, Self, TypedDict
 
 import zmq
 
+from ccbmgr.base.errors import CcbError, ConfigError
 from ccbmgr.control import keys
 from ccbmgr.control.endpoints import DEFAULT_REQUESTS, ENDPOINT, host_of, is_ipv6, reachable
-from ccbmgr.instrument.errors import CcbError, ConfigError
 
 CONNECT_TIMEOUT_S = 2.0
 CALL_TIMEOUT_S = 5.0

@@ -8,7 +8,7 @@ from pathlib import Path
 import zmq
 from zmq.utils import z85
 
-from ccbmgr.instrument.errors import ConfigError, cause_of
+from ccbmgr.base.errors import ConfigError, cause_of
 
 _Z85_KEY_LENGTH = 40
 

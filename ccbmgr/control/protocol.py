@@ -6,8 +6,8 @@ from typing import Any
 
 import msgspec
 
-from ccbmgr.instrument.errors import RequestError
-from ccbmgr.instrument.text import printable, quoted, suggest
+from ccbmgr.base.errors import RequestError
+from ccbmgr.base.text import printable, quoted, suggest
 
 MAX_REQUEST_BYTES = 2**20
 _FORM = '{"name": "ccb", "proc": "get_status", "args": [], "kwargs": {}}'

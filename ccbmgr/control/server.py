@@ -10,11 +10,11 @@ import msgspec
 import zmq
 import zmq.asyncio
 
+from ccbmgr.base.errors import CcbError, ConfigError, RequestError
+from ccbmgr.base.times import Clock, iso
 from ccbmgr.control.access import Access, Gatekeeper
 from ccbmgr.control.endpoints import host_of, is_ipv6
 from ccbmgr.control.protocol import MAX_REQUEST_BYTES, Methods, parse_request, refusal
-from ccbmgr.instrument.errors import CcbError, ConfigError, RequestError
-from ccbmgr.instrument.times import Clock, iso
 
 log = logging.getLogger(__name__)
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from ccbmgr.base.errors import ParameterError
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.store import ScanRecord
-from ccbmgr.instrument.errors import ParameterError
 from ccbmgr.scan.observer import parse_observer
 from ccbmgr.scan.parameters import FIELDS, field_named
 from ccbmgr.scan.start_time import as_list, choose_start, earliest_start

@@ -5,9 +5,9 @@ import contextlib
 import functools
 from collections.abc import Awaitable, Callable
 
+from ccbmgr.base.errors import LinkError, ServerRefused
+from ccbmgr.base.level import Level
 from ccbmgr.health.messages import Messages
-from ccbmgr.instrument.errors import LinkError, ServerRefused
-from ccbmgr.instrument.level import Level
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.setup import Diode, Setup
 from ccbmgr.link import codec

@@ -6,12 +6,12 @@ import threading
 from pathlib import Path
 from typing import Any
 
+from ccbmgr.base.errors import cause_of
+from ccbmgr.base.level import Level
+from ccbmgr.base.times import Clock, iso
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.scans import Publish
 from ccbmgr.health.messages import Messages
-from ccbmgr.instrument.errors import cause_of
-from ccbmgr.instrument.level import Level
-from ccbmgr.instrument.times import Clock, iso
 from ccbmgr.link.console import ConsoleReader
 
 LINES_KEPT = 500

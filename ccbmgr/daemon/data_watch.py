@@ -1,5 +1,6 @@
 """Watching every integration, between scans too, for the quick look and the quality checks."""
 
+from ccbmgr.base.level import Level
 from ccbmgr.daemon.scans import Publish
 from ccbmgr.health.limits import QualityLimits
 from ccbmgr.health.messages import Messages
@@ -7,7 +8,6 @@ from ccbmgr.health.quality import Quality
 from ccbmgr.health.window import Reducer, View
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.integrations import INTRA_SCAN, Batch
-from ccbmgr.instrument.level import Level
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.setup import Diode, Setup
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar, TypeVarTuple
 
-from ccbmgr.instrument.errors import DiskError
+from ccbmgr.base.errors import DiskError
 
 PATIENCE_S = 2.0
 

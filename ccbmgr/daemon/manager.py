@@ -6,6 +6,9 @@ import logging
 from collections.abc import AsyncIterator, Callable
 from typing import Any
 
+from ccbmgr.base.errors import StateError
+from ccbmgr.base.level import Level
+from ccbmgr.base.times import Clock
 from ccbmgr.control.server import ControlServer
 from ccbmgr.daemon.commander import Commander
 from ccbmgr.daemon.config import Config
@@ -16,11 +19,8 @@ from ccbmgr.daemon.server_watch import ServerWatch
 from ccbmgr.daemon.settings import Settings
 from ccbmgr.daemon.store import Store
 from ccbmgr.health.messages import Messages
-from ccbmgr.instrument.errors import StateError
 from ccbmgr.instrument.integrations import Batch
-from ccbmgr.instrument.level import Level
 from ccbmgr.instrument.plan import ScanPlan
-from ccbmgr.instrument.times import Clock
 from ccbmgr.link import codec
 from ccbmgr.link.driver import Address, Driver
 from ccbmgr.scan.machine import Machine, Scan

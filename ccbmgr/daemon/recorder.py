@@ -4,9 +4,9 @@ import asyncio
 import contextlib
 from collections.abc import Callable
 
+from ccbmgr.archive.project import ScanFiles
+from ccbmgr.base.errors import DiskError
 from ccbmgr.daemon.disk_thread import DiskThread
-from ccbmgr.fits.project import ScanFiles
-from ccbmgr.instrument.errors import DiskError
 from ccbmgr.instrument.integrations import Batch
 from ccbmgr.instrument.plan import End
 

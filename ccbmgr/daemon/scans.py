@@ -9,19 +9,19 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
+from ccbmgr.archive.ccb_format import LAYOUTS, RUNNING
+from ccbmgr.archive.project import Archive, ScanFiles
+from ccbmgr.archive.recovery import recover_journal
+from ccbmgr.base.errors import FileError
+from ccbmgr.base.level import Level
+from ccbmgr.base.times import NS_PER_S, iso
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.disk_thread import DiskThread
 from ccbmgr.daemon.recorder import Recorder
 from ccbmgr.daemon.store import ScanRecord, Store
-from ccbmgr.fits.ccb_format import LAYOUTS, RUNNING
-from ccbmgr.fits.project import Archive, ScanFiles
 from ccbmgr.fits.reading import open_fits
-from ccbmgr.fits.recovery import recover_journal
 from ccbmgr.health.messages import Messages
-from ccbmgr.instrument.errors import FileError
-from ccbmgr.instrument.level import Level
 from ccbmgr.instrument.plan import End, ScanPlan
-from ccbmgr.instrument.times import NS_PER_S, iso
 from ccbmgr.scan.machine import Scan
 
 log = logging.getLogger(__name__)

@@ -4,19 +4,19 @@ import asyncio
 import logging
 from pathlib import Path
 
+from ccbmgr.archive.journal import Journal
+from ccbmgr.archive.log_file import MonitorLog
+from ccbmgr.base.errors import DiskError
+from ccbmgr.base.level import Level
+from ccbmgr.base.text import printable
+from ccbmgr.base.times import NS_PER_S, Clock, iso
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.disk_thread import DiskThread
 from ccbmgr.daemon.scans import Publish
-from ccbmgr.fits.journal import Journal
-from ccbmgr.fits.log_file import MonitorLog
 from ccbmgr.health.latch import Latch
 from ccbmgr.health.messages import LOG_LEVELS, Messages
 from ccbmgr.health.rate import RateLimit
 from ccbmgr.health.sensors import Sensors
-from ccbmgr.instrument.errors import DiskError
-from ccbmgr.instrument.level import Level
-from ccbmgr.instrument.text import printable
-from ccbmgr.instrument.times import NS_PER_S, Clock, iso
 from ccbmgr.link import codec
 
 log = logging.getLogger(__name__)

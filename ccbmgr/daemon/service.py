@@ -9,6 +9,8 @@ from pathlib import Path
 
 from zmq.utils import z85
 
+from ccbmgr.base.errors import ConfigError
+from ccbmgr.base.times import Clock
 from ccbmgr.control import keys
 from ccbmgr.control.access import Access
 from ccbmgr.control.protocol import Methods
@@ -19,8 +21,6 @@ from ccbmgr.daemon.config import Config, ControlConfig
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.store import Store
 from ccbmgr.health.messages import Message, Messages
-from ccbmgr.instrument.errors import ConfigError
-from ccbmgr.instrument.times import Clock
 
 log = logging.getLogger(__name__)
 

@@ -4,13 +4,13 @@ import secrets
 from collections.abc import Mapping
 from typing import Any
 
+from ccbmgr.base.errors import ParameterError
+from ccbmgr.base.level import Level
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.disk_thread import DiskThread
 from ccbmgr.daemon.store import Store
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.cabling import Port
-from ccbmgr.instrument.errors import ParameterError
-from ccbmgr.instrument.level import Level
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.setup import U32_MAX
 from ccbmgr.scan.parameters import Parameters, updated, values_of, warnings_for

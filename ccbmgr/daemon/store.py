@@ -9,12 +9,12 @@ from typing import Any
 
 import msgspec
 
+from ccbmgr.archive.journal import Journal
+from ccbmgr.base import disk
+from ccbmgr.base.errors import CcbError, ConfigError, DiskError, cause_of
+from ccbmgr.base.level import Level
 from ccbmgr.daemon.disk_thread import DiskThread
-from ccbmgr.fits import disk
-from ccbmgr.fits.journal import Journal
 from ccbmgr.health.messages import Messages
-from ccbmgr.instrument.errors import CcbError, ConfigError, DiskError, cause_of
-from ccbmgr.instrument.level import Level
 from ccbmgr.scan.parameters import Parameters, updated
 
 STATE_FORMAT = 1

@@ -7,7 +7,7 @@ import socket
 import sys
 import time
 
-from ccbmgr.instrument.text import printable
+from ccbmgr.base.text import printable
 
 _PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
 

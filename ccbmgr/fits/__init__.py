@@ -1,1 +1,1 @@
-"""GBT FITS files: writing, recovery, reading and checking."""
+"""FITS itself: cards, tables, checksums, the streaming table, and opening a file."""

@@ -13,8 +13,8 @@ import fitsio
 import numpy as np
 from numpy.typing import NDArray
 
+from ccbmgr.base.errors import FileError, cause_of
 from ccbmgr.fits.header import Header, padded
-from ccbmgr.instrument.errors import FileError, cause_of
 
 CHUNK_BYTES = 2**22
 

@@ -11,7 +11,8 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from ccbmgr.fits import checksum, disk
+from ccbmgr.base import disk
+from ccbmgr.fits import checksum
 from ccbmgr.fits.header import Header, padded
 from ccbmgr.fits.table import Cells, Table
 

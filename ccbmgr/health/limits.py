@@ -5,7 +5,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 from msgspec.structs import asdict
 
-from ccbmgr.instrument.errors import ParameterError
+from ccbmgr.base.errors import ParameterError
 
 Limit = float | None
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from ccbmgr.instrument.level import Level
-from ccbmgr.instrument.text import printable
-from ccbmgr.instrument.times import Clock, iso
+from ccbmgr.base.level import Level
+from ccbmgr.base.text import printable
+from ccbmgr.base.times import Clock, iso
 
 log = logging.getLogger(__name__)
 

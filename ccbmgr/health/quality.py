@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
+from ccbmgr.base.level import Level
+from ccbmgr.base.text import name_ports
 from ccbmgr.health.latch import Latch
 from ccbmgr.health.limits import QualityLimits
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.window import Reading, View, Window
-from ccbmgr.instrument.level import Level
-from ccbmgr.instrument.text import name_ports
 
 CLEAR_AFTER_S = 1.0
 

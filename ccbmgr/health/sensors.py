@@ -5,12 +5,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ccbmgr.base.level import Level
+from ccbmgr.base.text import printable
+from ccbmgr.base.times import iso
 from ccbmgr.health.latch import Latch
 from ccbmgr.health.limits import SensorLimits
 from ccbmgr.health.messages import Messages
-from ccbmgr.instrument.level import Level
-from ccbmgr.instrument.text import printable
-from ccbmgr.instrument.times import iso
 
 MAX_POINTS = 256
 CLEAR_AFTER_S = 2.5

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ccbmgr.base.times import NS_PER_S, iso
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.integrations import OVERFLOW, Batch, joined, sig_minus_ref, word_index
 from ccbmgr.instrument.setup import A, B, CalStep, Diode, Phase, Setup
-from ccbmgr.instrument.times import NS_PER_S, iso
 
 
 @dataclass(frozen=True)

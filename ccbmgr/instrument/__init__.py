@@ -1,1 +1,1 @@
-"""What a CCB is: set-up, cabling, integrations and time. Every other package builds on it."""
+"""What a CCB is: its set-up, cabling, receivers and integrations, and a scan's plan."""

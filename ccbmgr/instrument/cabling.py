@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ccbmgr.instrument.errors import ConfigError
+from ccbmgr.base.errors import ConfigError
+from ccbmgr.base.text import quoted, read_typed_file
 from ccbmgr.instrument.receivers import Output, Receiver, load_receivers
 from ccbmgr.instrument.setup import NPORTS_MAX
-from ccbmgr.instrument.text import quoted, read_typed_file
 
 # An assumption about the hardware: four ports to a slave, in order.
 DEFAULT_SLAVES = tuple(index // 4 for index in range(NPORTS_MAX))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, NS_PER_DAY
 from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, CalStep, Phase
-from ccbmgr.instrument.times import MJD_OF_UNIX_EPOCH, NS_PER_DAY
 
 WORDS_PER_PORT = 4
 NWORDS = NPORTS_MAX * WORDS_PER_PORT

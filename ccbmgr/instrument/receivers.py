@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from ccbmgr.base.shipped import SHIPPED
+from ccbmgr.base.toml import TomlFile
 from ccbmgr.instrument.setup import Diode
-from ccbmgr.instrument.shipped import SHIPPED
-from ccbmgr.instrument.toml import TomlFile
 
 FILE_NAME = "receivers.toml"
 

@@ -4,8 +4,8 @@ from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta, Struct
 
-from ccbmgr.instrument.errors import ParameterError
-from ccbmgr.instrument.times import NS_PER_TICK, TICKS_PER_S
+from ccbmgr.base.errors import ParameterError
+from ccbmgr.base.times import NS_PER_TICK, TICKS_PER_S
 
 Switches = Literal["None", "A", "B", "Both"]
 Diode = Literal["XL", "YR"]

@@ -13,10 +13,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from ccbmgr.base.level import Level
+from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, NS_PER_S, S_PER_DAY
 from ccbmgr.instrument.integrations import INTEGRATION, NWORDS, Batch
-from ccbmgr.instrument.level import Level
 from ccbmgr.instrument.setup import NSLAVES, CalStep, Diode, Setup
-from ccbmgr.instrument.times import MJD_OF_UNIX_EPOCH, NS_PER_S, S_PER_DAY
 
 VERSION = 1
 _MAGIC = b"CCB1"

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import serial
 import serial.urlhandler
 
-from ccbmgr.instrument.text import printable
+from ccbmgr.base.text import printable
 
 MAX_LINE_BYTES = 500
 READ_WAIT_S = 0.25

@@ -9,9 +9,9 @@ import traceback
 from dataclasses import dataclass
 from typing import Protocol
 
-from ccbmgr.instrument.errors import LinkError, ServerRefused
+from ccbmgr.base.errors import LinkError, ServerRefused
+from ccbmgr.base.text import printable
 from ccbmgr.instrument.integrations import Batch
-from ccbmgr.instrument.text import printable
 from ccbmgr.link import codec
 
 FIRST_RETRY_S, LAST_RETRY_S = 0.1, 1.0

@@ -16,10 +16,10 @@ from collections import deque
 from dataclasses import dataclass
 from typing import Protocol
 
-from ccbmgr.instrument.errors import StateError
+from ccbmgr.base.errors import StateError
+from ccbmgr.base.times import NS_PER_S
 from ccbmgr.instrument.integrations import INTRA_SCAN, Batch
 from ccbmgr.instrument.plan import End, ScanPlan
-from ccbmgr.instrument.times import NS_PER_S
 from ccbmgr.scan.sequence import Sequence
 from ccbmgr.scan.states import IDLE, TRANSITIONS, State, Trigger
 

@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from ccbmgr.instrument.errors import ConfigError, ParameterError
-from ccbmgr.instrument.fields import fields_of
+from ccbmgr.base.errors import ConfigError, ParameterError
+from ccbmgr.base.fields import fields_of
+from ccbmgr.base.text import plain_lines, printable, quoted, suggest
 from ccbmgr.instrument.setup import Setup
-from ccbmgr.instrument.text import plain_lines, printable, quoted, suggest
 from ccbmgr.scan.parameters import FIELDS, ObserverTerms, parse_value
 
 _PREFIX = "ccb."

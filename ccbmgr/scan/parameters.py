@@ -7,12 +7,12 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct, inspect
 from msgspec.structs import replace
 
+from ccbmgr.base.errors import ParameterError
+from ccbmgr.base.fields import Field, fields_of
+from ccbmgr.base.text import name_ports, quoted, suggest
+from ccbmgr.base.times import S_PER_DAY, TICKS_PER_S
 from ccbmgr.instrument.cabling import Port
-from ccbmgr.instrument.errors import ParameterError
-from ccbmgr.instrument.fields import Field, fields_of
 from ccbmgr.instrument.setup import MIN_INTEGRATION_TICKS, U16_MAX, Setup, Switches
-from ccbmgr.instrument.text import name_ports, quoted, suggest
-from ccbmgr.instrument.times import S_PER_DAY, TICKS_PER_S
 
 MAX_SCAN_NUMBER = 2**31 - 1  # ScanLog.fits holds it in 32 bits
 CARD_TEXT_LENGTH = 68

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ccbmgr.base.times import NS_PER_S
 from ccbmgr.instrument.integrations import Batch
 from ccbmgr.instrument.plan import ScanPlan
-from ccbmgr.instrument.times import NS_PER_S
 
 # An assumption about the hardware: after a stop, it may take this long to begin an intra-scan.
 RESTART_NS = NS_PER_S // 10

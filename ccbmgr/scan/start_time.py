@@ -3,9 +3,9 @@
 import math
 from datetime import UTC, datetime
 
-from ccbmgr.instrument.errors import ParameterError
-from ccbmgr.instrument.text import quoted
-from ccbmgr.instrument.times import S_PER_DAY, from_iso, iso, utc
+from ccbmgr.base.errors import ParameterError
+from ccbmgr.base.text import quoted
+from ccbmgr.base.times import S_PER_DAY, from_iso, iso, utc
 
 OFFER_LEAD_S = 1.0
 MIN_LEAD_S = 0.2  # less than the offer's, so that an offer is still good when it comes back

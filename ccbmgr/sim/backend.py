@@ -8,8 +8,9 @@ import numpy as np
 from msgspec import structs
 from numpy.typing import NDArray
 
-from ccbmgr.instrument.errors import ParameterError
-from ccbmgr.instrument.fields import fields_of
+from ccbmgr.base.errors import ParameterError
+from ccbmgr.base.fields import fields_of
+from ccbmgr.base.times import NS_PER_DAY, NS_PER_S
 from ccbmgr.instrument.integrations import (
     INTEGRATION,
     INTRA_SCAN,
@@ -19,7 +20,6 @@ from ccbmgr.instrument.integrations import (
     pattern_words,
 )
 from ccbmgr.instrument.setup import CAL_STEP_NAMES, SWITCH_SETS, A, B, CalStep, Setup
-from ccbmgr.instrument.times import NS_PER_DAY, NS_PER_S
 from ccbmgr.link import codec
 from ccbmgr.sim.replay import Replay
 from ccbmgr.sim.signal import Signal

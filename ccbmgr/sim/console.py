@@ -5,7 +5,7 @@ import os
 import tty
 from pathlib import Path
 
-from ccbmgr.instrument.errors import ConfigError, cause_of
+from ccbmgr.base.errors import ConfigError, cause_of
 
 
 class PtyConsole:

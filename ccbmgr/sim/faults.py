@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ccbmgr.instrument.errors import ParameterError
+from ccbmgr.base.errors import ParameterError
+from ccbmgr.base.text import quoted, suggest
 from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES
-from ccbmgr.instrument.text import quoted, suggest
 from ccbmgr.link import codec
 
 COMMANDS = {

@@ -5,8 +5,8 @@ import contextlib
 import functools
 from collections.abc import Callable
 
-from ccbmgr.instrument.errors import ConfigError
-from ccbmgr.instrument.times import Clock
+from ccbmgr.base.errors import ConfigError
+from ccbmgr.base.times import Clock
 from ccbmgr.link import codec
 
 # Past this much unsent telemetry, more is thrown away, as by a server with a full queue.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ccbmgr.fits.ccb_format import cal_a_from
-from ccbmgr.fits.ccb_reader import CcbReader
-from ccbmgr.instrument.errors import FileError
-from ccbmgr.instrument.fields import fields_of
+from ccbmgr.archive.ccb_format import cal_a_from
+from ccbmgr.archive.ccb_reader import CcbReader
+from ccbmgr.base.errors import FileError
+from ccbmgr.base.fields import fields_of
 from ccbmgr.instrument.integrations import INTEGRATION, OVERFLOW, Batch, word_index
 from ccbmgr.instrument.setup import NPORTS_MAX, Setup
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ccbmgr.instrument.errors import ParameterError
+from ccbmgr.base.errors import ParameterError
+from ccbmgr.base.level import Level
+from ccbmgr.base.times import NS_PER_S, Clock
 from ccbmgr.instrument.integrations import Batch, joined
-from ccbmgr.instrument.level import Level
-from ccbmgr.instrument.times import NS_PER_S, Clock
 from ccbmgr.link import codec
 from ccbmgr.sim.backend import Backend
 from ccbmgr.sim.console import PtyConsole

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ccbmgr.base.times import NS_PER_S, TICKS_PER_S
 from ccbmgr.instrument.cabling import DEFAULT_SLAVES, Port
 from ccbmgr.instrument.integrations import NWORDS, OVERFLOW, WORDS_PER_PORT, Batch
 from ccbmgr.instrument.setup import NPORTS_MAX, Diode, Phase, Setup
-from ccbmgr.instrument.times import NS_PER_S, TICKS_PER_S
 
 ADC_FULL_SCALE = 2**14 - 1
 SKY_COUNTS = 2250.0

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from ccbmgr.base.level import Level
 from ccbmgr.control.mirror import Mirror
-from ccbmgr.instrument.level import Level
 from ccbmgr.scan.states import State
 
 # Each of the daemon's counters: its metric, and its help.

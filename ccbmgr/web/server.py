@@ -12,9 +12,9 @@ from typing import Any
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
+from ccbmgr.base.errors import ConfigError, cause_of
 from ccbmgr.control.client import Client
 from ccbmgr.control.mirror import Mirror
-from ccbmgr.instrument.errors import ConfigError, cause_of
 from ccbmgr.web.metrics import DaemonCollector
 
 STATIC = Path(__file__).parent / "static"

@@ -11,7 +11,7 @@ import pytest
 import zmq
 from astropy.io import fits
 
-from ccbmgr.fits.verify.checker import verify_file
+from ccbmgr.verify.checker import verify_file
 from tests.support.scans import check_pattern_scan, pattern_numbers
 from tests.support.site import CCBMGR
 from tests.support.tools import wait_until

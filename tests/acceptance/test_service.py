@@ -10,7 +10,7 @@ import psutil
 import pytest
 from astropy.io import fits
 
-from ccbmgr.fits.verify.checker import verify_file
+from ccbmgr.verify.checker import verify_file
 from tests.support.killing import kill_round
 from tests.support.scans import check_pattern_scan
 from tests.support.site import CCBMGR

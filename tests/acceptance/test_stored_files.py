@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import ccbmgr
-from ccbmgr.fits.summary import summarize
-from ccbmgr.fits.verify.checker import verify_file
+from ccbmgr.analysis.summary import summarize
+from ccbmgr.verify.checker import verify_file
 from tests.support.scans import pattern
 from tests.support.tools import FIXTURES
 

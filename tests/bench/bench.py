@@ -12,8 +12,8 @@ from pathlib import Path
 import psutil
 import zmq
 
+from ccbmgr.base.times import from_iso
 from ccbmgr.cli.show import table
-from ccbmgr.instrument.times import from_iso
 from tests.bench import baselines
 from tests.support.site import Site
 from tests.support.tools import wait_until

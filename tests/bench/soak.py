@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 
-from ccbmgr.fits.verify.checker import verify_file
+from ccbmgr.verify.checker import verify_file
 from tests.bench.bench import full_site, scratch_site
 from tests.support.killing import kill_round
 from tests.support.rig import Rig

@@ -9,11 +9,11 @@ import zmq
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ccbmgr.base.errors import RequestError
+from ccbmgr.base.times import Clock
 from ccbmgr.control.access import Access
 from ccbmgr.control.protocol import MAX_REQUEST_BYTES, parse_request
 from ccbmgr.control.server import ControlServer
-from ccbmgr.instrument.errors import RequestError
-from ccbmgr.instrument.times import Clock
 from ccbmgr.scan.parameters import FIELDS
 from tests.support.rig import Rig
 from tests.support.tools import wait_until

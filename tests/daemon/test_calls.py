@@ -4,7 +4,7 @@ import pytest
 from astropy.io import fits
 
 from ccbmgr import CallRefused
-from ccbmgr.instrument.times import from_iso, iso
+from ccbmgr.base.times import from_iso, iso
 from tests.support.scans import check_pattern_scan
 from tests.support.tools import wait_until
 

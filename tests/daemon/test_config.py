@@ -1,7 +1,7 @@
 import pytest
 
+from ccbmgr.base.errors import ConfigError
 from ccbmgr.daemon.config import load_config
-from ccbmgr.instrument.errors import ConfigError
 from tests.support.tools import REPO, spellings
 
 TEXT = """\

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from ccbmgr import CallRefused
+from ccbmgr.base.times import iso
 from ccbmgr.daemon.service import TaskDied
-from ccbmgr.instrument.times import iso
 from tests.support.rig import Rig
 from tests.support.scans import check_pattern_scan
 from tests.support.tools import wait_until

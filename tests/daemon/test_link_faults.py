@@ -4,9 +4,9 @@ import pytest
 from astropy.io import fits
 
 from ccbmgr import CallRefused
-from ccbmgr.fits.verify.checker import verify_file
-from ccbmgr.instrument.times import iso
+from ccbmgr.base.times import iso
 from ccbmgr.sim.backend import Backend
+from ccbmgr.verify.checker import verify_file
 from tests.support.scans import START_S, check_pattern_scan
 from tests.support.tools import wait_until
 

@@ -10,11 +10,11 @@ import re
 
 import msgspec
 
+from ccbmgr.base.fields import fields_of
 from ccbmgr.control.protocol import Methods
 from ccbmgr.daemon.calls import Calls
 from ccbmgr.daemon.config import Config
 from ccbmgr.health.limits import SensorLimits
-from ccbmgr.instrument.fields import fields_of
 from ccbmgr.scan.parameters import FIELDS, Parameters, values_of
 from ccbmgr.scan.states import TRANSITIONS
 from ccbmgr.sim.faults import KINDS

@@ -3,7 +3,7 @@ import re
 import pytest
 
 from ccbmgr.cli.main import MODULES, cli
-from ccbmgr.fits.verify.model import Rule
+from ccbmgr.verify.model import Rule
 from tests.docs.tables import DRAWN, PAGES, redrawn
 from tests.support.tools import REPO
 

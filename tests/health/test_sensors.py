@@ -1,10 +1,10 @@
 import pytest
 
+from ccbmgr.base.level import Level
 from ccbmgr.health.limits import DEFAULT_SENSORS
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.rate import RateLimit
 from ccbmgr.health.sensors import MAX_POINTS, Sensors
-from ccbmgr.instrument.level import Level
 from tests.support.scans import START_S, StillClock
 
 

@@ -1,7 +1,7 @@
 import pytest
 
+from ccbmgr.base.errors import ConfigError
 from ccbmgr.instrument.cabling import read_cabling
-from ccbmgr.instrument.errors import ConfigError
 from tests.support.scans import KA_PORTS
 from tests.support.tools import REPO, any_case_spellings, observatory_file
 

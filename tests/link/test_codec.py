@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ccbmgr.instrument.level import Level
+from ccbmgr.base.level import Level
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.link import codec
 from ccbmgr.link.codec import Request

@@ -6,7 +6,7 @@ import gc
 
 import pytest
 
-from ccbmgr.instrument.errors import LinkError, ServerRefused
+from ccbmgr.base.errors import LinkError, ServerRefused
 from ccbmgr.link import codec
 from ccbmgr.link.driver import Address, Driver
 from tests.support.site import free_port

@@ -5,7 +5,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
-from ccbmgr.instrument.errors import StateError
+from ccbmgr.base.errors import StateError
 from ccbmgr.instrument.plan import End
 from ccbmgr.scan.machine import Machine
 from ccbmgr.scan.states import TRANSITIONS, State

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ccbmgr.instrument.errors import ConfigError
-from ccbmgr.instrument.text import read_typed_file
+from ccbmgr.base.errors import ConfigError
+from ccbmgr.base.text import read_typed_file
 from ccbmgr.scan.observer import parse_observer
 from ccbmgr.scan.parameters import Parameters, updated
 from tests.support.tools import any_case_spellings, observatory_file

@@ -1,6 +1,6 @@
 import pytest
 
-from ccbmgr.instrument.errors import ParameterError
+from ccbmgr.base.errors import ParameterError
 from ccbmgr.scan.parameters import Parameters, parse_value, updated, values_of, warnings_for
 from ccbmgr.scan.start_time import as_list, choose_start
 from tests.support.scans import KA_PORTS, START_S

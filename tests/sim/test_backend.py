@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ccbmgr.instrument.errors import ParameterError
+from ccbmgr.base.errors import ParameterError
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.link import codec
 from ccbmgr.sim.faults import KINDS, parse_fault

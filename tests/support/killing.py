@@ -5,8 +5,8 @@ import random
 import time
 from pathlib import Path
 
-from ccbmgr.fits.verify.checker import verify_file
-from ccbmgr.instrument.times import from_iso
+from ccbmgr.base.times import from_iso
+from ccbmgr.verify.checker import verify_file
 from tests.support.scans import check_pattern_scan
 
 MOMENTS = ("any time", "first rows", "commit", "closing")

@@ -6,9 +6,9 @@ import shutil
 import time
 
 from ccbmgr import Client
+from ccbmgr.base.times import Clock, iso
 from ccbmgr.cli.lab import Lab
 from ccbmgr.daemon.config import load_config
-from ccbmgr.instrument.times import Clock, iso
 from ccbmgr.sim.server import Simulator
 from tests.support.scans import check_pattern_scan
 from tests.support.tools import REPO, wait_until

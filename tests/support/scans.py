@@ -3,14 +3,14 @@
 import numpy as np
 from astropy.io import fits
 
-from ccbmgr.fits.ccb_format import LAYOUTS
-from ccbmgr.fits.journal import Journal
-from ccbmgr.fits.project import Archive, ScanFiles
+from ccbmgr.archive.ccb_format import LAYOUTS
+from ccbmgr.archive.journal import Journal
+from ccbmgr.archive.project import Archive, ScanFiles
+from ccbmgr.base.times import Clock
 from ccbmgr.instrument.cabling import Port, read_cabling
 from ccbmgr.instrument.integrations import INTEGRATION
 from ccbmgr.instrument.plan import End, ScanPlan
 from ccbmgr.instrument.setup import Setup
-from ccbmgr.instrument.times import Clock
 from ccbmgr.link import codec
 from ccbmgr.sim.backend import Backend
 from ccbmgr.sim.signal import Signal, Wiring

@@ -8,7 +8,7 @@ import sys
 import time
 
 from ccbmgr import Client
-from ccbmgr.instrument.times import iso
+from ccbmgr.base.times import iso
 from tests.support.tools import REPO, wait_until
 
 CCBMGR = [sys.executable, "-m", "ccbmgr"]

@@ -1,0 +1,1 @@
+"""What a finished scan says: summaries, statistics, calibration and figures."""

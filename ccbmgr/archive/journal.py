@@ -1,0 +1,50 @@
+"""The list of files that are open for writing, so that recovery need not search the archive."""
+
+import contextlib
+import hashlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from ccbmgr.base import disk
+
+
+class Journal:
+    """A folder with one small note for each open file, made before the file and removed after."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    @contextlib.contextmanager
+    def creating(self, path: Path) -> Iterator[None]:
+        """Note a file that the block is to create. If it does not, the note goes again."""
+        # Relative, so that the note still holds if the data folder is mounted somewhere else.
+        target = os.fsencode(os.path.relpath(path, self._folder))
+        disk.write_file(
+            self._folder / hashlib.sha256(target).hexdigest()[:16], target, replace=True
+        )
+
+        try:
+            yield
+        finally:
+            if not os.path.lexists(path):
+                self.forget(path)
+
+    def forget(self, path: Path) -> None:
+        with disk.writing(self._folder):
+            for note, noted in self._notes():
+                if noted == path:
+                    note.unlink()
+
+    def paths(self) -> list[Path]:
+        return sorted(path for _, path in self._notes())
+
+    def _notes(self) -> list[tuple[Path, Path]]:
+        notes = []
+        for note in self._folder.glob("[0-9a-f]*"):
+            try:
+                target = os.fsdecode(note.read_bytes())
+            except FileNotFoundError:  # another thread has just finished with that file
+                continue
+            notes.append((note, Path(os.path.normpath(self._folder / target))))
+        return notes

@@ -1,0 +1,32 @@
+"""Telling what kind of GBT file this is, and when its scan began."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ccbmgr.base.times import from_dmjd, from_iso
+
+_BY_INSTRUMENT = {
+    "CCB": "CCB",
+    "DCR": "DCR",
+    "SPECTROMETER": "Spectrometer",
+    "IFMANAGER": "IF",
+    "SCANLOG": "ScanLog",
+}
+
+
+def kind_of(primary: Mapping[str, Any]) -> str:
+    """CCB, DCR, Spectrometer, IF, ScanLog, log, or other."""
+    if "SAMPLER" in primary or "MANAGER" in primary:
+        return "log"
+    # The DCR has BACKEND for INSTRUME. A CCB file's BACKEND is its device, such as CCB26_40.
+    instrument = str(primary.get("INSTRUME") or primary.get("BACKEND")).upper()
+    return _BY_INSTRUMENT.get(instrument, "CCB" if "ACTPSW" in primary else "other")
+
+
+def scheduled_start(primary: Mapping[str, Any]) -> float | None:
+    try:
+        if "DATE-OBS" in primary:
+            return from_iso(primary["DATE-OBS"])
+        return from_dmjd(primary["UTDATE"]) + float(primary["UTCSTART"])
+    except (KeyError, TypeError, ValueError):
+        return None

@@ -1,0 +1,100 @@
+"""ScanLog.fits: the list of a project's files, scan by scan.
+
+The file is small, so each change writes it anew and renames it into place.
+"""
+
+import contextlib
+import fcntl
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from ccbmgr.archive import gbt
+from ccbmgr.base import disk
+from ccbmgr.base.times import NS_PER_S, from_iso, iso, mjd_and_second, utc
+from ccbmgr.fits.reading import Malformed, open_fits
+from ccbmgr.fits.table import Column, Table, finished_hdu
+
+COLUMNS = (
+    Column("DATE-OBS", "20A", "UTC", "scheduled start of the scan"),
+    Column("SCAN", "1J", "none", "scan number"),
+    Column("FILEPATH", "192A", "none", "a file of the scan, or a marker"),
+)
+STARTING, FINISHED = "SCAN STARTING AT", "SCAN FINISHED AT"
+
+
+@dataclass(frozen=True)
+class LoggedScan:
+    ccb_path: Path  # <project folder>/<device>/<name>
+    project: str
+    number: int
+    start_s: int
+    simulated: bool
+
+    @property
+    def log_path(self) -> Path:
+        return self.ccb_path.parent.parent / gbt.SCAN_LOG_NAME
+
+    @classmethod
+    def of(cls, ccb_path: Path) -> "LoggedScan":
+        with open_fits(ccb_path) as file:
+            header = file.primary
+            start_s = int(from_iso(header["DATE-OBS"]))
+            return cls(ccb_path, header["PROJID"], header["SCAN"], start_s, header["SIMULATE"] == 1)
+
+
+def log_scan(scan: LoggedScan, finished_s: float | None = None) -> None:
+    """Add whichever of the scan's rows the log lacks. The last needs `finished_s`."""
+    folders = (scan.ccb_path.parent.name, gbt.IF_FOLDER)
+    entries = [f"./{scan.project}/{folder}/{scan.ccb_path.name}" for folder in folders]
+    entries.append(_marker(STARTING, scan.start_s))
+    if finished_s is not None:
+        entries.append(_marker(FINISHED, finished_s))
+
+    with disk.writing(scan.log_path), _locked(scan.log_path.parent):
+        primary, old_rows, present = _read(scan)
+        if any(entry.startswith(FINISHED) for entry in present):
+            present.add(_marker(FINISHED, finished_s or 0))
+        if entries := [entry for entry in entries if entry not in present]:
+            table = Table("ScanLog", COLUMNS)
+            values = {"DATE-OBS": iso(scan.start_s), "SCAN": scan.number}
+            rows = table.encode(len(entries), {**values, "FILEPATH": entries})
+            content = primary + finished_hdu(table.header, old_rows + rows)
+            disk.write_file(scan.log_path, content, replace=True)
+
+
+def _read(scan: LoggedScan) -> tuple[bytes, bytes, set[str]]:
+    """The log's primary HDU and rows as they stand, and the entries that it has for `scan`."""
+    if not scan.log_path.exists():
+        cards = [gbt.TELESCOPE, gbt.project_card(scan.project)]
+        return gbt.primary_hdu("ScanLog", "2.1", scan.simulated, cards), b"", set()
+    with open_fits(scan.log_path) as file:
+        table = file.table("ScanLog")
+        width = sum(column.dtype.itemsize for column in COLUMNS)
+        usual = list(table.columns) == [column.name for column in COLUMNS]
+        if not usual or table.header["NAXIS1"] != width or len(file.hdus) != 2:
+            raise Malformed("it is not laid out as a ScanLog, so it is left as it is")
+        present = set()
+        for rows in table.chunks():
+            ours = (rows["SCAN"] == scan.number) & (rows["DATE-OBS"] == iso(scan.start_s))
+            present.update(rows["FILEPATH"][ours].tolist())
+        old_rows = os.pread(file.fd, width * table.nrows, table.data_at)
+        return os.pread(file.fd, table.header_at, 0), old_rows, present
+
+
+def _marker(words: str, unix_s: float) -> str:
+    mjd, _ = mjd_and_second(int(unix_s) * NS_PER_S)
+    return f"{words} {mjd} {utc(int(unix_s)):%H:%M:%S}"
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Two devices can share a project folder, and so its log."""
+    fd = os.open(folder, os.O_RDONLY)
+    try:
+        with contextlib.suppress(OSError):  # NFS cannot lock a folder
+            fcntl.flock(fd, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(fd)

@@ -1,0 +1,95 @@
+"""The CCB's rules that hold the rows to the header."""
+
+import numpy as np
+
+from ccbmgr.archive.ccb_format import RUNNING, SETUP_KEYWORDS, cal_a_from, setup_from
+from ccbmgr.archive.ccb_reader import CcbReader
+from ccbmgr.archive.kinds import scheduled_start
+from ccbmgr.base.errors import ParameterError
+from ccbmgr.base.times import S_PER_DAY, from_dmjd
+from ccbmgr.fits.reading import FitsFile
+from ccbmgr.instrument.integrations import OVERFLOW, diodes_on
+from ccbmgr.instrument.plan import End
+from ccbmgr.instrument.setup import A, B, Setup
+from ccbmgr.verify.model import Finding, Findings, Rule
+from ccbmgr.verify.tally import Tally
+
+TIME_TOLERANCE_S = 5e-6  # a DMJD is good to a microsecond
+
+
+def check(file: FitsFile) -> Findings:
+    try:
+        setup = setup_from(file.primary)
+    except ParameterError as error:
+        keyword, _, text = str(error).partition(": ")
+        if keyword in file.primary:
+            yield Finding(Rule.CCB_SETUP, "PRIMARY", keyword, text)
+        return
+    for keyword in ("CALCYCLN", "INTEGRAT"):
+        found, derived = file.primary.get(keyword), getattr(setup, SETUP_KEYWORDS[keyword][0])
+        if found not in (derived, None):
+            text = f"is {found}, but the other keywords give {derived}"
+            yield Finding(Rule.CCB_SETUP, "PRIMARY", keyword, text)
+
+    reader = CcbReader(file)
+    if reader.phases != setup.phases:
+        found, derived = ([tuple(p) for p in phases] for phases in (reader.phases, setup.phases))
+        text = f"the states are {found}, but ACTPSW, INPSWSTA and INPSWSTB give {derived}"
+        yield Finding(Rule.CCB_STATES, "CCBSTATE", "PHIA, PHIB", text)
+    yield from _check_start_and_end(reader)
+    yield from _check_rows(reader, setup)
+
+
+def _check_start_and_end(reader: CcbReader) -> Findings:
+    header, scheduled_s = reader.table.header, scheduled_start(reader.file.primary)
+    if header.get("SCANEND") == RUNNING and "CHECKSUM" in header:
+        yield Finding(Rule.KEYWORD_VALUE, "DATA", "SCANEND", "is running, but the file is closed")
+    if scheduled_s is not None and "UTDSTART" in header:
+        # A scan can start late, but not by a day.
+        days = (from_dmjd(header["UTDSTART"]) + header.get("UTCSTART", 0) - scheduled_s) / S_PER_DAY
+        if abs(days) > 1:
+            yield Finding(Rule.CCB_START, "DATA", "UTDSTART", f"is {days:+.1f} days from DATE-OBS")
+
+
+def _check_rows(reader: CcbReader, setup: Setup) -> Findings:
+    steps = setup.cal_steps(cal_a_from(reader.file.primary))
+    marker = reader.layout.overflow_value
+    off_step = f"is not a whole number of {setup.duration_s:g} s steps from the scan's start"
+    tally = Tally("DATA")
+    spanned = 0
+    for rows in reader.chunks():
+        numbers = reader.numbers(rows.dmjd)
+        error_s = np.abs(reader.steps(rows.dmjd) - numbers) * setup.duration_s
+        tally.add(
+            Rule.CCB_TIME_STEP, "DMJD", off_step, ~(error_s < TIME_TOLERANCE_S) | (numbers < 0)
+        )
+        diodes = diodes_on(steps, numbers)
+        for column, flags, diode in (("CALA", rows.cal_a, A), ("CALB", rows.cal_b, B)):
+            wrong = flags != (diodes & diode != 0)
+            tally.add(Rule.CCB_CAL, column, "does not follow the cal cycle in the header", wrong)
+        values, flagged = rows.data.data, rows.overflow
+        for problem, wrong in (
+            (f"is T where DATA is not {marker}", flagged & (values != marker)),
+            ("is F where DATA holds the overflow marker", ~flagged & (values == OVERFLOW)),
+        ):
+            tally.add(Rule.CCB_OVERFLOW, "OVRFLOW", problem, wrong.any(axis=(1, 2)))
+        tally.advance(len(numbers))
+        spanned = int(numbers[-1]) + 1
+    yield from tally.findings()
+    yield from _check_missing(reader, spanned)
+
+
+def _check_missing(reader: CcbReader, spanned: int) -> Findings:
+    """Integrations lost after the last row leave no gap, so only the plan can bound them."""
+    header, nrows = reader.table.header, reader.table.nrows
+    if "NMISSING" not in header:
+        return
+    missing, planned, end = header["NMISSING"], header.get("NPLANNED"), header.get("SCANEND")
+    least = most = spanned - nrows
+    if isinstance(planned, int):
+        most = planned - nrows
+        least = most if end == End.COMPLETE and spanned <= planned else least
+    if not least <= missing <= most:
+        plan = f", and the scan is {end} with {nrows} of {planned} rows" if planned else ""
+        text = f"is {missing}, but the gaps in DMJD come to {spanned - nrows}{plan}"
+        yield Finding(Rule.CCB_MISSING, "DATA", "NMISSING", text)

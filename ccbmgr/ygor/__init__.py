@@ -1,0 +1,1 @@
+"""The observatory's interface, Ygor: its messages, its directory, following and publishing."""

@@ -1,0 +1,167 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from ccbmgr.analysis.envelope import BINS, reduce_scan
+from ccbmgr.archive.ccb_reader import CcbReader
+from ccbmgr.archive.journal import Journal
+from ccbmgr.archive.log_file import MonitorLog
+from ccbmgr.fits import reading
+from ccbmgr.instrument.setup import Setup
+from tests.support import other_devices
+from tests.support.scans import START_S, make_batch, make_plan, write_scan
+from tests.support.tools import observatory_file, run
+
+SAMPLES = 10_000  # in a word, with the default set-up
+OTHER_NAME = "2002_06_26_20:25:42"
+
+
+def inspect(*arguments):
+    """The JSON, once the readable form has been seen to work too."""
+    assert run("inspect", *arguments).exit_code == 0
+    return json.loads(run("inspect", "--json", *arguments).stdout)
+
+
+@pytest.mark.parametrize("layout", ["spec", "archive"])
+@pytest.mark.parametrize("chunk_bytes", [2**22, 20_000])
+def test_a_ccb_port_s_statistics(tmp_path, monkeypatch, layout, chunk_bytes):
+    monkeypatch.setattr(reading, "CHUNK_BYTES", chunk_bytes)
+    numbers = np.delete(np.arange(4000), [0, 100, 101, 102, 3999])
+    batch = make_batch(numbers)
+    batch["cal_b"], batch["cal_a"] = numbers % 20 // 5 == 2, numbers % 20 // 5 == 3
+    levels = np.full((len(batch), 16, 4), 2000.0)
+    levels[:, :, [0, 3]] += 30 + np.random.default_rng(0).normal(0, 2, (len(batch), 16, 1))
+    levels[batch["cal_b"], 12] += 50  # cal B is the XL diode here
+    levels[batch["cal_a"], 8] += 70
+    batch["words"] = (levels * SAMPLES).reshape(-1, 64)
+    batch["usable"][10:20] = batch["slave_ok"][30:37, 2] = False
+    batch["words"][10:20] = batch["words"][30:37, 32:48] = 10**9
+    batch["words"][50:53, 61] = 2**32 - 1
+    setup = Setup(cal_off_integs=10, XL_on_integs=5, YR_on_integs=5)
+    path = write_scan(tmp_path, make_plan(4000, setup=setup, cal_a="YR"), batch, layout, True)
+
+    summary = inspect(path)
+    ports = {port["port"]: port for port in summary["ports"]}
+    for number, port in ports.items():
+        assert (port["level"], port["sig_ref"]) == pytest.approx((2015, 30), abs=0.2)
+        assert port["noise"] == pytest.approx(2, rel=0.06)
+        assert port["cal_xl"] == pytest.approx(50 * (number == 13), abs=0.2)
+        assert port["cal_yr"] == pytest.approx(70 * (number == 9), abs=0.2)
+        assert port["cal_both"] is None
+        assert (port["overflows"], port["slave_failed"]) == (3 * (number == 16), 7 * (number < 13))
+    assert ports[13]["label"] == "Rcvr26_40 feed 2 L 38.25 GHz"
+    assert [(gap["first"], gap["missing"]) for gap in summary["gaps"]] == [
+        (0, 1),
+        (100, 3),
+        (3999, 1),
+    ]
+    assert (summary["rows"], summary["scan"]["missing"], summary["scan"]["unusable"]) == (
+        3995,
+        5,
+        10,
+    )
+    assert (summary["time"]["first"], summary["time"]["span_s"]) == (
+        "2026-01-05T03:00:00.005",
+        19.99,
+    )
+    assert [state["role"] for state in summary["states"]] == ["SIG", "REF", "REF", "SIG"]
+
+
+def test_one_phase_has_no_sig_minus_ref(tmp_path):
+    summary = inspect(write_scan(tmp_path, make_plan(setup=Setup(active_switches="None"))))
+    assert {port["sig_ref"] for port in summary["ports"]} == {None}
+    assert all(2000 < port["level"] < 2500 for port in summary["ports"])
+    assert "No IF file" in summary["notes"][0]
+
+
+def project_with(tmp_path, hdus, folder, suffix, paths):
+    for name, content in ((f"{folder}/{OTHER_NAME}{suffix}", hdus), (f"IF/{OTHER_NAME}", paths)):
+        (tmp_path / name).parent.mkdir()
+        content.writeto(tmp_path / f"{name}.fits")
+    return tmp_path / folder / f"{OTHER_NAME}{suffix}.fits"
+
+
+def test_a_dcr_channel_is_the_if_file_s_port_less_one(tmp_path):
+    paths = [("DCR", "B", port, port, 1.4) for port in range(4)] + [("DCR", "A", 1, 9, 1.4)]
+    path = project_with(tmp_path, other_devices.dcr(), "DCR", "", other_devices.if_paths(*paths))
+    summary = inspect(path)
+    assert [(p["channel"], p["port"], p["feed"]) for p in summary["ports"]] == [
+        (0, 1, 1),
+        (2, 3, 3),
+    ]
+    assert (summary["scan"]["start"], summary["time"]["span_s"]) == ("2002-06-26T20:25:42", 0.5)
+    assert summary["notes"] == []
+
+
+def test_a_spectrometer_bank_finds_its_if_file(tmp_path):
+    paths = other_devices.if_paths(("Spectrometer", "A", 9, 1, 1.5), ("DCR", "A", 13, 2, 1.5))
+    summary = inspect(project_with(tmp_path, other_devices.spectrometer(), "Spec", "A", paths))
+    assert [port["label"] for port in summary["ports"]] == ["Rcvr1_2 feed 1 X 1.5 GHz", None]
+    assert (summary["rows"], len(summary["states"]), summary["time"]["span_s"]) == (3, 4, 60)
+
+
+def test_labels_from_another_scan_s_if_file_come_with_a_warning(tmp_path):
+    other_devices.if_paths(("CCB26_40", "A", 9, 1, 1.5)).writeto(tmp_path / "if.fits")
+    summary = inspect(write_scan(tmp_path), "--if-file", tmp_path / "if.fits")
+    assert "scan 4 of OTHER, which is not this one" in summary["notes"][0]
+
+
+def test_the_files_around_the_ccb_file(tmp_path):
+    write_scan(tmp_path, standalone=True)
+    assert len(inspect(next(tmp_path.glob("TEST/IF/*")))["paths"]) == 8
+    assert inspect(tmp_path / "TEST" / "ScanLog.fits")["scans"] == [
+        {
+            "number": 7,
+            "start": "2026-01-05T03:00:00",
+            "finished": True,
+            "devices": ["CCB26_40", "IF"],
+        }
+    ]
+    log = MonitorLog(tmp_path / "logs", "CCB26_40", {"volts": "V"}, Journal(tmp_path / "journal"))
+    for second, volts in enumerate([5.0, np.nan, 4.5]):
+        log.write((START_S + second) * 10**9, {"volts": volts}, False)
+    log.close()
+    summary = inspect(next(tmp_path.glob("logs/*/*")))
+    assert summary["points"] == [{"name": "VOLTS", "unit": "V", "min": 4.5, "max": 5}]
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "rows"),
+    [
+        ("if-with-ccb-rows", "IF", 26),
+        ("if-without-ccb-rows", "IF", 10),
+        ("dcr-2017", "DCR", 89),
+        ("dcr-2004", "DCR", 149),
+        ("scanlog", "ScanLog", 567),
+    ],
+)
+def test_the_observatory_s_files(name, kind, rows):
+    summary = inspect(observatory_file(f"gbt-data/{name}.fits"))
+    assert (summary["kind"], summary["rows"]) == (kind, rows)
+
+
+def test_the_observatory_s_dcr_channels_are_labelled(tmp_path):
+    for folder, name in (("DCR", "dcr-2017"), ("IF", "if-with-ccb-rows")):
+        (tmp_path / folder).mkdir()
+        source = observatory_file(f"gbt-data/{name}.fits")
+        shutil.copy(source, tmp_path / folder / "2017_10_17_03:05:34.fits")
+    assert [port["label"] for port in inspect(next(tmp_path.glob("DCR/*")))["ports"]] == [
+        "RcvrArray75_115 feed 10 X 86 GHz",
+        "RcvrArray75_115 feed 11 X 86 GHz",
+    ]
+
+
+def test_reducing_a_long_scan_keeps_a_spike_a_gap_and_an_overflow(tmp_path):
+    batch = make_batch(np.delete(np.arange(10 * BINS), 5003))
+    batch["words"] = 2000 * SAMPLES
+    batch["words"][1234, [32, 35]] += 500 * SAMPLES
+    batch["words"][9999, 63] = 2**32 - 1
+    with reading.open_fits(write_scan(tmp_path, make_plan(10 * BINS), batch)) as file:
+        envelope = reduce_scan(CcbReader(file))
+    assert envelope.mean.shape == (4, BINS, 8)
+    assert np.argwhere(envelope.high > 0).tolist() == [[0, 123, 0]]
+    assert (envelope.high[0, 123, 0], envelope.mean[0, 123, 0]) == (500, 50)
+    assert np.argwhere(envelope.troubles["overflow"]).tolist() == [[1000, 7]]
+    assert envelope.gaps == [pytest.approx((25, 0.05))]

@@ -1,0 +1,220 @@
+"""The file at every step of its writing: as a reader sees it, and as a crash leaves it."""
+
+import contextlib
+import errno
+import os
+import shutil
+import warnings
+
+import fitsio
+import pytest
+from astropy.io import fits
+
+from ccbmgr.archive.journal import Journal
+from ccbmgr.archive.recovery import Outcome, recover, recover_journal
+from ccbmgr.base.errors import DiskError, FileError
+from ccbmgr.fits import stream
+from ccbmgr.instrument.plan import End
+from ccbmgr.verify.checker import verify_file
+from tests.support import other_devices
+from tests.support.scans import make_batch, make_plan, open_scan, pattern_numbers, write_scan
+from tests.support.tools import fitsverify
+
+CHANGES = ("pwrite", "posix_fallocate", "ftruncate", "link", "replace", "unlink")
+SYNCS = ("fsync", "fdatasync")
+
+
+@contextlib.contextmanager
+def before_each(calls, action):
+    """Call `action(name, arguments)` before each of these system calls."""
+    busy = False
+
+    def wrapped(name, real):
+        def call(*arguments, **options):
+            nonlocal busy
+            if not busy:
+                busy = True
+                try:
+                    action(name, arguments)
+                finally:
+                    busy = False
+            return real(*arguments, **options)
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in calls:
+            patch.setattr(os, name, wrapped(name, getattr(os, name)))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def small_reserve(monkeypatch):
+    monkeypatch.setattr(stream, "RESERVE_ROWS", 40)
+
+
+def write_three_batches(files):
+    for first in (0, 30, 60):
+        files.write([make_batch(range(first, first + 30))], commit=True)
+    files.close(End.COMPLETE, "", 90)
+
+
+def check_sealed(path, at_least):
+    fitsverify(path)
+    assert verify_file(path).ok
+    with fits.open(path) as hdus:
+        numbers = pattern_numbers(hdus)
+        assert numbers == list(range(max(len(numbers), at_least)))
+        return hdus["DATA"].header["SCANEND"]
+
+
+def crashes(folder, work, note=lambda: None):
+    """A copy of `folder` as a kill before each change to the disk would leave it."""
+    copies = []
+
+    def snapshot(*_):
+        copy = folder.with_name(f"{folder.name}-{len(copies)}")
+        copies.append((shutil.copytree(folder, copy), note()))
+
+    with before_each(CHANGES, snapshot):
+        work()
+    return copies
+
+
+def test_both_libraries_read_every_committed_row_at_every_step(tmp_path):
+    files, seen = open_scan(tmp_path, make_plan(90)), []
+
+    def read(*_):
+        if files.path.exists():
+            with warnings.catch_warnings(record=True) as caught, fits.open(files.path) as hdus:
+                assert len(hdus) == 4
+                seen.append(len(pattern_numbers(hdus)))
+            assert all("extra padding" in str(warning.message) for warning in caught)
+            assert len(fitsio.read(files.path, "DATA")) == seen[-1] >= files.rows
+
+    with before_each(CHANGES + SYNCS, read):
+        write_three_batches(files)
+    assert sorted(set(seen)) == [0, 30, 60, 90]
+
+
+def test_rows_are_synced_before_the_header_counts_them(tmp_path):
+    files, order = open_scan(tmp_path, make_plan(90)), []
+    files.write([make_batch(range(5))], commit=True)
+
+    def note(name, arguments):
+        is_header = name == "pwrite" and bytes(arguments[1][:8]) == b"XTENSION"
+        order.append(("header" if is_header else name, files.rows))
+
+    with before_each(CHANGES + SYNCS, note):
+        files.write([make_batch(range(5, 9))], commit=True)
+    assert order == [("pwrite", 5), ("fdatasync", 5), ("header", 5), ("fdatasync", 5)]
+    assert files.rows == 9
+
+
+def test_a_kill_at_any_step_leaves_a_project_that_recovery_makes_whole(tmp_path):
+    folder = tmp_path / "live"
+    folder.mkdir()
+    files = open_scan(folder, make_plan(90), standalone=True)
+    ends = set()
+    for copy, rows in crashes(folder, lambda: write_three_batches(files), lambda: files.rows):
+        assert recover_journal(Journal(copy / "journal"))[1] == []
+        path = copy / files.path.relative_to(folder)
+        assert path.exists() or not rows
+        assert not Journal(copy / "journal").paths()
+        assert not list(copy.glob("TEST/**/.*.part"))
+        if path.exists():
+            ends.add(check_sealed(path, rows))
+            log = fits.getdata(copy / "TEST" / "ScanLog.fits")["FILEPATH"]
+            assert [entry[:9] for entry in log] == [
+                "./TEST/CC",
+                "./TEST/IF",
+                "SCAN STAR",
+                "SCAN FINI",
+            ]
+            assert all(verify_file(file, in_project=True).ok for file in copy.rglob("*.fits"))
+    assert ends == {"recovered", "complete"}
+
+
+@pytest.fixture
+def killed(tmp_path):
+    """A standalone scan that died with 29 rows committed, one lost, and 30 more written."""
+    files = open_scan(tmp_path / "live", make_plan(90), standalone=True)
+    files.write([make_batch([*range(10), *range(11, 30)])], commit=True)
+    files.write([make_batch(range(30, 60))], commit=False)
+    assert recover(files.path) is Outcome.BEING_WRITTEN
+    assert verify_file(files.path).ok
+    copy = shutil.copytree(tmp_path / "live", tmp_path / "dead")
+    return copy / files.path.relative_to(tmp_path / "live")
+
+
+def test_recovery_keeps_the_committed_rows_and_the_count_of_the_missing(killed):
+    assert "ccbmgr recover" in str(verify_file(killed).findings[0])
+    assert recover(killed) is Outcome.RECOVERED
+    fitsverify(killed)
+    header = fits.getheader(killed, "DATA")
+    assert (header["NAXIS2"], header["NMISSING"], header["SCANEND"]) == (29, 1, "recovered")
+    assert verify_file(killed).ok
+
+
+def test_recovery_survives_being_killed(killed):
+    folder = killed.parents[2]
+    copies = crashes(folder, lambda: recover(killed))
+    assert len(copies) > 4
+    for copy, _ in copies:
+        assert recover(copy / killed.relative_to(folder)) is Outcome.RECOVERED
+        for name in (killed.relative_to(folder), "TEST/ScanLog.fits"):
+            assert (copy / name).read_bytes() == (folder / name).read_bytes()
+
+
+def test_a_partial_copy_of_a_live_file_keeps_its_whole_rows(killed):
+    with fits.open(killed) as hdus:
+        rows_at, width = hdus.fileinfo(3)["datLoc"], hdus[3].header["NAXIS1"]
+    os.truncate(killed, rows_at + 5 * width + 7)
+    assert recover(killed) is Outcome.RECOVERED
+    assert check_sealed(killed, 5) == "recovered"
+    assert fits.getheader(killed, "DATA")["NMISSING"] == 25
+
+
+def test_recovery_leaves_other_files_alone(tmp_path):
+    finished = write_scan(tmp_path)
+    other_devices.dcr().writeto(tmp_path / "dcr.fits")
+    (tmp_path / "notes.fits").write_text("not FITS")
+    with fits.open(finished) as hdus:
+        hdus[0].header["OBJECT"] = "edited by its owner"
+        hdus.writeto(tmp_path / "edited.fits", checksum="remove")
+    for path, outcome in [
+        (finished, Outcome.FINISHED),
+        (tmp_path / "edited.fits", Outcome.FINISHED),
+        (tmp_path / "dcr.fits", Outcome.NOT_OURS),
+        (tmp_path / "notes.fits", Outcome.NOT_OURS),
+    ]:
+        before = path.read_bytes(), path.stat().st_mtime_ns
+        assert recover(path) is outcome
+        assert (path.read_bytes(), path.stat().st_mtime_ns) == before
+    for size in (30000, 11520):
+        os.truncate(finished, size)
+        with pytest.raises(FileError, match="truncated"):
+            recover(finished)
+
+
+@pytest.mark.parametrize("failing", ["pwrite", "fdatasync", "posix_fallocate"])
+def test_a_failed_write_is_an_error_and_the_committed_rows_stay(tmp_path, failing):
+    files = open_scan(tmp_path, make_plan(200))
+    files.write([make_batch(range(30))], commit=True)
+
+    def fail(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with before_each([failing], fail), pytest.raises(DiskError, match="No space left"):
+        files.write([make_batch(range(30, 200))], commit=True)
+    files.close(End.FAULT, "disk", 200)
+    assert check_sealed(files.path, 30) == "fault"
+    assert (files.rows, fits.getheader(files.path, "DATA")["NMISSING"]) == (30, 170)
+
+
+def test_closing_does_not_read_the_rows_again(tmp_path):
+    reads = []
+    with before_each(["pread", "read"], lambda _, arguments: reads.append(arguments[1])):
+        write_three_batches(files := open_scan(tmp_path, make_plan(90)))
+    assert sum(reads) < 2880
+    assert check_sealed(files.path, 90) == "complete"
