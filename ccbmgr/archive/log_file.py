@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ccbmgr.archive import gbt
-from ccbmgr.archive.journal import Journal
+from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.base.times import NS_PER_S
 from ccbmgr.fits.header import Card, card_text, comments
 from ccbmgr.fits.stream import StreamingTable
@@ -24,12 +24,12 @@ class MonitorLog:
     """A run of files. One ends when it is full, the points change, or the time steps back."""
 
     def __init__(
-        self, log_dir: Path, device: str, units: Mapping[str, str], journal: Journal
+        self, log_dir: Path, device: str, units: Mapping[str, str], open_files: OpenFiles
     ) -> None:
         self._folder = log_dir / f"{device}-{device}-{SAMPLER}"
         self._device = device
         self._units = units
-        self._journal = journal
+        self._open_files = open_files
         self._stream: StreamingTable | None = None
         self._names: dict[str, str] = {}
         self._describes: tuple[list[str], bool] | None = None
@@ -53,7 +53,7 @@ class MonitorLog:
         if self._stream:
             stream, self._stream = self._stream, None
             stream.close({})
-            self._journal.forget(stream.path)
+            self._open_files.forget(stream.path)
 
     def _begin(self, first_s: int, first_dmjd: float, simulated: bool) -> StreamingTable:
         cards = [
@@ -73,7 +73,7 @@ class MonitorLog:
         while os.path.lexists(path := self._folder / gbt.file_name(first_s)):
             first_s += 1
         primary = gbt.primary_hdu(gbt.WRITER, "2.1", simulated, cards)
-        with self._journal.creating(path):
+        with self._open_files.creating(path):
             return StreamingTable(path, primary, Table(SAMPLER, columns))
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ccbmgr.archive import gbt
 from ccbmgr.archive.ccb_writer import end_values
-from ccbmgr.archive.journal import Journal
+from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.archive.scan_log import LoggedScan, log_scan
 from ccbmgr.base import disk
 from ccbmgr.base.errors import CcbError, FileError, cause_of
@@ -49,10 +49,10 @@ def recover(path: Path) -> Outcome:
         raise FileError(f"cannot recover {path}: {cause_of(error)}") from None
 
 
-def recover_journal(journal: Journal) -> tuple[list[Path], list[str]]:
-    """Recover what the journal lists. Returns the files repaired, and what went wrong."""
+def recover_open_files(open_files: OpenFiles) -> tuple[list[Path], list[str]]:
+    """Recover what the list of open files has. Returns the files repaired, and what went wrong."""
     repaired, problems = [], []
-    for path in journal.paths():
+    for path in open_files.paths():
         try:
             for unfinished in (path, _if_path(path)):
                 with contextlib.suppress(OSError):
@@ -61,7 +61,7 @@ def recover_journal(journal: Journal) -> tuple[list[Path], list[str]]:
             if outcome is Outcome.RECOVERED:
                 repaired.append(path)
             if outcome is not Outcome.BEING_WRITTEN:
-                journal.forget(path)
+                open_files.forget(path)
         except (CcbError, OSError) as error:
             problems.append(str(error))
     return repaired, problems

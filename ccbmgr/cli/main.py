@@ -13,14 +13,14 @@ from ccbmgr.base.text import printable
 SECTIONS = {
     "Run": {"serve": "serve", "sim": "sim", "demo": "demo"},
     "Control": {
-        **dict.fromkeys(["status", "get", "set", "configure"], "control"),
-        **dict.fromkeys(["on", "off", "standby", "prepare"], "control"),
+        **dict.fromkeys(["status", "get", "set", "configure"], "calls"),
+        **dict.fromkeys(["on", "off", "standby", "prepare"], "calls"),
         "scan": "scan",
-        **dict.fromkeys(["stop", "abort"], "control"),
+        **dict.fromkeys(["stop", "abort"], "calls"),
     },
     "Operations": {"watch": "watch", "web": "web", "console": "console", "selftest": "selftest"},
     "Files": {"inspect": "inspect", "verify": "files", "plot": "files", "recover": "files"},
-    "Set-up": dict.fromkeys(["check-config", "keygen", "shipped"], "setup"),
+    "Set-up": dict.fromkeys(["check-config", "keygen", "shipped"], "site"),
 }
 MODULES = {name: module for section in SECTIONS.values() for name, module in section.items()}
 

@@ -93,8 +93,8 @@ def sim(
         parts: dict[str, Any] = {"wiring": Wiring.of(site.read_cabling(), site.cal_a, site.slaves)}
         if replay:
             parts["replay"] = recording = Replay(CcbReader(stack.enter_context(open_fits(replay))))
-            settings = (f"{name}={show.cell(v)}" for name, v in recording.parameters().items())
-            log.info("To replay it, from the defaults: ccbmgr scan %s", " ".join(settings))
+            assignments = (f"{name}={show.cell(v)}" for name, v in recording.parameters().items())
+            log.info("To replay it, from the defaults: ccbmgr scan %s", " ".join(assignments))
         if console:
             parts["console"] = stack.enter_context(contextlib.closing(PtyConsole(console)))
         simulator = Simulator(seed=seed, flat_out=speed == "max", **parts)

@@ -4,7 +4,7 @@ from typing import Any
 
 from ccbmgr.base.errors import ParameterError
 from ccbmgr.daemon.manager import Manager
-from ccbmgr.daemon.store import ScanRecord
+from ccbmgr.daemon.state_file import ScanRecord
 from ccbmgr.scan.observer import parse_observer
 from ccbmgr.scan.parameters import FIELDS, field_named
 from ccbmgr.scan.start_time import as_list, choose_start, earliest_start
@@ -16,7 +16,7 @@ Json = dict[str, Any]
 class Calls:
     def __init__(self, manager: Manager, device: str) -> None:
         self._manager, self._device = manager, device
-        self._machine, self._settings = manager.machine, manager.settings
+        self._machine, self._planner = manager.machine, manager.planner
 
     async def get_status(self) -> Json:
         """The status object: state, messages, the scan under way and the last one."""
@@ -28,7 +28,7 @@ class Calls:
 
     async def get_param(self, name: str | None = None) -> Any:
         """The value of one parameter, or an object with all."""
-        values = self._settings.values()
+        values = self._planner.values()
         return values if name is None else values[field_named(name).name]
 
     async def help_param(self, name: str | None = None) -> Any:
@@ -73,7 +73,7 @@ class Calls:
         self._machine.require("start", State.READY)
         await self._manager.start(choose_start(starttime, self._manager.clock.now()))
         status = self._manager.status()
-        await self._manager.store.saved()
+        await self._manager.state_file.saved()
         return status
 
     async def stop(self) -> Json:
@@ -92,7 +92,7 @@ class Calls:
 
     async def get_scans(self) -> list[ScanRecord]:
         """The latest scans that have ended, oldest first."""
-        return self._manager.scans.ended
+        return self._manager.ledger.ended
 
     async def get_console(self) -> Json:
         """The serial console's `url`, and its latest `lines`."""
@@ -100,11 +100,11 @@ class Calls:
 
     async def _set(self, call: str, changes: Json) -> Json:
         self._machine.require(call, *IDLE)
-        cabled = self._settings.cabled
+        cabled = self._planner.cabled
         if "ports" in changes:  # they may have just been cabled
-            cabled = await self._settings.read_cabling()
+            cabled = await self._planner.read_cabling()
             self._machine.require(call, *IDLE)
-        self._settings.change(changes, cabled)
-        values = self._settings.values()
-        await self._manager.store.saved()
+        self._planner.change(changes, cabled)
+        values = self._planner.values()
+        await self._manager.state_file.saved()
         return values

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ccbmgr.base.errors import cause_of
-from ccbmgr.base.level import Level
+from ccbmgr.base.severity import Severity
 from ccbmgr.base.times import Clock, iso
 from ccbmgr.daemon.config import Config
-from ccbmgr.daemon.scans import Publish
+from ccbmgr.daemon.ledger import Publish
 from ccbmgr.health.messages import Messages
 from ccbmgr.link.console import ConsoleReader
 
@@ -72,7 +72,7 @@ class ConsoleWatch:
         }
         for message_id, text in problems.items():
             if text:
-                self._messages.post(message_id, Level.WARNING, text)
+                self._messages.post(message_id, Severity.WARNING, text)
             else:
                 self._messages.clear(message_id)
 

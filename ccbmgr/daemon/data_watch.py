@@ -1,7 +1,7 @@
 """Watching every integration, between scans too, for the quick look and the quality checks."""
 
-from ccbmgr.base.level import Level
-from ccbmgr.daemon.scans import Publish
+from ccbmgr.base.severity import Severity
+from ccbmgr.daemon.ledger import Publish
 from ccbmgr.health.limits import QualityLimits
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.quality import Quality
@@ -40,17 +40,17 @@ class DataWatch:
     def see(self, batch: Batch, plan: ScanPlan | None, ports: tuple[Port, ...], now: float) -> None:
         """Take a batch, given the scan under way and the ports in use."""
         self._heard_at = now
-        scan_id = batch["scan_id"][-1]
-        if plan and scan_id == plan.scan_id:
+        tag = batch["tag"][-1]
+        if plan and tag == plan.tag:
             view = View(plan.setup, plan.ports, self._cal_a)
-        elif scan_id == INTRA_SCAN and self._idle_setup and ports and now >= self._idle_from:
+        elif tag == INTRA_SCAN and self._idle_setup and ports and now >= self._idle_from:
             view = View(self._idle_setup, ports, self._cal_a)
         else:
             return
         if self._reducer is None or self._reducer.view != view:
             self._look(now)
             self._reducer = Reducer(view)
-        same = batch["scan_id"] == scan_id
+        same = batch["tag"] == tag
         self._pending.append(batch if same.all() else batch[same])
         if now - self._published_at >= WINDOW_S or sum(map(len, self._pending)) >= WINDOW_MAX_ROWS:
             self._look(now)
@@ -66,7 +66,7 @@ class DataWatch:
             self._quality.reset()
             self._messages.post(
                 "data.none",
-                Level.ERROR,
+                Severity.ERROR,
                 "The CCB server is linked but sends no integrations. Check its log and its "
                 "console; `ccbmgr off` and then `ccbmgr on` starts it afresh.",
             )

@@ -7,17 +7,17 @@ from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 from ccbmgr.base.errors import StateError
-from ccbmgr.base.level import Level
+from ccbmgr.base.severity import Severity
 from ccbmgr.base.times import Clock
 from ccbmgr.control.server import ControlServer
-from ccbmgr.daemon.commander import Commander
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.console_watch import ConsoleWatch
 from ccbmgr.daemon.data_watch import DataWatch
-from ccbmgr.daemon.scans import Scans
+from ccbmgr.daemon.ledger import Ledger
+from ccbmgr.daemon.planner import Planner
+from ccbmgr.daemon.server_commands import ServerCommands
 from ccbmgr.daemon.server_watch import ServerWatch
-from ccbmgr.daemon.settings import Settings
-from ccbmgr.daemon.store import Store
+from ccbmgr.daemon.state_file import StateFile
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.integrations import Batch
 from ccbmgr.instrument.plan import ScanPlan
@@ -36,24 +36,24 @@ class Manager:
     def __init__(
         self,
         config: Config,
-        store: Store,
+        state_file: StateFile,
         messages: Messages,
         control: ControlServer,
         tasks: asyncio.TaskGroup,
         clock: Clock,
     ) -> None:
         self._config, self._control, self._tasks = config, control, tasks
-        self.store, self.messages, self.clock = store, messages, clock
+        self.state_file, self.messages, self.clock = state_file, messages, clock
         server, publish = config.server, control.publish
         self._address = Address(server.host, server.control_port, server.telemetry_port)
         self.machine = Machine(self, server.grace)
         self.driver = Driver(self._address, server.timeout, self)
-        self.settings = Settings(config, store, messages)
-        self.scans = Scans(config, store, messages, publish)
+        self.planner = Planner(config, state_file, messages)
+        self.ledger = Ledger(config, state_file, messages, publish)
         self.data_watch = DataWatch(config.quality, config.cal_a, messages, publish)
-        self.server_watch = ServerWatch(config, store.journal, messages, publish, clock)
+        self.server_watch = ServerWatch(config, state_file.open_files, messages, publish, clock)
         self.console = ConsoleWatch(config, messages, publish, clock)
-        self.commander = Commander(
+        self.server_commands = ServerCommands(
             self.driver,
             config.cal_a,
             messages,
@@ -68,20 +68,20 @@ class Manager:
 
     def status(self) -> dict[str, Any]:
         scan = self.machine.scan
-        ports = scan.plan.ports if scan else self.settings.ports
+        ports = scan.plan.ports if scan else self.planner.ports
         return {
             "device": self._config.device,
             "state": self.machine.state,
             "status": self.messages.status,
             "messages": [message.as_json() for message in self.messages.current()],
-            "scan": self.scans.progress(scan),
-            "last_scan": self.scans.ended[-1] if self.scans.ended else None,
+            "scan": self.ledger.progress(scan),
+            "last_scan": self.ledger.ended[-1] if self.ledger.ended else None,
             "simulated": self._simulated,
-            "selftest": self.settings.parameters.selftest,
+            "selftest": self.planner.parameters.selftest,
             "ports": [{"port": port.number, "label": port.label} for port in ports],
             "counters": {
                 "received": self._received,
-                **self.scans.counters(scan),
+                **self.ledger.counters(scan),
                 "strays": self.machine.strays,
                 "reconnects": max(0, self._links - 1),
                 **self.server_watch.counters(),
@@ -96,12 +96,10 @@ class Manager:
         """Apply every deadline, and bring the messages up to date."""
         now, machine = self.clock.monotonic(), self.machine
         machine.tick(now)
-        self.scans.report(machine.scan)
+        self.ledger.report(machine.scan)
         self.server_watch.tick(now)
         self.console.tick()
-        setup = (
-            machine.scan.plan.setup if machine.scan else self.settings.parameters.between_scans()
-        )
+        setup = machine.scan.plan.setup if machine.scan else self.planner.parameters.between_scans()
         flowing = machine.linked and machine.wanted is State.READY
         self.data_watch.tick(setup.duration_s if flowing else None, now)
         self._report_link()
@@ -122,27 +120,27 @@ class Manager:
                 attempts = self._attempts
                 self.driver.enable()
                 await self._until(lambda: self._attempts > attempts)
-                await self.commander.send()
+                await self.server_commands.send()
             elif machine.state is not state:
-                await self.commander.set_standby(state is State.STANDBY)
+                await self.server_commands.set_standby(state is State.STANDBY)
                 machine.want(state)
 
     async def prepare(self) -> None:
         async with self._activating("prepare"):
-            await self.commander.load(self.settings.parameters)
-        await self.commander.send()
+            await self.server_commands.load(self.planner.parameters)
+        await self.server_commands.send()
 
     async def start(self, start_s: int) -> None:
         async with self._activating("start"):
-            plan = self.settings.plan(start_s, self._simulated)
-            await self.scans.check_disk(plan)
-            await self.commander.arm(plan, self.settings.parameters.between_scans())
-            recorder = self.scans.begin(
+            plan = self.planner.plan(start_s, self._simulated)
+            await self.ledger.check_disk(plan)
+            await self.server_commands.arm(plan, self.planner.parameters.between_scans())
+            recorder = self.ledger.begin(
                 plan, lambda reason: self.machine.fail(reason, self.clock.monotonic())
             )
             now = self.clock.monotonic()
             scan = self.machine.commit(plan, now + start_s - self.clock.now(), now)
-            self._tasks.create_task(self.scans.record(scan, recorder, self.machine.closed))
+            self._tasks.create_task(self.ledger.record(scan, recorder, self.machine.closed))
 
     async def end_scan(self, how: Callable[[float], None]) -> None:
         """Stop or abort the scan, even one that is only being armed, and see its file closed."""
@@ -154,10 +152,10 @@ class Manager:
     async def shut_down(self) -> None:
         self._closing = True
         await self.end_scan(lambda now: self.machine.stop(now, "the manager was shut down"))
-        await self.commander.send()
+        await self.server_commands.send()
         await self.driver.disable()
         await self.server_watch.close_log()
-        await self.store.saved(LAST_SAVE_PATIENCE_S)
+        await self.state_file.saved(LAST_SAVE_PATIENCE_S)
 
     @contextlib.asynccontextmanager
     async def _activating(self, call: str) -> AsyncIterator[None]:
@@ -166,7 +164,7 @@ class Manager:
             raise StateError(f"{call} is not possible: the manager is {doing}")
         self.machine.activate(call)
         try:
-            await self.settings.recable()
+            await self.planner.recable()
             yield
         finally:
             if self.machine.state is State.ACTIVATING:
@@ -186,25 +184,25 @@ class Manager:
 
     def rest_server(self) -> None:
         standby = self.machine.wanted is State.STANDBY
-        self.commander.rest(self.settings.parameters.between_scans(), standby)
+        self.server_commands.rest(self.planner.parameters.between_scans(), standby)
 
     def rearm(self, plan: ScanPlan) -> None:
-        self.commander.rearm(plan)
+        self.server_commands.rearm(plan)
 
     def write(self, batch: Batch) -> None:
-        assert self.scans.recorder is not None
-        self.scans.recorder.add(batch)
+        assert self.ledger.recorder is not None
+        self.ledger.recorder.add(batch)
 
     def close(self, scan: Scan) -> None:
-        assert self.scans.recorder is not None
+        assert self.ledger.recorder is not None
         assert scan.end is not None
-        self.scans.recorder.finish(scan.end, scan.reason, scan.sequence.spanned)
+        self.ledger.recorder.finish(scan.end, scan.reason, scan.sequence.spanned)
 
     # What the driver reports
 
     @property
     def congested(self) -> bool:
-        return self.scans.recorder is not None and self.scans.recorder.congested
+        return self.ledger.recorder is not None and self.ledger.recorder.congested
 
     def link_up(self, simulated: bool) -> None:
         log.info(
@@ -230,7 +228,7 @@ class Manager:
         now, scan = self.clock.monotonic(), self.machine.scan
         self._received += len(batch)
         self.machine.integrations(batch, now)
-        self.data_watch.see(batch, scan.plan if scan else None, self.settings.ports, now)
+        self.data_watch.see(batch, scan.plan if scan else None, self.planner.ports, now)
 
     def monitor(self, readings: codec.Monitor) -> None:
         self.server_watch.monitor(readings, self._simulated)
@@ -262,4 +260,4 @@ class Manager:
         )
         if words := self.console.last_words(CONSOLE_LINES_QUOTED):
             text += f" Its console last said: {' | '.join(words)}"
-        self.messages.post("link", Level.ERROR, text)
+        self.messages.post("link", Severity.ERROR, text)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import Callable
 
-from ccbmgr.archive.project import ScanFiles
+from ccbmgr.archive.scan_files import ScanFiles
 from ccbmgr.base.errors import DiskError
 from ccbmgr.daemon.disk_thread import DiskThread
 from ccbmgr.instrument.integrations import Batch

@@ -4,15 +4,15 @@ import asyncio
 import logging
 from pathlib import Path
 
-from ccbmgr.archive.journal import Journal
 from ccbmgr.archive.log_file import MonitorLog
+from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.base.errors import DiskError
-from ccbmgr.base.level import Level
+from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import NS_PER_S, Clock, iso
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.disk_thread import DiskThread
-from ccbmgr.daemon.scans import Publish
+from ccbmgr.daemon.ledger import Publish
 from ccbmgr.health.latch import Latch
 from ccbmgr.health.messages import LOG_LEVELS, Messages
 from ccbmgr.health.rate import RateLimit
@@ -28,7 +28,12 @@ SKIPPED_NOTICE_S = 60.0
 
 class ServerWatch:
     def __init__(
-        self, config: Config, journal: Journal, messages: Messages, publish: Publish, clock: Clock
+        self,
+        config: Config,
+        open_files: OpenFiles,
+        messages: Messages,
+        publish: Publish,
+        clock: Clock,
     ) -> None:
         self._messages, self._publish, self._clock = messages, publish, clock
         self._clock_tolerance_s = config.server.clock_tolerance
@@ -37,7 +42,7 @@ class ServerWatch:
         limits = config.sensor_limits()
         self.sensors = Sensors(limits, config.monitor.stale_after, messages, config.sensors)
         units = {name: sensor.unit for name, sensor in limits.items()}
-        self._log = MonitorLog(Path(config.fits.log_dir), config.device, units, journal)
+        self._log = MonitorLog(Path(config.fits.log_dir), config.device, units, open_files)
         self._thread = DiskThread("log")
         self._unlogged: asyncio.Queue[tuple[codec.Monitor, bool]] = asyncio.Queue(QUEUED_READINGS)
         self._lines = RateLimit(burst=20, per_s=5)
@@ -62,14 +67,14 @@ class ServerWatch:
 
     def server_log(self, line: codec.Log) -> None:
         if self._lines.allow(self._clock.monotonic()):
-            self._relay(line.level, printable(line.text), line.time_ns / NS_PER_S)
+            self._relay(line.severity, printable(line.text), line.time_ns / NS_PER_S)
 
     def skipped(self, frame: codec.Skipped) -> None:
         self._skipped_frames += 1
         self._skipped_at = self._clock.monotonic()
         self._messages.post(
             "server.frames",
-            Level.WARNING if frame.problem else Level.NOTICE,
+            Severity.WARNING if frame.problem else Severity.NOTICE,
             f"Skipped {self._skipped_frames} frames from the server; the latest has type "
             f"0x{frame.type:02X}, and {frame.problem or 'that type is not known'}. "
             "Check that the server speaks this manager's protocol.",
@@ -84,7 +89,7 @@ class ServerWatch:
             self._publish("monitor", {"sensors": self.sensors.as_json()})
             if dropped := self._lines.take_unreported():
                 text = f"({dropped} more lines came too fast, and were dropped)"
-                self._relay(Level.NOTICE, text, self._clock.now())
+                self._relay(Severity.NOTICE, text, self._clock.now())
 
     async def write_log(self) -> None:
         while True:
@@ -111,12 +116,12 @@ class ServerWatch:
     def _not_logged(self, why: str) -> None:
         self._lost_readings += 1
         text = f"{self._lost_readings} monitor readings were not logged: {why}. Check log_dir."
-        self._messages.post("disk.log", Level.WARNING, text)
+        self._messages.post("disk.log", Severity.WARNING, text)
 
-    def _relay(self, level: Level, text: str, time_s: float) -> None:
-        log.log(LOG_LEVELS[level], "Server: %s", text)
+    def _relay(self, severity: Severity, text: str, time_s: float) -> None:
+        log.log(LOG_LEVELS[severity], "Server: %s", text)
         stamp = iso(time_s, "milliseconds")
-        self._publish("log", {"level": level.label, "text": text, "server_time": stamp})
+        self._publish("log", {"level": severity.label, "text": text, "server_time": stamp})
 
     def _check_clock(self, ahead_s: float, now: float) -> None:
         wrong = abs(ahead_s) > self._clock_tolerance_s
@@ -125,7 +130,7 @@ class ServerWatch:
         elif wrong:
             self._messages.post(
                 "server.clock",
-                Level.ERROR,
+                Severity.ERROR,
                 f"The CCB server's clock is {abs(ahead_s):.1f} s "
                 f"{'ahead of' if ahead_s > 0 else 'behind'} this host's. Scans start, and rows are "
                 "stamped, by the server's. Check the time service on both.",

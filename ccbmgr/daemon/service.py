@@ -19,7 +19,7 @@ from ccbmgr.daemon import systemd
 from ccbmgr.daemon.calls import Calls
 from ccbmgr.daemon.config import Config, ControlConfig
 from ccbmgr.daemon.manager import Manager
-from ccbmgr.daemon.store import Store
+from ccbmgr.daemon.state_file import StateFile
 from ccbmgr.health.messages import Message, Messages
 
 log = logging.getLogger(__name__)
@@ -61,14 +61,14 @@ class Service:
         messages = Messages(self._clock, self._announce)
         tasks = asyncio.TaskGroup()
         with contextlib.ExitStack() as parts:
-            store = Store(Path(config.fits.data_dir), config.device, messages)
-            parts.callback(store.close)
+            state_file = StateFile(Path(config.fits.data_dir), config.device, messages)
+            parts.callback(state_file.close)
             server = ControlServer(control.requests, control.events, access, self._clock)
             parts.callback(server.close)
-            manager = Manager(config, store, messages, server, tasks, self._clock)
-            for part in (manager.settings, manager.scans, manager.server_watch, manager.console):
+            manager = Manager(config, state_file, messages, server, tasks, self._clock)
+            for part in (manager.planner, manager.ledger, manager.server_watch, manager.console):
                 parts.callback(part.close)
-            manager.scans.recover()
+            manager.ledger.recover()
             manager.console.start()
             self._control, self._manager = server, manager
             parts.callback(setattr, self, "_manager", None)
@@ -92,8 +92,8 @@ class Service:
         jobs: list[Coroutine[None, None, None]] = [
             server.serve(Methods(Calls(manager, device), ["ccb", device])),
             manager.driver.run(),
-            manager.commander.run(),
-            manager.store.run(),
+            manager.server_commands.run(),
+            manager.state_file.run(),
             manager.server_watch.write_log(),
             self._keep_time(manager),
         ]

@@ -5,38 +5,38 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from ccbmgr.base.level import Level
+from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import Clock, iso
 
 log = logging.getLogger(__name__)
 
 LOG_LEVELS = {
-    Level.INFO: logging.INFO,
-    Level.NOTICE: logging.INFO,
-    Level.WARNING: logging.WARNING,
-    Level.ERROR: logging.ERROR,
-    Level.FAULT: logging.ERROR,
-    Level.FATAL: logging.CRITICAL,
+    Severity.INFO: logging.INFO,
+    Severity.NOTICE: logging.INFO,
+    Severity.WARNING: logging.WARNING,
+    Severity.ERROR: logging.ERROR,
+    Severity.FAULT: logging.ERROR,
+    Severity.FATAL: logging.CRITICAL,
 }
 
 
 @dataclass(frozen=True)
 class Message:
     id: str
-    level: Level
+    severity: Severity
     text: str
     since: float
     ports: tuple[int, ...] = ()
 
     def as_json(self) -> dict[str, Any]:
         ports = {"ports": list(self.ports)} if self.ports else {}
-        level, since = self.level.label, iso(self.since)
-        return {"id": self.id, "level": level, "text": self.text, "since": since, **ports}
+        severity, since = self.severity.label, iso(self.since)
+        return {"id": self.id, "level": severity, "text": self.text, "since": since, **ports}
 
 
 class Messages:
-    """`on_change` gets a message, and whether it now stands, when its level or ports change."""
+    """`on_change` gets a message, and whether it now stands, when its severity or ports change."""
 
     def __init__(self, clock: Clock, on_change: Callable[[Message, bool], None]) -> None:
         self._clock = clock
@@ -48,20 +48,24 @@ class Messages:
 
     @property
     def status(self) -> str:
-        levels = [message.level for message in self._current.values()]
-        return max(levels).label if levels else "clear"
+        severities = [message.severity for message in self._current.values()]
+        return max(severities).label if severities else "clear"
 
     def current(self) -> list[Message]:
-        return sorted(self._current.values(), key=lambda message: (-message.level, message.since))
+        return sorted(
+            self._current.values(), key=lambda message: (-message.severity, message.since)
+        )
 
-    def post(self, message_id: str, level: Level, text: str, ports: Iterable[int] = ()) -> None:
+    def post(
+        self, message_id: str, severity: Severity, text: str, ports: Iterable[int] = ()
+    ) -> None:
         """Raise a message, or bring it up to date. New words alone are not announced again."""
         old = self._current.get(message_id)
         since = old.since if old else self._clock.now()
-        new = Message(message_id, level, printable(text), since, tuple(ports))
+        new = Message(message_id, severity, printable(text), since, tuple(ports))
         self._current[message_id] = new
-        if old is None or (old.level, old.ports) != (new.level, new.ports):
-            log.log(LOG_LEVELS[level], "[%s] %s: %s", message_id, level.label, new.text)
+        if old is None or (old.severity, old.ports) != (new.severity, new.ports):
+            log.log(LOG_LEVELS[severity], "[%s] %s: %s", message_id, severity.label, new.text)
             self._on_change(new, True)
 
     def clear(self, message_id: str) -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ccbmgr.base.level import Level
+from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import name_ports
 from ccbmgr.health.latch import Latch
 from ccbmgr.health.limits import QualityLimits
@@ -15,41 +15,41 @@ CLEAR_AFTER_S = 1.0
 @dataclass(frozen=True)
 class Check:
     id: str
-    level: Level
+    severity: Severity
     raise_after_s: float  # not 0 where noise or a passing source could cross the limit
     text: str  # takes the ports, and what was seen on them
 
 
 SLAVE = Check(
     "data.slave",
-    Level.FAULT,
+    Severity.FAULT,
     0,
     "Slave not OK on {ports} ({seen}), so their data are bad. "
     "Reset the CCB, or leave them out with `ccbmgr set ports=...`.",
 )
 OVERFLOW = Check(
     "data.overflow",
-    Level.FAULT,
+    Severity.FAULT,
     0,
     "Overflow on {ports} ({seen}). Take out any hot load, lower the input power, or shorten tint.",
 )
 NO_SIGNAL = Check(
     "data.no_signal",
-    Level.ERROR,
+    Severity.ERROR,
     0.4,
     "No signal on {ports} ({seen}). Check the receiver's power and the detector cables, "
     "or leave them out with `ccbmgr set ports=...`.",
 )
 LEVEL = Check(
     "data.level",
-    Level.ERROR,
+    Severity.ERROR,
     0.4,
     "Level out of range on {ports} ({seen}). Check the cables and the receiver: "
     "an inverted input reads about 14,000 counts a sample.",
 )
 NO_CAL = Check(
     "data.no_cal",
-    Level.ERROR,
+    Severity.ERROR,
     0.4,
     "Cal commanded, but no deflection seen on {ports} ({seen}). "
     "Check that the receiver's cal diodes are under the CCB's control.",
@@ -135,4 +135,4 @@ class Quality:
         alike = set(seen.values())
         detail = "; ".join(alike if len(alike) == 1 else (f"{p}: {s}" for p, s in seen.items()))
         text = check.text.format(ports=name_ports(seen), seen=detail)
-        self._messages.post(check.id, check.level, text, seen)
+        self._messages.post(check.id, check.severity, text, seen)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ccbmgr.base.level import Level
+from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import iso
 from ccbmgr.health.latch import Latch
@@ -17,8 +17,8 @@ CLEAR_AFTER_S = 2.5
 _NO_LIMITS = SensorLimits()
 
 
-def _latches() -> dict[Level, Latch]:
-    return {level: Latch(0, CLEAR_AFTER_S) for level in (Level.WARNING, Level.ERROR)}
+def _latches() -> dict[Severity, Latch]:
+    return {severity: Latch(0, CLEAR_AFTER_S) for severity in (Severity.WARNING, Severity.ERROR)}
 
 
 @dataclass
@@ -27,9 +27,9 @@ class _Sensor:
     value: float = math.nan
     time_s: float = 0.0  # by the server's clock
     heard_at: float = 0.0
-    level: Level | None = None
+    severity: Severity | None = None
     stale: bool = False
-    latches: dict[Level, Latch] = field(default_factory=_latches)
+    latches: dict[Severity, Latch] = field(default_factory=_latches)
 
 
 class Sensors:
@@ -72,7 +72,7 @@ class Sensors:
             which = f"of {', '.join(stale[:12])}" if stale else "at all"
             self._messages.post(
                 "monitor.stale",
-                Level.ERROR,
+                Severity.ERROR,
                 f"The CCB server has sent no reading {which} for {self._stale_after_s:g} s. "
                 "Check its log and its console.",
             )
@@ -85,11 +85,11 @@ class Sensors:
                 "value": float(f"{sensor.value:.7g}") if math.isfinite(sensor.value) else None,
                 "unit": sensor.limits.unit,
                 "time": iso(sensor.time_s, "milliseconds"),
-                "status": level.label if level is not None else "clear",
+                "status": severity.label if severity is not None else "clear",
                 "stale": sensor.stale,
             }
             for name, sensor in self._sensors.items()
-            for level in [Level.ERROR if sensor.stale else sensor.level]
+            for severity in [Severity.ERROR if sensor.stale else sensor.severity]
         }
 
     def _make_room(self) -> None:
@@ -99,30 +99,30 @@ class Sensors:
             self._messages.clear(f"sensor.{oldest}")
 
     def _judge(self, name: str, sensor: _Sensor, now: float) -> None:
-        level, breach = _breach(sensor.value, sensor.limits)
+        severity, breach = _breach(sensor.value, sensor.limits)
         latched = [
             each
             for each, latch in sensor.latches.items()
-            if latch.update(level is not None and level >= each, now)
+            if latch.update(severity is not None and severity >= each, now)
         ]
-        sensor.level = max(latched, default=None)
-        if sensor.level is None:
+        sensor.severity = max(latched, default=None)
+        if sensor.severity is None:
             self._messages.clear(f"sensor.{name}")
-        elif sensor.level is level:
+        elif sensor.severity is severity:
             reading = f"{sensor.value:.4g} {sensor.limits.unit}".strip()
             text = f"{name} reads {reading}, {breach}. {sensor.limits.advice}"
-            self._messages.post(f"sensor.{name}", sensor.level, text)
+            self._messages.post(f"sensor.{name}", sensor.severity, text)
 
 
-def _breach(value: float, limits: SensorLimits) -> tuple[Level | None, str]:
+def _breach(value: float, limits: SensorLimits) -> tuple[Severity | None, str]:
     if not math.isfinite(value):
-        return Level.ERROR, "which is not a number"
-    for level, low, high in (
-        (Level.ERROR, limits.error_below, limits.error_above),
-        (Level.WARNING, limits.warn_below, limits.warn_above),
+        return Severity.ERROR, "which is not a number"
+    for severity, low, high in (
+        (Severity.ERROR, limits.error_below, limits.error_above),
+        (Severity.WARNING, limits.warn_below, limits.warn_above),
     ):
         if low is not None and value < low:
-            return level, f"under its limit of {low:g}"
+            return severity, f"under its limit of {low:g}"
         if high is not None and value > high:
-            return level, f"over its limit of {high:g}"
+            return severity, f"over its limit of {high:g}"
     return None, ""

@@ -12,12 +12,12 @@ from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, CalStep, Phase
 WORDS_PER_PORT = 4
 NWORDS = NPORTS_MAX * WORDS_PER_PORT
 OVERFLOW = 2**32 - 1
-INTRA_SCAN = 0  # the scan_id of integrations between scans
+INTRA_SCAN = 0  # the tag of integrations between scans
 
 INTEGRATION = np.dtype(
     [
         ("time_ns", "i8"),  # Unix time of its start, by the server's clock
-        ("scan_id", "u4"),
+        ("tag", "u4"),
         ("number", "u4"),
         ("cal_a", "?"),
         ("cal_b", "?"),

@@ -24,7 +24,7 @@ class ScanPlan:
     source: str
     obsid: str
     number: int  # the observer's scan number
-    scan_id: int  # the server's tag on each integration
+    tag: int  # the server's tag on each integration
     start_s: int  # the scheduled second, in Unix time
     expected: int  # integrations
     setup: Setup

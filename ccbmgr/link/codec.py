@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ccbmgr.base.level import Level
+from ccbmgr.base.severity import Severity
 from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, NS_PER_S, S_PER_DAY
 from ccbmgr.instrument.integrations import INTEGRATION, NWORDS, Batch
 from ccbmgr.instrument.setup import NSLAVES, CalStep, Diode, Setup
@@ -88,17 +88,17 @@ class SetSampleType(Command):
 @dataclass(frozen=True)
 class StartScan(Command):
     TYPE, LAYOUT = 0x05, ">III"
-    scan_id: int
+    tag: int
     start_s: int
 
     def pack(self) -> bytes:
         day, second = divmod(self.start_s, S_PER_DAY)
-        return struct.pack(self.LAYOUT, self.scan_id, day + MJD_OF_UNIX_EPOCH, second)
+        return struct.pack(self.LAYOUT, self.tag, day + MJD_OF_UNIX_EPOCH, second)
 
     @classmethod
     def unpack(cls, payload: bytes) -> Self:
-        scan_id, mjd, second = struct.unpack(cls.LAYOUT, payload)
-        return cls(scan_id, _unix_ns(mjd, second, 0) // NS_PER_S)
+        tag, mjd, second = struct.unpack(cls.LAYOUT, payload)
+        return cls(tag, _unix_ns(mjd, second, 0) // NS_PER_S)
 
 
 @dataclass(frozen=True)
@@ -178,17 +178,17 @@ class Monitor(Frame):
 class Log(Frame):
     TYPE, LAYOUT = 0x92, ">B"
     time_ns: int
-    level: Level
+    severity: Severity
     text: str
 
     def pack(self) -> bytes:
-        return _with_text(_pack_time(self.time_ns) + bytes([self.level]), self.text)
+        return _with_text(_pack_time(self.time_ns) + bytes([self.severity]), self.text)
 
     @classmethod
     def unpack(cls, payload: bytes) -> Self:
-        (level,) = struct.unpack_from(cls.LAYOUT, payload, _TIME.size)
+        (severity,) = struct.unpack_from(cls.LAYOUT, payload, _TIME.size)
         time_ns = _unix_ns(*_TIME.unpack_from(payload))
-        return cls(time_ns, Level(level), _text(payload[_TIME.size + 1 :]))
+        return cls(time_ns, Severity(severity), _text(payload[_TIME.size + 1 :]))
 
 
 @dataclass(frozen=True)
@@ -241,7 +241,7 @@ _INTEGRATION_FRAME = np.dtype(
         ("mjd", ">u4"),
         ("second", ">u4"),
         ("ns", ">u4"),
-        ("scan_id", ">u4"),
+        ("tag", ">u4"),
         ("number", ">u4"),
         ("flags", ">u2"),
         ("words", ">u4", (NWORDS,)),
@@ -252,7 +252,7 @@ _FLAG_BITS = {"cal_a": 1, "cal_b": 2, "usable": 4}
 _SLAVE_BITS = np.array([16 << slave for slave in range(NSLAVES)], dtype=np.uint16)
 
 
-def settings(setup: Setup, cal_a: Diode) -> list[Command]:
+def setup_commands(setup: Setup, cal_a: Diode) -> list[Command]:
     """The four commands that load a set-up."""
     return [
         SetPhaseSwitch(setup.active, setup.closed, setup.samp_per_state),
@@ -326,7 +326,7 @@ def _unpack_integrations(stream: bytes, at: int) -> Batch:
 
     batch = np.empty(count, INTEGRATION)
     batch["time_ns"] = (((mjd - MJD_OF_UNIX_EPOCH) * S_PER_DAY + second) * NS_PER_S + ns)[:count]
-    for name in ("scan_id", "number", "words"):
+    for name in ("tag", "number", "words"):
         batch[name] = frames[name]
     for name, bit in _FLAG_BITS.items():
         batch[name] = flags & bit
@@ -339,7 +339,7 @@ def _pack_integrations(batch: Batch) -> bytes:
     frames["length"], frames["type"] = INTEGRATION_BYTES, _INTEGRATION_TYPE
     unix_s, frames["ns"] = np.divmod(batch["time_ns"], NS_PER_S)
     frames["mjd"], frames["second"] = np.divmod(unix_s + MJD_OF_UNIX_EPOCH * S_PER_DAY, S_PER_DAY)
-    for name in ("scan_id", "number", "words"):
+    for name in ("tag", "number", "words"):
         frames[name] = batch[name]
     flags = sum(batch[name] * bit for name, bit in _FLAG_BITS.items())
     frames["flags"] = flags + batch["slave_ok"] @ _SLAVE_BITS

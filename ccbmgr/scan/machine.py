@@ -152,17 +152,17 @@ class Machine:
             self._give_up_draining(scan, now)
 
     def integrations(self, batch: Batch, now: float) -> None:
-        if self.state is State.ACTIVATING and batch["scan_id"].any():
+        if self.state is State.ACTIVATING and batch["tag"].any():
             self._early.append(batch)
         scan = self._open_scan()
         if scan is None:
             return
-        ours = batch["scan_id"] == scan.plan.scan_id
+        ours = batch["tag"] == scan.plan.tag
         if ours.all():
             self._accept(scan, batch, now)
             return
         self._accept(scan, batch[ours], now)
-        between = batch["scan_id"] == INTRA_SCAN
+        between = batch["tag"] == INTRA_SCAN
         self.strays += int((~ours & ~between).sum())
         # An intra-scan integration from before our start is only a straggler.
         began_ns = scan.sequence.start_ns or scan.plan.start_s * NS_PER_S

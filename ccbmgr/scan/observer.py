@@ -21,7 +21,7 @@ _ASSIGNMENT = re.compile(r"([A-Za-z_][A-Za-z0-9_.]*)\s*=(.*)", re.DOTALL)
 
 
 @dataclass
-class ObserverConfig:
+class ObserverFile:
     origin: str
     values: dict[str, object] = field(default_factory=dict)
     lines: dict[str, int] = field(default_factory=dict)
@@ -36,66 +36,66 @@ class ObserverConfig:
         return self.error(max(lines or self.lines.values()), error)
 
 
-def parse_observer(text: str, origin: str, device: str) -> ObserverConfig:
-    config = ObserverConfig(printable(origin[:200]))
-    assignments = list(_assignments(_WRAPPER.sub("", plain_lines(text)), config))
+def parse_observer(text: str, origin: str, device: str) -> ObserverFile:
+    file = ObserverFile(printable(origin[:200]))
+    assignments = list(_assignments(_WRAPPER.sub("", plain_lines(text)), file))
     # The backend comes first: another backend's file has other errors, which would mislead.
     for line, keyword, value in assignments:
         if keyword == "backend" and value.upper() not in ("CCB", device.upper()):
-            raise config.error(line, f"this file is for the backend {quoted(value)}, not the CCB")
+            raise file.error(line, f"this file is for the backend {quoted(value)}, not the CCB")
     if not assignments:
-        raise ConfigError(f"{config.origin}: there is no keyword = value line in it")
+        raise ConfigError(f"{file.origin}: there is no keyword = value line in it")
     for line, keyword, value in assignments:
         if keyword.startswith(_PREFIX) or keyword in _GENERAL_KEYWORDS:
-            _take(config, line, keyword, value)
+            _take(file, line, keyword, value)
         elif (name := _NAMES.get(keyword.removeprefix(f"{device.lower()}."))) in _OURS_ALONE:
-            raise config.error(line, f"{keyword} is ambiguous; for the CCB, write {_PREFIX}{name}")
+            raise file.error(line, f"{keyword} is ambiguous; for the CCB, write {_PREFIX}{name}")
         elif keyword != "backend":
-            config.passed_over.append(keyword)
-    config.passed_over = list(dict.fromkeys(config.passed_over))
-    return config
+            file.passed_over.append(keyword)
+    file.passed_over = list(dict.fromkeys(file.passed_over))
+    return file
 
 
-def _take(config: ObserverConfig, line: int, keyword: str, text: str) -> None:
+def _take(file: ObserverFile, line: int, keyword: str, text: str) -> None:
     name = _NAMES.get(keyword.removeprefix(_PREFIX))
     if name is None:
         hint = suggest(keyword, [_PREFIX + known for known in FIELDS])
-        raise config.error(line, f"unknown keyword {quoted(keyword)}; {hint}")
+        raise file.error(line, f"unknown keyword {quoted(keyword)}; {hint}")
     try:
         value = parse_value(name, text)
         if name != "ports":
             value = FIELDS[name].check(value)
     except ParameterError as error:
-        raise config.error(line, error) from None
-    if config.values.setdefault(name, value) != value:
-        raise config.error(line, f"{name} has another value on line {config.lines[name]}")
-    config.lines[name] = line
+        raise file.error(line, error) from None
+    if file.values.setdefault(name, value) != value:
+        raise file.error(line, f"{name} has another value on line {file.lines[name]}")
+    file.lines[name] = line
 
 
-def _assignments(text: str, config: ObserverConfig) -> Iterator[tuple[int, str, str]]:
+def _assignments(text: str, file: ObserverFile) -> Iterator[tuple[int, str, str]]:
     """Each line number, keyword in lower case, and value without its quotes."""
-    for line, statement in _statements(text, config):
+    for line, statement in _statements(text, file):
         found = _ASSIGNMENT.fullmatch(statement)
         if not found or not (value := found[2].strip()):
-            raise config.error(line, f"{quoted(statement)} is not of the form keyword = value")
+            raise file.error(line, f"{quoted(statement)} is not of the form keyword = value")
         if re.fullmatch(r"""'[^']*'|"[^"]*\"""", value):
             value = value[1:-1]
         elif "=" in re.sub(r"""'[^']*'|"[^"]*\"""", "", value):
-            raise config.error(line, f"{quoted(statement)} holds more than one keyword = value")
+            raise file.error(line, f"{quoted(statement)} holds more than one keyword = value")
         yield line, found[1].lower(), value
 
 
-def _statements(text: str, config: ObserverConfig) -> Iterator[tuple[int, str]]:
+def _statements(text: str, file: ObserverFile) -> Iterator[tuple[int, str]]:
     """Statements without comments. One ends at a newline or a `;` that is not in brackets."""
     tokens: list[str] = []
     line = first_line = 1
     depth = 0
     for token in _TOKEN.findall(text + "\n"):
         if token in ("'", '"'):
-            raise config.error(line, f"a {token} is never closed")
+            raise file.error(line, f"a {token} is never closed")
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
         if depth < 0:
-            raise config.error(line, f"a {token} closes nothing")
+            raise file.error(line, f"a {token} closes nothing")
         line += token == "\n"
         if token in ("\n", ";") and not depth:
             if statement := "".join(tokens).strip():
@@ -104,4 +104,4 @@ def _statements(text: str, config: ObserverConfig) -> Iterator[tuple[int, str]]:
         elif not token.startswith("#"):
             tokens.append(token)
     if depth:
-        raise config.error(first_line, "a bracket is never closed")
+        raise file.error(first_line, "a bracket is never closed")

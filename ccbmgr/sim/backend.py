@@ -1,4 +1,4 @@
-"""The simulated CCB itself: its settings, its scans and its integrations. It has no socket."""
+"""The simulated CCB itself: its set-up, its scans and its integrations. It has no socket."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
@@ -26,7 +26,7 @@ from ccbmgr.sim.signal import Signal
 
 
 @dataclass(frozen=True)
-class Settings:
+class Loaded:
     setup: Setup = Setup()  # noqa: RUF009 - it is immutable; its cal fields are not used here
     steps: tuple[CalStep, ...] = Setup().cal_steps("XL")
 
@@ -35,9 +35,9 @@ class Settings:
 class Run:
     """A scan or an intra-scan."""
 
-    scan_id: int
+    tag: int
     start_ns: int
-    settings: Settings
+    loaded: Loaded
     stamp_offset_ns: int = 0
     next_number: int = 0
 
@@ -49,14 +49,14 @@ class Backend:
         self, signal: Signal, faults: Mapping[str, Any], now_ns: int, replay: Replay | None = None
     ) -> None:
         self._signal, self._faults, self._replay = signal, faults, replay
-        self._loaded = Settings()
+        self._loaded = Loaded()
         self._armed: Run | None = None
         self.standby = False
         self.run = Run(INTRA_SCAN, now_ns, self._loaded)
 
     @property
     def scanning(self) -> bool:
-        return self.run.scan_id != INTRA_SCAN
+        return self.run.tag != INTRA_SCAN
 
     def obey(self, command: codec.Command, now_ns: int) -> None:
         """Carry out a command, or raise ParameterError."""
@@ -77,8 +77,8 @@ class Backend:
                 self._load(**asdict(command))
             case codec.SetSampleType(pattern):
                 self._load(selftest=_flag(pattern))
-            case codec.StartScan(scan_id, start_s):
-                self._arm(scan_id, start_s * NS_PER_S, now_ns)
+            case codec.StartScan(tag, start_s):
+                self._arm(tag, start_s * NS_PER_S, now_ns)
             case codec.StopScan():
                 self._begin_intra_scan(now_ns)
             case codec.SetStandby(standby):
@@ -106,15 +106,15 @@ class Backend:
             batch = np.zeros(count, INTEGRATION)
             batch["number"] = np.arange(first, first + count)
         numbers = batch["number"].astype(np.int64)
-        batch["scan_id"] = run.scan_id
-        batch["time_ns"] = run.start_ns + numbers * run.settings.setup.duration_ns
+        batch["tag"] = run.tag
+        batch["time_ns"] = run.start_ns + numbers * run.loaded.setup.duration_ns
         if not (self.scanning and self._replay):
             self._model(batch, numbers)
         batch["time_ns"] += run.stamp_offset_ns
         return batch
 
     def _model(self, batch: Batch, numbers: NDArray[np.int64]) -> None:
-        setup, steps = self.run.settings.setup, self.run.settings.steps
+        setup, steps = self.run.loaded.setup, self.run.loaded.steps
         diodes = diodes_on(steps, numbers)
         batch["cal_a"], batch["cal_b"] = diodes & A, diodes & B
         batch["usable"] = _settled(setup, steps, numbers)
@@ -128,21 +128,21 @@ class Backend:
             batch["words"][:, word::WORDS_PER_PORT] = 0
 
     def _due_in_run(self, now_ns: int) -> int:
-        ended = (now_ns - self.run.start_ns) // self.run.settings.setup.duration_ns
+        ended = (now_ns - self.run.start_ns) // self.run.loaded.setup.duration_ns
         return 0 if self.standby else max(0, ended - self.run.next_number)
 
     def _load(self, **values: object) -> None:
         checked = {name: fields_of(Setup)[name].check(value) for name, value in values.items()}
         self._loaded = replace(self._loaded, setup=structs.replace(self._loaded.setup, **checked))
 
-    def _arm(self, scan_id: int, start_ns: int, now_ns: int) -> None:
-        if scan_id == INTRA_SCAN or self.standby:
-            raise ParameterError("the server is in standby" if self.standby else "scan_id is 0")
+    def _arm(self, tag: int, start_ns: int, now_ns: int) -> None:
+        if tag == INTRA_SCAN or self.standby:
+            raise ParameterError("the server is in standby" if self.standby else "tag is 0")
         self._loaded.setup.check()
         if self._replay:
             self._check_replayable(self._replay)
         start_ns = max(start_ns, now_ns) + round(self._faults.get("late", 0) * NS_PER_S)
-        run = Run(scan_id, start_ns, self._loaded)
+        run = Run(tag, start_ns, self._loaded)
         if "midnight" in self._faults:
             midnight_ns = start_ns + round(self._faults["midnight"] * NS_PER_S)
             run.stamp_offset_ns = -midnight_ns % NS_PER_DAY
@@ -165,10 +165,10 @@ class Backend:
     def _begin_intra_scan(self, now_ns: int) -> None:
         try:
             self._loaded.setup.check()
-            settings = self._loaded
+            loaded = self._loaded
         except ParameterError:  # a stop must work even after half a set-up
-            settings = self.run.settings
-        self._armed, self.run = None, Run(INTRA_SCAN, now_ns, settings)
+            loaded = self.run.loaded
+        self._armed, self.run = None, Run(INTRA_SCAN, now_ns, loaded)
 
 
 def _flag(value: int) -> bool:

@@ -37,7 +37,7 @@ class Replay:
         return {**changed, "ports": ",".join(map(str, self.ports)), "scanLength": length_s}
 
     def integrations(self, first: int, count: int) -> Batch:
-        """Those of these numbers that were recorded, complete but for time and scan_id."""
+        """Those of these numbers that were recorded, complete but for time and tag."""
         start, stop = np.searchsorted(self._numbers, [first, first + count]).tolist()
         batch = np.zeros(stop - start, INTEGRATION)
         if len(batch):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ccbmgr.base.errors import ParameterError
-from ccbmgr.base.level import Level
+from ccbmgr.base.severity import Severity
 from ccbmgr.base.times import NS_PER_S, Clock
 from ccbmgr.instrument.integrations import Batch, joined
 from ccbmgr.link import codec
@@ -112,7 +112,7 @@ class Simulator:
         except ParameterError as error:
             return codec.Ack(message.id, codec.Status.BAD_VALUE, str(error))
         if isinstance(message.command, codec.StartScan):
-            self._say(f"armed scan {message.command.scan_id}")
+            self._say(f"armed scan {message.command.tag}")
         return codec.Ack(message.id, codec.Status.OK)
 
     def _send_readings(self) -> None:
@@ -159,7 +159,7 @@ class Simulator:
                     batch["number"][0] += 2**30
                 case "stragglers":
                     stragglers = np.repeat(batch[:1], fault.value)
-                    stragglers["scan_id"] ^= 2**31
+                    stragglers["tag"] ^= 2**31
                     stragglers["words"] ^= 0xFFFF
                     parts.insert(0, stragglers)
         if self._held and len(batch) > 1:
@@ -189,7 +189,7 @@ class Simulator:
                 self._to_drop += value
             case "log-flood":
                 for number in range(value):
-                    self._send_log(Level.WARNING, f"flood line {number + 1} of {value}")
+                    self._send_log(Severity.WARNING, f"flood line {number + 1} of {value}")
             case _:
                 self._tampering.append(fault)
 
@@ -204,9 +204,9 @@ class Simulator:
 
     def _say(self, line: str) -> None:
         log.info("%s", line)
-        self._send_log(Level.INFO, line)
+        self._send_log(Severity.INFO, line)
         if self._console:
             self._console.say(line)
 
-    def _send_log(self, level: Level, text: str) -> None:
+    def _send_log(self, level: Severity, text: str) -> None:
         self._links.send(codec.encode(codec.Log(self._now_ns(), level, text)))

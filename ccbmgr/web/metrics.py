@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ccbmgr.base.level import Level
+from ccbmgr.base.severity import Severity
 from ccbmgr.control.mirror import Mirror
 from ccbmgr.scan.states import State
 
@@ -26,7 +26,7 @@ GAUGES = {
     "buffered": ("buffer_integrations", "Integrations waiting for the disk."),
     "commit_seconds": ("commit_seconds", "How long the latest commit took."),
 }
-_SEVERITY = {"clear": 0} | {level.label: level + 1 for level in Level}
+_SEVERITY = {"clear": 0} | {severity.label: severity + 1 for severity in Severity}
 _SEVERITY_HELP = ", ".join(f"{number} {label}" for label, number in _SEVERITY.items())
 
 
@@ -50,9 +50,9 @@ class DaemonCollector(Collector):
         for state in State:
             states.add_metric([state.value], state == status["state"])
         values = GaugeMetricFamily("ccbmgr_sensor", "A monitor point.", labels=["sensor", "unit"])
-        levels = GaugeMetricFamily("ccbmgr_sensor_status", _SEVERITY_HELP, labels=["sensor"])
+        severities = GaugeMetricFamily("ccbmgr_sensor_status", _SEVERITY_HELP, labels=["sensor"])
         for name, sensor in self._mirror.sensors.items():
-            levels.add_metric([name], _SEVERITY[sensor["status"]])
+            severities.add_metric([name], _SEVERITY[sensor["status"]])
             if sensor["value"] is not None and not sensor["stale"]:
                 values.add_metric([name, sensor["unit"]], sensor["value"])
-        yield from (states, values, levels)
+        yield from (states, values, severities)

@@ -6,8 +6,8 @@ import pytest
 
 from ccbmgr.analysis.envelope import BINS, reduce_scan
 from ccbmgr.archive.ccb_reader import CcbReader
-from ccbmgr.archive.journal import Journal
 from ccbmgr.archive.log_file import MonitorLog
+from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.fits import reading
 from ccbmgr.instrument.setup import Setup
 from tests.support import other_devices
@@ -119,7 +119,7 @@ def test_the_files_around_the_ccb_file(tmp_path):
             "devices": ["CCB26_40", "IF"],
         }
     ]
-    log = MonitorLog(tmp_path / "logs", "CCB26_40", {"volts": "V"}, Journal(tmp_path / "journal"))
+    log = MonitorLog(tmp_path / "logs", "CCB26_40", {"volts": "V"}, OpenFiles(tmp_path / "journal"))
     for second, volts in enumerate([5.0, np.nan, 4.5]):
         log.write((START_S + second) * 10**9, {"volts": volts}, False)
     log.close()

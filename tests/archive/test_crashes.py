@@ -10,8 +10,8 @@ import fitsio
 import pytest
 from astropy.io import fits
 
-from ccbmgr.archive.journal import Journal
-from ccbmgr.archive.recovery import Outcome, recover, recover_journal
+from ccbmgr.archive.open_files import OpenFiles
+from ccbmgr.archive.recovery import Outcome, recover, recover_open_files
 from ccbmgr.base.errors import DiskError, FileError
 from ccbmgr.fits import stream
 from ccbmgr.instrument.plan import End
@@ -117,10 +117,10 @@ def test_a_kill_at_any_step_leaves_a_project_that_recovery_makes_whole(tmp_path)
     files = open_scan(folder, make_plan(90), standalone=True)
     ends = set()
     for copy, rows in crashes(folder, lambda: write_three_batches(files), lambda: files.rows):
-        assert recover_journal(Journal(copy / "journal"))[1] == []
+        assert recover_open_files(OpenFiles(copy / "journal"))[1] == []
         path = copy / files.path.relative_to(folder)
         assert path.exists() or not rows
-        assert not Journal(copy / "journal").paths()
+        assert not OpenFiles(copy / "journal").paths()
         assert not list(copy.glob("TEST/**/.*.part"))
         if path.exists():
             ends.add(check_sealed(path, rows))

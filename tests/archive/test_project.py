@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits
 
 from ccbmgr.archive import log_file
-from ccbmgr.archive.journal import Journal
+from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.instrument.plan import End
 from ccbmgr.verify.checker import verify_file
 from tests.support.scans import START_S, make_batch, make_plan, open_scan, write_scan
@@ -93,7 +93,9 @@ def test_only_standalone_mode_writes_them(tmp_path):
 
 @pytest.fixture
 def monitor_log(tmp_path):
-    return log_file.MonitorLog(tmp_path, "CCB26_40", {"volts": "V"}, Journal(tmp_path / "journal"))
+    return log_file.MonitorLog(
+        tmp_path, "CCB26_40", {"volts": "V"}, OpenFiles(tmp_path / "journal")
+    )
 
 
 def logs(tmp_path):
@@ -101,7 +103,7 @@ def logs(tmp_path):
     for path in paths:
         fitsverify(path)
         assert verify_file(path).ok
-    assert not Journal(tmp_path / "journal").paths()
+    assert not OpenFiles(tmp_path / "journal").paths()
     return paths
 
 

@@ -32,7 +32,7 @@ def flat_out_scan(ports):
         control, telemetry = (
             stack.enter_context(socket.create_connection(("127.0.0.1", port))) for port in ports
         )
-        for command in (*codec.settings(SETUP, "XL"), codec.StartScan(1, 0)):
+        for command in (*codec.setup_commands(SETUP, "XL"), codec.StartScan(1, 0)):
             control.sendall(codec.encode(codec.Request(1, command)))
         stream = stack.enter_context(telemetry.makefile("rb"))
         while (frame := read_frame(stream))[5] != 0x90 or frame[18:22] == bytes(4):

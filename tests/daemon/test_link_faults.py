@@ -209,9 +209,9 @@ def test_a_server_that_reboots_before_the_start_is_armed_again(rig, caplog):
 def test_a_server_that_applies_settings_at_the_command_raises_no_false_alarm(rig, monkeypatch):
     arm = Backend._arm
 
-    def arm_and_apply(backend, scan_id, start_ns, now_ns):
+    def arm_and_apply(backend, tag, start_ns, now_ns):
         backend._begin_intra_scan(now_ns)
-        arm(backend, scan_id, start_ns, now_ns)
+        arm(backend, tag, start_ns, now_ns)
 
     monkeypatch.setattr(Backend, "_arm", arm_and_apply)
     for change in ({"swtype": "none", "tint": 0.002}, {"selftest": True}):

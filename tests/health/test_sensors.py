@@ -1,6 +1,6 @@
 import pytest
 
-from ccbmgr.base.level import Level
+from ccbmgr.base.severity import Severity
 from ccbmgr.health.limits import DEFAULT_SENSORS
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.rate import RateLimit
@@ -27,9 +27,9 @@ def sensors(messages):
 
 def test_status_is_the_worst_message(messages, announced):
     assert messages.status == "clear"
-    messages.post("a", Level.INFO, "fine")
-    messages.post("b", Level.FAULT, "bad \x1b[2J", [9])
-    messages.post("b", Level.FAULT, "still bad \x1b[2J", [9])
+    messages.post("a", Severity.INFO, "fine")
+    messages.post("b", Severity.FAULT, "bad \x1b[2J", [9])
+    messages.post("b", Severity.FAULT, "still bad \x1b[2J", [9])
     assert messages.status == "Fault"
     assert messages.current()[0].as_json() == {
         "id": "b",

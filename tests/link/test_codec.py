@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ccbmgr.base.level import Level
+from ccbmgr.base.severity import Severity
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.link import codec
 from ccbmgr.link.codec import Request
@@ -35,7 +35,7 @@ FRAMES = {
     f"00000028 0091 {TIME} 0001 7070735f6f6b{'00' * 10} 3fc00000": codec.Monitor(
         TIME_NS, {"pps_ok": 1.5}
     ),
-    f"00000016 0092 {TIME} 02 686f74": codec.Log(TIME_NS, Level.WARNING, "hot"),
+    f"00000016 0092 {TIME} 02 686f74": codec.Log(TIME_NS, Severity.WARNING, "hot"),
 }
 
 
@@ -59,7 +59,7 @@ def test_each_frame_in_both_directions(frame, message):
 def test_an_integration():
     (message,) = codec.Decoder().feed(bytes.fromhex(INTEGRATION))
     (record,) = message.batch
-    assert (record["time_ns"], record["scan_id"], record["number"]) == (TIME_NS, 77, 258)
+    assert (record["time_ns"], record["tag"], record["number"]) == (TIME_NS, 77, 258)
     assert (record["cal_a"], record["cal_b"], record["usable"]) == (False, True, True)
     assert record["slave_ok"].tolist() == [True, False, True, True]
     assert record["words"].tolist() == [2**32 - 1, *range(1, 64)]
@@ -68,7 +68,7 @@ def test_an_integration():
 
 def test_a_set_up_is_four_commands_with_no_empty_cal_step():
     setup = Setup(active_switches="B", closed_switches="A", YR_on_integs=2, selftest=True)
-    assert codec.settings(setup, "YR") == [
+    assert codec.setup_commands(setup, "YR") == [
         codec.SetPhaseSwitch(2, 1, 1250),
         codec.SetCalDiode(((0, 10), (1, 2))),
         codec.SetTiming(250, 10, 5, 10, 5, 7),

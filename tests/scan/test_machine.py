@@ -9,7 +9,7 @@ from ccbmgr.base.errors import StateError
 from ccbmgr.instrument.plan import End
 from ccbmgr.scan.machine import Machine
 from ccbmgr.scan.states import TRANSITIONS, State
-from tests.support.scans import SCAN_ID, START_S, make_batch, make_plan
+from tests.support.scans import START_S, TAG, make_batch, make_plan
 
 GRACE_S = 10
 EXPECTED = 12
@@ -44,7 +44,7 @@ class Watcher:
 
     def write(self, batch):
         assert not self.closes
-        assert (batch["scan_id"] == SCAN_ID).all()
+        assert (batch["tag"] == TAG).all()
         self.written += batch["number"].tolist()
         assert self.written == sorted(set(self.written))
         assert self.written[-1] < self.machine.scan.plan.expected
@@ -102,14 +102,14 @@ class AnyOrder(RuleBasedStateMachine):
     @precondition(lambda self: self.machine.linked)
     @rule(
         arrivals=st.lists(
-            st.tuples(st.sampled_from([SCAN_ID] * 5 + [0, 5]), st.integers(0, EXPECTED + 1)),
+            st.tuples(st.sampled_from([TAG] * 5 + [0, 5]), st.integers(0, EXPECTED + 1)),
             min_size=1,
             max_size=4,
         )
     )
     def integrations(self, arrivals):
-        scan_ids, numbers = zip(*arrivals, strict=True)
-        self.machine.integrations(make_batch(numbers, scan_id=scan_ids), self.now)
+        tags, numbers = zip(*arrivals, strict=True)
+        self.machine.integrations(make_batch(numbers, tag=tags), self.now)
 
     @rule(seconds=st.sampled_from([0.01, 1, 6]))
     def time_passes(self, seconds):
@@ -178,10 +178,10 @@ def test_integrations_that_overtake_the_answer_to_the_start_are_kept(watcher):
 def test_stop_drains_until_the_first_intra_scan_integration(watcher, running):
     machine, scan = running
     machine.stop(1)
-    machine.integrations(make_batch([99], scan_id=0, start_s=START_S - 5), 1)  # a straggler
+    machine.integrations(make_batch([99], tag=0, start_s=START_S - 5), 1)  # a straggler
     machine.integrations(make_batch([5, 6]), 1)
     assert scan.end is None
-    machine.integrations(make_batch([7, 8], scan_id=[SCAN_ID, 0]), 1)
+    machine.integrations(make_batch([7, 8], tag=[TAG, 0]), 1)
     assert (scan.end, watcher.written, scan.sequence.missing) == ("stopped", list(range(8)), 0)
 
 
@@ -196,7 +196,7 @@ def test_a_drain_that_is_never_proved_still_ends(running):
 def test_what_was_lost_just_before_a_stop_is_counted_by_the_server_s_time(running):
     machine, scan = running
     machine.stop(1.2)
-    first_between = make_batch([0], scan_id=0)
+    first_between = make_batch([0], tag=0)
     first_between["time_ns"] += 253_000_000
     machine.integrations(first_between, 1.3)
     assert (scan.end, scan.sequence.spanned, scan.sequence.missing) == ("stopped", 50, 45)
@@ -212,7 +212,7 @@ def test_a_link_lost_while_draining_counts_up_to_the_stop(running):
 def test_a_stop_after_the_tick_drains_even_if_nothing_has_arrived_yet(watcher):
     scan = watcher.arm()
     watcher.machine.stop(1.1)
-    watcher.machine.integrations(make_batch([0, 1, 2], scan_id=[SCAN_ID, SCAN_ID, 0]), 1.2)
+    watcher.machine.integrations(make_batch([0, 1, 2], tag=[TAG, TAG, 0]), 1.2)
     assert (scan.end, watcher.written) == ("stopped", [0, 1])
 
 

@@ -5,7 +5,7 @@ from ccbmgr.base.errors import ParameterError
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.link import codec
 from ccbmgr.sim.faults import KINDS, parse_fault
-from tests.support.scans import SCAN_ID, START_S, make_plan, pattern, simulated_backend
+from tests.support.scans import START_S, TAG, make_plan, pattern, simulated_backend
 
 START_NS = START_S * 10**9
 MS = 10**6
@@ -58,17 +58,17 @@ def test_settings_wait_for_the_next_start_or_stop():
     assert backend.due(START_NS + 21 * MS) == 4
     backend.obey(codec.StopScan(), START_NS + 21 * MS)
     assert backend.due(START_NS + 31 * MS) == 5
-    assert backend.take(2)[["scan_id", "number"]].tolist() == [(0, 0), (0, 1)]
+    assert backend.take(2)[["tag", "number"]].tolist() == [(0, 0), (0, 1)]
 
 
 def test_a_start_that_has_passed_begins_at_once_and_stop_cancels_one_to_come():
     backend = simulated_backend(make_plan())
-    backend.obey(codec.StartScan(SCAN_ID + 1, START_S - 5), START_NS + MS)
+    backend.obey(codec.StartScan(TAG + 1, START_S - 5), START_NS + MS)
     assert backend.due(START_NS + 6 * MS) == 1
-    assert backend.take(1)[["scan_id", "time_ns"]].tolist() == [(SCAN_ID + 1, START_NS + MS)]
-    backend.obey(codec.StartScan(SCAN_ID + 2, START_S + 1), START_NS + 6 * MS)
+    assert backend.take(1)[["tag", "time_ns"]].tolist() == [(TAG + 1, START_NS + MS)]
+    backend.obey(codec.StartScan(TAG + 2, START_S + 1), START_NS + 6 * MS)
     backend.obey(codec.StopScan(), START_NS + 6 * MS)
-    assert not backend.take(backend.due(START_NS + 2000 * MS))["scan_id"].any()
+    assert not backend.take(backend.due(START_NS + 2000 * MS))["tag"].any()
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,8 @@ import numpy as np
 from astropy.io import fits
 
 from ccbmgr.archive.ccb_format import LAYOUTS
-from ccbmgr.archive.journal import Journal
-from ccbmgr.archive.project import Archive, ScanFiles
+from ccbmgr.archive.open_files import OpenFiles
+from ccbmgr.archive.scan_files import DataFolder, ScanFiles
 from ccbmgr.base.times import Clock
 from ccbmgr.instrument.cabling import Port, read_cabling
 from ccbmgr.instrument.integrations import INTEGRATION
@@ -17,7 +17,7 @@ from ccbmgr.sim.signal import Signal, Wiring
 from tests.support.tools import REPO, fitsverify
 
 START_S = 1_767_582_000  # 2026-01-05T03:00:00 UTC, which is MJD 61045 and 10800 s
-SCAN_ID = 77
+TAG = 77
 KA_PORTS = read_cabling(REPO / "cabling" / "ccb26_40.cabling", "CCB26_40")
 CAL = {"cal_off_integs": 12, "XL_on_integs": 3, "both_on_integs": 2, "YR_on_integs": 3}
 
@@ -45,7 +45,7 @@ def make_plan(expected=100, ports=None, setup=None, **fields):
         "source": "3C286",
         "obsid": "nod",
         "number": 7,
-        "scan_id": SCAN_ID,
+        "tag": TAG,
         "start_s": START_S,
         "cal_a": "XL",
         "simulated": True,
@@ -62,10 +62,10 @@ def pattern(numbers):
     return (place * np.uint64(2654435761) % np.uint64(2**31)).astype(np.uint32)
 
 
-def make_batch(numbers, duration_ns=5_000_000, scan_id=SCAN_ID, start_s=START_S):
+def make_batch(numbers, duration_ns=5_000_000, tag=TAG, start_s=START_S):
     numbers = np.asarray(numbers, dtype=np.int64)
     batch = np.zeros(len(numbers), INTEGRATION)
-    batch["number"], batch["scan_id"] = numbers, scan_id
+    batch["number"], batch["tag"] = numbers, tag
     batch["time_ns"] = start_s * 10**9 + numbers * duration_ns
     batch["usable"] = batch["slave_ok"] = True
     batch["words"] = pattern(numbers)
@@ -77,16 +77,16 @@ def simulated_backend(plan, faults=None, seed=0):
     start_ns = plan.start_s * 10**9
     signal = Signal(seed, Wiring.of(plan.cabled, plan.cal_a))
     backend = Backend(signal, {} if faults is None else faults, start_ns)
-    start = codec.StartScan(plan.scan_id, plan.start_s)
-    for command in (*codec.settings(plan.setup, plan.cal_a), start):
+    start = codec.StartScan(plan.tag, plan.start_s)
+    for command in (*codec.setup_commands(plan.setup, plan.cal_a), start):
         backend.obey(command, start_ns)
     backend.due(start_ns)
     return backend
 
 
 def open_scan(folder, plan, layout="spec", standalone=False):
-    journal = Journal(folder / "journal")
-    return ScanFiles(Archive(folder, LAYOUTS[layout], standalone, 0, journal), plan)
+    journal = OpenFiles(folder / "journal")
+    return ScanFiles(DataFolder(folder, LAYOUTS[layout], standalone, 0, journal), plan)
 
 
 def write_scan(folder, plan=None, batch=None, layout="spec", standalone=False, end=End.COMPLETE):

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ccbmgr.analysis.summary import summarize
-from ccbmgr.archive.journal import Journal
 from ccbmgr.archive.log_file import MonitorLog
+from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.base.errors import FileError
 from ccbmgr.verify.checker import verify_file
 from ccbmgr.verify.model import Rule
@@ -23,7 +23,7 @@ from tests.support.tools import observatory_file, run
 @pytest.fixture(scope="module")
 def good(tmp_path_factory):
     folder = tmp_path_factory.mktemp("good")
-    log = MonitorLog(folder / "logs", "CCB26_40", {}, Journal(folder / "journal"))
+    log = MonitorLog(folder / "logs", "CCB26_40", {}, OpenFiles(folder / "journal"))
     for second in range(3):
         log.write((START_S + second) * 10**9, {"volts": 5}, False)
     log.close()

@@ -10,15 +10,15 @@ import msgspec
 from msgspec.structs import replace
 
 from ccbmgr.archive.ccb_format import LAYOUTS, RUNNING
-from ccbmgr.archive.project import Archive, ScanFiles
-from ccbmgr.archive.recovery import recover_journal
+from ccbmgr.archive.recovery import recover_open_files
+from ccbmgr.archive.scan_files import DataFolder, ScanFiles
 from ccbmgr.base.errors import FileError
-from ccbmgr.base.level import Level
+from ccbmgr.base.severity import Severity
 from ccbmgr.base.times import NS_PER_S, iso
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.disk_thread import DiskThread
 from ccbmgr.daemon.recorder import Recorder
-from ccbmgr.daemon.store import ScanRecord, Store
+from ccbmgr.daemon.state_file import ScanRecord, StateFile
 from ccbmgr.fits.reading import open_fits
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.plan import End, ScanPlan
@@ -33,18 +33,20 @@ ON_TIME_S = 0.001
 Publish = Callable[[str, Mapping[str, Any]], None]
 
 
-class Scans:
-    def __init__(self, config: Config, store: Store, messages: Messages, publish: Publish) -> None:
+class Ledger:
+    def __init__(
+        self, config: Config, state_file: StateFile, messages: Messages, publish: Publish
+    ) -> None:
         fits = config.fits
-        self._archive = Archive(
+        self._archive = DataFolder(
             Path(fits.data_dir),
             LAYOUTS[fits.layout],
             fits.standalone,
             fits.keep_free_mb * 10**6,
-            store.journal,
+            state_file.open_files,
         )
         self._capacity = fits.buffer_integrations
-        self._store, self._messages, self._publish = store, messages, publish
+        self._state_file, self._messages, self._publish = state_file, messages, publish
         self._thread = DiskThread("scan")
         self._totals: Counter[str] = Counter()
         self._commit_s = 0.0
@@ -55,23 +57,23 @@ class Scans:
 
     @property
     def ended(self) -> list[ScanRecord]:
-        return self._store.state.scans
+        return self._state_file.state.scans
 
     def recover(self) -> None:
         """Finish what the last run left open. This blocks, and comes before Ready."""
-        repaired, problems = recover_journal(self._store.journal)
+        repaired, problems = recover_open_files(self._state_file.open_files)
         for path in repaired:
             log.warning("Recovered %s", path)
         if problems:
             advice = "Mend the cause, then run `ccbmgr recover` on it."
-            self._messages.post("scan.unrecovered", Level.ERROR, f"{problems[0]}. {advice}")
-        if running := self._store.state.running:
+            self._messages.post("scan.unrecovered", Severity.ERROR, f"{problems[0]}. {advice}")
+        if running := self._state_file.state.running:
             record = _as_found(running)
             self._remember(record)
             if record.end == End.RECOVERED:
                 self._messages.post(
                     "scan.recovered",
-                    Level.WARNING,
+                    Severity.WARNING,
                     f"The manager ended during scan {record.number}, which has {record.rows} of "
                     f"its {record.expected} rows. Repeat it if you need the rest.",
                 )
@@ -82,7 +84,7 @@ class Scans:
     def begin(self, plan: ScanPlan, on_failure: Callable[[str], None]) -> Recorder:
         files = ScanFiles(self._archive, plan)
         self.recorder = Recorder(files, self._capacity, self._thread, on_failure)
-        self._store.state.running = record = ScanRecord(
+        self._state_file.state.running = record = ScanRecord(
             number=plan.number,
             path=str(files.path),
             start=iso(plan.start_s),
@@ -93,7 +95,7 @@ class Scans:
             rows=0,
             missing=0,
         )
-        self._store.save()
+        self._state_file.save()
         self._messages.clear_group("scan.", keep=["scan.unrecovered"])
         log.info("Scan %d is armed for %s: %s", plan.number, record.start, record.path)
         self._publish("scan", {"event": "begin", **msgspec.to_builtins(record)})
@@ -119,7 +121,7 @@ class Scans:
         if end is End.FAULT:
             text = f"Scan {record.number} failed with {record.rows} rows safe: {reason}."
             self._messages.post(
-                "scan.fault", Level.FAULT, f"{text} Mend that, and repeat the scan."
+                "scan.fault", Severity.FAULT, f"{text} Mend that, and repeat the scan."
             )
         summary = f"{record.rows} rows, {record.missing} missing"
         log.info("Scan %d ended %s: %s", record.number, end, summary)
@@ -127,7 +129,7 @@ class Scans:
         on_closed()
 
     def progress(self, scan: Scan | None) -> ScanRecord | None:
-        running = self._store.state.running
+        running = self._state_file.state.running
         if not (scan and running and self.recorder):
             return None
         missing = scan.sequence.missing + self.recorder.dropped
@@ -153,38 +155,40 @@ class Scans:
             self._note_troubles()
         late_s = (sequence.start_ns or 0) / NS_PER_S - scan.plan.start_s
 
-        def say(name: str, level: Level, text: str) -> None:
+        def say(name: str, level: Severity, text: str) -> None:
             self._messages.post(f"scan.{name}", level, f"Scan {scan.plan.number} {text}")
 
         if sequence.start_ns is not None and abs(late_s) > ON_TIME_S:
             when = f"{abs(late_s):.3f} s {'late' if late_s > 0 else 'early'}"
-            say("late", Level.WARNING, f"began {when}. Check the server's clock and its 1PPS.")
+            say("late", Severity.WARNING, f"began {when}. Check the server's clock and its 1PPS.")
         if sequence.missing:
             advice = "Check the network and the server's log."
             say(
-                "gaps", Level.WARNING, f"lost {sequence.missing} integrations on the link. {advice}"
+                "gaps",
+                Severity.WARNING,
+                f"lost {sequence.missing} integrations on the link. {advice}",
             )
         if sequence.rejected:
             what = f"{sequence.rejected} repeated or misnumbered integrations"
-            say("rejected", Level.WARNING, f"left out {what}. Check the server's log.")
+            say("rejected", Severity.WARNING, f"left out {what}. Check the server's log.")
         if recorder.dropped:
             what = (
                 f"{recorder.dropped} integrations, because the disk stalled and the buffer filled"
             )
-            say("buffer_full", Level.FAULT, f"lost {what}. Check the disk.")
+            say("buffer_full", Severity.FAULT, f"lost {what}. Check the disk.")
         if problem := recorder.files.side_problem:
             what = f"has its data, but not its IF file or ScanLog rows: {problem}"
-            say("side_files", Level.ERROR, f"{what}. Check the project folder.")
+            say("side_files", Severity.ERROR, f"{what}. Check the project folder.")
         if recorder.stalled_s > SLOW_DISK_S:
             held = f"{recorder.buffered} of {self._capacity} integrations buffered"
             waited = f"has waited {recorder.stalled_s:.0f} s for the disk"
-            say("disk_slow", Level.WARNING, f"{waited}, with {held}. Check the disk.")
+            say("disk_slow", Severity.WARNING, f"{waited}, with {held}. Check the disk.")
         elif not recorder.congested:
             self._messages.clear("scan.disk_slow")
 
     def _note_troubles(self) -> None:
         """A fault in the data that clears before the scan ends must still be on its record."""
-        running = self._store.state.running
+        running = self._state_file.state.running
         for message in self._messages.current():
             if running and message.ports:
                 ports = {*running.troubles.get(message.id, ()), *message.ports}
@@ -199,10 +203,10 @@ class Scans:
         }
 
     def _remember(self, record: ScanRecord) -> None:
-        state = self._store.state
+        state = self._state_file.state
         state.running, state.parameters = None, state.parameters.after_scan()
         state.scans = [*state.scans, record][-SCANS_REMEMBERED:]
-        self._store.save()
+        self._state_file.save()
 
 
 def _as_found(running: ScanRecord) -> ScanRecord:

@@ -9,10 +9,10 @@ from typing import Any
 
 import msgspec
 
-from ccbmgr.archive.journal import Journal
+from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.base import disk
 from ccbmgr.base.errors import CcbError, ConfigError, DiskError, cause_of
-from ccbmgr.base.level import Level
+from ccbmgr.base.severity import Severity
 from ccbmgr.daemon.disk_thread import DiskThread
 from ccbmgr.health.messages import Messages
 from ccbmgr.scan.parameters import Parameters, updated
@@ -46,7 +46,7 @@ class SavedState(msgspec.Struct):
     scans: list[ScanRecord] = msgspec.field(default_factory=list)
 
 
-class Store:
+class StateFile:
     """Holds the device's lock until `close`. Change `state`, and then call `save`."""
 
     def __init__(self, data_dir: Path, device: str, messages: Messages) -> None:
@@ -57,7 +57,7 @@ class Store:
         self._thread = DiskThread("state")
         self._changed, self._saved = asyncio.Event(), asyncio.Event()
         self._saved.set()
-        self.journal = Journal(folder / "open")
+        self.open_files = OpenFiles(folder / "open")
         self.state = self._load()
 
     def close(self) -> None:
@@ -81,7 +81,7 @@ class Store:
                 self._messages.clear("disk.state")
             except DiskError as error:
                 text = f"The parameters would not survive a restart: {error}. Check the disk."
-                self._messages.post("disk.state", Level.ERROR, text)
+                self._messages.post("disk.state", Severity.ERROR, text)
                 asyncio.get_running_loop().call_later(RETRY_S, self._changed.set)
             if not self._changed.is_set():
                 self._saved.set()
@@ -104,7 +104,7 @@ class Store:
             kept = self._set_aside()
             self._messages.post(
                 "setup.saved_state",
-                Level.WARNING,
+                Severity.WARNING,
                 f"The saved state could not be read ({cause_of(error)}), and is kept as {kept}. "
                 "Every parameter has its default: set them again, scanNumber too.",
             )

@@ -9,7 +9,7 @@ from pathlib import Path
 from ccbmgr.base import disk
 
 
-class Journal:
+class OpenFiles:
     """A folder with one small note for each open file, made before the file and removed after."""
 
     def __init__(self, folder: Path) -> None:

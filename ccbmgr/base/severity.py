@@ -3,7 +3,7 @@
 from enum import IntEnum
 
 
-class Level(IntEnum):
+class Severity(IntEnum):
     INFO = 0
     NOTICE = 1
     WARNING = 2

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Awaitable, Callable
 
 from ccbmgr.base.errors import LinkError, ServerRefused
-from ccbmgr.base.level import Level
+from ccbmgr.base.severity import Severity
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.setup import Diode, Setup
@@ -14,7 +14,7 @@ from ccbmgr.link import codec
 from ccbmgr.link.driver import Driver
 
 
-class Commander:
+class ServerCommands:
     """`on_idle_setup` gets the set-up of intra-scans when it takes effect, or None if unknown."""
 
     def __init__(
@@ -29,7 +29,7 @@ class Commander:
         self._turn = asyncio.Lock()
         self._errand: Callable[[], Awaitable[None]] | None = None
         self._errand_wanted = asyncio.Event()
-        self._idle_settings: list[codec.Command] = []
+        self._idle_commands: list[codec.Command] = []
 
     def rest(self, setup: Setup, standby: bool) -> None:
         """End any scan, and go on with intra-scans or standby."""
@@ -55,24 +55,24 @@ class Commander:
                 await self._driver.send(*commands)
 
     async def load(self, setup: Setup) -> None:
-        await self.send(*codec.settings(setup, self._cal_a))
+        await self.send(*codec.setup_commands(setup, self._cal_a))
 
     async def arm(self, plan: ScanPlan, idle_setup: Setup) -> None:
-        # A server may apply the settings now or at the tick. Intra-scans can be read until then
+        # A server may apply the set-up now or at the tick. Intra-scans can be read until then
         # only if that makes no difference.
-        if codec.settings(idle_setup, self._cal_a) != self._idle_settings:
+        if codec.setup_commands(idle_setup, self._cal_a) != self._idle_commands:
             self.rest(idle_setup, standby=False)
         await self.send(*self._arming(plan))
-        if codec.settings(plan.setup, self._cal_a) != self._idle_settings:
+        if codec.setup_commands(plan.setup, self._cal_a) != self._idle_commands:
             self._set_idle_setup(None)
 
     async def set_standby(self, standby: bool) -> None:
         await self.send(codec.SetStandby(standby))
 
     def _arming(self, plan: ScanPlan) -> list[codec.Command]:
-        # All four settings every time, since the server may have rebooted.
-        start = codec.StartScan(plan.scan_id, plan.start_s)
-        return [*codec.settings(plan.setup, self._cal_a), start]
+        # The whole set-up every time, since the server may have rebooted.
+        start = codec.StartScan(plan.tag, plan.start_s)
+        return [*codec.setup_commands(plan.setup, self._cal_a), start]
 
     def _soon(self, errand: Callable[[], Awaitable[None]]) -> None:
         """It goes before any later command, and replaces an errand that is still waiting."""
@@ -80,10 +80,15 @@ class Commander:
         self._errand_wanted.set()
 
     async def _rest(self, setup: Setup, standby: bool) -> None:
-        # The first stop ends a scan without delay, and the second brings in the settings.
+        # The first stop ends a scan without delay, and the second brings in the set-up.
         self._set_idle_setup(None)
         stop, refusals = codec.StopScan(), []
-        for command in (stop, *codec.settings(setup, self._cal_a), stop, codec.SetStandby(standby)):
+        for command in (
+            stop,
+            *codec.setup_commands(setup, self._cal_a),
+            stop,
+            codec.SetStandby(standby),
+        ):
             try:
                 await self._driver.send(command)
             except ServerRefused as refusal:
@@ -104,8 +109,8 @@ class Commander:
 
     def _report(self, refusal: str) -> None:
         advice = "Check the parameters and the server's log."
-        self._messages.post("server.refused", Level.ERROR, f"{refusal}. {advice}")
+        self._messages.post("server.refused", Severity.ERROR, f"{refusal}. {advice}")
 
     def _set_idle_setup(self, setup: Setup | None) -> None:
-        self._idle_settings = codec.settings(setup, self._cal_a) if setup else []
+        self._idle_commands = codec.setup_commands(setup, self._cal_a) if setup else []
         self._on_idle_setup(setup)

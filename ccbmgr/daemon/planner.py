@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from ccbmgr.base.errors import ParameterError
-from ccbmgr.base.level import Level
+from ccbmgr.base.severity import Severity
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.disk_thread import DiskThread
-from ccbmgr.daemon.store import Store
+from ccbmgr.daemon.state_file import StateFile
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.plan import ScanPlan
@@ -16,13 +16,13 @@ from ccbmgr.instrument.setup import U32_MAX
 from ccbmgr.scan.parameters import Parameters, updated, values_of, warnings_for
 
 
-class Settings:
-    def __init__(self, config: Config, store: Store, messages: Messages) -> None:
-        self._config, self._store, self._messages = config, store, messages
+class Planner:
+    def __init__(self, config: Config, state_file: StateFile, messages: Messages) -> None:
+        self._config, self._state_file, self._messages = config, state_file, messages
         self.cabled = config.read_cabling()
         self._thread = DiskThread("cabling")
         # Counted from a random place, so that a restart does not reuse a recent id.
-        self._scan_id = secrets.randbelow(U32_MAX)
+        self._tag = secrets.randbelow(U32_MAX)
         self._warn(keep=["setup.saved_state"])
 
     def close(self) -> None:
@@ -30,7 +30,7 @@ class Settings:
 
     @property
     def parameters(self) -> Parameters:
-        return self._store.state.parameters
+        return self._state_file.state.parameters
 
     @property
     def ports(self) -> tuple[Port, ...]:
@@ -52,20 +52,20 @@ class Settings:
         parameters = updated(self.parameters, changes)
         if "ports" in changes:
             parameters.check_cabled(cabled)
-        self._store.state.parameters, self.cabled = parameters, cabled
-        self._store.save()
+        self._state_file.state.parameters, self.cabled = parameters, cabled
+        self._state_file.save()
         self._warn(keep=[])
 
     def plan(self, start_s: int, simulated: bool) -> ScanPlan:
         parameters = self.parameters
-        self._scan_id = self._scan_id % U32_MAX + 1
+        self._tag = self._tag % U32_MAX + 1
         return ScanPlan(
             device=self._config.device,
             project=parameters.projectId,
             source=parameters.source,
             obsid=parameters.scanId,
             number=parameters.scanNumber,
-            scan_id=self._scan_id,
+            tag=self._tag,
             start_s=start_s,
             expected=parameters.integrations,
             setup=parameters,
@@ -83,4 +83,4 @@ class Settings:
             warnings["setup.ports"] = f"No scan can start: {error}."
         self._messages.clear_group("setup.", [*keep, *warnings])
         for message_id, text in warnings.items():
-            self._messages.post(message_id, Level.WARNING, text)
+            self._messages.post(message_id, Severity.WARNING, text)

@@ -12,7 +12,7 @@ from ccbmgr.archive import gbt
 from ccbmgr.archive.ccb_format import Layout
 from ccbmgr.archive.ccb_writer import CcbWriter, row_bytes
 from ccbmgr.archive.if_file import write_if_file
-from ccbmgr.archive.journal import Journal
+from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.archive.scan_log import LoggedScan, log_scan
 from ccbmgr.base import disk
 from ccbmgr.base.errors import CcbError, DiskError
@@ -25,14 +25,14 @@ _HEADERS_BYTES = 10 * BLOCK
 
 
 @dataclass(frozen=True)
-class Archive:
+class DataFolder:
     """Where and how scans are written."""
 
     data_dir: Path
     layout: Layout
     standalone: bool
     keep_free_bytes: int
-    journal: Journal
+    open_files: OpenFiles
 
     def check(self, plan: ScanPlan) -> None:
         """Raise DiskError if the scan could not be written. This leaves nothing behind."""
@@ -60,10 +60,10 @@ class Archive:
 class ScanFiles:
     """Nothing is created before the first rows. Every method blocks, and can raise DiskError."""
 
-    def __init__(self, archive: Archive, plan: ScanPlan) -> None:
-        self.path = gbt.scan_path(archive.data_dir, plan)
+    def __init__(self, data_folder: DataFolder, plan: ScanPlan) -> None:
+        self.path = gbt.scan_path(data_folder.data_dir, plan)
         self.side_problem: str | None = None  # with the IF file or the ScanLog, not with the data
-        self._archive, self._plan = archive, plan
+        self._data_folder, self._plan = data_folder, plan
         self._logged = LoggedScan(
             self.path, plan.project, plan.number, plan.start_s, plan.simulated
         )
@@ -93,23 +93,23 @@ class ScanFiles:
         if self._writer is None:
             return
         # The log first: once the CCB file is finished, recovery will not look at this scan again.
-        if self._archive.standalone:
+        if self._data_folder.standalone:
             with self._side_file():
                 ended_ns = self._start_ns + spanned * self._plan.setup.duration_ns
                 log_scan(self._logged, ended_ns / NS_PER_S)
         self._writer.close(end, reason, spanned)
         with contextlib.suppress(DiskError):  # a note left behind costs one look at start-up
-            self._archive.journal.forget(self.path)
+            self._data_folder.open_files.forget(self.path)
 
     def _create(self, first: Batch) -> CcbWriter:
-        archive, plan = self._archive, self._plan
+        data_folder, plan = self._data_folder, self._plan
         self._start_ns = int(first["time_ns"][0]) - int(first["number"][0]) * plan.setup.duration_ns
-        with archive.journal.creating(self.path):
-            if archive.standalone:
+        with data_folder.open_files.creating(self.path):
+            if data_folder.standalone:
                 with self._side_file():
-                    write_if_file(gbt.scan_path(archive.data_dir, plan, gbt.IF_FOLDER), plan)
-            self._writer = CcbWriter(self.path, plan, archive.layout, self._start_ns)
-        if archive.standalone:
+                    write_if_file(gbt.scan_path(data_folder.data_dir, plan, gbt.IF_FOLDER), plan)
+            self._writer = CcbWriter(self.path, plan, data_folder.layout, self._start_ns)
+        if data_folder.standalone:
             with self._side_file():
                 log_scan(self._logged)
         return self._writer
