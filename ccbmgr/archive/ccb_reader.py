@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 
 from ccbmgr.archive.ccb_format import ARCHIVE, SPEC, Layout, setup_from
 from ccbmgr.archive.kinds import kind_of
+from ccbmgr.archive.trouble_cards import troubles_from
 from ccbmgr.base.errors import FileError, ParameterError
 from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, NS_PER_DAY, S_PER_DAY
 from ccbmgr.fits.reading import FitsFile, Rows, open_fits
 from ccbmgr.instrument.setup import Phase, Setup
+from ccbmgr.instrument.troubles import Trouble
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,7 @@ class ScanData:
     header: dict[str, Any]  # the primary header
     end: str | None  # complete, stopped, aborted, fault, recovered or running
     missing: int | None  # integrations that the scan spanned and that have no row
+    troubles: dict[str, Trouble] | None  # as the header records them; None if it does not
     ports: NDArray[np.int64]  # (NPORTS,)
     slaves: NDArray[np.int64]  # (NPORTS,)
     phases: tuple[Phase, ...]  # NPHASES of (a, b), each with `is_sig`
@@ -71,6 +74,7 @@ class CcbReader:
         self.file = file
         self.layout = layout_of(file)
         self.table = file.table("DATA")
+        self.troubles = troubles_from(self.table.header)
         ports = file.table("PORT").read(["PORT", "SLAVE"])
         self.ports = ports["PORT"].astype(np.int64)
         self.slaves = ports["SLAVE"].astype(np.int64)
@@ -117,6 +121,7 @@ class CcbReader:
             header=self.file.primary,
             end=self.table.header.get("SCANEND"),
             missing=self.table.header.get("NMISSING"),
+            troubles=self.troubles,
             ports=self.ports,
             slaves=self.slaves,
             phases=self.phases,

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import time
+from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple, NotRequired, Self, TypedDict
@@ -54,7 +55,9 @@ class ScanStatus(TypedDict):
     expected: int
     rows: int
     missing: int
-    troubles: NotRequired[dict[str, list[int]]]  # the ports of each data message that it saw
+    troubles: NotRequired[dict[str, list[int]]]  # the ports of each; none means all
+    trouble_times: NotRequired[dict[str, list[float]]]  # first and last, in seconds of the scan
+    started_by: NotRequired[str]
     end: NotRequired[str]
     reason: NotRequired[str]
 
@@ -62,6 +65,13 @@ class ScanStatus(TypedDict):
 class PortStatus(TypedDict):
     port: int
     label: str
+    tsys_k: NotRequired[float]
+
+
+class Following(TypedDict):
+    coordinator: str
+    reachable: bool
+    state: str | None  # the coordinator's own, if it is reachable
 
 
 class Status(TypedDict):
@@ -76,6 +86,7 @@ class Status(TypedDict):
     ports: list[PortStatus]
     counters: dict[str, float]
     events: str
+    following: Following | None
 
 
 class Event(NamedTuple):
@@ -169,9 +180,19 @@ class Client:
         """[Y, M, D, h, m, s, 0] in UTC, as `start` takes it."""
         return list(self.call("earliest_start")[1])
 
-    def start(self, starttime: datetime | str | list[int] | None = None) -> Status:
-        """Arm a scan, and return once it is Committed. A datetime with no zone is UTC."""
-        return self._status("start", starttime)
+    def start(
+        self,
+        starttime: datetime | str | list[int] | None = None,
+        parameters: Mapping[str, object] | None = None,
+        *,
+        once: bool = False,
+    ) -> Status:
+        """Arm a scan, and return once it is Committed. A datetime with no zone is UTC.
+
+        `parameters` are set only if the scan is armed. With `once`, they are for that scan alone.
+        """
+        more = [dict(parameters or {}), once] if parameters or once else []
+        return self._status("start", starttime, *more)
 
     def stop(self) -> Status:
         return self._status("stop")

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Awaitable, Callable, Iterable
+from contextvars import ContextVar
 from typing import Any
 
 import msgspec
@@ -11,6 +12,9 @@ from ccbmgr.base.text import printable, quoted, suggest
 
 MAX_REQUEST_BYTES = 2**20
 _FORM = '{"name": "ccb", "proc": "get_status", "args": [], "kwargs": {}}'
+
+# Who made the call that this task is answering, in words for the log.
+CALLER: ContextVar[str] = ContextVar("caller", default="a caller")
 
 Method = Callable[..., Awaitable[Any]]
 

@@ -13,10 +13,12 @@ import fitsio
 import numpy as np
 from numpy.typing import NDArray
 
+from ccbmgr.base import disk
 from ccbmgr.base.errors import FileError, cause_of
 from ccbmgr.fits.header import Header, padded
 
 CHUNK_BYTES = 2**22
+MAX_IN_MEMORY_BYTES = 2**26
 
 Rows = NDArray[np.void]
 
@@ -81,13 +83,19 @@ class FitsFile:
 
 
 @contextlib.contextmanager
-def open_fits(path: Path) -> Iterator[FitsFile]:
-    """Open a file to read. What its content makes go wrong inside the block is a FileError."""
+def open_fits(path: Path, *, in_memory: bool = False) -> Iterator[FitsFile]:
+    """Open a file to read. What its content makes go wrong inside the block is a FileError.
+
+    fitsio holds the GIL while it reads, so a stalled disk would stop every thread. With
+    `in_memory`, which is for small files, it is given a copy.
+    """
     try:
         with contextlib.ExitStack() as stack:
             fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)  # a named pipe must not hang us
             stack.callback(os.close, fd)
             _check_start(fd)
+            if in_memory:
+                fd = _copy_to_memory(fd, stack)
             # By descriptor, because cfitsio reads `[`, `(` and `$` in a name as syntax.
             source = stack.enter_context(fitsio.FITS(f"/dev/fd/{fd}"))
             with warnings.catch_warnings(action="ignore"):  # the checker reports odd cards
@@ -98,6 +106,15 @@ def open_fits(path: Path) -> Iterator[FitsFile]:
         raise FileError(f"{path}: {_first_line(error)}") from None
     except (ValueError, TypeError, LookupError, ArithmeticError, RuntimeError) as error:
         raise FileError(f"{path}: the file is damaged ({_first_line(error)})") from None
+
+
+def _copy_to_memory(fd: int, stack: contextlib.ExitStack) -> int:
+    if (size := os.fstat(fd).st_size) > MAX_IN_MEMORY_BYTES:
+        raise Malformed(f"it is larger than {MAX_IN_MEMORY_BYTES // 2**20} MiB")
+    copy = os.memfd_create("fits")
+    stack.callback(os.close, copy)
+    disk.write_at(copy, os.pread(fd, size, 0), 0)
+    return copy
 
 
 def _first_line(error: Exception) -> str:

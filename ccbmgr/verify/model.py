@@ -35,6 +35,7 @@ class Rule(StrEnum):
     CCB_MISSING = "ccb-missing"
     CCB_CAL = "ccb-cal"
     CCB_OVERFLOW = "ccb-overflow"
+    CCB_TROUBLES = "ccb-troubles"
     SAMPLER_PORT = "sampler-port"
     SAMPLER_AUTO = "sampler-auto"
     ACT_STATE_ROWS = "act-state-rows"

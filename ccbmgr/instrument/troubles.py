@@ -1,0 +1,43 @@
+"""What went wrong with a scan's data: on which ports, and when."""
+
+from collections.abc import Iterable, Mapping
+
+from msgspec import Struct
+
+from ccbmgr.base.text import name_ports
+
+MAX_TROUBLES = 32  # a file's header has room for this many
+MAX_SENSOR_TROUBLES = 8  # the server names its points, so only their number has no natural bound
+OTHER_SENSORS = "sensor.others"
+
+
+class Trouble(Struct, frozen=True):
+    """Times are seconds from the scan's true start. With no ports, it touches the whole scan."""
+
+    ports: tuple[int, ...]
+    first_s: float
+    last_s: float
+
+    def with_more(self, other: "Trouble") -> "Trouble":
+        ports = tuple(sorted({*self.ports, *other.ports}))
+        return Trouble(ports, min(self.first_s, other.first_s), max(self.last_s, other.last_s))
+
+
+Troubles = Mapping[str, Trouble]  # by the id of the message that told of it
+
+
+def merged(troubles: Troubles, more: Iterable[tuple[str, Trouble]]) -> dict[str, Trouble]:
+    result = dict(troubles)
+    for name, trouble in more:
+        if name.startswith("sensor.") and name not in result:
+            sensors = sum(known.startswith("sensor.") for known in result)
+            name = name if sensors < MAX_SENSOR_TROUBLES else OTHER_SENSORS
+        result[name] = result[name].with_more(trouble) if name in result else trouble
+    return result
+
+
+def describe(name: str, trouble: Trouble) -> str:
+    """As in `data.level on ports 9, 10 from 1.2 to 3 s`."""
+    where = f" on {name_ports(trouble.ports)}" if trouble.ports else ""
+    first, last = (f"{round(time_s, 3):.10g}" for time_s in (trouble.first_s, trouble.last_s))
+    return f"{name}{where} " + (f"at {first} s" if first == last else f"from {first} to {last} s")
