@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench soak clean
+.PHONY: demo test test-lowest lint docs bench soak vm-test clean
 
 demo: .venv/installed
 	$(BIN)/ccbmgr demo
@@ -24,6 +24,9 @@ bench: .venv/installed-dev
 
 soak: .venv/installed-dev
 	$(BIN)/python -m tests.bench.soak
+
+vm-test: .venv/installed-dev
+	$(BIN)/python -m tests.vm.run
 
 clean:
 	rm -rf .venv dist ccb-demo

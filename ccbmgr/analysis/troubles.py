@@ -2,11 +2,24 @@
 
 from collections.abc import Mapping
 
+from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader
+from ccbmgr.health.file_judge import FileJudge
+from ccbmgr.health.view import View
 from ccbmgr.instrument.setup import Diode
 from ccbmgr.instrument.troubles import Trouble
 
 
 def troubles_of(reader: CcbReader, diodes: Mapping[int, Diode]) -> dict[str, Trouble]:
-    """`diodes` has the diode of each port's own feed, as far as that is known."""
-    return reader.troubles or {}
+    """Those that the header records or, if it keeps no record, those that the rows show.
+
+    `diodes` has the diode of each port's own feed, as far as that is known.
+    """
+    if reader.troubles is not None:
+        return reader.troubles
+    cal_a = cal_a_from(reader.file.primary)
+    view = View.of_file(reader.setup, reader.ports, reader.slaves, cal_a, diodes)
+    judge = FileJudge(view, reader.start_ns)
+    for rows in reader.chunks():
+        judge.see(reader.as_batch(rows))
+    return judge.troubles

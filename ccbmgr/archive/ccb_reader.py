@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 
 from ccbmgr.archive.ccb_format import ARCHIVE, SPEC, Layout, setup_from
 from ccbmgr.archive.kinds import kind_of
+from ccbmgr.archive.statement import true_start_ns
 from ccbmgr.archive.trouble_cards import troubles_from
 from ccbmgr.base.errors import FileError, ParameterError
 from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, NS_PER_DAY, S_PER_DAY
 from ccbmgr.fits.reading import FitsFile, Rows, open_fits
-from ccbmgr.instrument.setup import Phase, Setup
+from ccbmgr.instrument.integrations import INTEGRATION, OVERFLOW, Batch, unix_ns, word_index
+from ccbmgr.instrument.setup import NPORTS_MAX, U32_MAX, Phase, Setup
 from ccbmgr.instrument.troubles import Trouble
 
 
@@ -110,6 +112,27 @@ class CcbReader:
         """The integration number that each time stands for."""
         steps = np.nan_to_num(self.steps(dmjd)).clip(-(2**61), 2**61)
         return np.asarray(np.rint(steps), dtype=np.int64)
+
+    @property
+    def start_ns(self) -> int:
+        """When integration 0 began. A file that does not say began with its first row."""
+        header = self.table.header
+        if "UTDSTART" in header and "UTCSTART" in header:
+            return true_start_ns(header)
+        return int(unix_ns(self.table.read(["DMJD"], 0, 1)["DMJD"]).sum())
+
+    def as_batch(self, rows: ScanData) -> Batch:
+        """The rows as the server sent them, but for the tag and the ports not recorded."""
+        ports = self.ports.tolist()
+        if not all(1 <= port <= NPORTS_MAX for port in ports):
+            raise FileError(f"{self.file.path}: its ports are not all from 1 to {NPORTS_MAX}")
+        batch = np.zeros(len(rows.dmjd), INTEGRATION)
+        batch["time_ns"] = unix_ns(rows.dmjd)
+        batch["number"] = self.numbers(rows.dmjd).clip(0, U32_MAX)
+        batch["words"][:, word_index(ports, self.phases)] = rows.data.filled(OVERFLOW)
+        for flag in ("cal_a", "cal_b", "usable", "slave_ok"):
+            batch[flag] = getattr(rows, flag)
+        return batch
 
     def _convert(self, rows: Rows) -> ScanData:
         shape = (len(rows), len(self.phases), len(self.ports))

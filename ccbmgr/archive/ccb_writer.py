@@ -1,55 +1,82 @@
 """Writing a scan's CCB file."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ccbmgr.archive import gbt
-from ccbmgr.archive.ccb_format import CELL_AXES, RUNNING, Layout, setup_cards
+from ccbmgr.archive.ccb_format import ARCHIVE, CELL_AXES, SPEC, Layout, setup_cards
+from ccbmgr.archive.open_files import OpenFiles
+from ccbmgr.archive.statement import statement_cards
+from ccbmgr.base import disk
+from ccbmgr.base.errors import DiskError
 from ccbmgr.base.times import mjd_and_second
-from ccbmgr.fits.header import Card, card_text, comments
-from ccbmgr.fits.stream import StreamingTable, Values
+from ccbmgr.fits.header import Card, Header, comments
+from ccbmgr.fits.stream import StreamingTable
 from ccbmgr.fits.table import Cells, Table
 from ccbmgr.instrument.integrations import OVERFLOW, Batch, cells, dmjd, regrouped, word_index
-from ccbmgr.instrument.plan import End, ScanPlan
+from ccbmgr.instrument.plan import ScanPlan, Statement
+from ccbmgr.instrument.troubles import MAX_TROUBLES
 
 # fitsio holds the GIL while it encodes, so this bounds the wait of every other thread.
 ENCODE_ROWS = 1000
 
 
 class CcbWriter:
-    """Creates the file, whole but for its rows. `start_ns` is when integration 0 began."""
+    """Nothing is created before the first rows. Every method blocks, and can raise DiskError."""
 
-    def __init__(self, path: Path, plan: ScanPlan, layout: Layout, start_ns: int) -> None:
-        self._layout = layout
+    def __init__(self, path: Path, plan: ScanPlan, layout: Layout, open_files: OpenFiles) -> None:
+        self.path = path
+        self.plan, self._layout, self._open_files = plan, layout, open_files
         self._index = word_index([port.number for port in plan.ports], plan.setup.phases)
-        table = _data_table(plan, layout, start_ns)
-        self._stream = StreamingTable(path, _description(plan, layout), table)
-        self._spanned = 0
+        self._stream: StreamingTable | None = None
+
+    @property
+    def exists(self) -> bool:
+        return self._stream is not None and not self._stream.gone
 
     @property
     def rows(self) -> int:
-        """How many are safely on disk."""
-        return 0 if self.deleted else self._stream.committed
+        """How many have been committed."""
+        return self._stream.committed if self._stream else 0
 
-    @property
-    def deleted(self) -> bool:
-        return self._stream.deleted
+    def take_over(self, statement: Statement) -> None:
+        """Go on with the file that an earlier run left open, in the layout that it has."""
+        with disk.writing(self.path), self.path.open("rb") as file:
+            primary = Header.read(file.fileno(), 0) or Header()
+        self._layout = ARCHIVE if primary.text("FITSVER") == ARCHIVE.fitsver else SPEC
+        table = _data_table(self.plan, self._layout, statement)
+        self._stream = StreamingTable.take_over(self.path, table)
 
-    def append(self, batches: Sequence[Batch]) -> None:
-        for part in regrouped(batches, ENCODE_ROWS):
-            self._stream.append(len(part), self._columns_of(part))
-            self._spanned = int(part["number"][-1]) + 1
+    def write(self, batches: Sequence[Batch], statement: Statement) -> None:
+        """Commit `batches`. After a passing error, none of them is, and they can be given again."""
+        stream = self._stream = self._stream or self._create(statement)
+        try:
+            for part in regrouped(batches, ENCODE_ROWS):
+                stream.append(len(part), self._columns_of(part))
+        except DiskError as error:
+            if not error.passing:
+                stream.commit(statement_cards(statement))  # keep the rows that did fit
+            raise
+        stream.commit(statement_cards(statement))
 
-    def commit(self) -> None:
-        if self._stream.appended > self._stream.committed:
-            self._stream.commit({"NMISSING": self._spanned - self._stream.appended})
+    def seal(self, statement: Statement) -> None:
+        if self._stream:
+            # So that the cause fits on its card.
+            reason = statement.reason.replace(str(self.path), "this file")
+            self._stream.seal(statement_cards(replace(statement, reason=reason)))
 
-    def close(self, end: End, reason: str, spanned: int) -> None:
-        """Finish the file. Whatever the scan spanned and is not committed counts as missing."""
-        reason = reason.replace(str(self._stream.path), "this file")  # so that the cause fits
-        self._stream.close(end_values(end, reason, spanned - self.rows))
+    def close(self) -> None:
+        if self._stream:
+            self._stream.close()
+
+    def _create(self, statement: Statement) -> StreamingTable:
+        table = _data_table(self.plan, self._layout, statement)
+        with self._open_files.creating(self.path):
+            earlier_hdus = _description(self.plan, self._layout)
+            return StreamingTable.create(self.path, earlier_hdus, table, spare_cards=MAX_TROUBLES)
 
     def _columns_of(self, batch: Batch) -> Cells:
         data = cells(batch, self._index)
@@ -67,10 +94,6 @@ class CcbWriter:
             "OVRFLOW": overflow,
             "DATA": data,
         }
-
-
-def end_values(end: End, reason: str, missing: int) -> Values:
-    return {"NMISSING": missing, "SCANEND": end.value, "ENDCAUSE": card_text(reason)}
 
 
 def row_bytes(plan: ScanPlan, layout: Layout) -> int:
@@ -104,9 +127,9 @@ def _description(plan: ScanPlan, layout: Layout) -> bytes:
     )
 
 
-def _data_table(plan: ScanPlan, layout: Layout, start_ns: int) -> Table:
+def _data_table(plan: ScanPlan, layout: Layout, statement: Statement) -> Table:
     columns = layout.data_columns(len(plan.setup.phases), len(plan.ports))
-    mjd, second = mjd_and_second(start_ns)
+    mjd, second = mjd_and_second(statement.start_ns)
     cards = [
         *(
             Card(f"TDESC{number}", CELL_AXES, "the axes, fastest first")
@@ -118,8 +141,7 @@ def _data_table(plan: ScanPlan, layout: Layout, start_ns: int) -> Table:
         Card("UTDSTART", mjd, "[d] MJD on which the scan really began"),
         Card("UTCSTART", second, "[s] when it began, since midnight UTC"),
         Card("NPLANNED", plan.expected, "integrations that the scan was to have"),
-        Card("NMISSING", 0, "integrations spanned that have no row"),
-        Card("SCANEND", RUNNING, "how the scan ended"),
-        Card("ENDCAUSE", "", "why, if there is more to say"),
+        # The file begins with no rows, and so with none missing.
+        *statement_cards(Statement(statement.start_ns, missing=0, troubles={})),
     ]
     return Table("DATA", columns, cards)

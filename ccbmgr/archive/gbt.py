@@ -22,9 +22,8 @@ def file_name(unix_s: float) -> str:
     return utc(unix_s).strftime("%Y_%m_%d_%H:%M:%S.fits")
 
 
-def scan_path(data_dir: Path, plan: ScanPlan, folder: str | None = None) -> Path:
-    """Where the scan's file goes: that of the device, unless `folder` names another."""
-    return data_dir / plan.project / (folder or plan.device) / file_name(plan.start_s)
+def scan_path(data_dir: Path, project: str, folder: str, start_s: float) -> Path:
+    return data_dir / project / folder / file_name(start_s)
 
 
 def is_ours(gbtmcver: object) -> bool:

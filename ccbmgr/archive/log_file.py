@@ -1,5 +1,6 @@
 """Monitor readings, in the log files of Software Project Note 4."""
 
+import contextlib
 import itertools
 import os
 import re
@@ -10,6 +11,7 @@ import numpy as np
 
 from ccbmgr.archive import gbt
 from ccbmgr.archive.open_files import OpenFiles
+from ccbmgr.base.errors import DiskError
 from ccbmgr.base.times import NS_PER_S
 from ccbmgr.fits.header import Card, card_text, comments
 from ccbmgr.fits.stream import StreamingTable
@@ -40,19 +42,27 @@ class MonitorLog:
         points, time = sorted(values), float(dmjd(np.array([time_ns]))[0])
         follows = self._describes == (points, simulated) and time > self._last_time
         old = self._stream
-        if old and (not follows or old.committed >= ROWS_PER_FILE or old.deleted):
-            self.close()
+        if old and (not follows or old.committed >= ROWS_PER_FILE):
+            with contextlib.suppress(DiskError):  # that is no reason to lose this sample
+                self.close()
         if self._stream is None:
             self._names = _column_names(points)
             self._stream = self._begin(time_ns // NS_PER_S, time, simulated)
         self._describes, self._last_time = (points, simulated), time
-        self._stream.append(1, {"DMJD": time, **{n: values[p] for p, n in self._names.items()}})
-        self._stream.commit({})
+        try:
+            self._stream.append(1, {"DMJD": time, **{n: values[p] for p, n in self._names.items()}})
+            self._stream.commit()
+        except DiskError:
+            if self._stream.gone or self._stream.taken:  # otherwise it is opened again
+                self._describes = None
+            raise
 
     def close(self) -> None:
+        """A file that cannot be sealed now stays on the list of open files."""
         if self._stream:
             stream, self._stream = self._stream, None
-            stream.close({})
+            with contextlib.closing(stream):
+                stream.seal()
             self._open_files.forget(stream.path)
 
     def _begin(self, first_s: int, first_dmjd: float, simulated: bool) -> StreamingTable:
@@ -74,7 +84,7 @@ class MonitorLog:
             first_s += 1
         primary = gbt.primary_hdu(gbt.WRITER, "2.1", simulated, cards)
         with self._open_files.creating(path):
-            return StreamingTable(path, primary, Table(SAMPLER, columns))
+            return StreamingTable.create(path, primary, Table(SAMPLER, columns))
 
 
 def _column_names(points: Sequence[str]) -> dict[str, str]:

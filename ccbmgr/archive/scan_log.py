@@ -6,6 +6,7 @@ The file is small, so each change writes it anew and renames it into place.
 import contextlib
 import fcntl
 import os
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from pathlib import Path
 from ccbmgr.archive import gbt
 from ccbmgr.base import disk
 from ccbmgr.base.times import NS_PER_S, from_iso, iso, mjd_and_second, utc
+from ccbmgr.fits.header import Header
 from ccbmgr.fits.reading import Malformed, open_fits
 from ccbmgr.fits.table import Column, Table, finished_hdu
 
@@ -22,6 +24,7 @@ COLUMNS = (
     Column("FILEPATH", "192A", "none", "a file of the scan, or a marker"),
 )
 STARTING, FINISHED = "SCAN STARTING AT", "SCAN FINISHED AT"
+LOCK_PATIENCE_S, LOCK_RETRY_S = 10.0, 0.02
 
 
 @dataclass(frozen=True)
@@ -38,10 +41,12 @@ class LoggedScan:
 
     @classmethod
     def of(cls, ccb_path: Path) -> "LoggedScan":
-        with open_fits(ccb_path) as file:
-            header = file.primary
-            start_s = int(from_iso(header["DATE-OBS"]))
-            return cls(ccb_path, header["PROJID"], header["SCAN"], start_s, header["SIMULATE"] == 1)
+        with ccb_path.open("rb") as file:
+            primary = Header.read(file.fileno(), 0) or Header()
+        start_s, simulated = from_iso(primary.text("DATE-OBS")), primary.integer("SIMULATE") == 1
+        return cls(
+            ccb_path, primary.text("PROJID"), primary.integer("SCAN"), int(start_s), simulated
+        )
 
 
 def log_scan(scan: LoggedScan, finished_s: float | None = None) -> None:
@@ -69,7 +74,7 @@ def _read(scan: LoggedScan) -> tuple[bytes, bytes, set[str]]:
     if not scan.log_path.exists():
         cards = [gbt.TELESCOPE, gbt.project_card(scan.project)]
         return gbt.primary_hdu("ScanLog", "2.1", scan.simulated, cards), b"", set()
-    with open_fits(scan.log_path) as file:
+    with open_fits(scan.log_path, in_memory=True) as file:
         table = file.table("ScanLog")
         width = sum(column.dtype.itemsize for column in COLUMNS)
         usual = list(table.columns) == [column.name for column in COLUMNS]
@@ -93,8 +98,22 @@ def _locked(folder: Path) -> Iterator[None]:
     """Two devices can share a project folder, and so its log."""
     fd = os.open(folder, os.O_RDONLY)
     try:
-        with contextlib.suppress(OSError):  # NFS cannot lock a folder
-            fcntl.flock(fd, fcntl.LOCK_EX)
+        give_up = time.monotonic() + LOCK_PATIENCE_S
+        while _is_held(fd):
+            if time.monotonic() > give_up:
+                raise OSError(
+                    f"another process has kept its folder locked for {LOCK_PATIENCE_S:g} s"
+                )
+            time.sleep(LOCK_RETRY_S)
         yield
     finally:
         os.close(fd)
+
+
+def _is_held(fd: int) -> bool:
+    """Take the lock, unless another has it. Where a folder cannot be locked, nobody has."""
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False

@@ -1,12 +1,18 @@
 """Putting bytes on disk so that a crash leaves either the old state or the new."""
 
 import contextlib
+import errno
 import fcntl
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
 from ccbmgr.base.errors import DiskError, cause_of
+
+# What a network file system says when its server has been away, or has forgotten our lock.
+_PASSING = frozenset(
+    {errno.EIO, errno.ESTALE, errno.ENOLCK, errno.EAGAIN, errno.ETIMEDOUT, errno.EHOSTDOWN}
+)
 
 
 @contextlib.contextmanager
@@ -15,7 +21,8 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise DiskError(f"cannot write {path}: {cause_of(error)}") from None
+        passing = error.errno in _PASSING
+        raise DiskError(f"cannot write {path}: {cause_of(error)}", passing) from None
 
 
 def write_at(fd: int, data: bytes | memoryview, offset: int) -> None:
@@ -45,30 +52,60 @@ def draft_of(path: Path) -> Path:
     return path.with_name(f".{path.name}.part")
 
 
-def create(path: Path, content: bytes, *, replace: bool = False) -> int:
-    """Make `path` appear with all of `content` at once. Returns its descriptor, locked.
+def remove_leftovers(path: Path) -> None:
+    """Remove the other names that a crash can leave for `path`: its draft, and NFS's `.nfsXXXX`."""
+    with contextlib.suppress(OSError):
+        draft_of(path).unlink(missing_ok=True)
+        if path.stat().st_nlink > 1:
+            for twin in path.parent.glob(".nfs*"):
+                if twin.samefile(path):
+                    twin.unlink()
 
-    The lock tells `recover` that the file is being written. It dies with its process.
-    """
-    make_folder(path.parent)
-    draft = draft_of(path)
-    draft.unlink(missing_ok=True)
-    fd = os.open(draft, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+
+def open_locked(path: Path) -> int:
+    """Open a file to write. The lock tells others so, and dies with its process."""
+    fd = os.open(path, os.O_RDWR)
     try:
-        try:
-            fcntl.flock(fd, fcntl.LOCK_EX)
-            write_at(fd, content, 0)
-            os.fsync(fd)
-            (os.replace if replace else os.link)(draft, path)  # link never overwrites
-        finally:
-            draft.unlink(missing_ok=True)
-        sync_folder(path.parent)
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError:
         os.close(fd)
         raise
     return fd
 
 
+def create(path: Path, content: bytes) -> int:
+    """Make `path` appear with all of `content` at once. Returns its descriptor, locked."""
+    with _draft(path, content) as draft:
+        os.link(draft, path)  # a link never overwrites
+        # By its own name: NFS keeps a name that is removed while it is open, as `.nfsXXXX`.
+        fd = os.open(path, os.O_RDWR)
+        try:
+            fcntl.flock(fd, fcntl.LOCK_EX)  # a reader may be testing the lock
+            draft.unlink()
+            sync_folder(path.parent)
+        except OSError:
+            os.close(fd)
+            raise
+    return fd
+
+
 def write_file(path: Path, content: bytes, *, replace: bool = False) -> None:
     with writing(path):
-        os.close(create(path, content, replace=replace))
+        with _draft(path, content) as draft:
+            (os.replace if replace else os.link)(draft, path)
+        sync_folder(path.parent)
+
+
+@contextlib.contextmanager
+def _draft(path: Path, content: bytes) -> Iterator[Path]:
+    """`content`, safe on disk under the draft's name until the block ends."""
+    make_folder(path.parent)
+    draft = draft_of(path)
+    draft.unlink(missing_ok=True)
+    try:
+        with draft.open("xb", buffering=0) as file:
+            write_at(file.fileno(), content, 0)
+            os.fsync(file.fileno())
+        yield draft
+    finally:
+        draft.unlink(missing_ok=True)

@@ -37,7 +37,11 @@ class ServerRefused(LinkError):
 
 
 class DiskError(CcbError):
-    """Something cannot be written."""
+    """Something cannot be written. The cause is `passing` if a later try may well succeed."""
+
+    def __init__(self, text: str, passing: bool = False) -> None:
+        super().__init__(text)
+        self.passing = passing
 
 
 class FileError(CcbError):

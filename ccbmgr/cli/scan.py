@@ -3,29 +3,27 @@
 import contextlib
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import click
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from ccbmgr.base.fields import fields_of
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import echo_json, json_option, parse_assignments, with_client
-from ccbmgr.control.client import CallRefused, Client, NoReply, ScanStatus
-from ccbmgr.scan.parameters import Parameters
+from ccbmgr.control.client import Client, NoReply, ScanStatus
 
 POLL_S = 0.1
 
 
 @contextlib.contextmanager
-def counting_interrupts(*more: int) -> Iterator[list[int]]:
-    """Note Ctrl-C, SIGTERM and `more` signals in a list, so that none cuts a call in half."""
+def _counting_interrupts() -> Iterator[list[int]]:
+    """Note Ctrl-C and SIGTERM in a list, so that neither cuts a call in half."""
     seen: list[int] = []
     before = {
         number: signal.signal(number, lambda number, _: seen.append(number))
-        for number in (signal.SIGINT, signal.SIGTERM, *more)
+        for number in (signal.SIGINT, signal.SIGTERM)
     }
     try:
         yield seen
@@ -34,7 +32,12 @@ def counting_interrupts(*more: int) -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def run_scan(client: Client, starttime: str | None = None) -> ScanStatus:
+def run_scan(
+    client: Client,
+    starttime: str | None = None,
+    parameters: Mapping[str, object] | None = None,
+    once: bool = False,
+) -> ScanStatus:
     """Start a scan and show its progress until it ends. Ctrl-C stops it."""
     columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn())
     console = Console(stderr=True)
@@ -45,8 +48,8 @@ def run_scan(client: Client, starttime: str | None = None) -> ScanStatus:
         transient=True,
         disable=not console.is_terminal,
     )
-    with counting_interrupts() as interrupts, bar:
-        status = client.start(starttime)
+    with _counting_interrupts() as interrupts, bar:
+        status = client.start(starttime, parameters, once=once)
         ours = status["scan"]
         assert ours is not None
         task = bar.add_task("", total=ours["expected"])
@@ -74,20 +77,6 @@ def _is_same(one: ScanStatus, other: ScanStatus) -> bool:
     return (one["number"], one["start"]) == (other["number"], other["start"])
 
 
-@contextlib.contextmanager
-def _undone_if_refused(client: Client, values: dict[str, object]) -> Iterator[None]:
-    before = client.get_param()
-    after = client.set_param(**values) if values else before
-    try:
-        yield
-    except CallRefused:
-        # swtype, bswfreq and tint follow from the others.
-        if changed := {n: before[n] for n in fields_of(Parameters) if before[n] != after[n]}:
-            with contextlib.suppress(CallRefused):  # another client has started a scan with them
-                client.set_param(**changed)
-        raise
-
-
 @click.command()
 @click.argument("assignments", metavar="[NAME=VALUE]...", nargs=-1)
 @click.option("--start", metavar="TIME", help="ISO 8601, in UTC.  [default: the earliest]")
@@ -99,10 +88,11 @@ def scan(
 ) -> None:
     """Run a scan, and print its file's path.
 
-    Any NAME=VALUE is set first, as by `ccbmgr set`. Ctrl-C stops the scan and keeps its data.
+    Any NAME=VALUE is set as by `ccbmgr set`, but only if the scan is armed. Ctrl-C stops the scan
+    and keeps its data.
     """
-    with _undone_if_refused(client, parse_assignments(assignments)):
-        result = client.start(start)["scan"] if no_wait else run_scan(client, start)
+    values = parse_assignments(assignments)
+    result = client.start(start, values)["scan"] if no_wait else run_scan(client, start, values)
     assert result is not None
     status = client.get_status()
     click.echo(f"Scan {show.describe_scan(result)}{show.bracketed_cautions(status)}", err=True)

@@ -1,6 +1,5 @@
 """`ccbmgr selftest`."""
 
-import signal
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.base.text import name_ports, printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import echo_json, json_option, with_client
-from ccbmgr.cli.scan import counting_interrupts, run_scan
+from ccbmgr.cli.scan import run_scan
 from ccbmgr.control.client import Client
 from ccbmgr.fits.reading import open_fits
 from ccbmgr.instrument.integrations import pattern_words, word_index
@@ -26,18 +25,10 @@ PARAMETERS = {"selftest": True, "projectId": "SELFTEST", "source": "selftest", "
 def selftest(client: Client, length: float, as_json: bool) -> None:
     """Scan the server's test pattern, and check every cell.
 
-    The scan goes to the project SELFTEST, and the parameters are put back afterwards. Run it on a
+    The scan goes to the project SELFTEST, and changes no parameter. Run it on a
     host that sees the data folder.
     """
-    changes = {**PARAMETERS, "scanLength": length}
-    before = client.get_param()
-    with counting_interrupts(signal.SIGHUP):  # a lost terminal must not leave the pattern on
-        client.set_param(**changes)
-        try:
-            scan = run_scan(client)
-        finally:
-            client.set_param(**{name: before[name] for name in (*changes, "scanNumber")})
-
+    scan = run_scan(client, parameters={**PARAMETERS, "scanLength": length}, once=True)
     result: dict[str, Any] = {"cells": 0, "wrong_cells": 0, "wrong_ports": [], "bad_slaves": []}
     if scan["path"]:
         result = _compare(Path(scan["path"]))

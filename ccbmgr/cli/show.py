@@ -49,7 +49,7 @@ def describe_scan(scan: ScanStatus) -> str:
     reason = f" ({scan['reason']})" if scan.get("reason") else ""
     rows = f"{scan['rows']} of {scan['expected']} rows, {scan['missing']} missing"
     troubles = "".join(
-        f"; {trouble_name(message_id)} on {name_ports(ports)}"
+        f"; {trouble_name(message_id)}" + (f" on {name_ports(ports)}" if ports else "")
         for message_id, ports in scan.get("troubles", {}).items()
     )
     return printable(f"{scan['number']}{end}: {rows}{reason}{troubles}")

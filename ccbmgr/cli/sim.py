@@ -22,10 +22,11 @@ from ccbmgr.sim.console import PtyConsole
 from ccbmgr.sim.faults import KINDS, parse_fault
 from ccbmgr.sim.replay import Replay
 from ccbmgr.sim.server import Simulator
-from ccbmgr.sim.signal import Wiring
+from ccbmgr.sim.signal import Scene, Wiring
 
 log = logging.getLogger(__name__)
 
+COUNTS = click.FloatRange(0, 10_000)
 PORT = click.IntRange(0, 65535)
 FAULTS_HELP = "\b\nFaults (those marked * last until they are cleared):\n" + show.table(
     ("", kind.usage + " *" * kind.lasts, kind.help) for kind in KINDS.values()
@@ -56,6 +57,9 @@ def _check_faults(
     help="max sends each scan as fast as the manager reads it.",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, help="For the gains and the noise.")
+@click.option("--source", type=COUNTS, default=20, show_default=True, help="Its counts a sample.")
+@click.option("--mains", type=COUNTS, default=0, help="Add pick-up of this many counts at 60 Hz.")
+@click.option("--knee", type=click.FloatRange(0, 100), default=0, help="Add 1/f noise, to this Hz.")
 @click.option("--replay", type=PATH, help="Serve this recorded CCB file in every scan.")
 @click.option("--console", type=PATH, help="Offer a serial console, linked from this path.")
 @click.option(
@@ -74,6 +78,9 @@ def sim(
     config: Path | None,
     speed: str,
     seed: int,
+    source: float,
+    mains: float,
+    knee: float,
     replay: Path | None,
     console: Path | None,
     faults: tuple[str, ...],
@@ -97,7 +104,8 @@ def sim(
             log.info("To replay it, from the defaults: ccbmgr scan %s", " ".join(assignments))
         if console:
             parts["console"] = stack.enter_context(contextlib.closing(PtyConsole(console)))
-        simulator = Simulator(seed=seed, flat_out=speed == "max", **parts)
+        scene = Scene(source, mains, knee)
+        simulator = Simulator(seed=seed, scene=scene, flat_out=speed == "max", **parts)
         for fault in faults:
             simulator.inject(fault)
         asyncio.run(_run(simulator, host, ports, stdin))

@@ -2,20 +2,24 @@
 
 from typing import Any
 
-from ccbmgr.base.errors import ParameterError
+from ccbmgr.base.errors import ParameterError, RequestError
+from ccbmgr.base.text import quoted
+from ccbmgr.base.worker import Worker
+from ccbmgr.control.protocol import CALLER
 from ccbmgr.daemon.manager import Manager
-from ccbmgr.daemon.state_file import ScanRecord
+from ccbmgr.daemon.planner import Order
+from ccbmgr.scan.account import ScanRecord
 from ccbmgr.scan.observer import parse_observer
 from ccbmgr.scan.parameters import FIELDS, field_named
-from ccbmgr.scan.start_time import as_list, choose_start, earliest_start
+from ccbmgr.scan.start_time import as_list, earliest_start, named_start
 from ccbmgr.scan.states import IDLE, State
 
 Json = dict[str, Any]
 
 
 class Calls:
-    def __init__(self, manager: Manager, device: str) -> None:
-        self._manager, self._device = manager, device
+    def __init__(self, manager: Manager, device: str, parser: Worker) -> None:
+        self._manager, self._device, self._parser = manager, device, parser
         self._machine, self._planner = manager.machine, manager.planner
 
     async def get_status(self) -> Json:
@@ -37,7 +41,8 @@ class Calls:
 
     async def configure(self, text: str, origin: str = "the configuration") -> Json:
         """As set_param, from an observer's file. Adds `requested` and `passed_over`."""
-        observer = parse_observer(text, origin, self._device)
+        # In a thread, since a megabyte of text takes a second.
+        observer = await self._parser.run(parse_observer, text, origin, self._device)
         try:
             values = await self._set("configure", observer.values)
         except ParameterError as error:
@@ -46,44 +51,49 @@ class Calls:
 
     async def on(self) -> Json:
         """Go to Ready. With the server down, the state stays Off and the manager keeps trying."""
-        await self._manager.switch("on", State.READY)
+        await self._manager.switch("on", State.READY, CALLER.get())
         return self._manager.status()
 
     async def off(self) -> Json:
         """Close the link to the server, and leave it closed."""
-        await self._manager.switch("off", State.OFF)
+        await self._manager.switch("off", State.OFF, CALLER.get())
         return self._manager.status()
 
     async def standby(self) -> Json:
         """Keep the link and the monitoring, but stop the integrations."""
-        await self._manager.switch("standby", State.STANDBY)
+        await self._manager.switch("standby", State.STANDBY, CALLER.get())
         return self._manager.status()
 
     async def prepare(self) -> Json:
         """Read the cabling again, and load the parameters into the server."""
-        await self._manager.prepare()
+        await self._manager.prepare(CALLER.get())
         return self._manager.status()
 
     async def earliest_start(self) -> tuple[bool, list[int]]:
         """[true, [Y, M, D, h, m, s, 0]] in UTC: the first whole second at least 1 s away."""
         return True, as_list(earliest_start(self._manager.clock.now()))
 
-    async def start(self, starttime: Any = None) -> Json:
-        """Prepare, and arm a scan for `starttime` or the earliest. Returns once Committed."""
+    async def start(self, starttime: Any = None, parameters: Any = None, once: Any = False) -> Json:
+        """Set `parameters` and arm a scan, or do neither. Returns once Committed."""
         self._machine.require("start", State.READY)
-        await self._manager.start(choose_start(starttime, self._manager.clock.now()))
+        if not isinstance(parameters, dict | None):
+            raise RequestError(f"parameters must be an object, not {quoted(parameters)}")
+        if not isinstance(once, bool):
+            raise RequestError(f"once must be true or false, not {quoted(once)}")
+        start_s = None if starttime is None else named_start(starttime, self._manager.clock.now())
+        await self._manager.start(Order(CALLER.get(), parameters or {}, start_s, once=once))
         status = self._manager.status()
         await self._manager.state_file.saved()
         return status
 
     async def stop(self) -> Json:
         """End the scan, keeping all that is under way. Returns once the file is closed."""
-        await self._manager.end_scan(self._machine.stop)
+        await self._manager.end_scan("stop", CALLER.get())
         return self._manager.status()
 
     async def abort(self) -> Json:
         """End the scan at once, keeping what has arrived. Returns once the file is closed."""
-        await self._manager.end_scan(self._machine.abort)
+        await self._manager.end_scan("abort", CALLER.get())
         return self._manager.status()
 
     async def get_sensors(self) -> Json:
@@ -104,7 +114,7 @@ class Calls:
         if "ports" in changes:  # they may have just been cabled
             cabled = await self._planner.read_cabling()
             self._machine.require(call, *IDLE)
-        self._planner.change(changes, cabled)
+        self._planner.change(changes, cabled, CALLER.get())
         values = self._planner.values()
         await self._manager.state_file.saved()
         return values

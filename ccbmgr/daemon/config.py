@@ -55,6 +55,9 @@ class ServerConfig(Struct, frozen=True):
     clock_tolerance: Annotated[
         float, Meta(description="Seconds by which its clock may differ from the host's.", gt=0)
     ] = 0.5
+    start_lead: Annotated[
+        float, Meta(description="The least seconds from arming a scan to its tick.", ge=0.05, le=10)
+    ] = 0.3
 
     def __post_init__(self) -> None:
         if self.control_port == self.telemetry_port:
@@ -103,6 +106,9 @@ class FitsConfig(Struct, frozen=True):
     keep_free_mb: Annotated[
         int, Meta(description="A scan is refused if it would leave less free.", ge=0)
     ] = 0
+    warn_free_mb: Annotated[
+        int, Meta(description="Warn when less than this is free, beyond keep_free_mb.", ge=0)
+    ] = 200
     buffer_integrations: Annotated[
         int, Meta(description="How many can wait for a slow disk.", ge=1000, le=10**7)
     ] = 120_000
@@ -137,6 +143,7 @@ class Config(Struct, frozen=True):
         ),
     ] = "CCB26_40"
     cabling: Annotated[str, _path("The cabling file; if absent, the shipped Ka-band one.")] = ""
+    cal_file: Annotated[str, _path("The receiver's cal file, for the live Tsys.")] = ""
     cal_a: Annotated[Diode, Meta(description="Which diode cal A drives.")] = "XL"
     slaves: Annotated[
         tuple[Annotated[int, Meta(ge=0, lt=NSLAVES)], ...],
@@ -183,12 +190,16 @@ def load_config(path: Path) -> Config:
         return {name: os.path.realpath(folder / os.path.expanduser(v)) for name, v in given.items()}
 
     fits, control, console = config.fits, config.control, config.console
+    for name in ("requests", "events"):
+        scheme, _, place = getattr(control, name).partition("://")
+        if scheme == "ipc" and not place.startswith(("@", "*")):  # those two name no file
+            control = replace(control, **{name: f"ipc://{folder / os.path.expanduser(place)}"})
     if console.url and "://" not in console.url:
         # Links are left as they are: one in /dev/serial may lead elsewhere after replugging.
         console = replace(console, url=str(folder / os.path.expanduser(console.url)))
     return replace(
         config,
-        **absolute(config, "cabling"),
+        **absolute(config, "cabling", "cal_file"),
         console=console,
         fits=replace(fits, **absolute(fits, "data_dir", "log_dir")),
         control=replace(

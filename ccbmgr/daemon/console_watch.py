@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ccbmgr.base.errors import cause_of
-from ccbmgr.base.severity import Severity
 from ccbmgr.base.times import Clock, iso
 from ccbmgr.daemon.config import Config
-from ccbmgr.daemon.ledger import Publish
+from ccbmgr.daemon.events import Publish
+from ccbmgr.health.catalogue import CONSOLE, DISK_CONSOLE
 from ccbmgr.health.messages import Messages
 from ccbmgr.link.console import ConsoleReader
 
@@ -63,18 +63,11 @@ class ConsoleWatch:
             return list(self._lines)
 
     def _report(self) -> None:
-        problems = {
-            "console": self._port_problem
-            and f"The console {self._console.url} cannot be read: {self._port_problem}. "
-            "Scans are not affected. Check its cable; it is reopened by itself.",
-            "disk.console": self._file_problem
-            and f"The console is not being recorded: {self._file_problem}. Check log_dir.",
-        }
-        for message_id, text in problems.items():
-            if text:
-                self._messages.post(message_id, Severity.WARNING, text)
-            else:
-                self._messages.clear(message_id)
+        port, file = self._port_problem, self._file_problem
+        self._messages.keep(
+            CONSOLE, port and f"The console {self._console.url} cannot be read: {port}"
+        )
+        self._messages.keep(DISK_CONSOLE, file and f"The console is not being recorded: {file}")
 
     def _note_problem(self, problem: str | None) -> None:
         self._port_problem = problem

@@ -1,20 +1,21 @@
-"""Watching every integration, between scans too, for the quick look and the quality checks."""
+"""Watching every integration, between scans too, for the quick look and the checks on the data."""
 
-from ccbmgr.base.severity import Severity
-from ccbmgr.daemon.ledger import Publish
+from ccbmgr.daemon.events import Publish
+from ccbmgr.health.catalogue import DATA_NONE
+from ccbmgr.health.judge import Finding, Judge
 from ccbmgr.health.limits import QualityLimits
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.quality import Quality
-from ccbmgr.health.window import Reducer, View
+from ccbmgr.health.quicklook import QuickLook
+from ccbmgr.health.view import View
 from ccbmgr.instrument.cabling import Port
-from ccbmgr.instrument.integrations import INTRA_SCAN, Batch
+from ccbmgr.instrument.integrations import Batch, joined
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.setup import Diode, Setup
 
-WINDOW_S = 0.09  # just under the driver's nap, which makes ten windows a second
-WINDOW_MAX_ROWS = 4000
+LOOK_EVERY_S = 0.09  # just under the driver's nap, which makes ten looks a second
+LOOK_MAX_ROWS = 400  # a backlog is old news, so only its end is shown
 SHORT_CAL_S = 0.4  # a cal step that ends sooner would show only as a stray spike
-SETTLE_S = 0.25  # for integrations under an old set-up to drain
 STALE_S = 3.0
 
 
@@ -22,65 +23,68 @@ class DataWatch:
     def __init__(
         self, limits: QualityLimits, cal_a: Diode, messages: Messages, publish: Publish
     ) -> None:
-        self._quality = Quality(limits, messages)
-        self._cal_a, self._messages, self._publish = cal_a, messages, publish
-        self._idle_setup: Setup | None = None
-        self._idle_from = 0.0
-        self._reducer: Reducer | None = None
-        self._pending: list[Batch] = []
-        self._published_at = self._sky_at = 0.0
-        self._heard_at = 0.0
+        self._quality = Quality(messages)
+        self._limits, self._cal_a = limits, cal_a
+        self._messages, self._publish = messages, publish
+        self._run: tuple[int | None, Setup, tuple[Port, ...]] | None = None  # its tag comes first
+        self._judge: Judge
+        self._quick_look: QuickLook
+        self._unshown: list[Batch] = []
+        self._shown_at = self._sky_at = self._arrived_at = 0.0
         self._due_every_s: float | None = None
 
-    def idle_setup(self, setup: Setup | None, now: float) -> None:
-        """Say under which set-up the intra-scans run from now on."""
-        if setup != self._idle_setup:
-            self._idle_setup, self._idle_from = setup, now + SETTLE_S
+    def arrival(self, now: float) -> None:
+        self._arrived_at = now
 
-    def see(self, batch: Batch, plan: ScanPlan | None, ports: tuple[Port, ...], now: float) -> None:
-        """Take a batch, given the scan under way and the ports in use."""
-        self._heard_at = now
-        tag = batch["tag"][-1]
-        if plan and tag == plan.tag:
-            view = View(plan.setup, plan.ports, self._cal_a)
-        elif tag == INTRA_SCAN and self._idle_setup and ports and now >= self._idle_from:
-            view = View(self._idle_setup, ports, self._cal_a)
-        else:
-            return
-        if self._reducer is None or self._reducer.view != view:
-            self._look(now)
-            self._reducer = Reducer(view)
-        same = batch["tag"] == tag
-        self._pending.append(batch if same.all() else batch[same])
-        if now - self._published_at >= WINDOW_S or sum(map(len, self._pending)) >= WINDOW_MAX_ROWS:
-            self._look(now)
+    def see_scan(self, batch: Batch, plan: ScanPlan, start_ns: int, now: float) -> list[Finding]:
+        """Take the rows that go to a scan's file."""
+        return self._see(batch, (plan.tag, plan.setup, plan.ports), start_ns, now)
+
+    def see_intra_scan(
+        self, batch: Batch, setup: Setup, ports: tuple[Port, ...], now: float
+    ) -> None:
+        # Numbers begin again with each intra-scan, and an earlier one may have had another set-up.
+        numbers = batch["number"]
+        if len(restarts := (numbers[1:] <= numbers[:-1]).nonzero()[0]):
+            batch = batch[restarts[-1] + 1 :]
+        if ports:
+            self._see(batch, (None, setup, ports), None, now)
 
     def tick(self, due_every_s: float | None, now: float) -> None:
         """`due_every_s` is how often integrations should come, or None if they should not."""
         if due_every_s is None or due_every_s != self._due_every_s:
-            self._due_every_s, self._heard_at = due_every_s, now
-        if due_every_s is None:
-            self._pending.clear()
+            self._due_every_s, self._arrived_at = due_every_s, now
+        silent = now - self._arrived_at > STALE_S + (due_every_s or 0)
+        if due_every_s is None or silent:
             self._quality.reset()
-        if now - self._heard_at > STALE_S + (due_every_s or 0):
-            self._quality.reset()
-            self._messages.post(
-                "data.none",
-                Severity.ERROR,
-                "The CCB server is linked but sends no integrations. Check its log and its "
-                "console; `ccbmgr off` and then `ccbmgr on` starts it afresh.",
-            )
-        else:
-            self._messages.clear("data.none")
+        silence = "The CCB server is linked but sends no integrations"
+        self._messages.keep(DATA_NONE, silence if silent else None)
 
-    def _look(self, now: float) -> None:
-        if not (self._reducer and self._pending):
+    def _see(
+        self,
+        batch: Batch,
+        run: tuple[int | None, Setup, tuple[Port, ...]],
+        start_ns: int | None,
+        now: float,
+    ) -> list[Finding]:
+        if run != self._run:
+            view = View.of(*run[1:], self._cal_a)
+            self._run, self._unshown = run, []
+            self._judge, self._quick_look = Judge(view, self._limits), QuickLook(view)
+            self._quality.keep_to(view.ports)
+        findings = self._judge.see(batch, start_ns)
+        self._quality.report(findings, now)
+        self._show(batch, now)
+        return findings
+
+    def _show(self, batch: Batch, now: float) -> None:
+        enough = len(batch) >= LOOK_MAX_ROWS
+        self._unshown = [batch[-LOOK_MAX_ROWS:]] if enough else [*self._unshown, batch]
+        if now - self._shown_at < LOOK_EVERY_S:
             return
-        batches, self._pending = self._pending, []
-        window = self._reducer.reduce(batches)
-        self._quality.check(window, now)
-        self._sky_at = now if window.of_sky else self._sky_at
-        in_short_cal_step = 0 < now - self._sky_at < SHORT_CAL_S
-        if now - self._published_at >= WINDOW_S and not in_short_cal_step:
-            self._published_at = now
-            self._publish("quicklook", window.quicklook())
+        look, of_sky = self._quick_look.of(joined(self._unshown))
+        self._unshown = []
+        self._sky_at = now if of_sky else self._sky_at
+        if not 0 < now - self._sky_at < SHORT_CAL_S:
+            self._shown_at = now
+            self._publish("quicklook", look)

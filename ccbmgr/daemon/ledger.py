@@ -1,222 +1,175 @@
-"""The life of each scan on the disk's side: its recorder, its record, and what is said of it."""
+"""The life of each scan's account: opened, recorded, saved, announced and settled."""
 
+import asyncio
+import dataclasses
 import logging
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 import msgspec
-from msgspec.structs import replace
 
-from ccbmgr.archive.ccb_format import LAYOUTS, RUNNING
-from ccbmgr.archive.recovery import recover_open_files
-from ccbmgr.archive.scan_files import DataFolder, ScanFiles
-from ccbmgr.base.errors import FileError
-from ccbmgr.base.severity import Severity
-from ccbmgr.base.times import NS_PER_S, iso
-from ccbmgr.daemon.config import Config
-from ccbmgr.daemon.disk_thread import DiskThread
+from ccbmgr.archive.ccb_format import LAYOUTS
+from ccbmgr.archive.ccb_writer import CcbWriter
+from ccbmgr.archive.data_folder import DataFolder
+from ccbmgr.base.worker import Worker
+from ccbmgr.daemon import scan_messages
+from ccbmgr.daemon.config import FitsConfig
+from ccbmgr.daemon.events import Publish
 from ccbmgr.daemon.recorder import Recorder
-from ccbmgr.daemon.state_file import ScanRecord, StateFile
-from ccbmgr.fits.reading import open_fits
+from ccbmgr.daemon.side_work import SideWork
+from ccbmgr.daemon.state_file import StateFile
+from ccbmgr.health.catalogue import SCAN_NUMBER, SCAN_OTHER_SERVER
 from ccbmgr.health.messages import Messages
-from ccbmgr.instrument.plan import End, ScanPlan
-from ccbmgr.scan.machine import Scan
+from ccbmgr.instrument.plan import ScanPlan
+from ccbmgr.scan.account import Account, ScanRecord
 
 log = logging.getLogger(__name__)
 
 SCANS_REMEMBERED = 20
-SLOW_DISK_S = 2.0
-ON_TIME_S = 0.001
-
-Publish = Callable[[str, Mapping[str, Any]], None]
+STEADY_S = 30.0  # after this much data, earlier restarts no longer count against a scan
 
 
 class Ledger:
     def __init__(
-        self, config: Config, state_file: StateFile, messages: Messages, publish: Publish
+        self,
+        fits: FitsConfig,
+        state_file: StateFile,
+        messages: Messages,
+        publish: Publish,
+        tasks: asyncio.TaskGroup,
     ) -> None:
-        fits = config.fits
-        self._archive = DataFolder(
+        self.folder = DataFolder(
             Path(fits.data_dir),
             LAYOUTS[fits.layout],
             fits.standalone,
             fits.keep_free_mb * 10**6,
             state_file.open_files,
         )
+        self.side_work = SideWork(self.folder, messages, tasks)
+        self.recorder: Recorder | None = None
         self._capacity = fits.buffer_integrations
         self._state_file, self._messages, self._publish = state_file, messages, publish
-        self._thread = DiskThread("scan")
+        self._tasks = tasks
+        self._worker = Worker("scan")
         self._totals: Counter[str] = Counter()
+        self._rows_at_open = 0
         self._commit_s = 0.0
-        self.recorder: Recorder | None = None
+        self._saved_troubles: dict[str, tuple[int, ...]] = {}
 
     def close(self) -> None:
-        self._thread.close()
+        self._worker.close()
+        self.side_work.close()
 
     @property
     def ended(self) -> list[ScanRecord]:
         return self._state_file.state.scans
 
-    def recover(self) -> None:
-        """Finish what the last run left open. This blocks, and comes before Ready."""
-        repaired, problems = recover_open_files(self._state_file.open_files)
-        for path in repaired:
-            log.warning("Recovered %s", path)
-        if problems:
-            advice = "Mend the cause, then run `ccbmgr recover` on it."
-            self._messages.post("scan.unrecovered", Severity.ERROR, f"{problems[0]}. {advice}")
-        if running := self._state_file.state.running:
-            record = _as_found(running)
-            self._remember(record)
-            if record.end == End.RECOVERED:
-                self._messages.post(
-                    "scan.recovered",
-                    Severity.WARNING,
-                    f"The manager ended during scan {record.number}, which has {record.rows} of "
-                    f"its {record.expected} rows. Repeat it if you need the rest.",
-                )
+    async def check_disk(self, plan: ScanPlan, seconds: Iterable[int]) -> dict[int, Path]:
+        return await self._worker.ask(self.folder.check, plan, seconds)
 
-    async def check_disk(self, plan: ScanPlan) -> None:
-        await self._thread.ask(self._archive.check, plan)
-
-    def begin(self, plan: ScanPlan, on_failure: Callable[[str], None]) -> Recorder:
-        files = ScanFiles(self._archive, plan)
-        self.recorder = Recorder(files, self._capacity, self._thread, on_failure)
-        self._state_file.state.running = record = ScanRecord(
-            number=plan.number,
-            path=str(files.path),
-            start=iso(plan.start_s),
-            project=plan.project,
-            source=plan.source,
-            tint=plan.setup.duration_s,
-            expected=plan.expected,
-            rows=0,
-            missing=0,
+    def open(
+        self,
+        account: Account,
+        on_failure: Callable[[str], None],
+        on_closed: Callable[[], None],
+        writer: CcbWriter | None = None,
+    ) -> None:
+        """Begin to record a scan, or with the `writer` of an earlier run's file, go on with it."""
+        plan, writer = account.plan, writer or self.folder.writer(account.plan)
+        account.path = str(writer.path)
+        self.recorder = Recorder(
+            account,
+            writer,
+            self._capacity,
+            self._worker,
+            on_first_rows=lambda: self.side_work.begin(account.plan),
+            on_failure=on_failure,
         )
+        self._totals.subtract(_counts(account))  # what an earlier run did is not ours to count
+        self._rows_at_open = account.committed
+        self._state_file.state.account = account
         self._state_file.save()
-        self._messages.clear_group("scan.", keep=["scan.unrecovered"])
-        log.info("Scan %d is armed for %s: %s", plan.number, record.start, record.path)
-        self._publish("scan", {"event": "begin", **msgspec.to_builtins(record)})
-        return self.recorder
+        scan_messages.clear_all(self._messages)
+        self.side_work.check_number(plan, lambda: self._note_number(account))
+        self._publish("scan", {"event": "begin", **msgspec.to_builtins(account.record())})
+        self._tasks.create_task(self._record(self.recorder, on_closed))
 
-    async def record(self, scan: Scan, recorder: Recorder, on_closed: Callable[[], None]) -> None:
-        """Write the scan until it ends, and settle its account."""
-        end, reason = await recorder.run()
-        self.report(scan)
-        progress = self.progress(scan)
-        assert progress is not None
-        record = replace(
-            progress,
-            path=progress.path if recorder.files.exists else None,
-            missing=scan.sequence.spanned - progress.rows,
-            end=end.value,
-            reason=reason,
-        )
-        self._totals.update(self._counts(scan, record))
-        self._commit_s, self.recorder = recorder.commit_s, None
-        self._remember(record)
-        self._messages.clear("scan.disk_slow")
-        if end is End.FAULT:
-            text = f"Scan {record.number} failed with {record.rows} rows safe: {reason}."
-            self._messages.post(
-                "scan.fault", Severity.FAULT, f"{text} Mend that, and repeat the scan."
-            )
-        summary = f"{record.rows} rows, {record.missing} missing"
-        log.info("Scan %d ended %s: %s", record.number, end, summary)
-        self._publish("scan", {"event": "end", **msgspec.to_builtins(record)})
-        on_closed()
+    def report(self) -> None:
+        """Bring the header, the saved state and the messages up to date with the account."""
+        if self.recorder is None:
+            return
+        account = self.recorder.account
+        taken_s = (account.committed - self._rows_at_open) * account.plan.setup.duration_s
+        if account.restarts and taken_s > STEADY_S:
+            account.restarts = 0
+            self._state_file.save()
+        troubles = {name: trouble.ports for name, trouble in account.troubles.items()}
+        if troubles != self._saved_troubles:
+            self._saved_troubles = troubles
+            self.wake()
+        scan_messages.report_progress(self._messages, self.recorder)
 
-    def progress(self, scan: Scan | None) -> ScanRecord | None:
-        running = self._state_file.state.running
-        if not (scan and running and self.recorder):
-            return None
-        missing = scan.sequence.missing + self.recorder.dropped
-        return replace(running, rows=self.recorder.files.rows, missing=missing)
+    def relabel(self, simulated: bool) -> None:
+        """Another kind of server has answered. A file that is not yet begun can still say so."""
+        assert self.recorder is not None
+        account = self.recorder.account
+        kinds = ("the CCB server", "a simulator")
+        text = f"was armed on {kinds[not simulated]}, and now {kinds[simulated]} answers"
+        self._messages.post(SCAN_OTHER_SERVER, f"Scan {account.plan.number} {text}")
+        account.note(SCAN_OTHER_SERVER.id, account.during(account.spanned, account.spanned))
+        if not account.accepted:
+            self.recorder.replan(dataclasses.replace(account.plan, simulated=simulated))
 
-    def counters(self, scan: Scan | None) -> dict[str, float]:
+    def wake(self) -> None:
+        """There is news in the account that should not wait for the next commit."""
+        self._state_file.save()
+        if self.recorder:
+            self.recorder.wake()
+
+    def counters(self) -> dict[str, float]:
         """Totals since the daemon started, with the scan under way."""
-        record, recorder = self.progress(scan), self.recorder
-        now = self._counts(scan, record) if scan and record else {}
+        recorder = self.recorder
+        now = _counts(recorder.account) if recorder else {}
         names = ("written", "missing", "dropped", "rejected")
         return {
             **{name: self._totals[name] + now.get(name, 0) for name in names},
-            "buffered": recorder.buffered if recorder else 0,
+            "buffered": recorder.account.pending if recorder else 0,
             "commit_seconds": round(recorder.commit_s if recorder else self._commit_s, 6),
         }
 
-    def report(self, scan: Scan | None) -> None:
-        """Bring the messages about the scan under way up to date."""
-        if not (scan and (recorder := self.recorder)):
-            return
-        sequence = scan.sequence
-        if sequence.accepted:
-            self._note_troubles()
-        late_s = (sequence.start_ns or 0) / NS_PER_S - scan.plan.start_s
-
-        def say(name: str, level: Severity, text: str) -> None:
-            self._messages.post(f"scan.{name}", level, f"Scan {scan.plan.number} {text}")
-
-        if sequence.start_ns is not None and abs(late_s) > ON_TIME_S:
-            when = f"{abs(late_s):.3f} s {'late' if late_s > 0 else 'early'}"
-            say("late", Severity.WARNING, f"began {when}. Check the server's clock and its 1PPS.")
-        if sequence.missing:
-            advice = "Check the network and the server's log."
-            say(
-                "gaps",
-                Severity.WARNING,
-                f"lost {sequence.missing} integrations on the link. {advice}",
-            )
-        if sequence.rejected:
-            what = f"{sequence.rejected} repeated or misnumbered integrations"
-            say("rejected", Severity.WARNING, f"left out {what}. Check the server's log.")
-        if recorder.dropped:
-            what = (
-                f"{recorder.dropped} integrations, because the disk stalled and the buffer filled"
-            )
-            say("buffer_full", Severity.FAULT, f"lost {what}. Check the disk.")
-        if problem := recorder.files.side_problem:
-            what = f"has its data, but not its IF file or ScanLog rows: {problem}"
-            say("side_files", Severity.ERROR, f"{what}. Check the project folder.")
-        if recorder.stalled_s > SLOW_DISK_S:
-            held = f"{recorder.buffered} of {self._capacity} integrations buffered"
-            waited = f"has waited {recorder.stalled_s:.0f} s for the disk"
-            say("disk_slow", Severity.WARNING, f"{waited}, with {held}. Check the disk.")
-        elif not recorder.congested:
-            self._messages.clear("scan.disk_slow")
-
-    def _note_troubles(self) -> None:
-        """A fault in the data that clears before the scan ends must still be on its record."""
-        running = self._state_file.state.running
-        for message in self._messages.current():
-            if running and message.ports:
-                ports = {*running.troubles.get(message.id, ()), *message.ports}
-                running.troubles = running.troubles | {message.id: sorted(ports)}
-
-    def _counts(self, scan: Scan, record: ScanRecord) -> dict[str, int]:
-        return {
-            "written": record.rows,
-            "missing": record.missing,
-            "dropped": self.recorder.dropped if self.recorder else 0,
-            "rejected": scan.sequence.rejected,
-        }
-
-    def _remember(self, record: ScanRecord) -> None:
+    def settle(self, record: ScanRecord, once: bool = False) -> None:
+        """Put an ended scan on the list."""
         state = self._state_file.state
-        state.running, state.parameters = None, state.parameters.after_scan()
+        state.account = state.running = None
+        state.parameters = state.parameters if once else state.parameters.after_scan()
         state.scans = [*state.scans, record][-SCANS_REMEMBERED:]
         self._state_file.save()
+        scan_messages.report_end(self._messages, record)
+        summary = f"{record.rows} rows, {record.missing} missing"
+        log.info("Scan %d ended %s: %s", record.number, record.end, summary)
+        self._publish("scan", {"event": "end", **msgspec.to_builtins(record)})
+
+    async def _record(self, recorder: Recorder, on_closed: Callable[[], None]) -> None:
+        account = recorder.account
+        await recorder.run()
+        if account.path:
+            await self.side_work.finish(account.plan, account.reached_s)
+        self.report()
+        self._totals.update(_counts(account))
+        self._commit_s, self.recorder = recorder.commit_s, None
+        self.settle(account.record(closed=True), account.once)
+        on_closed()
+
+    def _note_number(self, account: Account) -> None:
+        if account.end is None:
+            account.note(SCAN_NUMBER.id, account.during(0, 0))
 
 
-def _as_found(running: ScanRecord) -> ScanRecord:
-    """The record of a scan that the last run did not see out, from its file if it has one."""
-    try:
-        with open_fits(Path(running.path or "")) as file:
-            header = file.table("DATA").header
-            end = End.RECOVERED.value if header["SCANEND"] == RUNNING else header["SCANEND"]
-            rows, missing, reason = header["NAXIS2"], header["NMISSING"], header["ENDCAUSE"]
-    except FileError:
-        reason = "the manager ended, and no file of the scan was found"
-        return replace(running, path=None, end=End.RECOVERED.value, reason=reason)
-    return replace(running, rows=rows, missing=missing, end=end, reason=reason or "")
+def _counts(account: Account) -> dict[str, int]:
+    return {
+        "written": account.committed,
+        "missing": account.missing,
+        "dropped": account.dropped,
+        "rejected": account.rejected,
+    }

@@ -2,34 +2,43 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import logging
-from collections.abc import AsyncIterator, Callable
-from typing import Any
+from collections.abc import AsyncIterator, Callable, Mapping
+from typing import Any, Literal
 
-from ccbmgr.base.errors import StateError
-from ccbmgr.base.severity import Severity
-from ccbmgr.base.times import Clock
+from ccbmgr.archive.ccb_writer import CcbWriter
+from ccbmgr.base.errors import LinkError, StateError
+from ccbmgr.base.times import Clock, iso
+from ccbmgr.base.worker import within
+from ccbmgr.control.client import Following
 from ccbmgr.control.server import ControlServer
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.console_watch import ConsoleWatch
 from ccbmgr.daemon.data_watch import DataWatch
+from ccbmgr.daemon.events import Publish
 from ccbmgr.daemon.ledger import Ledger
-from ccbmgr.daemon.planner import Planner
+from ccbmgr.daemon.leftovers import Leftovers
+from ccbmgr.daemon.link_watch import LinkWatch
+from ccbmgr.daemon.planner import Order, Planner
 from ccbmgr.daemon.server_commands import ServerCommands
 from ccbmgr.daemon.server_watch import ServerWatch
 from ccbmgr.daemon.state_file import StateFile
 from ccbmgr.health.messages import Messages
-from ccbmgr.instrument.integrations import Batch
+from ccbmgr.instrument.cabling import Port
+from ccbmgr.instrument.integrations import INTRA_SCAN, Batch
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.link import codec
 from ccbmgr.link.driver import Address, Driver
-from ccbmgr.scan.machine import Machine, Scan
+from ccbmgr.scan.account import Account
+from ccbmgr.scan.machine import Machine
+from ccbmgr.scan.parameters import Parameters, updated
 from ccbmgr.scan.states import IDLE, State
 
 log = logging.getLogger(__name__)
 
-CONSOLE_LINES_QUOTED = 3
-LAST_SAVE_PATIENCE_S = 30.0
+# At shutdown: for the scan's file, and for each thing after it.
+SCAN_PATIENCE_S, LAST_PATIENCE_S = 120.0, 5.0
 
 
 class Manager:
@@ -42,138 +51,214 @@ class Manager:
         tasks: asyncio.TaskGroup,
         clock: Clock,
     ) -> None:
-        self._config, self._control, self._tasks = config, control, tasks
+        self._config, self._control = config, control
         self.state_file, self.messages, self.clock = state_file, messages, clock
-        server, publish = config.server, control.publish
-        self._address = Address(server.host, server.control_port, server.telemetry_port)
+        self.listeners: list[Publish] = []  # of every event, and of "parameters" when they change
+        self.following: Following | None = None
+        server, publish = config.server, self.publish
+        address = Address(server.host, server.control_port, server.telemetry_port)
         self.machine = Machine(self, server.grace)
-        self.driver = Driver(self._address, server.timeout, self)
+        self.driver = Driver(address, server.timeout, self)
+        self.server_commands = ServerCommands(self.driver, config.cal_a, messages, clock)
         self.planner = Planner(config, state_file, messages)
-        self.ledger = Ledger(config, state_file, messages, publish)
+        self.ledger = Ledger(config.fits, state_file, messages, publish, tasks)
         self.data_watch = DataWatch(config.quality, config.cal_a, messages, publish)
         self.server_watch = ServerWatch(config, state_file.open_files, messages, publish, clock)
         self.console = ConsoleWatch(config, messages, publish, clock)
-        self.server_commands = ServerCommands(
-            self.driver,
-            config.cal_a,
-            messages,
-            lambda setup: self.data_watch.idle_setup(setup, clock.monotonic()),
-        )
+        self._link = LinkWatch(address, self.console, messages, clock)
+        self._leftovers = Leftovers(config.device, state_file, self.ledger, messages, tasks)
         self._changed = asyncio.Event()
         self._switching = asyncio.Lock()
-        self._link_problem: str | None = None
-        self._first_problem = ""
-        self._simulated = self._closing = False
-        self._received = self._links = self._attempts = 0
+        self._announced: tuple[Parameters, tuple[Port, ...]] | None = None
+        self._closing = False
+        self._received = 0
+
+    def release(self) -> None:
+        for part in (self.driver, self.planner, self.ledger, self.server_watch, self.console):
+            part.close()
 
     def status(self) -> dict[str, Any]:
-        scan = self.machine.scan
-        ports = scan.plan.ports if scan else self.planner.ports
+        account, ended = self.machine.account, self.ledger.ended
+        ports = account.plan.ports if account else self.planner.ports
         return {
             "device": self._config.device,
             "state": self.machine.state,
             "status": self.messages.status,
             "messages": [message.as_json() for message in self.messages.current()],
-            "scan": self.ledger.progress(scan),
-            "last_scan": self.ledger.ended[-1] if self.ledger.ended else None,
-            "simulated": self._simulated,
-            "selftest": self.planner.parameters.selftest,
+            "scan": account and account.record(),
+            "last_scan": ended[-1] if ended else None,
+            "simulated": self._link.simulated,
+            "selftest": (account.plan.setup if account else self.planner.parameters).selftest,
             "ports": [{"port": port.number, "label": port.label} for port in ports],
             "counters": {
                 "received": self._received,
-                **self.ledger.counters(scan),
+                **self.ledger.counters(),
                 "strays": self.machine.strays,
-                "reconnects": max(0, self._links - 1),
+                "reconnects": max(0, self._link.links - 1),
                 **self.server_watch.counters(),
             },
             "events": self._control.events_url,
+            "following": self.following,
         }
 
+    def publish(self, topic: str, content: Mapping[str, Any]) -> None:
+        self._control.publish(topic, content)
+        for listener in self.listeners:
+            listener(topic, content)
+
     def publish_status(self) -> None:
-        self._control.publish("status", self.status())
+        self.publish("status", self.status())
 
     def tick(self) -> None:
         """Apply every deadline, and bring the messages up to date."""
         now, machine = self.clock.monotonic(), self.machine
-        machine.tick(now)
-        self.ledger.report(machine.scan)
         self.server_watch.tick(now)
+        self._note_faults(now)
+        machine.tick(now)
+        self.ledger.report()
         self.console.tick()
-        setup = machine.scan.plan.setup if machine.scan else self.planner.parameters.between_scans()
+        account, parameters = machine.account, self.planner.parameters
+        setup = account.plan.setup if account else parameters.between_scans()
         flowing = machine.linked and machine.wanted is State.READY
         self.data_watch.tick(setup.duration_s if flowing else None, now)
-        self._report_link()
+        self._link.report()
+        if self._announced != (standing := (parameters, self.planner.cabled)):
+            self._announced = standing
+            for listener in self.listeners:
+                listener("parameters", self.planner.values())
+
+    async def until(self, condition: Callable[[], bool]) -> None:
+        """`condition` is tried at each change of state, and after each attempt at a link."""
+        while not condition():
+            self._changed.clear()
+            await self._changed.wait()
 
     # Commands
 
-    async def switch(self, call: str, state: State) -> None:
+    async def take_up_leftovers(self) -> None:
+        if resumed := await self._leftovers.take_up(self.clock.now()):
+            account, writer = resumed
+            log.warning(
+                "Scan %d was under way, and goes on if the server has it", account.plan.number
+            )
+            self._open(account, self.machine.resume, writer)
+
+    async def switch(self, call: str, state: State, caller: str) -> None:
         """on, standby and off."""
         async with self._switching:
             machine = self.machine
             machine.require(call, *IDLE)
+            log.info("Told %s by %s", call, caller)
             if state is State.OFF:
                 machine.want(state)
-                self._lose_link(None)
-                await self.driver.disable()
+                await self._unlink()
             elif machine.state is State.OFF:
                 machine.want(state)
-                attempts = self._attempts
+                attempts = self._link.attempts
                 self.driver.enable()
-                await self._until(lambda: self._attempts > attempts)
+                await self.until(lambda: self._link.attempts > attempts)
                 await self.server_commands.send()
             elif machine.state is not state:
                 await self.server_commands.set_standby(state is State.STANDBY)
                 machine.want(state)
 
-    async def prepare(self) -> None:
-        async with self._activating("prepare"):
-            await self.server_commands.load(self.planner.parameters)
+    async def prepare(self, caller: str) -> None:
+        parameters = self.planner.parameters
+        async with self._activating("prepare", parameters) as cabled:
+            await self.server_commands.load(parameters)
+            self.planner.adopt(parameters, cabled, caller)
         await self.server_commands.send()
 
-    async def start(self, start_s: int) -> None:
-        async with self._activating("start"):
-            plan = self.planner.plan(start_s, self._simulated)
-            await self.ledger.check_disk(plan)
-            await self.server_commands.arm(plan, self.planner.parameters.between_scans())
-            recorder = self.ledger.begin(
-                plan, lambda reason: self.machine.fail(reason, self.clock.monotonic())
+    async def start(self, order: Order) -> Account:
+        """Arm a scan with the order's parameters, or raise CcbError and change nothing."""
+        planner, standing = self.planner, self.planner.parameters
+        self.machine.require("start", State.READY)
+        parameters = updated(standing, order.changes)
+        kept = standing if order.once else parameters
+        async with self._activating("start", parameters) as cabled:
+            draft, seconds = planner.draft(order, parameters, cabled, self.clock.now())
+            taken = await self.ledger.check_disk(draft, seconds)
+            plan = await self.server_commands.arm(
+                draft.setup,
+                kept.between_scans(),
+                lambda: planner.timed(draft, order, taken, self.clock.now()),
             )
-            now = self.clock.monotonic()
-            scan = self.machine.commit(plan, now + start_s - self.clock.now(), now)
-            self._tasks.create_task(self.ledger.record(scan, recorder, self.machine.closed))
+            planner.adopt(kept, cabled, order.caller)
+            plan = dataclasses.replace(plan, simulated=self._link.simulated)
+            account = Account(plan, once=order.once)
+            self._open(account, self.machine.commit)
+        when = f"for {iso(plan.tick_s)} by {order.caller}"
+        log.info("Scan %d is armed %s: %s", plan.number, when, account.path)
+        return account
 
-    async def end_scan(self, how: Callable[[float], None]) -> None:
+    async def end_scan(self, how: Literal["stop", "abort"], caller: str, reason: str = "") -> None:
         """Stop or abort the scan, even one that is only being armed, and see its file closed."""
-        await self._until(lambda: self.machine.state is not State.ACTIVATING)
-        scan = self.machine.scan
-        how(self.clock.monotonic())
-        await self._until(lambda: scan is None or self.machine.scan is not scan)
+        machine = self.machine
+        await self.until(lambda: machine.state is not State.ACTIVATING)
+        if account := machine.account:
+            log.info("Told to %s scan %d by %s", how, account.plan.number, caller)
+            (machine.stop if how == "stop" else machine.abort)(self.clock.monotonic(), reason)
+            await self.until(lambda: machine.account is not account)
 
     async def shut_down(self) -> None:
+        """Every wait is bounded. What is left open is finished at the next start."""
         self._closing = True
-        await self.end_scan(lambda now: self.machine.stop(now, "the manager was shut down"))
-        await self.server_commands.send()
-        await self.driver.disable()
-        await self.server_watch.close_log()
-        await self.state_file.saved(LAST_SAVE_PATIENCE_S)
+        stopping = self.end_scan("stop", "a shutdown", "the manager was shut down")
+        if not await within(SCAN_PATIENCE_S, stopping):
+            log.error("The scan's file was not closed: data_dir has stalled")
+        await within(LAST_PATIENCE_S, self.server_commands.send())
+        self.machine.wanted = State.OFF  # so that the silence is not blamed on the server
+        await self._unlink()
+        _, side_files, saved = await asyncio.gather(
+            self.server_watch.close_log(),
+            self.ledger.side_work.settled(LAST_PATIENCE_S),
+            self.state_file.saved(LAST_PATIENCE_S),
+        )
+        if not side_files:
+            log.error("The IF file or the ScanLog is not complete: its folder is locked or stalled")
+        if not saved:
+            log.error("The parameters were not saved: data_dir has stalled")
 
     @contextlib.asynccontextmanager
-    async def _activating(self, call: str) -> AsyncIterator[None]:
+    async def _activating(
+        self, call: str, parameters: Parameters
+    ) -> AsyncIterator[tuple[Port, ...]]:
+        """Gives the cabling, as it now is."""
         if self._closing or self._switching.locked():
             doing = "shutting down" if self._closing else "carrying out on, off or standby"
             raise StateError(f"{call} is not possible: the manager is {doing}")
         self.machine.activate(call)
         try:
-            await self.planner.recable()
-            yield
+            cabled = await self.planner.read_cabling()
+            parameters.check_cabled(cabled)
+            yield cabled
         finally:
             if self.machine.state is State.ACTIVATING:
                 self.machine.deactivate()
 
-    async def _until(self, condition: Callable[[], bool]) -> None:
-        while not condition():
-            self._changed.clear()
-            await self._changed.wait()
+    def _open(
+        self,
+        account: Account,
+        begin: Callable[[Account, float, float], None],
+        writer: CcbWriter | None = None,
+    ) -> None:
+        machine, clock = self.machine, self.clock
+        self.ledger.open(
+            account, lambda reason: machine.fail(reason, clock.monotonic()), machine.closed, writer
+        )
+        now = clock.monotonic()
+        begin(account, now + account.start_s - clock.now(), now)
+
+    def _note_faults(self, now: float) -> None:
+        """The troubles that a scan's rows cannot show."""
+        if self.machine.account:
+            for kind in filter(None, [self._link.fault, *self.server_watch.faults()]):
+                self.machine.trouble(kind.id, now)
+
+    async def _unlink(self) -> None:
+        self._lose_link(None)
+        self.server_watch.clock_check.reset()
+        await self.driver.disable()
 
     # What the machine asks for
 
@@ -190,13 +275,16 @@ class Manager:
         self.server_commands.rearm(plan)
 
     def write(self, batch: Batch) -> None:
-        assert self.ledger.recorder is not None
-        self.ledger.recorder.add(batch)
+        recorder, now = self.ledger.recorder, self.clock.monotonic()
+        assert recorder is not None
+        account = recorder.account
+        for found in self.data_watch.see_scan(batch, account.plan, account.start_ns or 0, now):
+            account.note(found.kind.id, found.trouble)
+        self._note_faults(now)
+        recorder.add(batch)
 
-    def close(self, scan: Scan) -> None:
-        assert self.ledger.recorder is not None
-        assert scan.end is not None
-        self.ledger.recorder.finish(scan.end, scan.reason, scan.sequence.spanned)
+    def close(self) -> None:
+        self.ledger.wake()
 
     # What the driver reports
 
@@ -205,33 +293,34 @@ class Manager:
         return self.ledger.recorder is not None and self.ledger.recorder.congested
 
     def link_up(self, simulated: bool) -> None:
-        log.info(
-            "Linked to the %s at %s", "simulator" if simulated else "CCB server", self._address
-        )
-        self._simulated, self._link_problem = simulated, None
-        self._links += 1
-        self._attempted()
-        self.server_watch.sensors.expect(True, self.clock.monotonic())
-        self.machine.link_up(self.clock.monotonic())
+        now, account = self.clock.monotonic(), self.machine.account
+        self._link.up(simulated)
+        self._changed.set()
+        self.server_watch.sensors.expect(True, now)
+        if account and not account.end and account.plan.simulated != simulated:
+            self.ledger.relabel(simulated)
+        self.machine.link_up(now)
 
-    def link_down(self, reason: str) -> None:
-        if self.machine.wanted is State.OFF:
-            return
-        # The first cause is the news. Failed attempts after it only say why it goes on.
-        if self.machine.linked or self._link_problem is None:
-            self._first_problem = reason
-        still = "" if reason == self._first_problem else f"; and now, {reason}"
-        self._lose_link(self._first_problem + still)
-        self.machine.link_down(self.clock.monotonic())
+    def link_down(self, cause: LinkError) -> None:
+        if self.machine.wanted is not State.OFF:
+            self._lose_link(cause)
+            self._note_faults(self.clock.monotonic())
+            self.machine.link_down(self.clock.monotonic())
 
     def integrations(self, batch: Batch) -> None:
-        now, scan = self.clock.monotonic(), self.machine.scan
+        now = self.clock.monotonic()
         self._received += len(batch)
+        self.data_watch.arrival(now)
         self.machine.integrations(batch, now)
-        self.data_watch.see(batch, scan.plan if scan else None, self.planner.ports, now)
+        if batch["tag"][-1] == INTRA_SCAN and (idle := self.server_commands.intra_scan_setup(now)):
+            between = batch["tag"] == INTRA_SCAN
+            batch = batch if between.all() else batch[between]
+            self.data_watch.see_intra_scan(batch, idle, self.planner.ports, now)
 
-    def monitor(self, readings: codec.Monitor) -> None:
-        self.server_watch.monitor(readings, self._simulated)
+    def monitor(self, readings: codec.Monitor, prompt: bool) -> None:
+        self.server_watch.monitor(readings, self._link.simulated, prompt)
+        self.machine.server_behind(self.server_watch.clock_check.behind_s)
+        self._note_faults(self.clock.monotonic())
 
     def server_log(self, line: codec.Log) -> None:
         self.server_watch.server_log(line)
@@ -239,25 +328,8 @@ class Manager:
     def skipped(self, frame: codec.Skipped) -> None:
         self.server_watch.skipped(frame)
 
-    def _lose_link(self, problem: str | None) -> None:
-        self._link_problem = problem
-        self._attempted()
-        self.server_watch.sensors.expect(False, self.clock.monotonic())
-        self.data_watch.idle_setup(None, self.clock.monotonic())
-
-    def _attempted(self) -> None:
-        self._attempts += 1
+    def _lose_link(self, cause: LinkError | None) -> None:
+        self._link.down(cause)
         self._changed.set()
-        self._report_link()
-
-    def _report_link(self) -> None:
-        if self._link_problem is None:
-            self.messages.clear("link")
-            return
-        text = (
-            f"No link to the CCB server at {self._address}: {self._link_problem}. The manager "
-            "keeps trying. Check that the server is running, and the network to it."
-        )
-        if words := self.console.last_words(CONSOLE_LINES_QUOTED):
-            text += f" Its console last said: {' | '.join(words)}"
-        self.messages.post("link", Severity.ERROR, text)
+        self.server_watch.sensors.expect(False, self.clock.monotonic())
+        self.server_commands.link_lost()

@@ -1,32 +1,60 @@
-"""The parameters and the cabling as they stand, and the scan plan that follows from them."""
+"""The parameters and the cabling as they stand, and the plan that an order for a scan comes to."""
 
+import dataclasses
+import logging
+import math
 import secrets
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-from ccbmgr.base.errors import ParameterError
-from ccbmgr.base.severity import Severity
+from ccbmgr.base.errors import DiskError, ParameterError
+from ccbmgr.base.times import iso
+from ccbmgr.base.worker import Worker
 from ccbmgr.daemon.config import Config
-from ccbmgr.daemon.disk_thread import DiskThread
 from ccbmgr.daemon.state_file import StateFile
+from ccbmgr.health import catalogue
 from ccbmgr.health.messages import Messages
+from ccbmgr.health.unwise import warnings_for
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.setup import U32_MAX
-from ccbmgr.scan.parameters import Parameters, updated, values_of, warnings_for
+from ccbmgr.scan.parameters import Parameters, updated, values_of
+
+log = logging.getLogger(__name__)
+
+SECONDS_CHECKED = 12  # ahead, for names that are taken, when no start is given
+_WARNINGS = (
+    catalogue.SETUP_OVERFLOW,
+    catalogue.SETUP_BLANKING,
+    catalogue.SETUP_SWITCHING,
+    catalogue.SETUP_CAL,
+    catalogue.SETUP_PORTS,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Order:
+    """A request for a scan. With an `end_s`, it is one that goes ahead with us or without."""
+
+    caller: str
+    changes: Mapping[str, object] = dataclasses.field(default_factory=dict)
+    start_s: int | None = None  # None for the first second that can be armed
+    end_s: float | None = None
+    once: bool = False  # the changes are for this scan alone
 
 
 class Planner:
     def __init__(self, config: Config, state_file: StateFile, messages: Messages) -> None:
         self._config, self._state_file, self._messages = config, state_file, messages
         self.cabled = config.read_cabling()
-        self._thread = DiskThread("cabling")
-        # Counted from a random place, so that a restart does not reuse a recent id.
+        self._worker = Worker("cabling")
+        # Counted from a random place, so that a restart does not reuse a recent tag.
         self._tag = secrets.randbelow(U32_MAX)
-        self._warn(keep=["setup.saved_state"])
+        self._warn()
 
     def close(self) -> None:
-        self._thread.close()
+        self._worker.close()
 
     @property
     def parameters(self) -> Parameters:
@@ -40,26 +68,30 @@ class Planner:
         return values_of(self.parameters, self.cabled)
 
     async def read_cabling(self) -> tuple[Port, ...]:
-        return await self._thread.ask(self._config.read_cabling)
+        return await self._worker.ask(self._config.read_cabling)
 
-    async def recable(self) -> None:
-        cabled = await self.read_cabling()
-        self.parameters.check_cabled(cabled)
-        self.cabled = cabled
-        self._warn(keep=["setup.saved_state"])
+    def adopt(self, parameters: Parameters, cabled: tuple[Port, ...], caller: str) -> None:
+        before = self.values()
+        self._state_file.state.parameters, self.cabled = parameters, cabled
+        self._state_file.save()
+        if changed := [f"{n}={v!r}" for n, v in self.values().items() if v != before[n]]:
+            log.info("Set by %s: %s", caller, " ".join(changed))
+        self._warn()
 
-    def change(self, changes: Mapping[str, object], cabled: tuple[Port, ...]) -> None:
+    def change(self, changes: Mapping[str, object], cabled: tuple[Port, ...], caller: str) -> None:
         parameters = updated(self.parameters, changes)
         if "ports" in changes:
             parameters.check_cabled(cabled)
-        self._state_file.state.parameters, self.cabled = parameters, cabled
-        self._state_file.save()
-        self._warn(keep=[])
+        self.adopt(parameters, cabled, caller)
+        self._messages.clear(catalogue.SETUP_SAVED_STATE)
 
-    def plan(self, start_s: int, simulated: bool) -> ScanPlan:
-        parameters = self.parameters
+    def draft(
+        self, order: Order, parameters: Parameters, cabled: tuple[Port, ...], now: float
+    ) -> tuple[ScanPlan, range]:
+        """A plan for the slow checks, and the seconds for which its files might be named."""
         self._tag = self._tag % U32_MAX + 1
-        return ScanPlan(
+        start_s = self._first_tick(now) if order.start_s is None else order.start_s
+        plan = ScanPlan(
             device=self._config.device,
             project=parameters.projectId,
             source=parameters.source,
@@ -67,20 +99,47 @@ class Planner:
             number=parameters.scanNumber,
             tag=self._tag,
             start_s=start_s,
+            tick_s=start_s,
             expected=parameters.integrations,
-            setup=parameters,
-            ports=self.ports,
-            cabled=self.cabled,
+            setup=parameters.setup,
+            ports=parameters.ports_in_use(cabled),
+            cabled=cabled,
             cal_a=self._config.cal_a,
-            simulated=simulated,
+            simulated=False,
+            started_by=order.caller,
+        )
+        return plan, range(start_s, start_s + (SECONDS_CHECKED if order.start_s is None else 1))
+
+    def timed(
+        self, draft: ScanPlan, order: Order, taken: Mapping[int, Path], now: float
+    ) -> ScanPlan:
+        """The plan with its second, chosen at the last moment so that none is wasted or missed."""
+        tick_s = self._first_tick(now)
+        if order.start_s is None:
+            while tick_s in taken:
+                tick_s += 1
+            return dataclasses.replace(draft, start_s=tick_s, tick_s=tick_s)
+        if path := taken.get(order.start_s):
+            raise DiskError(f"{path} exists and is never overwritten; start a second later")
+        if order.end_s is None:
+            return draft
+        tick_s = max(tick_s, order.start_s)
+        if (length_s := round(order.end_s - tick_s, 6)) <= 0:
+            raise ParameterError(
+                f"it ends before {iso(tick_s)}, the first second that can be armed"
+            )
+        return dataclasses.replace(
+            draft, tick_s=tick_s, expected=draft.setup.integrations_in(length_s)
         )
 
-    def _warn(self, keep: list[str]) -> None:
+    def _first_tick(self, now: float) -> int:
+        return math.ceil(now + self._config.server.start_lead)
+
+    def _warn(self) -> None:
         warnings = warnings_for(self.parameters)
         try:
             self.parameters.check_cabled(self.cabled)
         except ParameterError as error:
-            warnings["setup.ports"] = f"No scan can start: {error}."
-        self._messages.clear_group("setup.", [*keep, *warnings])
-        for message_id, text in warnings.items():
-            self._messages.post(message_id, Severity.WARNING, text)
+            warnings[catalogue.SETUP_PORTS] = f"No scan can start: {error}"
+        for kind in _WARNINGS:
+            self._messages.keep(kind, warnings.get(kind))

@@ -1,45 +1,54 @@
-"""The bounded buffer between the telemetry and one scan's files."""
+"""The bounded buffer between the telemetry and one scan's file."""
 
 import asyncio
-import contextlib
 from collections.abc import Callable
 
-from ccbmgr.archive.scan_files import ScanFiles
+from ccbmgr.archive.ccb_writer import CcbWriter
 from ccbmgr.base.errors import DiskError
-from ccbmgr.daemon.disk_thread import DiskThread
+from ccbmgr.base.worker import Worker, within
 from ccbmgr.instrument.integrations import Batch
-from ccbmgr.instrument.plan import End
+from ccbmgr.instrument.plan import End, ScanPlan
+from ccbmgr.scan.account import Account
 
 COMMIT_EVERY_S = 0.2
-WRITE_EARLY_ROWS = 2000  # a backlog is written at once, and still committed on the timer
-CONGESTED_ROWS = 24_000
+CONGESTED_ROWS = 48_000
+TRIES, RETRY_S = 30, 1.0  # for a write whose error may pass
 
 
 class Recorder:
-    """`add` and `finish` never block. `run` does the writing, and returns when the file is closed.
+    """`add` and `wake` never block. `run` does the writing, and returns when the file is closed.
 
-    If a write fails, `on_failure` is told, and `finish` is still expected.
+    Rows stay in the buffer until they are committed, so that a failed write can be made again. If
+    the disk fails for good, `on_failure` is told, and the scan's end is still waited for.
     """
 
     def __init__(
-        self, files: ScanFiles, capacity: int, thread: DiskThread, on_failure: Callable[[str], None]
+        self,
+        account: Account,
+        writer: CcbWriter,
+        capacity: int,
+        worker: Worker,
+        on_first_rows: Callable[[], None],
+        on_failure: Callable[[str], None],
     ) -> None:
-        self.files = files
-        self.buffered = 0  # integrations not yet handed to the operating system
-        self.dropped = 0  # for want of room
-        self.failure: str | None = None
+        self.account, self.capacity = account, capacity
         self.commit_s = 0.0  # how long the latest commit took
-        self._capacity, self._thread, self._on_failure = capacity, thread, on_failure
+        self.retrying: str | None = None  # the error that is being waited out
+        self._writer, self._worker = writer, worker
+        self._on_first_rows: Callable[[], None] | None = on_first_rows
+        self._on_failure = on_failure
+        self._congested_rows = min(CONGESTED_ROWS, capacity // 2)
         self._queue: list[Batch] = []
-        self._uncommitted = False
-        self._ending: tuple[End, str, int] | None = None
+        self._queued = 0
+        self._stated = account.troubles
+        self._failure: str | None = None
         self._wake = asyncio.Event()
         self._loop = asyncio.get_running_loop()
         self._busy_since: float | None = None
 
     @property
     def congested(self) -> bool:
-        return self.buffered >= min(CONGESTED_ROWS, self._capacity // 2)
+        return self.account.pending >= self._congested_rows
 
     @property
     def stalled_s(self) -> float:
@@ -47,59 +56,82 @@ class Recorder:
         return 0.0 if self._busy_since is None else self._loop.time() - self._busy_since
 
     def add(self, batch: Batch) -> None:
-        room = self._capacity - self.buffered
-        if len(batch) > room:
-            self.dropped += len(batch) - room
-            batch = batch[:room]
+        """Take rows that the account has just accepted."""
+        if (excess := self.account.pending - self.capacity) > 0:
+            batch, dropped = batch[:-excess], batch["number"][-excess:]
+            self.account.drop(int(dropped[0]), int(dropped[-1]), len(dropped))
         if len(batch):
             self._queue.append(batch)
-            self.buffered += len(batch)
-        if self.buffered >= WRITE_EARLY_ROWS:
-            self._wake.set()
+            self._queued += len(batch)
+        if self._queued >= self._congested_rows // 3:  # so that a backlog keeps the disk at work
+            self.wake()
 
-    def finish(self, end: End, reason: str, spanned: int) -> None:
-        self._ending = (end, reason, spanned)
+    def replan(self, plan: ScanPlan) -> None:
+        """Only before the first rows."""
+        self.account.plan = self._writer.plan = plan
+
+    def wake(self) -> None:
+        """Commit now: the scan has ended, or there is news for its header."""
         self._wake.set()
 
-    async def run(self) -> tuple[End, str]:
-        """Returns how the scan ended, which is a fault if the disk failed it at any point."""
-        commit_at = self._loop.time()
-        while self._ending is None:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout_at(commit_at):
-                    await self._wake.wait()
+    async def run(self) -> None:
+        while self.account.end is None:
+            commit_at = self._loop.time() + COMMIT_EVERY_S
             self._wake.clear()
-            if commit := self._loop.time() >= commit_at:
-                commit_at = self._loop.time() + COMMIT_EVERY_S
-            await self._write(commit)
-        await self._write(commit=True)
+            await self._commit()
+            if not self._wake.is_set():
+                await within(commit_at - self._loop.time(), self._wake.wait())
+        await self._commit()
+        await self._close()
 
-        end, reason, spanned = self._ending
-        if self.failure:
-            end, reason = End.FAULT, self.failure
+    async def _commit(self) -> None:
+        account = self.account
+        batches, self._queue, self._queued = self._queue, [], 0
+        news = self._writer.exists and account.troubles is not self._stated
+        if self._failure or not (batches or news):
+            return
+        statement, self._stated = account.statement(), account.troubles
         try:
-            await self._on_disk(lambda: self.files.close(end, reason, spanned))
+            self.commit_s = await self._on_disk(lambda: self._writer.write(batches, statement))
         except DiskError as error:
-            return End.FAULT, f"{self.failure or error}; `ccbmgr recover` will finish the file"
-        return end, reason
+            self._failure = str(error)
+        account.commit(self._writer.rows)
+        if self._writer.exists and self._on_first_rows:
+            self._on_first_rows()
+            self._on_first_rows = None
+        if self._failure:
+            self._on_failure(self._failure)
 
-    async def _write(self, commit: bool) -> None:
-        batches, self._queue = self._queue, []
-        self._uncommitted |= bool(batches)
-        if self.failure is None and (batches or (commit and self._uncommitted)):
-            try:
-                took_s = await self._on_disk(lambda: self.files.write(batches, commit))
-                if commit:
-                    self.commit_s, self._uncommitted = took_s, False
-            except DiskError as error:
-                self.failure = str(error)
-                self._on_failure(self.failure)
-        self.buffered -= sum(map(len, batches))
+    async def _close(self) -> None:
+        """The scan's end becomes a fault if the disk has failed it at any point."""
+        account, writer = self.account, self._writer
+        if self._failure:
+            account.write_off()
+            account.end, account.reason = End.FAULT, self._failure
+        statement = account.statement(closing=True)
+        try:
+            await self._on_disk(lambda: writer.seal(statement))
+        except DiskError as error:
+            advice = "; `ccbmgr recover` will finish the file" * writer.exists
+            account.end, account.reason = End.FAULT, f"{self._failure or error}{advice}"
+        await self._worker.run(writer.close)
+        if not writer.exists:
+            account.lose_file()
 
     async def _on_disk(self, job: Callable[[], None]) -> float:
+        """Returns the time that it took."""
         self._busy_since = self._loop.time()
         try:
-            await self._thread.run(job)
+            for tried in range(0 if self._failure else TRIES - 1):
+                try:
+                    await self._worker.run(job)
+                    return self.stalled_s
+                except DiskError as error:
+                    if not error.passing:
+                        raise
+                    self.retrying = str(error)
+                await asyncio.sleep(RETRY_S if tried else 0)
+            await self._worker.run(job)
             return self.stalled_s
         finally:
-            self._busy_since = None
+            self._busy_since = self.retrying = None

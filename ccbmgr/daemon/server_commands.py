@@ -6,30 +6,32 @@ import functools
 from collections.abc import Awaitable, Callable
 
 from ccbmgr.base.errors import LinkError, ServerRefused
-from ccbmgr.base.severity import Severity
+from ccbmgr.base.times import Clock
+from ccbmgr.health.catalogue import SERVER_REFUSED
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.setup import Diode, Setup
 from ccbmgr.link import codec
 from ccbmgr.link.driver import Driver
 
+SETTLE_S = 0.25  # for integrations under an old set-up to drain
+
 
 class ServerCommands:
-    """`on_idle_setup` gets the set-up of intra-scans when it takes effect, or None if unknown."""
-
-    def __init__(
-        self,
-        driver: Driver,
-        cal_a: Diode,
-        messages: Messages,
-        on_idle_setup: Callable[[Setup | None], None],
-    ) -> None:
-        self._driver, self._cal_a, self._messages = driver, cal_a, messages
-        self._on_idle_setup = on_idle_setup
+    def __init__(self, driver: Driver, cal_a: Diode, messages: Messages, clock: Clock) -> None:
+        self._driver, self._cal_a, self._messages, self._clock = driver, cal_a, messages, clock
         self._turn = asyncio.Lock()
         self._errand: Callable[[], Awaitable[None]] | None = None
         self._errand_wanted = asyncio.Event()
-        self._idle_commands: list[codec.Command] = []
+        self._idle: Setup | None = None  # what intra-scans run with, if that is known
+        self._idle_from = 0.0
+
+    def intra_scan_setup(self, now: float) -> Setup | None:
+        """The set-up of the intra-scan integrations that are arriving, if it is certain."""
+        return self._idle if now >= self._idle_from else None
+
+    def link_lost(self) -> None:
+        self._idle = None
 
     def rest(self, setup: Setup, standby: bool) -> None:
         """End any scan, and go on with intra-scans or standby."""
@@ -47,32 +49,38 @@ class ServerCommands:
     async def send(self, *commands: codec.Command) -> None:
         """Run any errand that is waiting, and then send `commands`. Raises LinkError."""
         async with self._turn:
-            if self._errand:
-                errand, self._errand = self._errand, None
-                with contextlib.suppress(LinkError):  # the next link brings an errand of its own
-                    await errand()
+            await self._run_errand()
             if commands:
                 await self._driver.send(*commands)
 
     async def load(self, setup: Setup) -> None:
+        self._idle = None
         await self.send(*codec.setup_commands(setup, self._cal_a))
 
-    async def arm(self, plan: ScanPlan, idle_setup: Setup) -> None:
-        # A server may apply the set-up now or at the tick. Intra-scans can be read until then
-        # only if that makes no difference.
-        if codec.setup_commands(idle_setup, self._cal_a) != self._idle_commands:
-            self.rest(idle_setup, standby=False)
-        await self.send(*self._arming(plan))
-        if codec.setup_commands(plan.setup, self._cal_a) != self._idle_commands:
-            self._set_idle_setup(None)
+    async def arm(self, setup: Setup, idle: Setup, plan: Callable[[], ScanPlan]) -> ScanPlan:
+        """Load the set-up, and only then ask for the `plan`, whose second is chosen last."""
+        if idle != self._idle:
+            self.rest(idle, standby=False)
+        async with self._turn:
+            await self._run_errand()
+            # A server may apply a set-up now or at the tick. Intra-scans can be read until then
+            # only if that makes no difference.
+            if setup != self._idle:
+                self._idle = None
+            # The whole set-up every time, since the server may have rebooted.
+            await self._driver.send(*codec.setup_commands(setup, self._cal_a))
+            chosen = plan()
+            await self._driver.send(codec.StartScan(chosen.tag, chosen.tick_s))
+        return chosen
 
     async def set_standby(self, standby: bool) -> None:
         await self.send(codec.SetStandby(standby))
 
-    def _arming(self, plan: ScanPlan) -> list[codec.Command]:
-        # The whole set-up every time, since the server may have rebooted.
-        start = codec.StartScan(plan.tag, plan.start_s)
-        return [*codec.setup_commands(plan.setup, self._cal_a), start]
+    async def _run_errand(self) -> None:
+        if self._errand:
+            errand, self._errand = self._errand, None
+            with contextlib.suppress(LinkError):  # the next link brings an errand of its own
+                await errand()
 
     def _soon(self, errand: Callable[[], Awaitable[None]]) -> None:
         """It goes before any later command, and replaces an errand that is still waiting."""
@@ -81,7 +89,7 @@ class ServerCommands:
 
     async def _rest(self, setup: Setup, standby: bool) -> None:
         # The first stop ends a scan without delay, and the second brings in the set-up.
-        self._set_idle_setup(None)
+        self._idle = None
         stop, refusals = codec.StopScan(), []
         for command in (
             stop,
@@ -94,23 +102,16 @@ class ServerCommands:
             except ServerRefused as refusal:
                 refusals.append(refusal)
         if refusals:
-            self._report(f"Between scans, {refusals[0]}")
+            self._messages.post(SERVER_REFUSED, f"Between scans, {refusals[0]}")
         else:
-            self._messages.clear("server.refused")
-            self._set_idle_setup(setup)
+            self._messages.clear(SERVER_REFUSED)
+            self._idle, self._idle_from = setup, self._clock.monotonic() + SETTLE_S
 
     async def _rearm(self, plan: ScanPlan) -> None:
-        self._set_idle_setup(None)
-        # Not past a refused setting, or the scan would run with a set-up that its file denies.
+        # Not past a refused command, or the scan would run with a set-up that its file denies.
+        start = codec.StartScan(plan.tag, plan.tick_s)
         try:
-            await self._driver.send(*self._arming(plan))
+            await self._driver.send(*codec.setup_commands(plan.setup, self._cal_a), start)
         except ServerRefused as refusal:
-            self._report(f"When scan {plan.number} was armed again, {refusal}")
-
-    def _report(self, refusal: str) -> None:
-        advice = "Check the parameters and the server's log."
-        self._messages.post("server.refused", Severity.ERROR, f"{refusal}. {advice}")
-
-    def _set_idle_setup(self, setup: Setup | None) -> None:
-        self._idle_commands = codec.setup_commands(setup, self._cal_a) if setup else []
-        self._on_idle_setup(setup)
+            text = f"When scan {plan.number} was armed again, {refusal}"
+            self._messages.post(SERVER_REFUSED, text)

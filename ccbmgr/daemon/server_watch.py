@@ -10,20 +10,24 @@ from ccbmgr.base.errors import DiskError
 from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import NS_PER_S, Clock, iso
+from ccbmgr.base.worker import Worker, within
 from ccbmgr.daemon.config import Config
-from ccbmgr.daemon.disk_thread import DiskThread
-from ccbmgr.daemon.ledger import Publish
-from ccbmgr.health.latch import Latch
+from ccbmgr.daemon.events import Publish
+from ccbmgr.health import catalogue
+from ccbmgr.health.catalogue import Kind
+from ccbmgr.health.clock_check import ClockCheck
 from ccbmgr.health.messages import LOG_LEVELS, Messages
-from ccbmgr.health.rate import RateLimit
+from ccbmgr.health.rate import QuietLog, RateLimit
 from ccbmgr.health.sensors import Sensors
 from ccbmgr.link import codec
 
 log = logging.getLogger(__name__)
 
-QUEUED_READINGS = 600
+QUEUED_READINGS, SLOW_READINGS = 600, 10
 REPORT_EVERY_S = 1.0
 SKIPPED_NOTICE_S = 60.0
+LOGGED_CHARACTERS = 500
+CLOSE_PATIENCE_S = 3.0
 
 
 class ServerWatch:
@@ -36,18 +40,18 @@ class ServerWatch:
         clock: Clock,
     ) -> None:
         self._messages, self._publish, self._clock = messages, publish, clock
-        self._clock_tolerance_s = config.server.clock_tolerance
-        # Two reports in a row, since one can be old after a pause of ours.
-        self._clock_wrong = Latch(on_after_s=0.5, off_after_s=0.5)
+        self.clock_check = ClockCheck(config.server.clock_tolerance, messages)
         limits = config.sensor_limits()
         self.sensors = Sensors(limits, config.monitor.stale_after, messages, config.sensors)
         units = {name: sensor.unit for name, sensor in limits.items()}
         self._log = MonitorLog(Path(config.fits.log_dir), config.device, units, open_files)
-        self._thread = DiskThread("log")
+        self._worker = Worker("log")
         self._unlogged: asyncio.Queue[tuple[codec.Monitor, bool]] = asyncio.Queue(QUEUED_READINGS)
         self._lines = RateLimit(burst=20, per_s=5)
+        self._lines_log = QuietLog(log, burst=200, every_s=10)
         self._reported_at = self._skipped_at = 0.0
         self._skipped_frames = self._lost_readings = 0
+        self._malformed = False  # of the frames that the message tells of
 
     def counters(self) -> dict[str, float]:
         return {
@@ -56,10 +60,14 @@ class ServerWatch:
             "readings_not_logged": self._lost_readings,
         }
 
-    def monitor(self, readings: codec.Monitor, simulated: bool) -> None:
-        now = self._clock.monotonic()
-        self.sensors.update(readings.time_ns / NS_PER_S, readings.values, now)
-        self._check_clock(readings.time_ns / NS_PER_S - self._clock.now(), now)
+    def faults(self) -> list[Kind]:
+        """What is wrong with the server just now that counts against a scan."""
+        return self.sensors.faults() + [catalogue.SERVER_CLOCK] * self.clock_check.wrong
+
+    def monitor(self, readings: codec.Monitor, simulated: bool, prompt: bool) -> None:
+        self.sensors.update(readings.time_ns / NS_PER_S, readings.values, self._clock.monotonic())
+        if prompt:
+            self.clock_check.compare(readings.time_ns / NS_PER_S - self._clock.now())
         try:
             self._unlogged.put_nowait((readings, simulated))
         except asyncio.QueueFull:
@@ -72,18 +80,21 @@ class ServerWatch:
     def skipped(self, frame: codec.Skipped) -> None:
         self._skipped_frames += 1
         self._skipped_at = self._clock.monotonic()
+        self._malformed |= bool(frame.problem)
         self._messages.post(
-            "server.frames",
-            Severity.WARNING if frame.problem else Severity.NOTICE,
+            catalogue.SERVER_FRAMES.worst if self._malformed else catalogue.SERVER_FRAMES,
             f"Skipped {self._skipped_frames} frames from the server; the latest has type "
-            f"0x{frame.type:02X}, and {frame.problem or 'that type is not known'}. "
-            "Check that the server speaks this manager's protocol.",
+            f"0x{frame.type:02X}, and {frame.problem or 'that type is not known'}",
         )
 
     def tick(self, now: float) -> None:
         self.sensors.tick(now)
+        if (waiting := self._unlogged.qsize()) > SLOW_READINGS and not self._unlogged.full():
+            text = f"{waiting} monitor readings are waiting, because the disk has stalled"
+            self._messages.post(catalogue.DISK_LOG, text)
         if now - self._skipped_at > SKIPPED_NOTICE_S:
-            self._messages.clear("server.frames")
+            self._malformed = False
+            self._messages.clear(catalogue.SERVER_FRAMES)
         if now - self._reported_at >= REPORT_EVERY_S:
             self._reported_at = now
             self._publish("monitor", {"sensors": self.sensors.as_json()})
@@ -95,43 +106,36 @@ class ServerWatch:
         while True:
             readings, simulated = await self._unlogged.get()
             try:
-                await self._thread.run(
+                await self._worker.run(
                     self._log.write, readings.time_ns, readings.values, simulated
                 )
-                self._messages.clear("disk.log")
+                if self._unlogged.qsize() <= SLOW_READINGS:
+                    self._messages.clear(catalogue.DISK_LOG)
             except DiskError as error:
                 self._not_logged(str(error))
             self._unlogged.task_done()
 
     async def close_log(self) -> None:
+        if not await within(CLOSE_PATIENCE_S, self._close_log()):
+            log.error("The monitor log was not closed: log_dir has stalled")
+
+    async def _close_log(self) -> None:
         await self._unlogged.join()
         try:
-            await self._thread.run(self._log.close)
+            await self._worker.run(self._log.close)
         except DiskError as error:
             log.error("The monitor log was not closed: %s", error)
 
     def close(self) -> None:
-        self._thread.close()
+        self._worker.close()
 
     def _not_logged(self, why: str) -> None:
         self._lost_readings += 1
-        text = f"{self._lost_readings} monitor readings were not logged: {why}. Check log_dir."
-        self._messages.post("disk.log", Severity.WARNING, text)
+        text = f"{self._lost_readings} monitor readings were not logged: {why}"
+        self._messages.post(catalogue.DISK_LOG, text)
 
     def _relay(self, severity: Severity, text: str, time_s: float) -> None:
-        log.log(LOG_LEVELS[severity], "Server: %s", text)
+        line = f"Server: {text[:LOGGED_CHARACTERS]}"
+        self._lines_log.log(LOG_LEVELS[severity], line, self._clock.monotonic())
         stamp = iso(time_s, "milliseconds")
         self._publish("log", {"level": severity.label, "text": text, "server_time": stamp})
-
-    def _check_clock(self, ahead_s: float, now: float) -> None:
-        wrong = abs(ahead_s) > self._clock_tolerance_s
-        if not self._clock_wrong.update(wrong, now):
-            self._messages.clear("server.clock")
-        elif wrong:
-            self._messages.post(
-                "server.clock",
-                Severity.ERROR,
-                f"The CCB server's clock is {abs(ahead_s):.1f} s "
-                f"{'ahead of' if ahead_s > 0 else 'behind'} this host's. Scans start, and rows are "
-                "stamped, by the server's. Check the time service on both.",
-            )

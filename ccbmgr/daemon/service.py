@@ -4,13 +4,14 @@ import asyncio
 import contextlib
 import ipaddress
 import logging
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from pathlib import Path
 
 from zmq.utils import z85
 
 from ccbmgr.base.errors import ConfigError
 from ccbmgr.base.times import Clock
+from ccbmgr.base.worker import Worker
 from ccbmgr.control import keys
 from ccbmgr.control.access import Access
 from ccbmgr.control.protocol import Methods
@@ -32,6 +33,10 @@ class TaskDied(Exception):
     """A background task ended on a bug. The daemon is down, for systemd to restart."""
 
 
+class _ShutDown(Exception):
+    """Raised inside the group of tasks, which is how to cancel them all."""
+
+
 def load_access(control: ControlConfig) -> Access:
     networks = tuple(ipaddress.ip_network(entry) for entry in control.allow)
     if not control.secret_key:
@@ -48,8 +53,8 @@ class Service:
         self._config = config
         self._clock = clock or Clock()
         self._stopping = asyncio.Event()
-        self._control: ControlServer | None = None
         self._manager: Manager | None = None
+        self._status_due = False
 
     def stop(self) -> None:
         self._stopping.set()
@@ -66,14 +71,16 @@ class Service:
             server = ControlServer(control.requests, control.events, access, self._clock)
             parts.callback(server.close)
             manager = Manager(config, state_file, messages, server, tasks, self._clock)
-            for part in (manager.planner, manager.ledger, manager.server_watch, manager.console):
-                parts.callback(part.close)
-            manager.ledger.recover()
+            parts.callback(manager.release)
+            parser = parts.enter_context(contextlib.closing(Worker("parser")))
+            methods = Methods(Calls(manager, config.device, parser), ["ccb", config.device])
             manager.console.start()
-            self._control, self._manager = server, manager
+            self._manager = manager
             parts.callback(setattr, self, "_manager", None)
             try:
-                await self._serve(manager, server, tasks, on_ready)
+                await self._serve(manager, server, methods, tasks, on_ready)
+            except* _ShutDown:
+                log.info("Shut down")
             except* Exception as errors:
                 cause: BaseException = errors
                 while isinstance(cause, BaseExceptionGroup):
@@ -85,20 +92,23 @@ class Service:
         self,
         manager: Manager,
         server: ControlServer,
+        methods: Methods,
         tasks: asyncio.TaskGroup,
         on_ready: Callable[[str], None],
     ) -> None:
-        device = self._config.device
-        jobs: list[Coroutine[None, None, None]] = [
-            server.serve(Methods(Calls(manager, device), ["ccb", device])),
-            manager.driver.run(),
-            manager.server_commands.run(),
-            manager.state_file.run(),
-            manager.server_watch.write_log(),
-            self._keep_time(manager),
-        ]
+        device, warn_bytes = self._config.device, self._config.fits.warn_free_mb * 10**6
         async with tasks:
-            running = [tasks.create_task(job) for job in jobs]
+            tasks.create_task(manager.state_file.run())
+            await manager.take_up_leftovers()
+            for job in (
+                server.serve(methods),
+                manager.driver.run(),
+                manager.server_commands.run(),
+                manager.server_watch.write_log(),
+                manager.ledger.side_work.watch_space(warn_bytes),
+                self._keep_time(manager),
+            ):
+                tasks.create_task(job)
             log.info(
                 "%s takes calls on %s; events on %s", device, server.requests_url, server.events_url
             )
@@ -107,9 +117,7 @@ class Service:
             await self._stopping.wait()
             systemd.notify("STOPPING=1")
             await manager.shut_down()
-            for task in running:
-                task.cancel()
-        log.info("Shut down")
+            raise _ShutDown
 
     async def _keep_time(self, manager: Manager) -> None:
         """The heartbeat of the main loop: deadlines, the periodic status, and the watchdog."""
@@ -133,11 +141,14 @@ class Service:
                 systemd.notify("WATCHDOG=1", status)
 
     def _announce(self, message: Message, active: bool) -> None:
-        if self._control and self._manager:
-            self._control.publish("message", {**message.as_json(), "active": active})
+        if self._manager:
+            self._manager.publish("message", {**message.as_json(), "active": active})
             # Soon, not now: the message may come from the middle of a change of state.
-            asyncio.get_running_loop().call_soon(self._publish_status)
+            if not self._status_due:
+                self._status_due = True
+                asyncio.get_running_loop().call_soon(self._publish_status)
 
     def _publish_status(self) -> None:
+        self._status_due = False
         if self._manager:
             self._manager.publish_status()

@@ -12,9 +12,10 @@ import msgspec
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.base import disk
 from ccbmgr.base.errors import CcbError, ConfigError, DiskError, cause_of
-from ccbmgr.base.severity import Severity
-from ccbmgr.daemon.disk_thread import DiskThread
+from ccbmgr.base.worker import Worker, within
+from ccbmgr.health.catalogue import DISK_STATE, SETUP_SAVED_STATE
 from ccbmgr.health.messages import Messages
+from ccbmgr.scan.account import Account, ScanRecord
 from ccbmgr.scan.parameters import Parameters, updated
 
 STATE_FORMAT = 1
@@ -22,27 +23,11 @@ SAVE_PATIENCE_S = 0.25  # a reply waits this long for the disk, and then the sav
 RETRY_S = 5.0
 
 
-class ScanRecord(msgspec.Struct, omit_defaults=True):
-    """A scan as callers see it. It has an `end` once it is over."""
-
-    number: int
-    path: str | None
-    start: str
-    project: str
-    source: str
-    tint: float
-    expected: int
-    rows: int
-    missing: int
-    troubles: dict[str, list[int]] = {}
-    end: str | None = None
-    reason: str | None = None
-
-
 class SavedState(msgspec.Struct):
     format: int = STATE_FORMAT
     parameters: Parameters = msgspec.field(default_factory=Parameters)
-    running: ScanRecord | None = None
+    running: ScanRecord | None = None  # all that release 1.0 saves or reads of the scan under way
+    account: Account | None = None
     scans: list[ScanRecord] = msgspec.field(default_factory=list)
 
 
@@ -54,34 +39,35 @@ class StateFile:
         self._path = folder / "state.json"
         self._messages = messages
         self._lock_fd = _lock(folder, f"{device} in {data_dir}")
-        self._thread = DiskThread("state")
+        self._worker = Worker("state")
         self._changed, self._saved = asyncio.Event(), asyncio.Event()
         self._saved.set()
         self.open_files = OpenFiles(folder / "open")
         self.state = self._load()
 
     def close(self) -> None:
-        self._thread.close()
+        self._worker.close()
         os.close(self._lock_fd)
 
     def save(self) -> None:
         self._saved.clear()
         self._changed.set()
 
-    async def saved(self, patience_s: float = SAVE_PATIENCE_S) -> None:
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._saved.wait(), patience_s)
+    async def saved(self, patience_s: float = SAVE_PATIENCE_S) -> bool:
+        return await within(patience_s, self._saved.wait())
 
     async def run(self) -> None:
         while True:
             await self._changed.wait()
             self._changed.clear()
+            if self.state.account:
+                self.state.running = self.state.account.record()
             try:
-                await self._thread.run(self._write, msgspec.json.encode(self.state))
-                self._messages.clear("disk.state")
+                await self._worker.run(self._write, msgspec.json.encode(self.state))
+                self._messages.clear(DISK_STATE)
             except DiskError as error:
-                text = f"The parameters would not survive a restart: {error}. Check the disk."
-                self._messages.post("disk.state", Severity.ERROR, text)
+                text = f"The parameters would not survive a restart: {error}"
+                self._messages.post(DISK_STATE, text)
                 asyncio.get_running_loop().call_later(RETRY_S, self._changed.set)
             if not self._changed.is_set():
                 self._saved.set()
@@ -100,14 +86,10 @@ class StateFile:
             updated(Parameters(), values)
         except FileNotFoundError:
             return SavedState()
-        except (OSError, ValueError, CcbError) as error:
+        except (OSError, ValueError, RecursionError, msgspec.MsgspecError, CcbError) as error:
             kept = self._set_aside()
-            self._messages.post(
-                "setup.saved_state",
-                Severity.WARNING,
-                f"The saved state could not be read ({cause_of(error)}), and is kept as {kept}. "
-                "Every parameter has its default: set them again, scanNumber too.",
-            )
+            text = f"The saved state could not be read ({cause_of(error)}), and is kept as {kept}"
+            self._messages.post(SETUP_SAVED_STATE, text)
             return SavedState()
         return state
 

@@ -17,6 +17,8 @@ CARD = 80
 _BLANK = " " * CARD
 _END = "END".ljust(CARD)
 _MAX_BLOCKS = 100
+_TEXT_CARD = re.compile(r"([\w-]+) *= '((?:[^']|'')*)'")
+_NUMBER_CARD = re.compile(r"([\w-]+) *= +(-?\d+(\.\d*(?:E[-+]?\d+)?)?) *(?:/|$)")
 
 
 def padded(length: int) -> int:
@@ -103,8 +105,24 @@ class Header:
         found = re.match(r" *(\d+) *(/|$)", self._field(keyword))
         return int(found[1]) if found else 0
 
+    def values(self) -> dict[str, str | int | float]:
+        """Each keyword that holds text or a number."""
+        values: dict[str, str | int | float] = {}
+        for card in self._cards:
+            if found := _TEXT_CARD.match(card):
+                values[found[1]] = found[2].replace("''", "'").rstrip()
+            elif found := _NUMBER_CARD.match(card):
+                values[found[1]] = float(found[2]) if found[3] else int(found[2])
+        return values
+
     def extend(self, cards: Iterable[Card]) -> None:
         self._cards += map(str, cards)
+
+    def put(self, cards: Iterable[Card]) -> None:
+        """Rewrite each card where it stands, or else in the first of the room left for more."""
+        for card in cards:
+            index = self._find(card.keyword)
+            self._cards[self._cards.index(_BLANK, 0, -2) if index is None else index] = str(card)
 
     def set(self, keyword: str, value: str | int, comment: str | None = None) -> None:
         """Rewrite a card where it stands. With no `comment`, it keeps the one that it has."""
@@ -115,8 +133,9 @@ class Header:
             comment = re.sub(r"^'(?:[^']|'')*'", "", self._field(keyword)).partition("/ ")[2]
         self._cards[index] = str(Card(keyword, value, comment.rstrip()))
 
-    def leave_room_for_seal(self) -> None:
-        self._cards += [_BLANK, _BLANK]
+    def leave_room(self, cards: int) -> None:
+        """Make room for this many more cards, and for the seal."""
+        self._cards += [_BLANK] * (cards + 2)
 
     @property
     def has_room_for_seal(self) -> bool:

@@ -8,68 +8,133 @@ and last of all writes the checksums, whose presence marks a file as finished.
 
 import contextlib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Self
 
 from ccbmgr.base import disk
+from ccbmgr.base.errors import DiskError
 from ccbmgr.fits import checksum
-from ccbmgr.fits.header import Header, padded
+from ccbmgr.fits.header import Card, Header, padded
 from ccbmgr.fits.table import Cells, Table
 
 RESERVE_ROWS = 4096
-Values = Mapping[str, str | int]
 
 
 class StreamingTable:
-    """Every method raises DiskError if it fails. The rows committed before that stay readable."""
+    """Every method raises DiskError if it fails. The rows committed before that stay readable.
 
-    def __init__(self, path: Path, earlier_hdus: bytes, table: Table) -> None:
+    After a failed sync, or any passing error, what was not committed cannot be trusted, nor can
+    the descriptor. So the next call opens the file again, and goes on from the last commit.
+    """
+
+    def __init__(self, path: Path, fd: int, table: Table, header_at: int, header: Header) -> None:
         self.path = path
-        self.committed = 0
-        self.deleted = False  # by someone else, as the latest commit found
-        self._table = table
-        self._header = table.header.copy()
-        self._header.leave_room_for_seal()
-        self._header_at = len(earlier_hdus)
-        self._rows_at = self._header_at + self._header.size
+        self.committed = header.integer("NAXIS2")
+        self.gone = False  # the path no longer leads to this file
+        self.taken = False  # another program has changed it
+        self._fd, self._inode = fd, os.fstat(fd).st_ino
+        self._table, self._header_at, self._header = table, header_at, header
+        self._rows_at = header_at + header.size
         self._reserved = self._written = 0  # bytes, from the first row
-        self._written_sum = self._committed_sum = 0
-        with disk.writing(path):
-            self._fd = disk.create(path, earlier_hdus + bytes(self._header))
+        self._written_sum = 0
+        self._committed_sum: int | None = None if self.committed else 0
+        self._in_doubt = self._sealing = False
 
-    @property
-    def appended(self) -> int:
-        return self._written // self._table.row_bytes
+    @classmethod
+    def create(cls, path: Path, earlier_hdus: bytes, table: Table, spare_cards: int = 0) -> Self:
+        header = table.header.copy()
+        header.leave_room(spare_cards)
+        with disk.writing(path):
+            fd = disk.create(path, earlier_hdus + bytes(header))
+            return cls(path, fd, table, len(earlier_hdus), header)
+
+    @classmethod
+    def take_over(cls, path: Path, table: Table) -> Self:
+        """Go on with a file that another process left open. This reads only its headers."""
+        with disk.writing(path), contextlib.ExitStack() as on_failure:
+            fd = disk.open_locked(path)
+            on_failure.callback(os.close, fd)
+            header_at, header = last_header(fd)
+            if not is_open(header) or header.integer("NAXIS1") != table.row_bytes:
+                raise OSError("it is not the open table that was expected")
+            stream = cls(path, fd, table, header_at, header)
+            stream._in_doubt = True
+            on_failure.pop_all()
+        return stream
 
     def append(self, count: int, cells: Cells) -> None:
         """Write rows that no reader sees until the next commit."""
         data = self._table.encode(count, cells)
-        with disk.writing(self.path):
+        with self._writing():
             self._reserve(self._written + len(data))
             disk.write_at(self._fd, data, self._rows_at + self._written)
         self._written_sum = checksum.add(self._written_sum, checksum.sum_bytes(data, self._written))
         self._written += len(data)
 
-    def commit(self, values: Values) -> None:
-        """Make the appended rows safe and visible, along with new `values` for header cards."""
-        with disk.writing(self.path):
+    def commit(self, cards: Iterable[Card] = ()) -> None:
+        """Make the appended rows safe and visible, along with new `cards` for the header."""
+        with self._writing():
+            rows = self._written // self._table.row_bytes
+            self._in_doubt = True
             os.fdatasync(self._fd)
-            self._write_header(self.appended, values)
+            self._header.put(cards)
+            self._write_header(rows)
             os.fdatasync(self._fd)
-            self.deleted = not os.fstat(self._fd).st_nlink
-            if self.deleted:
-                raise OSError("it has been deleted")
-        self.committed, self._committed_sum = self.appended, self._written_sum
+            self._in_doubt = False
+            self._check_path()
+        self.committed, self._committed_sum = rows, self._written_sum
 
-    def close(self, values: Values) -> None:
+    def seal(self, cards: Iterable[Card] = ()) -> None:
         """Finish the file with the rows that are committed."""
+        with self._writing():
+            assert self._committed_sum is not None
+            self._header.set("NAXIS2", self.committed)
+            self._sealing = True
+            seal(self._fd, self._header_at, self._header, self._committed_sum, cards)
+            self._check_path()
+
+    def close(self) -> None:
+        fd, self._fd = self._fd, -1
+        with contextlib.suppress(OSError):  # everything that matters was synced, or failed
+            os.close(fd)
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
         try:
             with disk.writing(self.path):
-                self._header.set("NAXIS2", self.committed)
-                finish(self._fd, self._header_at, self._header, self._committed_sum, values)
-        finally:
-            with contextlib.suppress(OSError):  # everything that matters was synced, or failed
-                os.close(self._fd)
+                if self._in_doubt:
+                    self._reopen()
+                yield
+        except DiskError as error:
+            self._in_doubt |= error.passing
+            raise
+
+    def _reopen(self) -> None:
+        self.close()
+        self._check_path()
+        self._fd = disk.open_locked(self.path)
+        self._header.set("NAXIS2", self.committed)
+        self._written = self._header.rows_bytes
+        found = Header.read(self._fd, self._header_at)
+        whole = os.fstat(self._fd).st_size >= self._rows_at + self._written
+        if not (found and whole and (is_open(found) or self._sealing)):
+            self.taken = True
+            raise OSError("another program has sealed it or cut it short")
+        if self._committed_sum is None:
+            self._committed_sum = checksum.sum_file(self._fd, self._rows_at, self._written)
+        _cut(self._fd, self._header_at, self._header)
+        self._reserved, self._written_sum = padded(self._written), self._committed_sum
+        self._in_doubt = False
+
+    def _check_path(self) -> None:
+        """By name, because NFS keeps a deleted file linked for whoever has it open."""
+        try:
+            self.gone = os.stat(self.path).st_ino != self._inode
+        except (FileNotFoundError, NotADirectoryError):
+            self.gone = True
+        if self.gone:
+            raise OSError("it has been moved, or it has been deleted")
 
     def _reserve(self, needed: int) -> None:
         # Space is taken well before it is needed, so that a reader who saw the old end of the
@@ -87,32 +152,50 @@ class StreamingTable:
         size = padded(size)
         os.posix_fallocate(self._fd, self._rows_at + self._reserved, size - self._reserved)
         self._reserved = size
-        self._write_header(self.committed, {})
+        self._write_header(self.committed)
 
-    def _write_header(self, rows: int, values: Values) -> None:
-        spare = self._reserved - rows * self._table.row_bytes
-        for keyword, value in {"NAXIS2": rows, "PCOUNT": spare, **values}.items():
-            self._header.set(keyword, value)
+    def _write_header(self, rows: int) -> None:
+        self._header.set("NAXIS2", rows)
+        self._header.set("PCOUNT", self._reserved - rows * self._table.row_bytes)
         disk.write_at(self._fd, bytes(self._header), self._header_at)
 
 
-def finish(fd: int, header_at: int, header: Header, datasum: int, values: Values) -> None:
-    """Cut a streaming table to the rows that `header` counts, and seal it.
+def is_open(header: Header) -> bool:
+    return header.has_room_for_seal and "CHECKSUM" not in header
+
+
+def last_header(fd: int) -> tuple[int, Header]:
+    """The place and header of a file's open table, or else of its last HDU."""
+    at, last = 0, None
+    while header := Header.read(fd, at):
+        last = at, header
+        if at and is_open(header):
+            return last
+        at += header.size + padded(header.rows_bytes + header.integer("PCOUNT"))
+    if last is None or at != os.fstat(fd).st_size:
+        raise OSError("it is truncated or damaged, which a crash of its writer does not do")
+    return last
+
+
+def seal(fd: int, header_at: int, header: Header, datasum: int, cards: Iterable[Card]) -> None:
+    """Cut a streaming table to the rows that `header` counts, and finish it.
 
     If this is killed at any point it can be run again, since the checksums come last.
     """
-    rows_end = header_at + header.size + header.rows_bytes
     header = header.copy()
+    _cut(fd, header_at, header)
+    os.fsync(fd)
+    header.put(cards)
+    header.seal(datasum)
+    disk.write_at(fd, bytes(header), header_at)
+    os.fdatasync(fd)
+
+
+def _cut(fd: int, header_at: int, header: Header) -> None:
+    rows_end = header_at + header.size + header.rows_bytes
     header.set("PCOUNT", 0)
     # No more than must be written, since this may be a disk that has just refused a write.
     uncommitted = os.pread(fd, padded(rows_end) - rows_end, rows_end).rstrip(b"\0")
     disk.write_at(fd, bytes(len(uncommitted)), rows_end)
     disk.write_at(fd, bytes(header), header_at)
     os.ftruncate(fd, padded(rows_end))
-    os.fsync(fd)
-
-    for keyword, value in values.items():
-        header.set(keyword, value)
-    header.seal(datasum)
-    disk.write_at(fd, bytes(header), header_at)
-    os.fdatasync(fd)

@@ -8,9 +8,12 @@ from typing import Any
 from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import Clock, iso
+from ccbmgr.health.catalogue import Kind
+from ccbmgr.health.rate import QuietLog
 
 log = logging.getLogger(__name__)
 
+LOG_BURST, LOG_EVERY_S = 40, 60.0
 LOG_LEVELS = {
     Severity.INFO: logging.INFO,
     Severity.NOTICE: logging.INFO,
@@ -36,15 +39,19 @@ class Message:
 
 
 class Messages:
-    """`on_change` gets a message, and whether it now stands, when its severity or ports change."""
+    """`on_change` gets a message, and whether it now stands, when its severity or ports change.
+
+    The log gets the same news, but of a message that flickers, only a line a minute.
+    """
 
     def __init__(self, clock: Clock, on_change: Callable[[Message, bool], None]) -> None:
         self._clock = clock
         self._on_change = on_change
         self._current: dict[str, Message] = {}
+        self._logs: dict[str, QuietLog] = {}
 
-    def __contains__(self, message_id: str) -> bool:
-        return message_id in self._current
+    def __contains__(self, kind: Kind) -> bool:
+        return kind.id in self._current
 
     @property
     def status(self) -> str:
@@ -52,28 +59,29 @@ class Messages:
         return max(severities).label if severities else "clear"
 
     def current(self) -> list[Message]:
-        return sorted(
-            self._current.values(), key=lambda message: (-message.severity, message.since)
-        )
+        return sorted(self._current.values(), key=lambda m: (-m.severity, m.since))
 
-    def post(
-        self, message_id: str, severity: Severity, text: str, ports: Iterable[int] = ()
-    ) -> None:
+    def post(self, kind: Kind, what: str, ports: Iterable[int] = (), more: str = "") -> None:
         """Raise a message, or bring it up to date. New words alone are not announced again."""
-        old = self._current.get(message_id)
+        old = self._current.get(kind.id)
         since = old.since if old else self._clock.now()
-        new = Message(message_id, severity, printable(text), since, tuple(ports))
-        self._current[message_id] = new
+        text = printable(f"{what}. {kind.advice} {more}".rstrip())
+        self._current[kind.id] = new = Message(kind.id, kind.severity, text, since, tuple(ports))
         if old is None or (old.severity, old.ports) != (new.severity, new.ports):
-            log.log(LOG_LEVELS[severity], "[%s] %s: %s", message_id, severity.label, new.text)
+            self._log(new, LOG_LEVELS[new.severity], f"{new.severity.label}: {text}")
             self._on_change(new, True)
 
-    def clear(self, message_id: str) -> None:
-        if old := self._current.pop(message_id, None):
-            log.info("[%s] cleared", message_id)
+    def keep(self, kind: Kind, what: str | None) -> None:
+        """Have a message stand for as long as there is something to say."""
+        self.post(kind, what) if what else self.clear(kind)
+
+    def clear(self, kind: Kind) -> None:
+        if old := self._current.pop(kind.id, None):
+            self._log(old, logging.INFO, "cleared")
             self._on_change(old, False)
 
-    def clear_group(self, prefix: str, keep: Iterable[str] = ()) -> None:
-        for message_id in sorted(self._current.keys() - set(keep)):
-            if message_id.startswith(prefix):
-                self.clear(message_id)
+    def _log(self, message: Message, log_level: int, text: str) -> None:
+        # Sensors share one allowance, since the server can invent any number of them.
+        source = "sensor" if message.id.startswith("sensor.") else message.id
+        quiet = self._logs.setdefault(source, QuietLog(log, LOG_BURST, LOG_EVERY_S))
+        quiet.log(log_level, f"[{message.id}] {text}", self._clock.monotonic())

@@ -1,4 +1,6 @@
-"""A limit on how fast a peer's lines may reach our log and the events."""
+"""Limits on how fast anything that a peer causes may reach our log and the events."""
+
+import logging
 
 
 class RateLimit:
@@ -24,3 +26,17 @@ class RateLimit:
     def take_unreported(self) -> int:
         count, self._unreported = self._unreported, 0
         return count
+
+
+class QuietLog:
+    """A log that takes a burst of lines, then one now and again, and says how many it left out."""
+
+    def __init__(self, logger: logging.Logger, burst: int, every_s: float) -> None:
+        self._logger = logger
+        self._limit = RateLimit(burst, 1 / every_s)
+
+    def log(self, log_level: int, text: str, now: float) -> None:
+        if self._limit.allow(now):
+            left_out = self._limit.take_unreported()
+            note = f" (after {left_out} lines like it that were not logged)" if left_out else ""
+            self._logger.log(log_level, "%s%s", text, note)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import iso
+from ccbmgr.health.catalogue import MONITOR_STALE, SENSOR, Kind
 from ccbmgr.health.latch import Latch
 from ccbmgr.health.limits import SensorLimits
 from ccbmgr.health.messages import Messages
@@ -23,10 +24,11 @@ def _latches() -> dict[Severity, Latch]:
 
 @dataclass
 class _Sensor:
+    kind: Kind
     limits: SensorLimits
     value: float = math.nan
     time_s: float = 0.0  # by the server's clock
-    heard_at: float = 0.0
+    arrived_at: float = 0.0
     severity: Severity | None = None
     stale: bool = False
     latches: dict[Severity, Latch] = field(default_factory=_latches)
@@ -51,33 +53,46 @@ class Sensors:
     def expect(self, linked: bool, now: float) -> None:
         """Say whether readings can come. With no link, its own message says why they are stale."""
         self._linked_at = now if linked else None
+        if linked:  # this server may not have the points that the last one had
+            for name in list(self._sensors):
+                self._forget(name)
+
+    def faults(self) -> list[Kind]:
+        """What is wrong by the latest readings, without the time that a message takes to clear."""
+        return [
+            sensor.kind
+            for sensor in self._sensors.values()
+            if sensor.severity is Severity.ERROR
+            and _breach(sensor.value, sensor.limits)[0] is Severity.ERROR
+        ] + [MONITOR_STALE] * (MONITOR_STALE in self._messages)
 
     def update(self, time_s: float, values: Mapping[str, float], now: float) -> None:
         for raw_name, value in values.items():
             name = printable(raw_name)
             if name not in self._sensors:
                 self._make_room()
-                self._sensors[name] = _Sensor(self._limits.get(name, _NO_LIMITS))
+                limits = self._limits.get(name, _NO_LIMITS)
+                kind = replace(SENSOR, id=f"sensor.{name}", advice=limits.advice)
+                self._sensors[name] = _Sensor(kind, limits)
             sensor = self._sensors[name]
-            sensor.value, sensor.time_s, sensor.heard_at, sensor.stale = value, time_s, now, False
+            sensor.value, sensor.time_s, sensor.arrived_at, sensor.stale = value, time_s, now, False
             self._judge(name, sensor, now)
 
     def tick(self, now: float) -> None:
         for sensor in self._sensors.values():
-            sensor.stale = now - sensor.heard_at > self._stale_after_s
+            sensor.stale = now - sensor.arrived_at > self._stale_after_s
+            if sensor.stale:  # its last reading says nothing of the present
+                sensor.severity = None
+                self._messages.clear(sensor.kind)
         stale = [name for name, sensor in self._sensors.items() if sensor.stale]
         stale += [name for name in self._required if name not in self._sensors]
         due = self._linked_at is not None and now - self._linked_at > self._stale_after_s
         if due and (stale or not self._sensors):
             which = f"of {', '.join(stale[:12])}" if stale else "at all"
-            self._messages.post(
-                "monitor.stale",
-                Severity.ERROR,
-                f"The CCB server has sent no reading {which} for {self._stale_after_s:g} s. "
-                "Check its log and its console.",
-            )
+            text = f"The CCB server has sent no reading {which} for {self._stale_after_s:g} s"
+            self._messages.post(MONITOR_STALE, text)
         else:
-            self._messages.clear("monitor.stale")
+            self._messages.clear(MONITOR_STALE)
 
     def as_json(self) -> dict[str, dict[str, Any]]:
         return {
@@ -94,9 +109,11 @@ class Sensors:
 
     def _make_room(self) -> None:
         if len(self._sensors) >= MAX_POINTS:
-            oldest = min(self._sensors, key=lambda name: self._sensors[name].heard_at)
-            del self._sensors[oldest]
-            self._messages.clear(f"sensor.{oldest}")
+            oldest = min(self._sensors, key=lambda name: self._sensors[name].arrived_at)
+            self._forget(oldest)
+
+    def _forget(self, name: str) -> None:
+        self._messages.clear(self._sensors.pop(name).kind)
 
     def _judge(self, name: str, sensor: _Sensor, now: float) -> None:
         severity, breach = _breach(sensor.value, sensor.limits)
@@ -107,11 +124,11 @@ class Sensors:
         ]
         sensor.severity = max(latched, default=None)
         if sensor.severity is None:
-            self._messages.clear(f"sensor.{name}")
+            self._messages.clear(sensor.kind)
         elif sensor.severity is severity:
             reading = f"{sensor.value:.4g} {sensor.limits.unit}".strip()
-            text = f"{name} reads {reading}, {breach}. {sensor.limits.advice}"
-            self._messages.post(f"sensor.{name}", sensor.severity, text)
+            kind = replace(sensor.kind, severity=sensor.severity)
+            self._messages.post(kind, f"{name} reads {reading}, {breach}")
 
 
 def _breach(value: float, limits: SensorLimits) -> tuple[Severity | None, str]:

@@ -73,6 +73,14 @@ def dmjd(time_ns: NDArray[np.int64]) -> NDArray[np.float64]:
     return np.asarray((day + MJD_OF_UNIX_EPOCH) + rest_ns / NS_PER_DAY)
 
 
+def unix_ns(dmjd: NDArray[np.float64]) -> NDArray[np.int64]:
+    """The reverse of `dmjd`. What is no time at all becomes one that is a century off."""
+    days = np.nan_to_num(dmjd - MJD_OF_UNIX_EPOCH, nan=-np.inf).clip(-50_000, 100_000)
+    day, fraction = np.divmod(days, 1)
+    rest_ns = np.rint(fraction * NS_PER_DAY).astype(np.int64)
+    return np.asarray(day.astype(np.int64) * NS_PER_DAY + rest_ns)
+
+
 def sig_minus_ref(levels: NDArray[Any], phases: Sequence[Phase]) -> NDArray[np.float64]:
     """Mean SIG less mean REF, from (..., NPHASES, NPORTS) to (..., NPORTS). NaN with one phase."""
     if len(phases) == 1:

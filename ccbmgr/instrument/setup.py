@@ -17,6 +17,7 @@ SWITCH_SETS: tuple[Switches, ...] = ("None", "A", "B", "Both")
 NPORTS_MAX = 16
 NSLAVES = 4
 MIN_INTEGRATION_TICKS = TICKS_PER_S // 1000
+SAMPLES_AT_1_KHZ = TICKS_PER_S // 2000  # in a state; a SIG/REF pair is two
 U16_MAX, U32_MAX = 2**16 - 1, 2**32 - 1
 CAL_STEP_NAMES = ("cal_off_integs", "XL_on_integs", "both_on_integs", "YR_on_integs")
 
@@ -125,8 +126,17 @@ class Setup(Struct, frozen=True, kw_only=True):
         return self.integ_period * (self.samp_per_state - self.blanked_ticks)
 
     @property
+    def settling_integs(self) -> int:
+        """The most integrations that a change of a diode can make unusable."""
+        return -(-max(self.diode_rise_dt, self.diode_fall_dt) // self.duration_ticks)
+
+    @property
     def cal_cycle_integs(self) -> int:
         return self.cal_off_integs + self.XL_on_integs + self.both_on_integs + self.YR_on_integs
+
+    def integrations_in(self, seconds: float) -> int:
+        """Rounded up."""
+        return max(1, -(-round(seconds * TICKS_PER_S) // self.duration_ticks))
 
     def cal_steps(self, cal_a: Diode) -> tuple[CalStep, ...]:
         """The cal cycle without its empty steps, given which diode cal A drives."""

@@ -10,6 +10,9 @@ MAX_TROUBLES = 32  # a file's header has room for this many
 MAX_SENSOR_TROUBLES = 8  # the server names its points, so only their number has no natural bound
 OTHER_SENSORS = "sensor.others"
 
+# The troubles that counting alone shows. `health` finds the others.
+GAPS, DROPPED, RESUMED, LATE = "scan.gaps", "scan.buffer_full", "scan.resumed", "scan.late"
+
 
 class Trouble(Struct, frozen=True):
     """Times are seconds from the scan's true start. With no ports, it touches the whole scan."""

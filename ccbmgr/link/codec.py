@@ -188,6 +188,8 @@ class Log(Frame):
     def unpack(cls, payload: bytes) -> Self:
         (severity,) = struct.unpack_from(cls.LAYOUT, payload, _TIME.size)
         time_ns = _unix_ns(*_TIME.unpack_from(payload))
+        if severity > max(Severity):
+            raise ValueError(f"there is no level {severity}")
         return cls(time_ns, Severity(severity), _text(payload[_TIME.size + 1 :]))
 
 
@@ -307,7 +309,9 @@ def _unpack(kind: int, payload: bytes) -> Message:
             return _REPLIES[kind](payload)
         if kind in _COMMANDS:
             return Request(_ID.unpack_from(payload)[0], _COMMANDS[kind].unpack(payload[_ID.size :]))
-    except (struct.error, ValueError) as error:
+    except struct.error:
+        return Skipped(kind, payload, f"its {len(payload)} bytes do not fit that type")
+    except ValueError as error:
         return Skipped(kind, payload, str(error))
     if kind == _INTEGRATION_TYPE:
         return Skipped(kind, payload, "an integration has the wrong length or an impossible time")

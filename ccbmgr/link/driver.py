@@ -11,8 +11,9 @@ from typing import Protocol
 
 from ccbmgr.base.errors import LinkError, ServerRefused
 from ccbmgr.base.text import printable
-from ccbmgr.instrument.integrations import Batch
+from ccbmgr.instrument.integrations import Batch, joined
 from ccbmgr.link import codec
+from ccbmgr.link.names import Addresses, NameNotFound, Resolver
 
 FIRST_RETRY_S, LAST_RETRY_S = 0.1, 1.0
 WATCH_STEP_S = 0.25
@@ -32,11 +33,13 @@ class Listener(Protocol):
     @property
     def congested(self) -> bool: ...
     def link_up(self, simulated: bool) -> None: ...
-    def link_down(self, reason: str) -> None:
+    def link_down(self, cause: LinkError) -> None:
         """The link was lost, or an attempt to make it failed."""
 
     def integrations(self, batch: Batch) -> None: ...
-    def monitor(self, readings: codec.Monitor) -> None: ...
+    def monitor(self, readings: codec.Monitor, prompt: bool) -> None:
+        """They are `prompt` unless they have waited in a backlog."""
+
     def server_log(self, line: codec.Log) -> None: ...
     def skipped(self, frame: codec.Skipped) -> None: ...
 
@@ -56,10 +59,14 @@ class Driver:
         self._address = address
         self._timeout_s = timeout_s
         self._listener = listener
+        self._resolver = Resolver(address.host)
         self._enabled = asyncio.Event()
         self._enabled.set()
         self._attempt: asyncio.Task[None] | None = None
         self._session: _Session | None = None
+
+    def close(self) -> None:
+        self._resolver.close()
 
     def enable(self) -> None:
         self._enabled.set()
@@ -94,28 +101,32 @@ class Driver:
             retry_s = min(2 * retry_s, LAST_RETRY_S)
 
     async def _connect_and_serve(self) -> None:
-        reason = "it was switched off"
+        cause = LinkError("it was switched off")
         try:
             with contextlib.ExitStack() as sockets:
-                control = await self._open("control", self._address.control_port, sockets)
-                telemetry = await self._open("telemetry", self._address.telemetry_port, sockets)
+                hosts, address = await self._resolver.addresses(self._timeout_s), self._address
+                control = await self._open("control", hosts, address.control_port, sockets)
+                telemetry = await self._open("telemetry", hosts, address.telemetry_port, sockets)
                 self._session = _Session(control, telemetry, self._timeout_s, self._listener)
                 self._listener.link_up(control.simulated)
                 await self._session.run()
         except* LinkError as errors:
-            reason = str(errors.exceptions[0])
+            first = errors.exceptions[0]
+            cause = (NameNotFound if isinstance(first, NameNotFound) else LinkError)(str(first))
             # A TaskGroup's error is a reference cycle, which would keep the dead session for hours.
             traceback.clear_frames(errors.__traceback__)
         finally:
             session, self._session = self._session, None
             if session:
-                session.end(reason)
-        self._listener.link_down(reason)
+                session.end(str(cause))
+        self._listener.link_down(cause)
 
-    async def _open(self, name: str, port: int, sockets: contextlib.ExitStack) -> "_Channel":
+    async def _open(
+        self, name: str, hosts: Addresses, port: int, sockets: contextlib.ExitStack
+    ) -> "_Channel":
         try:
             async with asyncio.timeout(self._timeout_s):
-                channel = _Channel(name, await _connect(self._address.host, port, sockets))
+                channel = _Channel(name, await _connect(hosts, port, sockets))
                 await channel.await_greeting()
         except TimeoutError:
             raise LinkError(
@@ -126,15 +137,15 @@ class Driver:
         return channel
 
 
-async def _connect(host: str, port: int, sockets: contextlib.ExitStack) -> socket.socket:
+async def _connect(hosts: Addresses, port: int, sockets: contextlib.ExitStack) -> socket.socket:
     loop = asyncio.get_running_loop()
-    failure = OSError(f"{host} has no address")
-    for family, kind, _, _, address in await loop.getaddrinfo(host, port, type=socket.SOCK_STREAM):
+    failure = OSError("it has no address")
+    for family, (host, _, *scope) in hosts:
         try:
-            sock = sockets.enter_context(socket.socket(family, kind))
+            sock = sockets.enter_context(socket.socket(family, socket.SOCK_STREAM))
             sock.setblocking(False)
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            await loop.sock_connect(sock, address)
+            await loop.sock_connect(sock, (host, port, *scope))
         except OSError as error:
             failure = error
         else:
@@ -143,8 +154,8 @@ async def _connect(host: str, port: int, sockets: contextlib.ExitStack) -> socke
 
 
 def _why(error: OSError) -> str:
-    # asyncio puts its own words in strerror; a failed name look-up has a negative errno.
-    return os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
+    # asyncio puts its own words in strerror.
+    return os.strerror(error.errno) if error.errno else str(error)
 
 
 class _Channel:
@@ -154,7 +165,7 @@ class _Channel:
         self.name = name
         self.simulated = False
         self.quiet_s = 0.0
-        self.last_read_bytes = 0
+        self.behind = False  # the latest read found a backlog
         self._socket = sock
         self._buffer = memoryview(bytearray(GULP_BYTES))
         self._decoder = codec.Decoder()
@@ -185,7 +196,7 @@ class _Channel:
             raise LinkError(f"the {self.name} link broke: {_why(error)}") from None
         if not size:
             raise LinkError(f"the server closed the {self.name} link")
-        self.quiet_s, self.last_read_bytes = 0.0, size
+        self.quiet_s, self.behind = 0.0, size >= min(limit, BACKLOG_BYTES)
         return self._decoder.feed(self._buffer[:size])
 
     async def write(self, frame: bytes) -> None:
@@ -261,18 +272,20 @@ class _Session:
             congested = self._listener.congested
             messages = await self._telemetry.read(SIP_BYTES if congested else GULP_BYTES)
             self._deliver(self._telemetry, messages)
-            behind = self._telemetry.last_read_bytes >= BACKLOG_BYTES
-            await asyncio.sleep(SIP_EVERY_S if congested else 0 if behind else NAP_S)
+            await asyncio.sleep(
+                SIP_EVERY_S if congested else 0 if self._telemetry.behind else NAP_S
+            )
 
     def _deliver(self, channel: _Channel, messages: list[codec.Message]) -> None:
+        # One batch for each read, however many other frames lie between its integrations.
+        if runs := [each.batch for each in messages if isinstance(each, codec.Integrations)]:
+            self._listener.integrations(joined(runs))
         for message in messages:
             match message:
-                case codec.Integrations():
-                    self._listener.integrations(message.batch)
                 case codec.Ack():
                     self._answer(message.id, message)
                 case codec.Monitor():
-                    self._listener.monitor(message)
+                    self._listener.monitor(message, prompt=not channel.behind)
                 case codec.Log():
                     self._listener.server_log(message)
                 case codec.FramingLost():

@@ -6,7 +6,7 @@ Its invariants, which a property test holds it to:
 2. There is a scan exactly in Committed, Running, Stopping and Aborting.
 3. Only the scan's own integrations are written, in rising order, below the expected count.
 4. Each scan is closed exactly once, with an end, and nothing is written after that.
-5. At its close, written + missing = spanned <= expected; `complete` means spanned = expected.
+5. At its close, accepted + missing = spanned <= expected; `complete` means spanned = expected.
 6. The server is never sent to rest, or armed again, while a scan wants its integrations.
 7. With no scan, the state is Off exactly when there is no link.
 8. Given time alone, every scan ends.
@@ -20,7 +20,10 @@ from ccbmgr.base.errors import StateError
 from ccbmgr.base.times import NS_PER_S
 from ccbmgr.instrument.integrations import INTRA_SCAN, Batch
 from ccbmgr.instrument.plan import End, ScanPlan
-from ccbmgr.scan.sequence import Sequence
+from ccbmgr.instrument.troubles import Trouble
+from ccbmgr.scan.account import Account
+from ccbmgr.scan.pace import Pace
+from ccbmgr.scan.sequencer import Sequencer
 from ccbmgr.scan.states import IDLE, TRANSITIONS, State, Trigger
 
 DRAIN_S = 5.0  # how long a stopped scan waits for proof that all of it has arrived
@@ -30,13 +33,11 @@ IN_FLIGHT_S = 0.5  # how overdue an integration can be and still be on its way
 
 
 @dataclass
-class Scan:
-    plan: ScanPlan
-    sequence: Sequence
-    heard_at: float  # when its latest integration came; before the first, when it is to start
-    draining_since: float | None = None
-    end: End | None = None  # set when the file is told to close
-    reason: str = ""
+class _Scan:
+    account: Account
+    sequencer: Sequencer
+    pace: Pace
+    stopped_at: float | None = None  # set while it drains
 
 
 class Effects(Protocol):
@@ -48,7 +49,7 @@ class Effects(Protocol):
 
     def rearm(self, plan: ScanPlan) -> None: ...
     def write(self, batch: Batch) -> None: ...
-    def close(self, scan: Scan) -> None:
+    def close(self) -> None:
         """Close the scan's file, and then call `Machine.closed`."""
 
 
@@ -59,11 +60,16 @@ class Machine:
         self._down_since: float | None = None
         # A scan's first integrations can overtake the server's answer to the start.
         self._early: deque[Batch] = deque(maxlen=EARLY_BATCHES)
+        self._scan: _Scan | None = None
+        self._server_behind_s = 0.0
         self.state = State.OFF
         self.wanted = State.READY  # where to be when there is no scan
         self.linked = False
-        self.scan: Scan | None = None
         self.strays = 0  # integrations of other scans that came during ours
+
+    @property
+    def account(self) -> Account | None:
+        return self._scan.account if self._scan else None
 
     # Commands
 
@@ -93,39 +99,50 @@ class Machine:
             self._effects.rest_server()
         self._settle(Trigger.NOT_ARMED)
 
-    def commit(self, plan: ScanPlan, starts_at: float, now: float) -> Scan:
-        self.scan = scan = Scan(plan, Sequence(plan), heard_at=max(starts_at, now))
+    def commit(self, account: Account, due_at: float, now: float) -> None:
+        """The server is armed, for what is `due_at` by the host's clock."""
+        self._begin(account, due_at, now)
         self._fire(Trigger.ARMED)
         while self._early:
             self.integrations(self._early.popleft(), now)
-        return scan
+
+    def resume(self, account: Account, due_at: float, now: float) -> None:
+        """Wait for a link, to go on with the scan that an earlier run left."""
+        account.resuming, self._down_since = True, now
+        self._server_behind_s = account.server_behind_s
+        self._begin(account, due_at, now)
+        self._fire(Trigger.RESUME_RUNNING if account.spanned else Trigger.RESUME_ARMED)
 
     def stop(self, now: float, reason: str = "") -> None:
-        scan = self.scan
+        scan = self._scan
         if scan is None or self.state not in (State.COMMITTED, State.RUNNING):
             return
-        begun = self.state is State.RUNNING or now >= scan.heard_at
-        scan.reason = reason
+        begun = self.state is State.RUNNING or now >= scan.pace.starts_at
+        scan.account.reason = reason
         self._fire(Trigger.STOP)
         if begun and self.linked:
-            scan.draining_since = now
+            scan.stopped_at = now
             self._effects.rest_server()
         else:
             self._count_silence(scan, now)
             self._close(scan, End.STOPPED)
 
-    def abort(self, now: float) -> None:
+    def abort(self, now: float, reason: str = "") -> None:
         if scan := self._open_scan():
+            scan.account.reason = reason or scan.account.reason
             self._count_silence(scan, now)
             self._fire(Trigger.ABORT)
             self._close(scan, End.ABORTED)
 
     def fail(self, reason: str, now: float) -> None:
-        if scan := self._open_scan():
-            scan.reason = reason
+        if not (scan := self._open_scan()):
+            return
+        resuming = scan.account.resuming
+        scan.account.reason = f"the manager restarted, and {reason}" if resuming else reason
+        if not resuming:
             self._count_silence(scan, now)
-            self._fire(Trigger.FAULT)
-            self._close(scan, End.FAULT)
+        self._fire(Trigger.FAULT)
+        self._close(scan, End.RECOVERED if resuming else End.FAULT)
 
     # Events
 
@@ -137,8 +154,11 @@ class Machine:
         # The server goes on with a scan while the links are down, and must not be disturbed in it.
         # But if it has rebooted before the start, it can still be told again.
         if scan := self._open_scan():
-            if self.state is State.COMMITTED and scan.heard_at - now > REARM_LEAD_S:
-                self._effects.rearm(scan.plan)
+            if scan.account.resuming:
+                scan.pace.arrived_at = now
+            if self.state is State.COMMITTED and scan.pace.starts_at - now > REARM_LEAD_S:
+                scan.account.resuming = False
+                self._effects.rearm(scan.account.plan)
         elif self.state is not State.ACTIVATING:
             self._effects.rest_server()
 
@@ -151,43 +171,56 @@ class Machine:
         elif (scan := self._open_scan()) and self.state is State.STOPPING:
             self._give_up_draining(scan, now)
 
+    def server_behind(self, seconds: float) -> None:
+        """A scan starts by the server's clock, so it is not overdue for this much longer."""
+        self._server_behind_s = seconds
+        if self._scan:
+            self._scan.pace.server_behind_s = self._scan.account.server_behind_s = seconds
+
+    def trouble(self, name: str, now: float) -> None:
+        """Something is wrong just now. It counts against a scan that is under way."""
+        if (scan := self._open_scan()) and now >= scan.pace.starts_at:
+            at_s = min(now - scan.pace.starts_at, scan.account.plan.length_s)
+            scan.account.note(name, Trouble((), at_s, at_s))
+
     def integrations(self, batch: Batch, now: float) -> None:
         if self.state is State.ACTIVATING and batch["tag"].any():
             self._early.append(batch)
         scan = self._open_scan()
         if scan is None:
             return
-        ours = batch["tag"] == scan.plan.tag
+        account = scan.account
+        ours = batch["tag"] == account.plan.tag
         if ours.all():
             self._accept(scan, batch, now)
             return
         self._accept(scan, batch[ours], now)
         between = batch["tag"] == INTRA_SCAN
         self.strays += int((~ours & ~between).sum())
-        # An intra-scan integration from before our start is only a straggler.
-        began_ns = scan.sequence.start_ns or scan.plan.start_s * NS_PER_S
-        after = batch[between & (batch["time_ns"] > began_ns)]
-        if scan.end or not len(after):
+        # An intra-scan integration from before our start, or ahead of one of ours, is a straggler.
+        between &= ours.cumsum() == ours.sum()
+        after = batch[between & (batch["time_ns"] > account.start_s * NS_PER_S)]
+        if account.end or not len(after):
             return
-        if self.state is State.STOPPING:
-            if after["number"][0] == 0:
-                scan.sequence.skip_to(int(after["time_ns"][0]))
+        if scan.stopped_at is not None:
+            self._count_up_to_stop(scan, scan.stopped_at, int(after["time_ns"][0]))
             self._close(scan, End.STOPPED)
         elif self.state is State.RUNNING:
             self.fail("the CCB server is no longer running this scan; it may have rebooted", now)
 
     def tick(self, now: float) -> None:
-        """Apply the deadlines."""
+        """Apply the deadlines. None of them runs before the scan's start."""
         scan = self._open_scan()
         if scan is None:
             return
-        grace = f"{self._grace_s:g} s"
-        if scan.draining_since is not None:
-            if now - scan.draining_since > DRAIN_S:
+        pace, grace = scan.pace, f"{self._grace_s:g} s"
+        down_s = 0 if self._down_since is None else now - max(self._down_since, pace.starts_at)
+        if scan.stopped_at is not None:
+            if now - scan.stopped_at > DRAIN_S:
                 self._give_up_draining(scan, now)
-        elif self._down_since is not None and now - self._down_since > self._grace_s:
+        elif down_s > self._grace_s:
             self.fail(f"the link to the CCB server was down for more than {grace}", now)
-        elif now - scan.heard_at > 2 * scan.plan.setup.duration_s + self._grace_s:
+        elif pace.silence_s(now) > 2 * pace.duration_s + self._grace_s:
             if not self.linked:
                 self.fail(f"the link to the CCB server was lost, with no data for {grace}", now)
             elif self.state is State.COMMITTED:
@@ -196,49 +229,64 @@ class Machine:
                 self.fail(f"the CCB server sent no integration of this scan for {grace}", now)
 
     def closed(self) -> None:
-        self.scan = None
+        self._scan = None
         self._settle(Trigger.CLOSED)
 
-    def _open_scan(self) -> Scan | None:
-        return self.scan if self.scan and self.scan.end is None else None
+    def _begin(self, account: Account, due_at: float, now: float) -> None:
+        self._scan = _Scan(
+            account, Sequencer(account), Pace(account.plan.setup.duration_s, due_at, now)
+        )
+        self.server_behind(self._server_behind_s)
 
-    def _accept(self, scan: Scan, batch: Batch, now: float) -> None:
-        before = scan.sequence.spanned
-        batch = scan.sequence.accept(batch)
-        if scan.sequence.spanned == before:
+    def _open_scan(self) -> _Scan | None:
+        return self._scan if self._scan and self._scan.account.end is None else None
+
+    def _accept(self, scan: _Scan, batch: Batch, now: float) -> None:
+        account, before = scan.account, scan.account.spanned
+        if account.resuming and len(batch) and batch["number"].min() >= account.plan.expected:
+            self.fail("by then its end had passed", now)
             return
-        scan.heard_at = now
+        batch = scan.sequencer.accept(batch)
+        if account.spanned == before:
+            return
+        scan.pace.arrival(account.spanned, now)
         if self.state is State.COMMITTED:
             self._fire(Trigger.FIRST_INTEGRATION)
         if len(batch):
             self._effects.write(batch)
-        if scan.sequence.finished and not scan.sequence.accepted:
+        if account.finished and not account.accepted:
             self.fail("it ran to its end, but none of its integrations arrived", now)
-        elif scan.sequence.finished:
+        elif account.finished:
             if self.state is State.RUNNING:
                 self._fire(Trigger.LAST_INTEGRATION)
-            scan.reason = ""
+            account.reason = ""
             self._close(scan, End.COMPLETE)
 
-    def _give_up_draining(self, scan: Scan, now: float) -> None:
-        doubt = "the server never confirmed that all of it had arrived"
-        scan.reason = f"{scan.reason}; {doubt}" if scan.reason else doubt
+    def _give_up_draining(self, scan: _Scan, now: float) -> None:
+        account, doubt = scan.account, "the server never confirmed that all of it had arrived"
+        account.reason = f"{account.reason}; {doubt}" if account.reason else doubt
         self._count_silence(scan, now)
         self._close(scan, End.STOPPED)
 
-    def _count_silence(self, scan: Scan, now: float) -> None:
-        """When a scan ends in silence, only the clock can say how much of it was lost."""
-        duration_s = scan.plan.setup.duration_s
-        silence_s = (now if scan.draining_since is None else scan.draining_since) - scan.heard_at
-        overdue = scan.sequence.spanned and silence_s > duration_s + IN_FLIGHT_S
-        if overdue or not self.linked:
-            scan.sequence.skip(max(0, int(silence_s / duration_s)))
+    def _count_up_to_stop(self, scan: _Scan, stopped_at: float, intra_scan_ns: int) -> None:
+        """What had ended before we said stop was made, however long the server took to obey."""
+        account = scan.account
+        if account.start_ns is not None:
+            at_most = (intra_scan_ns - account.start_ns) // account.plan.setup.duration_ns
+            account.span_to(min(at_most, scan.pace.ended_by(stopped_at)))
 
-    def _close(self, scan: Scan, end: End) -> None:
-        scan.end = end
-        if self.linked and scan.draining_since is None:
+    def _count_silence(self, scan: _Scan, now: float) -> None:
+        """When a scan ends in silence, only the clock can say how much of it was lost."""
+        pace, until = scan.pace, now if scan.stopped_at is None else scan.stopped_at
+        overdue = scan.account.spanned and pace.silence_s(until) > pace.duration_s + IN_FLIGHT_S
+        if (overdue or not self.linked) and until > pace.starts_at:
+            scan.account.span_to(pace.ended_by(until))
+
+    def _close(self, scan: _Scan, end: End) -> None:
+        scan.account.end = end
+        if self.linked and scan.stopped_at is None:
             self._effects.rest_server()
-        self._effects.close(scan)
+        self._effects.close()
 
     def _settle(self, trigger: Trigger) -> None:
         self._fire(trigger if self.linked else Trigger.LINK_LOST)

@@ -90,7 +90,8 @@ def _statements(text: str, file: ObserverFile) -> Iterator[tuple[int, str]]:
     tokens: list[str] = []
     line = first_line = 1
     depth = 0
-    for token in _TOKEN.findall(text + "\n"):
+    # One at a time, since a search holds the GIL.
+    for token in (found[0] for found in _TOKEN.finditer(text + "\n")):
         if token in ("'", '"'):
             raise file.error(line, f"a {token} is never closed")
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))

@@ -12,13 +12,18 @@ from ccbmgr.base.fields import Field, fields_of
 from ccbmgr.base.text import name_ports, quoted, suggest
 from ccbmgr.base.times import S_PER_DAY, TICKS_PER_S
 from ccbmgr.instrument.cabling import Port
-from ccbmgr.instrument.setup import MIN_INTEGRATION_TICKS, U16_MAX, Setup, Switches
+from ccbmgr.instrument.setup import (
+    MIN_INTEGRATION_TICKS,
+    NPORTS_MAX,
+    SAMPLES_AT_1_KHZ,
+    U16_MAX,
+    Setup,
+    Switches,
+)
 
 MAX_SCAN_NUMBER = 2**31 - 1  # ScanLog.fits holds it in 32 bits
 CARD_TEXT_LENGTH = 68
-OVERFLOW_SAMPLES = 2**18  # this many full-scale 14-bit samples fill 32 bits
 IDLE_INTEGRATION_TICKS = TICKS_PER_S // 10
-_SAMPLES_AT_1_KHZ = TICKS_PER_S // 2000  # a SIG/REF pair is two states
 
 _CARD_TEXT = {"legal": f"printable ASCII, up to {CARD_TEXT_LENGTH} characters (a ' counts as two)"}
 
@@ -42,13 +47,17 @@ class Parameters(Setup, frozen=True, kw_only=True):
         float, Meta(description="Seconds, rounded up to whole integrations.", gt=0, le=S_PER_DAY)
     ] = 10.0
     ports: Annotated[
-        Annotated[tuple[int, ...], Meta(min_length=1)] | Literal["all"],
+        Annotated[tuple[int, ...], Meta(min_length=1, max_length=NPORTS_MAX)] | Literal["all"],
         Meta(description="The ports to record.", extra={"legal": "a list of cabled ports, or all"}),
     ] = "all"
 
     @property
+    def setup(self) -> Setup:
+        return Setup(**{name: getattr(self, name) for name in fields_of(Setup)})
+
+    @property
     def integrations(self) -> int:
-        return max(1, -(-round(self.scanLength * TICKS_PER_S) // self.duration_ticks))
+        return self.integrations_in(self.scanLength)
 
     def ports_in_use(self, cabled: Sequence[Port]) -> tuple[Port, ...]:
         """The chosen ports, as far as they are cabled."""
@@ -58,7 +67,7 @@ class Parameters(Setup, frozen=True, kw_only=True):
         numbers = [port.number for port in cabled]
         if self.ports != "all" and (absent := [p for p in self.ports if p not in numbers]):
             raise ParameterError(
-                f"ports names {name_ports(absent[:16])} with no receiver cabled; "
+                f"ports names {name_ports(absent)} with no receiver cabled; "
                 f"choose from {name_ports(numbers)}, or all",
                 "ports",
             )
@@ -66,7 +75,7 @@ class Parameters(Setup, frozen=True, kw_only=True):
     def between_scans(self) -> Setup:
         """The set-up for intra-scans: on the sky, and quick enough to watch and to end a drain."""
         integ_period = min(self.integ_period, IDLE_INTEGRATION_TICKS // self.cycle_ticks)
-        return replace(self, integ_period=integ_period, selftest=False)
+        return replace(self.setup, integ_period=integ_period, selftest=False)
 
     def after_scan(self) -> "Parameters":
         return replace(self, scanNumber=self.scanNumber % MAX_SCAN_NUMBER + 1)
@@ -108,7 +117,7 @@ class ObserverTerms(Struct, frozen=True):
         swtypes = {switches: swtype for swtype, switches in SWITCHES_OF_SWTYPE.items()}
         return {
             "swtype": swtypes[setup.active_switches],
-            "bswfreq": _SAMPLES_AT_1_KHZ / setup.samp_per_state,
+            "bswfreq": SAMPLES_AT_1_KHZ / setup.samp_per_state,
             "tint": setup.duration_s,
         }
 
@@ -143,7 +152,7 @@ def updated(parameters: Parameters, changes: Mapping[str, object]) -> Parameters
     if swtype:
         values["active_switches"] = SWITCHES_OF_SWTYPE[swtype]
     if bswfreq:
-        values["samp_per_state"] = round(_SAMPLES_AT_1_KHZ / bswfreq)
+        values["samp_per_state"] = round(SAMPLES_AT_1_KHZ / bswfreq)
     if (swtype or bswfreq) and not tint and "integ_period" not in values:
         tint = parameters.duration_s
     result = replace(parameters, **values)
@@ -207,31 +216,3 @@ def _number(word: str) -> int | float:
     if not word.isascii() or "_" in word:
         raise ValueError(word)
     return int(word) if word.lstrip("+-").isdigit() else float(word)
-
-
-def warnings_for(setup: Setup) -> dict[str, str]:
-    """What is legal but unwise about a set-up, by message id."""
-    warnings = {}
-    if setup.samp_per_state * setup.integ_period > OVERFLOW_SAMPLES:
-        warnings["setup.overflow"] = (
-            f"samp_per_state × integ_period is {setup.samp_per_state * setup.integ_period}, past "
-            f"{OVERFLOW_SAMPLES}, so a strong signal can overflow. Shorten tint."
-        )
-    if 4 * setup.blanked_ticks > setup.samp_per_state:
-        warnings["setup.blanking"] = (
-            f"Blanking takes {setup.blanked_ticks / setup.samp_per_state:.0%} of the time. "
-            "Lower bswfreq or phase_switch_dt."
-        )
-    if setup.active and setup.samp_per_state > _SAMPLES_AT_1_KHZ:
-        warnings["setup.switching"] = (
-            f"Switching at {_SAMPLES_AT_1_KHZ / setup.samp_per_state:.3g} kHz is under 1 kHz, so "
-            "gain drift cancels less well. Raise bswfreq."
-        )
-    settling = -(-setup.diode_rise_dt // setup.duration_ticks)
-    lit = (setup.XL_on_integs + setup.both_on_integs, setup.both_on_integs + setup.YR_on_integs)
-    if any(0 < count <= settling and count < setup.cal_cycle_integs for count in lit):
-        warnings["setup.cal"] = (
-            f"A cal diode is on only while it settles, for which {settling} integration(s) are "
-            "unusable. Lengthen its cal step."
-        )
-    return warnings

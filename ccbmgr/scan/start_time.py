@@ -19,10 +19,8 @@ def as_list(start_s: int) -> list[int]:
     return [*utc(start_s).timetuple()[:6], 0]
 
 
-def choose_start(starttime: object, now: float) -> int:
+def named_start(starttime: object, now: float) -> int:
     """The Unix second that a caller's `starttime` names, if a scan can start on it."""
-    if starttime is None:
-        return earliest_start(now)
     start = _parse(starttime)
     if start % 1:
         raise _illegal(starttime, "it must be a whole second")

@@ -24,6 +24,8 @@ class Trigger(StrEnum):
     ACTIVATE = "prepare or start"
     NOT_ARMED = "prepared or failed"
     ARMED = "armed"
+    RESUME_ARMED = "restart with a scan armed"
+    RESUME_RUNNING = "restart in mid-scan"
     FIRST_INTEGRATION = "first integration"
     LAST_INTEGRATION = "last integration"
     STOP = "stop"
@@ -35,6 +37,8 @@ class Trigger(StrEnum):
 TRANSITIONS: dict[tuple[State, Trigger], State] = {
     (State.OFF, Trigger.LINK_UP): State.READY,
     (State.OFF, Trigger.LINK_UP_IN_STANDBY): State.STANDBY,
+    (State.OFF, Trigger.RESUME_ARMED): State.COMMITTED,
+    (State.OFF, Trigger.RESUME_RUNNING): State.RUNNING,
     (State.STANDBY, Trigger.ON): State.READY,
     (State.STANDBY, Trigger.OFF): State.OFF,
     (State.STANDBY, Trigger.LINK_LOST): State.OFF,

@@ -117,7 +117,7 @@ class Backend:
         setup, steps = self.run.loaded.setup, self.run.loaded.steps
         diodes = diodes_on(steps, numbers)
         batch["cal_a"], batch["cal_b"] = diodes & A, diodes & B
-        batch["usable"] = _settled(setup, steps, numbers)
+        batch["usable"] = _settled(setup, steps, numbers) & ("unusable" not in self._faults)
         batch["slave_ok"] = True
         batch["slave_ok"][:, self._faults.get("slave", [])] = False
         if setup.selftest:

@@ -21,6 +21,7 @@ class Links:
         self, on_message: Callable[[codec.Message], codec.Ack | None], clock: Clock
     ) -> None:
         self.busy = False
+        self.ack_delay_s = 0.0
         self._on_message, self._clock = on_message, clock
         self._cut_until = self._silent_until = 0.0
         self._servers: list[asyncio.Server] = []
@@ -108,6 +109,9 @@ class Links:
                     return
                 if self.silent or self._writers.get(CONTROL) is not writer:
                     continue
-                if (answer := self._on_message(message)) and not writer.is_closing():
+                answer = self._on_message(message)
+                if self.ack_delay_s:
+                    await asyncio.sleep(self.ack_delay_s)
+                if answer and not writer.is_closing():
                     writer.write(codec.encode(answer))
             await writer.drain()

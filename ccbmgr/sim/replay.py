@@ -6,8 +6,8 @@ from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.fields import fields_of
-from ccbmgr.instrument.integrations import INTEGRATION, OVERFLOW, Batch, word_index
-from ccbmgr.instrument.setup import NPORTS_MAX, Setup
+from ccbmgr.instrument.integrations import INTEGRATION, Batch
+from ccbmgr.instrument.setup import Setup
 
 
 class Replay:
@@ -21,9 +21,7 @@ class Replay:
         path = reader.file.path
         if not reader.table.nrows:
             raise FileError(f"{path}: it has no rows to replay")
-        if not all(1 <= port <= NPORTS_MAX for port in self.ports):
-            raise FileError(f"{path}: its ports are not all from 1 to {NPORTS_MAX}")
-        self._index = word_index(self.ports, reader.phases)
+        reader.as_batch(reader.read(0, 1))  # so that ports which no CCB has are refused now
         self._numbers = np.concatenate([reader.numbers(part.dmjd) for part in reader.chunks()])
         if self._numbers[0] < 0 or (np.diff(self._numbers) < 1).any():
             raise FileError(f"{path}: its rows are not in time order; see `ccbmgr verify`")
@@ -39,11 +37,6 @@ class Replay:
     def integrations(self, first: int, count: int) -> Batch:
         """Those of these numbers that were recorded, complete but for time and tag."""
         start, stop = np.searchsorted(self._numbers, [first, first + count]).tolist()
-        batch = np.zeros(stop - start, INTEGRATION)
-        if len(batch):
-            rows = self._reader.read(start, stop)
-            batch["number"] = self._numbers[start:stop]
-            batch["words"][:, self._index] = rows.data.filled(OVERFLOW)
-            for flag in ("cal_a", "cal_b", "usable", "slave_ok"):
-                batch[flag] = getattr(rows, flag)
-        return batch
+        if start == stop:
+            return np.zeros(0, INTEGRATION)
+        return self._reader.as_batch(self._reader.read(start, stop))

@@ -16,7 +16,7 @@ from ccbmgr.sim.console import PtyConsole
 from ccbmgr.sim.faults import Fault, kind_named, parse_fault
 from ccbmgr.sim.links import CONTROL, TELEMETRY, Links
 from ccbmgr.sim.replay import Replay
-from ccbmgr.sim.signal import Signal, Wiring
+from ccbmgr.sim.signal import Scene, Signal, Wiring
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +25,7 @@ BATCH_ROWS = 1000
 FLAT_OUT_UNSENT_BYTES = 2**20
 _NOT_A_FRAME = b"\xff" * 16
 _UNKNOWN_FRAME = bytes.fromhex("00000008 7777 0000")
+_MALFORMED_FRAME = bytes.fromhex("00000008 0091 0000")
 
 
 class Simulator:
@@ -36,11 +37,12 @@ class Simulator:
         seed: int = 0,
         flat_out: bool = False,
         wiring: Wiring | None = None,
+        scene: Scene | None = None,
         replay: Replay | None = None,
         console: PtyConsole | None = None,
         clock: Clock | None = None,
     ) -> None:
-        self._signal = Signal(seed, wiring or Wiring.of())
+        self._signal = Signal(seed, wiring or Wiring.of(), scene)
         self._flat_out, self._replay, self._console = flat_out, replay, console
         self._clock = clock or Clock()
         self._epoch_s = self._clock.now() - self._clock.monotonic()
@@ -108,7 +110,8 @@ class Simulator:
                 raise ParameterError("the simulator was told to refuse this")
             if not message.id:
                 raise ParameterError("a command's id is never 0")
-            self._backend.obey(message.command, self._now_ns())
+            if type(message.command) is not self._in_force.get("ignore"):
+                self._backend.obey(message.command, self._now_ns())
         except ParameterError as error:
             return codec.Ack(message.id, codec.Status.BAD_VALUE, str(error))
         if isinstance(message.command, codec.StartScan):
@@ -157,6 +160,8 @@ class Simulator:
                     self._held, parts = parts, []
                 case "misnumber":
                     batch["number"][0] += 2**30
+                case "jump":
+                    batch["number"][0] += fault.value
                 case "stragglers":
                     stragglers = np.repeat(batch[:1], fault.value)
                     stragglers["tag"] ^= 2**31
@@ -185,6 +190,8 @@ class Simulator:
                 self._links.send(_NOT_A_FRAME)
             case "unknown-frame":
                 self._links.send(_UNKNOWN_FRAME)
+            case "malformed-frame":
+                self._links.send(_MALFORMED_FRAME)
             case "drop":
                 self._to_drop += value
             case "log-flood":
@@ -199,6 +206,7 @@ class Simulator:
         if value is not None:
             self._in_force[name] = value
         self._links.busy = "busy" in self._in_force
+        self._links.ack_delay_s = self._in_force.get("slow-acks", 0)
         # A step of the clock moves the time stamps, and not the pace of the integrations.
         self._backend.run.start_ns += round((self._in_force.get("clock", 0) - before_s) * NS_PER_S)
 

@@ -1,7 +1,12 @@
-"""A model of the receiver and the sky. Its numbers are plausible, not measured."""
+"""A model of the Ka receiver and the sky.
+
+Levels, offsets and diode temperatures are those reported for the real receiver. The drift, the
+source, the mains and the 1/f noise are only plausible.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,18 +18,24 @@ from ccbmgr.instrument.integrations import NWORDS, OVERFLOW, WORDS_PER_PORT, Bat
 from ccbmgr.instrument.setup import NPORTS_MAX, Diode, Phase, Setup
 
 ADC_FULL_SCALE = 2**14 - 1
-SKY_COUNTS = 2250.0
+SKY_COUNTS, HOT_LOAD_COUNTS, DEAD_COUNTS = 2250.0, 12_000.0, 3.0
+COUNTS_PER_K = 34.4  # from a cold load at 4,500 counts and a hot one at 12,000
 GAIN_SPREAD = 0.07
-CAL_SIG_COUNTS, CAL_REF_COUNTS = 100.0, 30.0
-SOURCE_COUNTS = 20.0
-DEAD_COUNTS = 3.0
+# From the highest band to the lowest, as the ports of each feed run.
+TCAL_K = {"YR": (10.61, 11.05, 13.49, 8.76), "XL": (11.52, 12.29, 13.85, 8.31)}
+OFFSET_COUNTS = {"YR": (17.0, 28.0, 38.0, 49.0), "XL": (-16.0, -28.0, -40.0, -52.0)}
 NOD_S = 5.0  # on each beam
 DRIFT, DRIFT_PERIOD_S = 0.01, 47.0
 BANDWIDTH_HZ = 3.5e9
+MAINS = {60: 1.0, 120: 0.4, 180: 0.2}  # each line in Hz, and its share of the amplitude
+OCTAVES = 16  # of 1/f noise, down from the rate of the integrations
+DROPOUT_S, DROPOUT_EVERY_S = 0.3, 0.5
 
-# For each of the 64 words: its port's index, and whether its phase is SIG.
+# For each of the 64 words: its port's index, its band, and whether its phase is SIG.
 _PORT_OF = np.arange(NWORDS) // WORDS_PER_PORT
+_BAND_OF = _PORT_OF % 4
 _IS_SIG = np.tile([Phase(a, b).is_sig for a in (0, 1) for b in (0, 1)], NPORTS_MAX)
+_SHARE_OF_DIFFERENCE = np.where(_IS_SIG, 0.5, -0.5).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -32,7 +43,8 @@ class Wiring:
     """What the model needs to know of each of the sixteen ports."""
 
     slaves: Sequence[int]
-    sees_cal_a: Sequence[bool]
+    diodes: Sequence[Diode]  # of each port's own feed
+    cal_a: Diode
 
     @classmethod
     def of(
@@ -42,57 +54,61 @@ class Wiring:
         slaves: Sequence[int] = DEFAULT_SLAVES,
     ) -> "Wiring":
         """Ports with no description alternate by fours between the feeds, as the Ka ports do."""
-        diodes = ["XL" if index // 4 % 2 else "YR" for index in range(NPORTS_MAX)]
+        diodes: list[Diode] = ["XL" if index // 4 % 2 else "YR" for index in range(NPORTS_MAX)]
         for port in cabled:
             if port.signal:
                 diodes[port.number - 1] = port.signal.diode
-        return cls(slaves, [diode == cal_a for diode in diodes])
+        return cls(slaves, diodes, cal_a)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What there is to see in SIG − REF besides white noise."""
+
+    source_counts: float = 20.0
+    mains_counts: float = 0.0  # the amplitude at 60 Hz
+    knee_hz: float = 0.0  # where the 1/f noise equals the white
 
 
 class Signal:
-    def __init__(self, seed: int, wiring: Wiring) -> None:
+    def __init__(self, seed: int, wiring: Wiring, scene: Scene | None = None) -> None:
         self._random = np.random.default_rng(seed)
-        self._gains = 1 + GAIN_SPREAD * self._random.uniform(-1, 1, NPORTS_MAX)[_PORT_OF]
+        self._wiring, self._scene = wiring, scene or Scene()
+        self.gains = 1 + GAIN_SPREAD * self._random.uniform(-1, 1, NPORTS_MAX)
         turns = self._random.uniform(0, 2 * np.pi, NPORTS_MAX)[_PORT_OF]
         self._drifts = DRIFT * np.array([np.cos(turns), np.sin(turns)], dtype=np.float32)
-        self._sees_cal_a = np.array(wiring.sees_cal_a)[_PORT_OF]
         self._slaves = np.array(wiring.slaves)[_PORT_OF]
+        self._latest: NDArray[np.uint32] | None = None
 
     def words(self, batch: Batch, setup: Setup, faults: Mapping[str, Any]) -> NDArray[np.uint32]:
         """All 64 words, for a batch whose times and cal flags are set."""
-
-        def hit(fault: str) -> NDArray[np.bool_]:
-            return np.isin(_PORT_OF + 1, faults.get(fault, ()))
-
         seconds = batch["time_ns"] / NS_PER_S
         beam = (seconds // NOD_S % 2).astype(np.intp)
-        level = self._steady_levels(hit("no-cal"))[beam, batch["cal_a"] + 0, batch["cal_b"] + 0]
+        level = self._steady_levels(faults)[beam, batch["cal_a"] + 0, batch["cal_b"] + 0]
 
         turn = 2 * np.pi * (seconds / DRIFT_PERIOD_S % 1)
+        noise = (BANDWIDTH_HZ * setup.samples / TICKS_PER_S) ** -0.5
         wobble = self._random.standard_normal(level.shape, dtype=np.float32)
-        wobble *= (BANDWIDTH_HZ * setup.samples / TICKS_PER_S) ** -0.5
+        wobble *= noise
         wobble += np.column_stack([np.sin(turn), np.cos(turn)]).astype(np.float32) @ self._drifts
         level *= 1 + wobble
+        if self._scene.mains_counts:
+            level += self._mains(batch, setup)[:, None] * _SHARE_OF_DIFFERENCE
+        if self._scene.knee_hz:
+            white = SKY_COUNTS * noise * (4 / len(setup.phases)) ** 0.5
+            level += white * self._flicker(batch, setup)[:, _PORT_OF] * _SHARE_OF_DIFFERENCE
 
         if faults:
-            level[:, hit("inverted")] = ADC_FULL_SCALE - level[:, hit("inverted")]
-            level[:, hit("dead")] = DEAD_COUNTS
-            level[:, hit("saturated") | hit("saturated-ref") & ~_IS_SIG] = ADC_FULL_SCALE
-            level[:, np.isin(self._slaves, faults.get("slave", ()))] = 0
+            self._spoil(level, seconds, faults)
         overflow = level >= min(ADC_FULL_SCALE, OVERFLOW / setup.samples)
         level[overflow] = 0
-        words = np.asarray(level * np.float64(setup.samples), dtype=np.uint32)
+        words = np.asarray(level.clip(0) * np.float64(setup.samples), dtype=np.uint32)
         words[overflow] = OVERFLOW
+        if "stuck" in faults:
+            stuck = _hit(faults, "stuck")
+            words[:, stuck] = (words[0] if self._latest is None else self._latest)[stuck]
+        self._latest = words[-1].copy() if len(words) else self._latest
         return words
-
-    def _steady_levels(self, no_cal: NDArray[np.bool_]) -> NDArray[np.float32]:
-        """Counts a sample, by (beam that holds the source, cal A, cal B, word)."""
-        beam, cal_a, cal_b = np.indices((2, 2, 2, 1))[:3]
-        # A port looks through its own feed in SIG, and through the other in REF.
-        source = SOURCE_COUNTS * ((self._sees_cal_a == _IS_SIG) == beam)
-        lit = np.where(self._sees_cal_a, cal_a, cal_b) * ~no_cal
-        cal = lit * np.where(_IS_SIG, CAL_SIG_COUNTS, CAL_REF_COUNTS)
-        return np.asarray((SKY_COUNTS + source + cal) * self._gains, dtype=np.float32)
 
     def readings(self) -> dict[str, float]:
         wobble = self._random.normal(0, 0.05, 6).tolist()
@@ -103,3 +119,70 @@ class Signal:
             "pps_ok": 1,
             "clock_ok": 1,
         }
+
+    def _steady_levels(self, faults: Mapping[str, Any]) -> NDArray[np.float32]:
+        """Counts a sample, by (feed that holds the source, cal A, cal B, word)."""
+        source_in_xl, cal_a, cal_b = np.indices((2, 2, 2, 1))[:3]
+        own_is_xl = (np.array(self._wiring.diodes) == "XL")[_PORT_OF] ^ _hit(
+            faults, "swapped-cable"
+        )
+        # A port looks through its own feed in SIG, and through the other in REF.
+        faces_xl = own_is_xl == _IS_SIG
+        a_is_xl = (self._wiring.cal_a == "XL") != ("swapped-diodes" in faults)
+        lit = np.where(faces_xl == a_is_xl, cal_a, cal_b) * ~_hit(faults, "no-cal")
+        cal = lit * COUNTS_PER_K * _by_feed(TCAL_K, faces_xl)
+        source = self._scene.source_counts * (faces_xl == source_in_xl)
+        sky = np.where(_hit(faults, "hot-load"), HOT_LOAD_COUNTS, SKY_COUNTS)
+        offset = _by_feed(OFFSET_COUNTS, own_is_xl) * _SHARE_OF_DIFFERENCE
+        return np.asarray((sky + source + cal) * self.gains[_PORT_OF] + offset, dtype=np.float32)
+
+    def _mains(self, batch: Batch, setup: Setup) -> NDArray[np.float64]:
+        """Its mean over each integration."""
+        middle_s = batch["time_ns"] % NS_PER_S / NS_PER_S + setup.duration_s / 2
+        lines = (
+            share * np.sinc(hz * setup.duration_s) * np.sin(2 * np.pi * hz * middle_s)
+            for hz, share in MAINS.items()
+        )
+        return np.asarray(self._scene.mains_counts * sum(lines))
+
+    def _flicker(self, batch: Batch, setup: Setup) -> NDArray[np.float64]:
+        """(rows, 16), in units of the white noise: a wandering line for each octave, all alike."""
+        total = np.zeros((len(batch), NPORTS_MAX))
+        for octave in range(OCTAVES):
+            knot, part = np.divmod(batch["number"].astype(np.int64) + 7919 * octave, 2**octave)
+            here, there = (
+                self._knots.take(knot + 4001 * octave + step, axis=0, mode="wrap")
+                for step in (0, 1)
+            )
+            total += here + (there - here) * (part / 2**octave)[:, None]
+        # An octave holds 2 ln 2 × tint × knee of the white variance. Such a line has 2/3 of the
+        # variance of its knots.
+        return np.asarray(total * np.sqrt(3 * np.log(2) * setup.duration_s * self._scene.knee_hz))
+
+    @cached_property
+    def _knots(self) -> NDArray[np.float32]:
+        return self._random.standard_normal((65_521, NPORTS_MAX), dtype=np.float32)
+
+    def _spoil(
+        self, level: NDArray[np.float32], seconds: NDArray[np.float64], faults: Mapping[str, Any]
+    ) -> None:
+        inverted = _hit(faults, "inverted")
+        level[:, inverted] = ADC_FULL_SCALE - level[:, inverted]
+        level[:, _hit(faults, "dead")] = DEAD_COUNTS
+        level[np.ix_(seconds % DROPOUT_EVERY_S < DROPOUT_S, _hit(faults, "dropouts"))] = 0
+        saturated = _hit(faults, "saturated") | _hit(faults, "saturated-ref") & ~_IS_SIG
+        level[:, saturated] = ADC_FULL_SCALE
+        level[:, np.isin(self._slaves, faults.get("slave", ()))] = 0
+
+
+def _hit(faults: Mapping[str, Any], fault: str) -> NDArray[np.bool_]:
+    """The words of the ports that have this fault."""
+    if fault not in faults:
+        return np.zeros(NWORDS, dtype=bool)
+    return np.isin(_PORT_OF + 1, faults[fault])
+
+
+def _by_feed(
+    values: Mapping[str, Sequence[float]], is_xl: NDArray[np.bool_]
+) -> NDArray[np.float64]:
+    return np.where(is_xl, np.take(values["XL"], _BAND_OF), np.take(values["YR"], _BAND_OF))

@@ -1,20 +1,34 @@
 """The CCB's rules that hold the rows to the header."""
 
-import numpy as np
-
 from ccbmgr.archive.ccb_format import RUNNING, SETUP_KEYWORDS, cal_a_from, setup_from
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.archive.kinds import scheduled_start
+from ccbmgr.archive.trouble_cards import COUNT
 from ccbmgr.base.errors import ParameterError
 from ccbmgr.base.times import S_PER_DAY, from_dmjd
 from ccbmgr.fits.reading import FitsFile
-from ccbmgr.instrument.integrations import OVERFLOW, diodes_on
+from ccbmgr.health import catalogue, row_rules
+from ccbmgr.health.file_judge import FileJudge
+from ccbmgr.health.view import View
+from ccbmgr.instrument.integrations import OVERFLOW
 from ccbmgr.instrument.plan import End
-from ccbmgr.instrument.setup import A, B, Setup
+from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, A, B, Setup
+from ccbmgr.instrument.troubles import Troubles, describe
 from ccbmgr.verify.model import Finding, Findings, Rule
 from ccbmgr.verify.tally import Tally
 
-TIME_TOLERANCE_S = 5e-6  # a DMJD is good to a microsecond
+# The troubles that need neither the limits nor the cabling, and have no rule of their own.
+_WHATEVER_THE_LIMITS = {
+    kind.id
+    for kind in (
+        catalogue.DATA_SLAVE,
+        catalogue.DATA_OVERFLOW,
+        catalogue.DATA_STUCK,
+        catalogue.DATA_PATTERN,
+        catalogue.DATA_UNUSABLE,
+        catalogue.SCAN_GAPS,
+    )
+}
 
 
 def check(file: FitsFile) -> Findings:
@@ -52,20 +66,23 @@ def _check_start_and_end(reader: CcbReader) -> Findings:
 
 
 def _check_rows(reader: CcbReader, setup: Setup) -> Findings:
-    steps = setup.cal_steps(cal_a_from(reader.file.primary))
-    marker = reader.layout.overflow_value
+    view = View.of_file(setup, reader.ports, reader.slaves, cal_a_from(reader.file.primary), {})
+    legal = all(
+        1 <= port.number <= NPORTS_MAX and 0 <= port.slave < NSLAVES for port in view.inputs
+    )
+    if not legal or reader.phases != setup.phases:
+        return  # that has been reported, and without them the rows mean nothing
+    marker, start_ns = reader.layout.overflow_value, reader.start_ns
     off_step = f"is not a whole number of {setup.duration_s:g} s steps from the scan's start"
-    tally = Tally("DATA")
+    tally, judge = Tally("DATA"), FileJudge(view, start_ns)
     spanned = 0
     for rows in reader.chunks():
-        numbers = reader.numbers(rows.dmjd)
-        error_s = np.abs(reader.steps(rows.dmjd) - numbers) * setup.duration_s
-        tally.add(
-            Rule.CCB_TIME_STEP, "DMJD", off_step, ~(error_s < TIME_TOLERANCE_S) | (numbers < 0)
-        )
-        diodes = diodes_on(steps, numbers)
-        for column, flags, diode in (("CALA", rows.cal_a, A), ("CALB", rows.cal_b, B)):
-            wrong = flags != (diodes & diode != 0)
+        judge.see(batch := reader.as_batch(rows))
+        errors_ns = row_rules.time_errors_ns(batch, start_ns, setup)
+        tally.add(Rule.CCB_TIME_STEP, "DMJD", off_step, row_rules.off_step(errors_ns))
+        diodes = row_rules.wrong_diodes(batch, view.cal_steps)
+        for column, diode in (("CALA", A), ("CALB", B)):
+            wrong = diodes & diode != 0
             tally.add(Rule.CCB_CAL, column, "does not follow the cal cycle in the header", wrong)
         values, flagged = rows.data.data, rows.overflow
         for problem, wrong in (
@@ -73,10 +90,26 @@ def _check_rows(reader: CcbReader, setup: Setup) -> Findings:
             ("is F where DATA holds the overflow marker", ~flagged & (values == OVERFLOW)),
         ):
             tally.add(Rule.CCB_OVERFLOW, "OVRFLOW", problem, wrong.any(axis=(1, 2)))
-        tally.advance(len(numbers))
-        spanned = int(numbers[-1]) + 1
+        tally.advance(len(batch))
+        spanned = int(batch["number"][-1]) + 1
     yield from tally.findings()
     yield from _check_missing(reader, spanned)
+    yield from _check_troubles(reader, judge.troubles)
+
+
+def _check_troubles(reader: CcbReader, shown: Troubles) -> Findings:
+    """A file that records its troubles must not leave out one that its rows show."""
+    if (recorded := reader.troubles) is None:
+        return
+    if (count := reader.table.header[COUNT]) != len(recorded):
+        text = f"is {count!r}, but {len(recorded)} TROUBn cards can be read"
+        yield Finding(Rule.CCB_TROUBLES, "DATA", COUNT, text)
+    # By ports and not by name: with other limits, a port can have had another root cause.
+    named = {port for trouble in recorded.values() for port in trouble.ports}
+    for name, trouble in shown.items():
+        if name in _WHATEVER_THE_LIMITS and not (recorded and named.issuperset(trouble.ports)):
+            text = f"the rows show {describe(name, trouble)}, which the header leaves out"
+            yield Finding(Rule.CCB_TROUBLES, "DATA", COUNT, text)
 
 
 def _check_missing(reader: CcbReader, spanned: int) -> Findings:

@@ -119,7 +119,7 @@ def test_the_files_around_the_ccb_file(tmp_path):
             "devices": ["CCB26_40", "IF"],
         }
     ]
-    log = MonitorLog(tmp_path / "logs", "CCB26_40", {"volts": "V"}, OpenFiles(tmp_path / "journal"))
+    log = MonitorLog(tmp_path / "logs", "CCB26_40", {"volts": "V"}, OpenFiles(tmp_path / "open"))
     for second, volts in enumerate([5.0, np.nan, 4.5]):
         log.write((START_S + second) * 10**9, {"volts": volts}, False)
     log.close()

@@ -9,8 +9,6 @@ import pytest
 from astropy.io import fits
 
 import ccbmgr
-from ccbmgr.archive.ccb_format import SPEC
-from ccbmgr.archive.ccb_writer import CcbWriter
 from ccbmgr.base.errors import DiskError
 from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.setup import Setup
@@ -196,8 +194,10 @@ def test_the_writer_never_alters_text_silently(tmp_path, source):
 
 def test_no_rows(tmp_path):
     plan = make_plan(ports=[3], setup=Setup(active_switches="None"))
-    path = tmp_path / "empty.fits"
-    CcbWriter(path, plan, SPEC, START_S * 10**9).close(End.ABORTED, "", 0)
+    files = open_scan(tmp_path, plan)
+    files.account.start_ns, path = START_S * 10**9, files.path
+    files.writer.write([], files.account.statement())
+    files.close(End.ABORTED)
     fitsverify(path)
     assert verify_file(path).ok
     assert fits.getheader(path, "DATA")["TDIM10"] == "(1,1)"
@@ -226,9 +226,10 @@ def test_an_existing_file_is_never_touched(tmp_path):
 def test_the_start_is_that_of_integration_0_even_if_it_was_lost(tmp_path):
     plan = make_plan(setup=Setup(**CAL))
     files = open_scan(tmp_path, plan)
-    files.write([make_batch([4, 5, 9], start_s=START_S + 2)], commit=True)
+    files.write(make_batch([4, 5, 9], start_s=START_S + 2))
     header = fits.getheader(files.path, "DATA")
     assert (header["UTCSTART"], header["NMISSING"], header["SCANEND"]) == (10802, 7, "running")
-    files.close(End.FAULT, "it's µ\n" + "long " * 30, 12)
+    files.account.span_to(12)
+    files.close(End.FAULT, "it's µ\n" + "long " * 30)
     fitsverify(files.path)
     assert fits.getheader(files.path, "DATA")["NMISSING"] == 9

@@ -11,7 +11,7 @@ import pytest
 from astropy.io import fits
 
 from ccbmgr.archive.open_files import OpenFiles
-from ccbmgr.archive.recovery import Outcome, recover, recover_open_files
+from ccbmgr.archive.recovery import Outcome, recover, recover_listed
 from ccbmgr.base.errors import DiskError, FileError
 from ccbmgr.fits import stream
 from ccbmgr.instrument.plan import End
@@ -48,6 +48,13 @@ def before_each(calls, action):
         yield
 
 
+def failing(code):
+    def fail(*_):
+        raise OSError(code, os.strerror(code))
+
+    return fail
+
+
 @pytest.fixture(autouse=True)
 def small_reserve(monkeypatch):
     monkeypatch.setattr(stream, "RESERVE_ROWS", 40)
@@ -55,8 +62,8 @@ def small_reserve(monkeypatch):
 
 def write_three_batches(files):
     for first in (0, 30, 60):
-        files.write([make_batch(range(first, first + 30))], commit=True)
-    files.close(End.COMPLETE, "", 90)
+        files.write(make_batch(range(first, first + 30)))
+    files.close()
 
 
 def check_sealed(path, at_least):
@@ -99,14 +106,14 @@ def test_both_libraries_read_every_committed_row_at_every_step(tmp_path):
 
 def test_rows_are_synced_before_the_header_counts_them(tmp_path):
     files, order = open_scan(tmp_path, make_plan(90)), []
-    files.write([make_batch(range(5))], commit=True)
+    files.write(make_batch(range(5)))
 
     def note(name, arguments):
         is_header = name == "pwrite" and bytes(arguments[1][:8]) == b"XTENSION"
         order.append(("header" if is_header else name, files.rows))
 
     with before_each(CHANGES + SYNCS, note):
-        files.write([make_batch(range(5, 9))], commit=True)
+        files.write(make_batch(range(5, 9)))
     assert order == [("pwrite", 5), ("fdatasync", 5), ("header", 5), ("fdatasync", 5)]
     assert files.rows == 9
 
@@ -117,13 +124,15 @@ def test_a_kill_at_any_step_leaves_a_project_that_recovery_makes_whole(tmp_path)
     files = open_scan(folder, make_plan(90), standalone=True)
     ends = set()
     for copy, rows in crashes(folder, lambda: write_three_batches(files), lambda: files.rows):
-        assert recover_open_files(OpenFiles(copy / "journal"))[1] == []
+        open_files = OpenFiles(copy / "open")
+        for listed in open_files.paths():
+            recover_listed(listed, open_files)
         path = copy / files.path.relative_to(folder)
         assert path.exists() or not rows
-        assert not OpenFiles(copy / "journal").paths()
-        assert not list(copy.glob("TEST/**/.*.part"))
+        assert not open_files.paths()
         if path.exists():
             ends.add(check_sealed(path, rows))
+        if list(copy.glob("TEST/IF/*.fits")):
             log = fits.getdata(copy / "TEST" / "ScanLog.fits")["FILEPATH"]
             assert [entry[:9] for entry in log] == [
                 "./TEST/CC",
@@ -132,6 +141,7 @@ def test_a_kill_at_any_step_leaves_a_project_that_recovery_makes_whole(tmp_path)
                 "SCAN FINI",
             ]
             assert all(verify_file(file, in_project=True).ok for file in copy.rglob("*.fits"))
+        assert not list(copy.glob("TEST/**/.*.part"))
     assert ends == {"recovered", "complete"}
 
 
@@ -139,8 +149,9 @@ def test_a_kill_at_any_step_leaves_a_project_that_recovery_makes_whole(tmp_path)
 def killed(tmp_path):
     """A standalone scan that died with 29 rows committed, one lost, and 30 more written."""
     files = open_scan(tmp_path / "live", make_plan(90), standalone=True)
-    files.write([make_batch([*range(10), *range(11, 30)])], commit=True)
-    files.write([make_batch(range(30, 60))], commit=False)
+    files.write(make_batch([*range(10), *range(11, 30)]))
+    with before_each(SYNCS, failing(errno.ENOSPC)), pytest.raises(DiskError):
+        files.write(make_batch(range(30, 60)))
     assert recover(files.path) is Outcome.BEING_WRITTEN
     assert verify_file(files.path).ok
     copy = shutil.copytree(tmp_path / "live", tmp_path / "dead")
@@ -197,17 +208,14 @@ def test_recovery_leaves_other_files_alone(tmp_path):
             recover(finished)
 
 
-@pytest.mark.parametrize("failing", ["pwrite", "fdatasync", "posix_fallocate"])
-def test_a_failed_write_is_an_error_and_the_committed_rows_stay(tmp_path, failing):
+@pytest.mark.parametrize("call", ["pwrite", "fdatasync", "posix_fallocate"])
+def test_a_failed_write_is_an_error_and_the_committed_rows_stay(tmp_path, call):
     files = open_scan(tmp_path, make_plan(200))
-    files.write([make_batch(range(30))], commit=True)
+    files.write(make_batch(range(30)))
 
-    def fail(*_):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
-    with before_each([failing], fail), pytest.raises(DiskError, match="No space left"):
-        files.write([make_batch(range(30, 200))], commit=True)
-    files.close(End.FAULT, "disk", 200)
+    with before_each([call], failing(errno.ENOSPC)), pytest.raises(DiskError, match="No space"):
+        files.write(make_batch(range(30, 200)))
+    files.close(End.FAULT, "disk")
     assert check_sealed(files.path, 30) == "fault"
     assert (files.rows, fits.getheader(files.path, "DATA")["NMISSING"]) == (30, 170)
 

@@ -6,7 +6,7 @@ from astropy.io import fits
 
 from ccbmgr.archive import log_file
 from ccbmgr.archive.open_files import OpenFiles
-from ccbmgr.instrument.plan import End
+from ccbmgr.base.errors import FileError
 from ccbmgr.verify.checker import verify_file
 from tests.support.scans import START_S, make_batch, make_plan, open_scan, write_scan
 from tests.support.tools import fitsverify, observatory_file
@@ -80,9 +80,8 @@ def test_a_scan_log_that_cannot_be_read_is_kept_and_costs_no_data(tmp_path):
     path.parent.mkdir()
     path.write_text("somebody's notes")
     files = open_scan(tmp_path, make_plan(5), standalone=True)
-    files.write([make_batch(range(5))], commit=True)
-    files.close(End.COMPLETE, "", 5)
-    assert "ScanLog.fits: it is not a FITS file" in files.side_problem
+    with pytest.raises(FileError, match=r"ScanLog\.fits: it is not a FITS file"):
+        files.write(make_batch(range(5)))
     assert (path.read_text(), files.rows) == ("somebody's notes", 5)
 
 
@@ -93,9 +92,7 @@ def test_only_standalone_mode_writes_them(tmp_path):
 
 @pytest.fixture
 def monitor_log(tmp_path):
-    return log_file.MonitorLog(
-        tmp_path, "CCB26_40", {"volts": "V"}, OpenFiles(tmp_path / "journal")
-    )
+    return log_file.MonitorLog(tmp_path, "CCB26_40", {"volts": "V"}, OpenFiles(tmp_path / "open"))
 
 
 def logs(tmp_path):
@@ -103,7 +100,7 @@ def logs(tmp_path):
     for path in paths:
         fitsverify(path)
         assert verify_file(path).ok
-    assert not OpenFiles(tmp_path / "journal").paths()
+    assert not OpenFiles(tmp_path / "open").paths()
     return paths
 
 

@@ -14,6 +14,7 @@ from ccbmgr.base.fields import fields_of
 from ccbmgr.control.protocol import Methods
 from ccbmgr.daemon.calls import Calls
 from ccbmgr.daemon.config import Config
+from ccbmgr.health import catalogue
 from ccbmgr.health.limits import SensorLimits
 from ccbmgr.scan.parameters import FIELDS, Parameters, values_of
 from ccbmgr.scan.states import TRANSITIONS
@@ -76,6 +77,19 @@ def faults():
     return table(["Fault", "Kind", "What happens"], rows)
 
 
+def messages():
+    rows = [
+        [
+            f"`{kind.id}`" + " †" * kind.is_trouble,
+            ", ".join(severity.label for severity in (kind.severity, kind.at_worst) if severity),
+            kind.meaning,
+            kind.advice,
+        ]
+        for kind in catalogue.KINDS
+    ]
+    return table(["Id", "Level", "Meaning", "Advice"], rows)
+
+
 def counters():
     rows = [
         [f"`{key}`", f"`ccbmgr_{name}{suffix}`", text]
@@ -85,7 +99,9 @@ def counters():
     return table(["In `counters`", "Metric", "Meaning"], rows)
 
 
-DRAWN = {f.__name__: f for f in (states, calls, parameters, configuration, faults, counters)}
+DRAWN = {
+    f.__name__: f for f in (states, calls, parameters, configuration, faults, messages, counters)
+}
 
 
 def redrawn(text):

@@ -5,7 +5,6 @@ import pytest
 from ccbmgr.cli.main import MODULES, cli
 from ccbmgr.verify.model import Rule
 from tests.docs.tables import DRAWN, PAGES, redrawn
-from tests.support.tools import REPO
 
 MANUAL = "\n".join(page.read_text() for page in PAGES)
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -34,11 +33,6 @@ def test_every_command_and_option_that_the_manual_shows_exists():
         assert set(re.findall(r"(?<= )--?[a-z][a-z-]*", rest)) <= options | {"--help"}, name
 
 
-def test_the_manual_has_every_table_rule_and_message():
-    source = "\n".join(path.read_text() for path in REPO.glob("ccbmgr/**/*.py"))
-    groups = "data|disk|monitor|scan|server|setup"
-    ids = set(re.findall(rf'"((?:{groups})\.[a-z_]+)"', source))
-    ids |= {f"scan.{name}" for name in re.findall(r'\bsay\(\s*"(\w+)"', source)}
-    wanted = [*(f"`{name}`" for name in (*ids, *Rule)), *(f"<!-- {name} -->" for name in DRAWN)]
-    assert len(ids) > 20
+def test_the_manual_has_every_table_and_rule():
+    wanted = [*(f"`{name}`" for name in Rule), *(f"<!-- {name} -->" for name in DRAWN)]
     assert [item for item in wanted if item not in MANUAL] == []

@@ -1,5 +1,7 @@
 """The simulated CCB feeds the live checks directly, so that minutes pass in no time."""
 
+from dataclasses import replace
+
 import pytest
 
 from ccbmgr.daemon.data_watch import DataWatch
@@ -8,7 +10,7 @@ from ccbmgr.health.messages import Messages
 from ccbmgr.health.sensors import Sensors
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.sim.signal import Signal, Wiring
-from tests.support.scans import CAL, StillClock, make_plan, simulated_backend
+from tests.support.scans import CAL, START_S, StillClock, make_plan, simulated_backend
 
 STEP_S = 0.05
 
@@ -30,7 +32,8 @@ class Bench:
         for _ in range(round(seconds / STEP_S)):
             self.clock.elapsed += STEP_S
             if due := self.backend.due(int(self.clock.now() * 10**9)):
-                self.watch.see(self.backend.take(due), self.plan, (), self.clock.elapsed)
+                self.watch.arrival(now := self.clock.elapsed)
+                self.watch.see_scan(self.backend.take(due), self.plan, START_S * 10**9, now)
             self.watch.tick(self.plan.setup.duration_s, self.clock.elapsed)
         return {message.id: message.ports for message in self.messages.current()}
 
@@ -45,6 +48,12 @@ class Bench:
         ("saturated-ref", [13], "data.overflow", (13,), "(REF(0,1) and REF(1,0))"),
         ("slave", [0, 3], "data.slave", (13, 14, 15, 16), "(slave 3)"),
         ("no-cal", [9, 14], "data.no_cal", (9, 14), "no deflection seen on ports 9, 14"),
+        ("hot-load", [9], "data.level", (9,), "a hot load reads about 12,000"),
+        ("dropouts", [12], "data.no_signal", (12,), "No signal on port 12"),
+        ("stuck", [15], "data.stuck", (15,), "stopped changing on port 15"),
+        ("swapped-diodes", True, "data.swapped", tuple(range(9, 17)), "change cal_a"),
+        ("swapped-cable", [9, 13], "data.swapped", (9, 13), "from the other feed"),
+        ("unusable", True, "data.unusable", (), "marked unusable for no cause"),
     ],
 )
 def test_each_fault_is_named_within_2_s_for_its_ports_alone_and_clears(
@@ -75,21 +84,34 @@ def test_ten_minutes_of_the_default_set_up_raise_nothing():
 
 
 @pytest.mark.parametrize("cal_a", ["XL", "YR"])
-@pytest.mark.parametrize("switches", ["Both", "A", "None"])
-def test_a_port_is_held_only_to_its_own_diode(cal_a, switches):
+@pytest.mark.parametrize(
+    ("switches", "blamed"), [("Both", range(9, 17)), ("A", range(9, 17)), ("None", range(13, 17))]
+)
+def test_one_diode_is_owed_to_every_port_that_faces_its_feed(cal_a, switches, blamed):
     bench = Bench(setup=Setup(XL_on_integs=5, active_switches=switches), cal_a=cal_a)
     assert bench.run(6) == {}
     bench.faults["no-cal"] = range(1, 17)
-    assert bench.run(2) == {"data.no_cal": (13, 14, 15, 16)}
+    assert bench.run(2) == {"data.no_cal": tuple(blamed)}
 
 
 @pytest.mark.parametrize(
-    ("cal", "blamed"), [({"XL_on_integs": 5}, {}), (CAL, {"data.no_cal": (2,)})]
+    ("cal", "switches", "blamed"),
+    [({"XL_on_integs": 5}, "Both", (2,)), ({"XL_on_integs": 5}, "None", None), (CAL, "None", (2,))],
 )
-def test_a_port_with_no_description_is_judged_only_when_both_diodes_fire(cal, blamed):
-    bench = Bench(setup=Setup(**cal), ports=[1, 2, 5])
-    bench.faults["no-cal"] = [2]
-    assert bench.run(2) == blamed
+def test_a_port_with_no_description_may_step_either_way(cal, switches, blamed):
+    bench = Bench(setup=Setup(active_switches=switches, **cal), ports=[1, 2, 5])
+    bench.faults.update({"no-cal": [2], "swapped-diodes": True})
+    assert bench.run(2) == ({"data.no_cal": blamed} if blamed else {})
+
+
+def test_a_port_that_was_mended_while_out_of_use_comes_back_clean():
+    bench = Bench()
+    bench.faults["dead"] = [9]
+    assert bench.run(1) == {"data.no_signal": (9,)}
+    every_port, bench.plan = bench.plan, replace(bench.plan, ports=bench.plan.ports[1:])
+    assert bench.run(0.05) == {}
+    bench.plan, _ = every_port, bench.faults.clear()
+    assert bench.run(0.05) == {}
 
 
 def test_the_diodes_are_seen_with_the_switches_held_on_ref():
@@ -97,7 +119,7 @@ def test_the_diodes_are_seen_with_the_switches_held_on_ref():
     assert bench.run(3) == {}
 
 
-def test_the_test_pattern_is_not_judged():
+def test_the_test_pattern_is_not_held_to_the_limits():
     assert Bench(setup=Setup(selftest=True, **CAL)).run(2) == {}
 
 
@@ -114,8 +136,7 @@ def test_the_quick_look_follows_the_nodding_source():
     before, after = bench.looks[20], bench.looks[70]
     assert before["ports"] == list(range(9, 17))
     assert all(2000 < power < 2500 for power in before["power"][:7])
-    assert abs(before["sig_ref"][0]) == pytest.approx(20, abs=3)
-    assert after["sig_ref"][0] == pytest.approx(-before["sig_ref"][0], abs=2)
+    assert sorted(look["sig_ref"][0] for look in (before, after)) == pytest.approx([-3, 37], abs=3)
     assert (before["power"][7], before["sig_ref"][7]) == (None, None)
 
 

@@ -1,6 +1,8 @@
 import pytest
 
 from ccbmgr.base.severity import Severity
+from ccbmgr.health.catalogue import Kind
+from ccbmgr.health.clock_check import ClockCheck
 from ccbmgr.health.limits import DEFAULT_SENSORS
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.rate import RateLimit
@@ -26,20 +28,21 @@ def sensors(messages):
 
 
 def test_status_is_the_worst_message(messages, announced):
+    a, b = Kind("a", Severity.INFO, "", ""), Kind("b", Severity.FAULT, "", "Mend it.")
     assert messages.status == "clear"
-    messages.post("a", Severity.INFO, "fine")
-    messages.post("b", Severity.FAULT, "bad \x1b[2J", [9])
-    messages.post("b", Severity.FAULT, "still bad \x1b[2J", [9])
+    messages.post(a, "fine")
+    messages.post(b, "bad \x1b[2J", [9])
+    messages.post(b, "still bad \x1b[2J", [9])
     assert messages.status == "Fault"
     assert messages.current()[0].as_json() == {
         "id": "b",
         "level": "Fault",
-        "text": "still bad \\x1b[2J",
+        "text": "still bad \\x1b[2J. Mend it.",
         "since": "2026-01-05T03:00:00",
         "ports": [9],
     }
-    messages.clear("b")
-    messages.clear("b")
+    messages.clear(b)
+    messages.clear(b)
     assert messages.status == "Info"
     assert announced == [("a", True), ("b", True), ("b", False)]
 
@@ -107,3 +110,55 @@ def test_a_configured_point_that_never_comes_is_named(messages):
     sensors.update(START_S, {"supply_5v": 5}, 6)
     sensors.tick(6)
     assert "no reading of supply_5V" in messages.current()[0].text
+
+
+def test_a_point_that_the_next_server_lacks_leaves_nothing_behind(sensors, messages):
+    sensors.update(START_S, {"pps_ok": 0, "supply_5v": 5}, 0)
+    sensors.expect(False, 1)
+    sensors.expect(True, 2)
+    sensors.update(START_S, {"supply_5v": 5}, 8)
+    sensors.tick(8)
+    assert (list(sensors.as_json()), messages.status) == (["supply_5v"], "clear")
+
+
+def test_a_stale_point_is_not_also_out_of_its_limits(sensors, messages):
+    sensors.update(START_S, {"pps_ok": 0}, 0)
+    sensors.tick(6)
+    assert (
+        [m.id for m in messages.current()] == [k.id for k in sensors.faults()] == ["monitor.stale"]
+    )
+
+
+def test_only_an_error_in_the_latest_reading_counts_against_a_scan(sensors, messages):
+    sensors.update(START_S, {"pps_ok": 0, "temp_master": 60}, 0)
+    assert [kind.id for kind in sensors.faults()] == ["sensor.pps_ok"]
+    sensors.update(START_S, {"pps_ok": 1}, 1)
+    assert (sensors.faults(), messages.status) == ([], "Error")
+
+
+def test_a_message_that_flickers_does_not_flood_the_log(caplog):
+    caplog.set_level("INFO")
+    clock, kind = StillClock(), Kind("a", Severity.ERROR, "", "")
+    messages = Messages(clock, lambda *_: None)
+    for tenth in range(36_000):
+        clock.elapsed = tenth / 10
+        messages.keep(kind, "wrong" if tenth % 2 else None)
+    assert len(caplog.messages) <= 40 + 60
+    assert "lines like it that were not logged" in caplog.messages[-1]
+
+
+@pytest.mark.parametrize(
+    ("ahead_s", "behind_s"),
+    [
+        ([0, 0.4, -0.4], None),
+        ([0, 0.6], 0),
+        ([0, -13, -13.01], 13.01),
+        ([0, -3, -2, -1], None),  # reports that were held up, and then came together
+        ([-13, -13, 0], None),
+    ],
+)
+def test_the_server_s_clock(messages, ahead_s, behind_s):
+    check = ClockCheck(0.5, messages)
+    for each in ahead_s:
+        check.compare(each)
+    assert (check.wrong, check.behind_s) == (behind_s is not None, behind_s or 0)

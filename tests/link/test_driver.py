@@ -21,7 +21,10 @@ class Listener:
         self.news = asyncio.Queue()
 
     def __getattr__(self, name):
-        return lambda detail: self.news.put_nowait((name, detail))
+        return lambda detail, **_: self.news.put_nowait((name, detail))
+
+    def link_down(self, cause):
+        self.news.put_nowait(("link_down", str(cause)))
 
 
 @contextlib.asynccontextmanager

@@ -7,6 +7,8 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 
 from ccbmgr.base.errors import StateError
 from ccbmgr.instrument.plan import End
+from ccbmgr.instrument.troubles import Trouble
+from ccbmgr.scan.account import Account
 from ccbmgr.scan.machine import Machine
 from ccbmgr.scan.states import TRANSITIONS, State
 from tests.support.scans import START_S, TAG, make_batch, make_plan
@@ -23,40 +25,44 @@ class Watcher:
     def __init__(self):
         self.machine = Machine(self, GRACE_S)
         self.states = [State.OFF]
-        self.written, self.closes, self.rests = [], 0, 0
+        self.written, self.closes, self.rests, self.rearms = [], 0, 0, 0
 
     def arm(self, expected=EXPECTED, now=0, lead_s=1):
         self.written, self.closes = [], 0
-        return self.machine.commit(make_plan(expected), now + lead_s, now)
+        self.machine.commit(account := Account(make_plan(expected)), now + lead_s, now)
+        return account
 
     def state_changed(self):
         assert (self.states[-1], self.machine.state) in STEPS
         self.states.append(self.machine.state)
 
     def rest_server(self):
-        scan = self.machine.scan
+        scan = self.machine.account
         assert self.machine.linked
         assert scan is None or scan.end or self.machine.state is State.STOPPING
         self.rests += 1
 
     def rearm(self, plan):
         assert (self.machine.state, self.written) == (State.COMMITTED, [])
+        self.rearms += 1
 
     def write(self, batch):
         assert not self.closes
         assert (batch["tag"] == TAG).all()
         self.written += batch["number"].tolist()
         assert self.written == sorted(set(self.written))
-        assert self.written[-1] < self.machine.scan.plan.expected
+        assert self.written[-1] < self.machine.account.plan.expected
 
-    def close(self, scan):
+    def close(self):
         self.closes += 1
-        sequence = scan.sequence
+        scan = self.machine.account
         assert self.closes == 1
         assert isinstance(scan.end, End)
-        assert len(self.written) + sequence.missing == sequence.spanned <= scan.plan.expected
-        assert sequence.spanned > max(self.written, default=-1)
-        assert sequence.spanned == scan.plan.expected or scan.end is not End.COMPLETE
+        assert (
+            scan.committed + len(self.written) + scan.missing == scan.spanned <= scan.plan.expected
+        )
+        assert scan.spanned > max(self.written, default=-1)
+        assert scan.spanned == scan.plan.expected or scan.end is not End.COMPLETE
         assert scan.reason or scan.end is not End.FAULT
 
 
@@ -116,7 +122,7 @@ class AnyOrder(RuleBasedStateMachine):
         self.now += seconds
         self.machine.tick(self.now)
 
-    @precondition(lambda self: self.machine.scan and self.machine.scan.end)
+    @precondition(lambda self: self.machine.account and self.machine.account.end)
     @rule()
     def file_closed(self):
         self.machine.closed()
@@ -124,13 +130,13 @@ class AnyOrder(RuleBasedStateMachine):
     @invariant()
     def state_agrees_with_scan_and_link(self):
         state = self.machine.state
-        assert (self.machine.scan is not None) == (state in SCANNING)
+        assert (self.machine.account is not None) == (state in SCANNING)
         if state in (State.OFF, State.STANDBY, State.READY):
             assert state is (self.machine.wanted if self.machine.linked else State.OFF)
 
     def teardown(self):
-        if self.machine.scan:
-            self.machine.tick(self.now + GRACE_S + 5)
+        if self.machine.account:
+            self.machine.tick(self.now + GRACE_S + 6)
             assert self.watcher.closes == 1
 
 
@@ -149,7 +155,7 @@ def watcher():
 @pytest.fixture
 def running(watcher):
     scan = watcher.arm(expected=10_000)
-    watcher.machine.integrations(make_batch(range(5)), 1)
+    watcher.machine.integrations(make_batch(range(5)), 1.025)
     return watcher.machine, scan
 
 
@@ -182,31 +188,54 @@ def test_stop_drains_until_the_first_intra_scan_integration(watcher, running):
     machine.integrations(make_batch([5, 6]), 1)
     assert scan.end is None
     machine.integrations(make_batch([7, 8], tag=[TAG, 0]), 1)
-    assert (scan.end, watcher.written, scan.sequence.missing) == ("stopped", list(range(8)), 0)
+    assert (scan.end, watcher.written, scan.missing) == ("stopped", list(range(8)), 0)
 
 
 def test_a_drain_that_is_never_proved_still_ends(running):
     machine, scan = running
     machine.stop(1)
     machine.tick(6.1)
-    assert (scan.end, scan.sequence.missing) == ("stopped", 0)
+    assert (scan.end, scan.missing) == ("stopped", 0)
     assert "never confirmed" in scan.reason
 
 
-def test_what_was_lost_just_before_a_stop_is_counted_by_the_server_s_time(running):
+@pytest.mark.parametrize(
+    ("stopped_at", "intra_scan_ms", "missing"),
+    [(1.251, 400, 45), (1.251, 103, 15), (1.029, 180, 0)],
+    ids=["by our clock", "no later than the server's", "slow acknowledgements"],
+)
+def test_what_was_lost_just_before_a_stop_is_counted(running, stopped_at, intra_scan_ms, missing):
     machine, scan = running
-    machine.stop(1.2)
+    machine.stop(stopped_at)
     first_between = make_batch([0], tag=0)
-    first_between["time_ns"] += 253_000_000
-    machine.integrations(first_between, 1.3)
-    assert (scan.end, scan.sequence.spanned, scan.sequence.missing) == ("stopped", 50, 45)
+    first_between["time_ns"] += intra_scan_ms * 10**6
+    machine.integrations(first_between, 1.5)
+    assert (scan.end, scan.spanned, scan.missing) == ("stopped", 5 + missing, missing)
+
+
+def test_a_late_delivery_does_not_hide_what_was_lost_after_it(running):
+    machine, scan = running
+    machine.integrations(make_batch(range(5, 10)), 1.15)  # it had ended at 1.05
+    machine.link_down(1.2)
+    machine.stop(1.202)
+    assert (scan.spanned, scan.missing) == (40, 30)
+
+
+def test_a_server_whose_clock_runs_slow_is_not_owed_the_difference(watcher):
+    scan = watcher.arm(expected=10**6)
+    for second in range(1, 1000):
+        now = 1 + second * 1.0001
+        watcher.machine.integrations(make_batch(range(200 * second - 200, 200 * second)), now)
+    watcher.machine.link_down(now)
+    watcher.machine.stop(now)
+    assert scan.missing == 0
 
 
 def test_a_link_lost_while_draining_counts_up_to_the_stop(running):
     machine, scan = running
-    machine.stop(1.25)
+    machine.stop(1.276)
     machine.link_down(3)
-    assert (scan.end, scan.sequence.missing) == ("stopped", 50)
+    assert (scan.end, scan.missing) == ("stopped", 50)
 
 
 def test_a_stop_after_the_tick_drains_even_if_nothing_has_arrived_yet(watcher):
@@ -219,14 +248,16 @@ def test_a_stop_after_the_tick_drains_even_if_nothing_has_arrived_yet(watcher):
 def test_a_link_that_is_down_across_the_start_counts_from_the_start(watcher):
     scan = watcher.arm(expected=10_000)
     watcher.machine.link_down(0)
-    watcher.machine.tick(10.5)
-    assert (scan.end, scan.sequence.missing) == ("fault", 1900)
+    watcher.machine.tick(10.9)
+    assert scan.end is None
+    watcher.machine.tick(11.501)
+    assert (scan.end, scan.missing) == ("fault", 2100)
 
 
 def test_a_scan_of_which_nothing_arrived_is_a_fault(watcher):
     scan = watcher.arm()
     watcher.machine.integrations(make_batch([EXPECTED + 3]), 2)
-    assert (scan.end, scan.sequence.missing) == ("fault", EXPECTED)
+    assert (scan.end, scan.missing) == ("fault", EXPECTED)
 
 
 def test_a_reconnection_in_mid_scan_sends_nothing(watcher, running):
@@ -241,8 +272,8 @@ def test_a_reconnection_in_mid_scan_sends_nothing(watcher, running):
 def test_past_the_grace_time_the_silence_is_counted(running):
     machine, scan = running
     machine.link_down(1)
-    machine.tick(11.25)
-    assert (scan.end, scan.sequence.missing) == ("fault", 2050)
+    machine.tick(11.276)
+    assert (scan.end, scan.missing) == ("fault", 2050)
     machine.closed()
     assert machine.state == "Off"
 
@@ -250,19 +281,137 @@ def test_past_the_grace_time_the_silence_is_counted(running):
 def test_stop_with_no_link_ends_at_once_and_counts_the_silence(running):
     machine, scan = running
     machine.link_down(1)
-    machine.stop(3)
-    assert (scan.end, scan.sequence.missing) == ("stopped", 400)
+    machine.stop(3.026)
+    assert (scan.end, scan.missing) == ("stopped", 400)
 
 
 def test_a_scan_that_is_far_off_is_not_overdue(watcher):
-    scan = watcher.machine.commit(make_plan(), starts_at=3600, now=0)
+    scan = watcher.arm(lead_s=3600)
     watcher.machine.tick(3609)
     assert scan.end is None
     watcher.machine.tick(3611)
-    assert (scan.end, scan.sequence.spanned) == ("fault", 0)
+    assert (scan.end, scan.spanned) == ("fault", 0)
 
 
 def test_a_failed_write_blames_nothing_on_the_link(running):
     machine, scan = running
     machine.fail("the disk is full", 1.1)
-    assert (scan.end, scan.sequence.missing) == ("fault", 0)
+    assert (scan.end, scan.missing) == ("fault", 0)
+
+
+@pytest.mark.parametrize(("now", "rearms"), [(17.9, 1), (18.1, 0)])
+def test_a_scan_is_armed_again_only_with_2_s_in_hand(watcher, now, rearms):
+    scan = watcher.arm(lead_s=20)
+    watcher.machine.link_down(1)
+    watcher.machine.tick(now)  # far past the grace time, which runs only from the start
+    watcher.machine.link_up(now)
+    assert (scan.end, watcher.rearms) == (None, rearms)
+
+
+def test_a_server_whose_clock_is_behind_is_waited_for(watcher):
+    watcher.machine.server_behind(13)
+    scan = watcher.arm()
+    watcher.machine.tick(23.9)
+    assert scan.end is None
+    watcher.machine.tick(24.1)
+    assert (scan.end, scan.spanned) == ("fault", 0)
+
+
+def test_a_fault_is_a_trouble_only_while_the_scan_is_under_way(watcher):
+    scan = watcher.arm(expected=1000)
+    for name, now in [("before", 0.9), ("during", 1.5), ("during", 3), ("overdue", 9)]:
+        watcher.machine.trouble(name, now)
+    watcher.machine.abort(9)
+    watcher.machine.trouble("after", 9)
+    assert scan.troubles == {"during": Trouble((), 0.5, 2), "overdue": Trouble((), 5, 5)}
+
+
+def test_an_abort_counts_only_a_silence_that_is_overdue(watcher):
+    for now, missing in ((1.52, 0), (1.541, 103)):
+        scan = watcher.arm(expected=1000)
+        watcher.machine.integrations(make_batch(range(5)), 1.025)
+        watcher.machine.abort(now, "why")
+        assert (scan.end, scan.reason, scan.missing) == ("aborted", "why", missing)
+        watcher.machine.closed()
+        watcher.machine.activate("start")
+
+
+def test_integrations_of_another_scan_are_counted_and_left_out(watcher, running):
+    machine, scan = running
+    machine.integrations(make_batch([5, 6, 6], tag=[TAG, TAG + 1, TAG]), 1.1)
+    assert (machine.strays, watcher.written, scan.rejected) == (1, list(range(7)), 0)
+
+
+@pytest.fixture
+def resumed():
+    """A restart at 3 s, in a scan of 5 s that began at 1 s and has 100 rows on disk."""
+    watcher = Watcher()
+    scan = Account(make_plan(1000), start_ns=START_S * 10**9, spanned=100, committed=100)
+    watcher.machine.resume(scan, due_at=1, now=3)
+    assert watcher.machine.state == "Running"
+    return watcher, watcher.machine, scan
+
+
+def test_a_resumed_scan_goes_on_with_its_gap_counted(resumed):
+    watcher, machine, scan = resumed
+    machine.link_up(3.1)
+    machine.integrations(make_batch(range(420, 1001)), 6)
+    assert (scan.end, scan.missing, scan.lost_on_link) == ("complete", 320, 0)
+    assert scan.troubles == {"scan.resumed": Trouble((), 0.5, 2.1)}
+    assert (watcher.written[0], watcher.rests, watcher.rearms) == (420, 1, 0)
+
+
+@pytest.mark.parametrize(
+    ("arrival", "reason"),
+    [
+        (make_batch([3], tag=0, start_s=START_S + 1), "no longer running this scan"),
+        (make_batch([1000, 1001]), "its end had passed"),
+        (make_batch([7], tag=TAG + 1), "sent no integration of this scan"),
+        (None, "was down for more than 10 s"),
+    ],
+)
+def test_a_scan_that_cannot_be_resumed_ends_as_recovered_at_its_last_commit(
+    resumed, arrival, reason
+):
+    _, machine, scan = resumed
+    if arrival is not None:
+        machine.link_up(3)
+        machine.integrations(arrival, 3.1)
+    machine.tick(12.9)
+    assert bool(scan.end) == (reason[:3] in ("no ", "its"))
+    machine.tick(13.1)
+    assert (scan.end, scan.spanned, scan.troubles) == ("recovered", 100, {})
+    assert scan.reason.startswith("the manager restarted, and ")
+    assert reason in scan.reason
+
+
+def test_a_resumed_scan_has_its_whole_grace_time_from_a_late_link(resumed):
+    _, machine, scan = resumed
+    machine.link_up(12)
+    machine.tick(21)
+    assert scan.end is None
+
+
+def test_once_it_has_gone_on_a_resumed_scan_fails_as_any_other(resumed):
+    _, machine, scan = resumed
+    machine.link_up(3)
+    machine.integrations(make_batch([420]), 3.1)
+    machine.fail("the disk is full", 3.1)
+    assert (scan.end, scan.reason) == ("fault", "the disk is full")
+
+
+def test_a_scan_that_was_only_armed_is_armed_again():
+    watcher = Watcher()
+    watcher.machine.resume(scan := Account(make_plan()), due_at=60, now=0)
+    watcher.machine.tick(30)
+    watcher.machine.link_up(30)
+    assert (watcher.machine.state, watcher.rearms, watcher.rests) == ("Committed", 1, 0)
+    watcher.machine.tick(71)
+    assert scan.end == "fault"
+
+
+def test_an_intra_scan_that_came_before_our_rows_proves_nothing_whatever_its_time(watcher):
+    scan = watcher.arm()
+    batch = make_batch([90, 0, 1], tag=[0, TAG, TAG])
+    watcher.machine.integrations(batch, 1)
+    assert (scan.end, watcher.written) == (None, [0, 1])

@@ -1,8 +1,9 @@
 import pytest
 
 from ccbmgr.base.errors import ParameterError
-from ccbmgr.scan.parameters import Parameters, parse_value, updated, values_of, warnings_for
-from ccbmgr.scan.start_time import as_list, choose_start
+from ccbmgr.health.unwise import warnings_for
+from ccbmgr.scan.parameters import Parameters, parse_value, updated, values_of
+from ccbmgr.scan.start_time import as_list, earliest_start, named_start
 from tests.support.scans import KA_PORTS, START_S
 
 
@@ -123,7 +124,7 @@ def test_a_scan_is_rounded_up_to_whole_integrations(length, count):
     ],
 )
 def test_warnings(change, warned):
-    assert list(warnings_for(updated(Parameters(), change))) == warned
+    assert [kind.id for kind in warnings_for(updated(Parameters(), change))] == warned
 
 
 @pytest.mark.parametrize(
@@ -143,8 +144,8 @@ def test_typed_values_take_their_parameter_s_type(name, text, value):
 
 
 def test_the_earliest_start_is_at_least_a_second_away():
-    assert as_list(choose_start(None, START_S - 1)) == [2026, 1, 5, 3, 0, 0, 0]
-    assert choose_start(None, START_S - 0.99) == START_S + 1
+    assert as_list(earliest_start(START_S - 1)) == [2026, 1, 5, 3, 0, 0, 0]
+    assert earliest_start(START_S - 0.99) == START_S + 1
 
 
 @pytest.mark.parametrize(
@@ -157,7 +158,7 @@ def test_the_earliest_start_is_at_least_a_second_away():
     ],
 )
 def test_forms_of_a_start_time(starttime):
-    assert choose_start(starttime, START_S - 0.25) == START_S
+    assert named_start(starttime, START_S - 0.25) == START_S
 
 
 @pytest.mark.parametrize(
@@ -172,4 +173,4 @@ def test_forms_of_a_start_time(starttime):
 )
 def test_illegal_start_times(starttime, lead_s, rule):
     with pytest.raises(ParameterError, match=rule):
-        choose_start(starttime, START_S - lead_s)
+        named_start(starttime, START_S - lead_s)

@@ -4,14 +4,19 @@ import numpy as np
 from astropy.io import fits
 
 from ccbmgr.archive.ccb_format import LAYOUTS
+from ccbmgr.archive.data_folder import DataFolder
 from ccbmgr.archive.open_files import OpenFiles
-from ccbmgr.archive.scan_files import DataFolder, ScanFiles
 from ccbmgr.base.times import Clock
+from ccbmgr.health.judge import Judge
+from ccbmgr.health.limits import QualityLimits
+from ccbmgr.health.view import View
 from ccbmgr.instrument.cabling import Port, read_cabling
 from ccbmgr.instrument.integrations import INTEGRATION
 from ccbmgr.instrument.plan import End, ScanPlan
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.link import codec
+from ccbmgr.scan.account import Account
+from ccbmgr.scan.sequencer import Sequencer
 from ccbmgr.sim.backend import Backend
 from ccbmgr.sim.signal import Signal, Wiring
 from tests.support.tools import REPO, fitsverify
@@ -47,6 +52,8 @@ def make_plan(expected=100, ports=None, setup=None, **fields):
         "number": 7,
         "tag": TAG,
         "start_s": START_S,
+        "tick_s": fields.get("start_s", START_S),
+        "started_by": "a test",
         "cal_a": "XL",
         "simulated": True,
     }
@@ -84,9 +91,49 @@ def simulated_backend(plan, faults=None, seed=0):
     return backend
 
 
+class ScanFiles:
+    """A scan's account and its files, kept as the daemon keeps them but in one thread."""
+
+    def __init__(self, folder, plan):
+        self.folder, self.account, self.writer = folder, Account(plan), folder.writer(plan)
+        self.path = self.writer.path
+        self._sequencer = Sequencer(self.account)
+        self._judge = Judge(View.of(plan.setup, plan.ports, plan.cal_a), QualityLimits())
+
+    @property
+    def rows(self):
+        return self.writer.rows
+
+    def accept(self, batch):
+        account = self.account
+        if len(batch := self._sequencer.accept(batch)):
+            for found in self._judge.see(batch, account.start_ns):
+                account.note(found.kind.id, found.trouble)
+        return batch
+
+    def write(self, batch):
+        first = not self.writer.exists
+        try:
+            self.writer.write([self.accept(batch)], self.account.statement())
+        finally:
+            self.account.commit(self.rows)
+        if first:
+            self.folder.write_side_files(self.account.plan)
+
+    def close(self, end=End.COMPLETE, reason=""):
+        account = self.account
+        account.write_off()
+        account.span_to(account.plan.expected if end is End.COMPLETE else 0)
+        account.end, account.reason = end, reason
+        self.writer.seal(account.statement(closing=True))
+        self.writer.close()
+        self.folder.write_side_files(account.plan, account.reached_s)
+        self.folder.open_files.forget(self.path)
+
+
 def open_scan(folder, plan, layout="spec", standalone=False):
-    journal = OpenFiles(folder / "journal")
-    return ScanFiles(DataFolder(folder, LAYOUTS[layout], standalone, 0, journal), plan)
+    open_files = OpenFiles(folder / "open")
+    return ScanFiles(DataFolder(folder, LAYOUTS[layout], standalone, 0, open_files), plan)
 
 
 def write_scan(folder, plan=None, batch=None, layout="spec", standalone=False, end=End.COMPLETE):
@@ -95,8 +142,8 @@ def write_scan(folder, plan=None, batch=None, layout="spec", standalone=False, e
     if batch is None:
         batch = simulated_backend(plan).take(plan.expected)
     files = open_scan(folder, plan, layout, standalone)
-    files.write([batch], commit=True)
-    files.close(end, "", plan.expected if end is End.COMPLETE else int(batch["number"][-1]) + 1)
+    files.write(batch)
+    files.close(end)
     return files.path
 
 

@@ -23,7 +23,7 @@ from tests.support.tools import observatory_file, run
 @pytest.fixture(scope="module")
 def good(tmp_path_factory):
     folder = tmp_path_factory.mktemp("good")
-    log = MonitorLog(folder / "logs", "CCB26_40", {}, OpenFiles(folder / "journal"))
+    log = MonitorLog(folder / "logs", "CCB26_40", {}, OpenFiles(folder / "open"))
     for second in range(3):
         log.write((START_S + second) * 10**9, {"volts": 5}, False)
     log.close()

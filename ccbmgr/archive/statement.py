@@ -1,0 +1,53 @@
+"""The cards of a CCB file's DATA header that change as its scan goes on."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ccbmgr.archive.ccb_format import RUNNING
+from ccbmgr.archive.trouble_cards import trouble_cards, troubles_from
+from ccbmgr.base.errors import FileError, cause_of
+from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, NS_PER_DAY, NS_PER_S
+from ccbmgr.fits.header import Card, card_text
+from ccbmgr.fits.stream import last_header
+from ccbmgr.instrument.plan import End, Statement
+
+
+def statement_cards(statement: Statement) -> list[Card]:
+    return [
+        *end_cards(statement.missing, statement.end, statement.reason),
+        *trouble_cards(statement.troubles),
+    ]
+
+
+def end_cards(missing: int, end: End | None, reason: str) -> list[Card]:
+    return [
+        Card("NMISSING", missing, "integrations spanned that have no row"),
+        Card("SCANEND", end.value if end else RUNNING, "how the scan ended"),
+        Card("ENDCAUSE", card_text(reason), "why, if there is more to say"),
+    ]
+
+
+def true_start_ns(header: Mapping[str, Any]) -> int:
+    day = int(header["UTDSTART"]) - MJD_OF_UNIX_EPOCH
+    return day * NS_PER_DAY + round(float(header["UTCSTART"]) * NS_PER_S)
+
+
+def read_statement(path: Path) -> tuple[int, Statement] | None:
+    """The rows of one of our CCB files and its statement, without fitsio. None if it is absent."""
+    try:
+        with path.open("rb") as file:
+            header = last_header(file.fileno())[1].values()
+        return int(header["NAXIS2"]), Statement(
+            start_ns=true_start_ns(header),
+            missing=int(header["NMISSING"]),
+            troubles=troubles_from(header) or {},
+            end=None if header["SCANEND"] == RUNNING else End(str(header["SCANEND"])),
+            reason=str(header["ENDCAUSE"]),
+        )
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise FileError(f"cannot read {path}: {cause_of(error)}") from None
+    except (KeyError, ValueError):
+        raise FileError(f"cannot read {path}: its DATA header is damaged") from None

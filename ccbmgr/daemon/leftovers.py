@@ -1,0 +1,133 @@
+"""What the last run left open: its scan, to go on with or to seal, and its other files."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Iterable
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from ccbmgr.archive import gbt, recovery
+from ccbmgr.archive.ccb_writer import CcbWriter
+from ccbmgr.archive.statement import read_statement
+from ccbmgr.base import disk
+from ccbmgr.base.errors import CcbError
+from ccbmgr.base.times import from_iso
+from ccbmgr.base.worker import Worker, within
+from ccbmgr.daemon.ledger import Ledger
+from ccbmgr.daemon.state_file import StateFile
+from ccbmgr.health.catalogue import SCAN_UNRECOVERED
+from ccbmgr.health.messages import Messages
+from ccbmgr.instrument.plan import End
+from ccbmgr.scan.account import Account, ScanRecord
+
+log = logging.getLogger(__name__)
+
+MAX_RESTARTS = 3
+PATIENCE_S = 5.0
+_NO_FILE = "the manager ended, and no file of the scan was found"
+
+
+class Leftovers:
+    """For start-up, before any call is taken."""
+
+    def __init__(
+        self,
+        device: str,
+        state_file: StateFile,
+        ledger: Ledger,
+        messages: Messages,
+        tasks: asyncio.TaskGroup,
+    ) -> None:
+        self._device, self._state_file, self._ledger = device, state_file, ledger
+        self._messages, self._tasks = messages, tasks
+
+    async def take_up(self, now: float) -> tuple[Account, CcbWriter] | None:
+        """Returns the scan to go on with, if there is one. Everything else is finished."""
+        state = self._state_file.state
+        paths = self._state_file.open_files.paths()
+        resumed = None
+        if account := state.account:
+            writer = self._ledger.folder.writer(account.plan)
+            if await self._take_over(account, writer, now):
+                resumed = account, writer
+            paths = [path for path in paths if str(path) != account.path]
+        elif state.running:
+            self._ledger.settle(self._as_found(state.running))
+        # A stalled log folder must hold up neither the start nor a scan that is going on.
+        recovering = self._tasks.create_task(self._recover(paths))
+        await within(0 if resumed else PATIENCE_S, asyncio.shield(recovering))
+        return resumed
+
+    async def _take_over(self, account: Account, writer: CcbWriter, now: float) -> bool:
+        """Whether the scan goes on. If not, it is settled."""
+        # First of all, in case it is what follows that kills the manager.
+        account.restarts += 1
+        self._state_file.save()
+        await self._state_file.saved(PATIENCE_S)
+        try:
+            if self._reopen(account, writer, now):
+                return True
+            if writer.exists:
+                with contextlib.closing(writer):
+                    writer.seal(account.statement(closing=True))
+                log.warning("Recovered %s", writer.path)
+        except CcbError as error:
+            account.end, account.reason = End.RECOVERED, recovery.CAUSE
+            self._messages.post(SCAN_UNRECOVERED, str(error))
+        if account.path:
+            await self._ledger.side_work.finish(account.plan, account.reached_s)
+        self._ledger.settle(account.record(closed=True), account.once)
+        return False
+
+    def _reopen(self, account: Account, writer: CcbWriter, now: float) -> bool:
+        """Bring the account up to date with its file, and give it an end if it cannot go on."""
+        account.path = str(writer.path)
+        disk.remove_leftovers(writer.path)
+        rows, found = read_statement(writer.path) or (0, None)
+        lost_file = account.committed and not found
+        account.restate(rows, found)
+        if found and found.end:
+            account.end, account.reason = found.end, found.reason
+            account.troubles = dict(found.troubles)
+            return False
+        if found:
+            writer.take_over(found)
+        over = now - account.server_behind_s >= account.start_s + account.plan.length_s
+        if account.restarts > MAX_RESTARTS:
+            account.reason = f"the manager ended {account.restarts} times in this scan, and gave up"
+        elif account.end or account.finished or over or lost_file:
+            account.reason = recovery.CAUSE if found else _NO_FILE
+        else:
+            return True
+        account.end = End.RECOVERED
+        if not found:
+            account.lose_file()
+        return False
+
+    def _as_found(self, running: ScanRecord) -> ScanRecord:
+        """For a scan of release 1.0, which saved too little of it to go on."""
+        data_dir = self._ledger.folder.data_dir
+        path = gbt.scan_path(data_dir, running.project, self._device, from_iso(running.start))
+        rows, found = 0, None
+        with contextlib.suppress(CcbError):
+            rows, found = read_statement(path) or (0, None)
+        if found is None:
+            return replace(running, path=None, end=End.RECOVERED.value, reason=_NO_FILE)
+        end, reason = (found.end, found.reason) if found.end else (End.RECOVERED, recovery.CAUSE)
+        return replace(
+            running, path=str(path), rows=rows, missing=found.missing, end=end.value, reason=reason
+        )
+
+    async def _recover(self, paths: Iterable[Path]) -> None:
+        open_files = self._state_file.open_files
+        with contextlib.closing(Worker("recovery")) as worker:
+            for path in paths:
+                try:
+                    outcome = await worker.run(recovery.recover_listed, path, open_files)
+                except CcbError as error:
+                    self._messages.post(SCAN_UNRECOVERED, str(error))
+                else:
+                    if outcome is recovery.Outcome.RECOVERED:
+                        log.warning("Recovered %s", path)

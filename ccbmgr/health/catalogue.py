@@ -1,0 +1,303 @@
+"""Every message that an operator can get, declared once. The manual's table is drawn from here."""
+
+from dataclasses import dataclass, replace
+
+from ccbmgr.base.severity import Severity
+from ccbmgr.instrument import troubles
+
+NOTICE, WARNING, ERROR, FAULT = Severity.NOTICE, Severity.WARNING, Severity.ERROR, Severity.FAULT
+
+
+@dataclass(frozen=True)
+class Kind:
+    id: str
+    severity: Severity
+    meaning: str
+    advice: str  # ends the message's text
+    is_trouble: bool = False  # of a scan in which it happens
+    at_worst: Severity | None = None  # if it can be graver than `severity`
+
+    @property
+    def worst(self) -> "Kind":
+        return replace(self, severity=self.at_worst or self.severity)
+
+
+# The link and the server
+
+LINK = Kind(
+    "link",
+    ERROR,
+    "There is no link to the server. It quotes the console's last three lines.",
+    "The manager keeps trying. Check that the server is running, and the network to it.",
+    is_trouble=True,
+)
+SERVER_NAME = Kind(
+    "server.name",
+    ERROR,
+    "There is no link, because the server's host name cannot be looked up.",
+    "The manager keeps trying. Check this host's name service, or give server.host as an address.",
+    is_trouble=True,
+)
+SERVER_REFUSED = Kind(
+    "server.refused",
+    ERROR,
+    "The server refused a command that no caller was waiting on.",
+    "Check the parameters and the server's log.",
+)
+SERVER_CLOCK = Kind(
+    "server.clock",
+    ERROR,
+    "Its clock and the host's differ by more than `server.clock_tolerance`.",
+    "Scans start, and rows are stamped, by the server's. Check the time service on both.",
+    is_trouble=True,
+)
+SERVER_FRAMES = Kind(
+    "server.frames",
+    NOTICE,
+    "Frames were skipped in the last minute: of an unknown type, or for a Warning, malformed.",
+    "Check that the server speaks this manager's protocol.",
+    at_worst=WARNING,
+)
+SENSOR = Kind(
+    "sensor.NAME",
+    WARNING,
+    "A monitor point is past its limit, or is not a number. Only an Error is a trouble.",
+    "That of `sensors.NAME.advice`.",
+    is_trouble=True,
+    at_worst=ERROR,
+)
+MONITOR_STALE = Kind(
+    "monitor.stale",
+    ERROR,
+    "A point has had no reading for `monitor.stale_after`.",
+    "Check the server's log and its console.",
+    is_trouble=True,
+)
+
+# The data
+
+DATA_NONE = Kind(
+    "data.none",
+    ERROR,
+    "The server is linked, but has sent no integration for 3 s.",
+    "Check its log and its console; `ccbmgr off` and then `ccbmgr on` starts it afresh.",
+)
+DATA_SLAVE = Kind(
+    "data.slave",
+    FAULT,
+    "A slave is not OK. It names the ports in use on that slave.",
+    "Reset the CCB, or leave those ports out with `ccbmgr set ports=...`.",
+    is_trouble=True,
+)
+DATA_OVERFLOW = Kind(
+    "data.overflow",
+    FAULT,
+    "Ports overflowed, in the phases that it names.",
+    "Take out any hot load, lower the input power, or shorten tint.",
+    is_trouble=True,
+)
+DATA_NO_SIGNAL = Kind(
+    "data.no_signal",
+    ERROR,
+    "A phase of these ports read under `quality.no_signal_below`.",
+    "Check the receiver's power and the detector cables, "
+    "or leave those ports out with `ccbmgr set ports=...`.",
+    is_trouble=True,
+)
+DATA_LEVEL = Kind(
+    "data.level",
+    ERROR,
+    "Ports were outside `quality.level_low` to `quality.level_high`.",
+    "Check what the feeds see, and the cables: "
+    "a hot load reads about 12,000 counts a sample, and an inverted input about 14,000.",
+    is_trouble=True,
+)
+DATA_STUCK = Kind(
+    "data.stuck",
+    FAULT,
+    "A phase of these ports kept the very same value, which noise never does.",
+    "Reset the CCB.",
+    is_trouble=True,
+)
+DATA_NO_CAL = Kind(
+    "data.no_cal",
+    ERROR,
+    "A diode fired, and these ports moved by less than `quality.cal_deflection_min`.",
+    "Check that the receiver's cal diodes are under the CCB's control, and check cal_a.",
+    is_trouble=True,
+)
+DATA_SWAPPED = Kind(
+    "data.swapped",
+    ERROR,
+    "A diode moved SIG − REF the wrong way on these ports.",
+    "On every port, this means that the diodes are swapped: change cal_a. "
+    "On only some, their cables come from the other feed: mend them, or the cabling file.",
+    is_trouble=True,
+)
+DATA_TIME = Kind(
+    "data.time",
+    FAULT,
+    "Time stamps are over 5 µs from start + n × tint.",
+    "If the error grows, the server is not keeping to tint. If not, its clock has stepped.",
+    is_trouble=True,
+)
+DATA_LEAP_SECOND = Kind(
+    "data.leap_second",
+    WARNING,
+    "A leap second fell in the scan, so `DMJD` repeats a second.",
+    "Nothing is lost. Count time by rows across it, or repeat the scan.",
+    is_trouble=True,
+)
+DATA_CAL_FLAGS = Kind(
+    "data.cal_flags",
+    FAULT,
+    "The cal flags do not follow the cal cycle that was commanded.",
+    "The server is not doing as it was told: check its log.",
+    is_trouble=True,
+)
+DATA_UNUSABLE = Kind(
+    "data.unusable",
+    FAULT,
+    "Integrations are marked unusable although no diode is settling.",
+    "Check the server's log.",
+    is_trouble=True,
+)
+DATA_PATTERN = Kind(
+    "data.pattern",
+    FAULT,
+    "The test pattern was commanded, and these ports hold something else.",
+    "Reset the CCB, and run `ccbmgr selftest`.",
+    is_trouble=True,
+)
+
+# The parameters
+
+SETUP_OVERFLOW = Kind(
+    "setup.overflow", WARNING, "`samp_per_state` × `integ_period` passes 2¹⁸.", "Shorten tint."
+)
+SETUP_BLANKING = Kind(
+    "setup.blanking", WARNING, "Blanking passes 25%.", "Lower bswfreq or phase_switch_dt."
+)
+SETUP_SWITCHING = Kind("setup.switching", WARNING, "Switching is under 1 kHz.", "Raise bswfreq.")
+SETUP_CAL = Kind(
+    "setup.cal", WARNING, "A diode goes off before it has settled.", "Lengthen its cal step."
+)
+SETUP_PORTS = Kind(
+    "setup.ports", WARNING, "`ports` names a port that is no longer cabled.", "Set ports again."
+)
+SETUP_SAVED_STATE = Kind(
+    "setup.saved_state",
+    WARNING,
+    "The saved parameters could not be read.",
+    "Every parameter has its default: set them again, scanNumber too.",
+)
+SETUP_CAL_FILE = Kind(
+    "setup.cal_file", WARNING, "`cal_file` cannot be read.", "There is no live Tsys without it."
+)
+
+# The scan. These stay until the next is armed.
+
+SCAN_FAULT = Kind(
+    "scan.fault",
+    FAULT,
+    "The last scan failed, for the reason given.",
+    "Mend that, and repeat the scan.",
+)
+SCAN_TROUBLES = Kind(
+    "scan.troubles",
+    WARNING,
+    "The last scan was not clean. It lists the troubles.",
+    "Repeat the scan if they matter.",
+)
+SCAN_GAPS = Kind(
+    troubles.GAPS,
+    WARNING,
+    "Integrations were lost on the link.",
+    "Check the network and the server's log.",
+    is_trouble=True,
+)
+SCAN_REJECTED = Kind(
+    "scan.rejected",
+    WARNING,
+    "Repeated or misnumbered integrations were left out.",
+    "Check the server's log.",
+)
+SCAN_LATE = Kind(
+    troubles.LATE,
+    WARNING,
+    "The scan did not begin on its second.",
+    "Check the server's clock and its 1PPS.",
+    is_trouble=True,
+)
+SCAN_NUMBER = Kind(
+    "scan.number",
+    WARNING,
+    "The project already has a scan of this number.",
+    "The scan goes on. Set scanNumber past the project's last.",
+    is_trouble=True,
+)
+SCAN_OTHER_SERVER = Kind(
+    "scan.other_server",
+    FAULT,
+    "A simulator has taken the place of the real server since the scan was armed, or the reverse.",
+    "Check what answers at server.host.",
+    is_trouble=True,
+)
+SCAN_DISK_SLOW = Kind(
+    "scan.disk_slow",
+    WARNING,
+    "The disk has stalled or failed for 2 s. Nothing is lost yet.",
+    "Check the disk.",
+)
+SCAN_BUFFER_FULL = Kind(
+    troubles.DROPPED,
+    FAULT,
+    "The stall outlasted the buffer. It counts the loss.",
+    "Check the disk.",
+    is_trouble=True,
+)
+SCAN_SIDE_FILES = Kind(
+    "scan.side_files",
+    ERROR,
+    "The IF file or the ScanLog could not be written. The data are safe.",
+    "Check the project folder.",
+)
+SCAN_RESUMED = Kind(
+    troubles.RESUMED,
+    WARNING,
+    "The manager restarted in mid-scan, and went on in the same file after a gap.",
+    "The manager's log has the cause.",
+    is_trouble=True,
+)
+SCAN_RECOVERED = Kind(
+    "scan.recovered",
+    WARNING,
+    "The manager ended in mid-scan and could not go on with it. The file is sealed.",
+    "Repeat the scan if you need the rest.",
+)
+
+# The host
+
+SCAN_UNRECOVERED = Kind(
+    "scan.unrecovered",
+    ERROR,
+    "A file could not be repaired. It is tried again at each start-up.",
+    "Mend the cause, then run `ccbmgr recover` on it.",
+)
+DISK_SPACE = Kind(
+    "disk.space",
+    WARNING,
+    "Less than `fits.warn_free_mb` is left for scans.",
+    "Make room before a scan is refused.",
+)
+DISK_STATE = Kind("disk.state", ERROR, "Parameters cannot be saved.", "Check the disk.")
+DISK_LOG = Kind("disk.log", WARNING, "Monitor readings cannot be recorded.", "Check log_dir.")
+DISK_CONSOLE = Kind("disk.console", WARNING, "Console lines cannot be recorded.", "Check log_dir.")
+CONSOLE = Kind(
+    "console",
+    WARNING,
+    "The serial line cannot be read.",
+    "Scans are not affected. Check its cable; it is reopened by itself.",
+)
+
+KINDS = [kind for kind in list(vars().values()) if isinstance(kind, Kind)]
