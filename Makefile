@@ -10,6 +10,13 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest -n 4 --dist worksteal
 
+# The same tests, on the oldest release of each dependency that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) -m tests.support.lowest > .venv-lowest/constraints.txt
+	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/constraints.txt --editable '.[dev]'
+	.venv-lowest/bin/pytest -n 4 --dist worksteal
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -29,7 +36,7 @@ vm-test: .venv/installed-dev
 	$(BIN)/python -m tests.vm.run
 
 clean:
-	rm -rf .venv dist ccb-demo
+	rm -rf .venv .venv-lowest dist ccb-demo
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -83,7 +83,7 @@ class Ledger:
             writer,
             self._capacity,
             self._worker,
-            on_first_rows=lambda: self.side_work.begin(account.plan),
+            on_first_rows=lambda: self._note_file(account),
             on_failure=on_failure,
         )
         self._totals.subtract(_counts(account))  # what an earlier run did is not ours to count
@@ -160,6 +160,10 @@ class Ledger:
         self._commit_s, self.recorder = recorder.commit_s, None
         self.settle(account.record(closed=True), account.once)
         on_closed()
+
+    def _note_file(self, account: Account) -> None:
+        self._state_file.save()
+        self.side_work.begin(account.plan)
 
     def _note_number(self, account: Account) -> None:
         if account.end is None:

@@ -5,9 +5,11 @@ file it would hold the GIL through a stalled write, report success after a faile
 row count before the rows, and read `[`, `(` and `$` in the path as syntax.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import fitsio
@@ -38,7 +40,7 @@ class Column:
     def repeat(self) -> int:
         return math.prod(self.shape) if self.shape else int(self.form[:-1])
 
-    @property
+    @cached_property
     def dtype(self) -> np.dtype[Any]:
         if self.code == "A":
             return np.dtype(f"S{self.repeat}")
@@ -54,7 +56,13 @@ class Table:
     """The form of one table: it gives the header, and turns rows into FITS bytes."""
 
     def __init__(self, name: str, columns: Sequence[Column], cards: Iterable[Card] = ()) -> None:
-        self._dtypes = {column.name: column.dtype for column in columns}
+        self._columns = columns
+        ends = itertools.accumulate(column.dtype.itemsize for column in columns)
+        self._flags = {
+            column.name: slice(end - column.repeat, end)
+            for column, end in zip(columns, ends, strict=True)
+            if column.code == "L"
+        }
         self._scratch = fitsio.FITS("mem://", "rw")
         self._scratch.create_table_hdu(
             names=[column.name for column in columns],
@@ -64,7 +72,6 @@ class Table:
             extname=name,
         )
         self._hdu = self._scratch[1]
-        self._held: dict[str, bytes] = {}
         offsets = self._hdu.get_offsets()
         self._rows_at = offsets["data_start"]
         header = Header.parse(self._scratch.read_raw()[offsets["header_start"] :])
@@ -79,19 +86,19 @@ class Table:
 
     def encode(self, count: int, values: Cells) -> memoryview:
         """`count` rows, from `values` that have every column and may have more."""
-        # The scratch table still holds earlier rows, so only the columns that differ are written.
-        # Most flags never do, and flags are what fitsio is slowest at.
-        changed = {}
-        for name, dtype in self._dtypes.items():
-            column = np.empty(count, dtype)
-            column[:] = values[name]
-            raw, held = column.tobytes(), self._held.get(name, b"")
-            if not held.startswith(raw):
-                changed[name], self._held[name] = column, raw + held[len(raw) :]
-        if changed:
-            self._hdu.write(changed, firstrow=0)
-        start = self._rows_at
-        return memoryview(self._scratch.read_raw())[start : start + count * self.row_bytes]
+        cells = {column.name: np.empty(count, column.dtype) for column in self._columns}
+        for name, cell in cells.items():
+            cell[:] = values[name]
+        self._hdu.write(
+            {name: cells[name] for name in cells if name not in self._flags}, firstrow=0
+        )
+        raw = np.frombuffer(self._scratch.read_raw(), "u1", count * self.row_bytes, self._rows_at)
+        rows = raw.reshape(count, self.row_bytes).copy()
+        # fitsio writes a logical column a cell at a time, which takes longer than all the rest.
+        for name, place in self._flags.items():
+            flags = cells[name].view("u1").reshape(count, place.stop - place.start)
+            rows[:, place] = ord("F") + flags * np.uint8(ord("T") - ord("F"))
+        return rows.reshape(-1).data
 
     def whole(self, count: int, values: Cells) -> bytes:
         """The finished HDU of a table whose rows are all known."""

@@ -83,20 +83,28 @@ class CalCheck:
         change = self._beams @ np.subtract(cells[after], cells_before, dtype=np.float64)
         sig, ref = np.where(unsound[after] | unsound_before, np.nan, change.transpose(1, 0, 2))
         changed, now_lit = lit[edges] ^ lit_before[edges], lit[edges]
+        crossed = ((changed == A | B) & (now_lit != 0) & (now_lit != A | B))[:, None]
         found = []
         for diode in (A, B):
             if len(at := (changed & diode).nonzero()[0]):
                 sign = np.where(now_lit[at] & diode, 1.0, -1.0)[:, None]
                 alone = (changed[at] == diode)[:, None]
-                rise = self._rise(diode, sign * sig[at], sign * ref[at], alone)
+                rise = self._rise(diode, sign * sig[at], sign * ref[at], alone, crossed[at])
                 found.append((diode, numbers[edges[at]], rise))
         return found
 
-    def _rise(self, diode: int, sig: Levels, ref: Levels, alone: Mask) -> Levels:
-        """In the beam that faces the diode. If it changed alone, the other beam cancels the sky."""
+    def _rise(self, diode: int, sig: Levels, ref: Levels, alone: Mask, crossed: Mask) -> Levels:
+        """In the beam that faces the diode. `crossed` is where the other went the other way."""
         in_sig = self._in_sig[diode]
-        rise = np.where(in_sig, sig, ref) - alone * np.where(in_sig, ref, sig)
-        rise = np.where(self._sees[diode], rise, np.nan)
+        facing, other = np.where(in_sig, sig, ref), np.where(in_sig, ref, sig)
+        rise = np.where(self._sees[diode], facing - alone * other, np.nan)  # which cancels the sky
+        if (fell := rise <= -self._least_step).any():
+            # With a swap, the other beam rises, and this one stays or does as the other diode did.
+            # Any other fall is a source's, and is no evidence.
+            as_swapped = np.where(
+                alone, np.abs(facing) < other / 6, crossed & (np.abs(facing + other) < other / 2)
+            )
+            rise[fell & ~(as_swapped if self._switched else crossed)] = np.nan
         if self._known.all():
             return rise
         either = np.where(alone, np.abs(sig - ref), np.maximum(np.abs(sig), np.abs(ref)))
@@ -120,5 +128,5 @@ class CalCheck:
             return failed, failed
         dark = sum(np.abs(step) < self._least_step for step in (one, two, three))
         lowest = np.minimum(np.minimum(one, two), three)
-        alike = lowest >= 2 * highest  # as a diode's steps are, and a source's seldom
+        alike = lowest >= 1.25 * highest  # as a diode's steps are, and a source's seldom
         return failed & (dark >= 2), (highest <= -self._least_step) & alike

@@ -77,6 +77,8 @@ class Sensors:
             sensor = self._sensors[name]
             sensor.value, sensor.time_s, sensor.arrived_at, sensor.stale = value, time_s, now, False
             self._judge(name, sensor, now)
+        if MONITOR_STALE in self._messages:
+            self.tick(now)
 
     def tick(self, now: float) -> None:
         for sensor in self._sensors.values():

@@ -67,18 +67,6 @@ def test_a_source_that_runs_flat_out_is_held_back_and_nothing_is_lost(site):
     assert check_pattern_scan(site.scan(tint=0.001, scanLength=100)) == list(range(100_000))
 
 
-def test_a_subscriber_that_never_reads_costs_the_scan_nothing_and_cannot_hold_up_exit(site):
-    client = site.start(all_ports=True)
-    with zmq.Context.instance().socket(zmq.SUB) as stalled:
-        stalled.rcvhwm, stalled.rcvbuf = 1, 1024
-        stalled.subscribe("")
-        stalled.connect(client.get_status()["events"])
-        assert stalled.poll(20_000)
-        assert check_pattern_scan(site.scan(tint=0.001, scanLength=1)) == list(range(1000))
-        site.daemon.terminate()
-        assert site.daemon.wait(30) == 0
-
-
 def test_a_pause_of_the_whole_daemon_loses_nothing(site):
     client = site.start("server.timeout = 1.25\nserver.grace = 1.25")
     site.start_scan(scanLength=2.5)

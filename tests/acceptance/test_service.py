@@ -7,31 +7,13 @@ import subprocess
 import sys
 
 import psutil
-import pytest
 from astropy.io import fits
 
-from ccbmgr.verify.checker import verify_file
-from tests.support.killing import kill_round
 from tests.support.scans import check_pattern_scan
 from tests.support.site import CCBMGR
-from tests.support.tools import REPO, fitsverify, program, wait_until
+from tests.support.tools import REPO, program, wait_until
 
 UNIT = REPO / "systemd" / "ccbmgr@.service"
-
-
-@pytest.mark.parametrize("seeds", [(0, 1), (2, 3), (6, 7)])
-def test_sigkill_costs_no_reported_row(site, seeds):
-    site.start("fits.standalone = true", all_ports=True)
-    for seed in seeds:
-        kill_round(site, seed)
-    assert check_pattern_scan(site.scan(tint=0.005)) == list(range(50))
-    site.daemon.terminate()
-    assert site.daemon.wait(30) == 0
-    assert all(verify_file(path, in_project=True).ok for path in site.folder.rglob("*.fits"))
-    logs = list(site.folder.glob("logs/*/*.fits"))
-    assert len(logs) >= 2  # from a run that was killed, and from the last
-    for path in logs:
-        fitsverify(path)
 
 
 def test_sigterm_stops_the_scan_and_parameters_survive(site):

@@ -4,11 +4,13 @@ import shutil
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 import ccbmgr
 from ccbmgr.analysis.summary import summarize
 from ccbmgr.verify.checker import verify_file
-from tests.support.scans import pattern
+from tests.support.rig import Rig
+from tests.support.scans import check_pattern_scan, pattern
 from tests.support.tools import FIXTURES
 
 
@@ -33,3 +35,24 @@ def test_the_saved_state_of_release_1_0(tmp_path, make_rig):
     assert saved.items() <= client.get_param().items()
     assert [(scan["number"], scan["rows"]) for scan in client.get_scans()] == [(1, 18), (2, 18)]
     assert client.get_status()["status"] == "clear"
+
+
+def test_a_data_folder_that_release_1_0_left_in_mid_scan(tmp_path):
+    shutil.copytree(FIXTURES / "1.0" / "killed", tmp_path, dirs_exist_ok=True)
+    unsealed = tmp_path / "data" / "FIXTURE" / "CCB26_40" / "2026_12_20_19:15:55.fits"
+    rows = len(ccbmgr.read_scan(unsealed).dmjd)
+    with Rig(tmp_path, "fits.standalone = true") as rig:
+        first, second = rig.client.get_scans()
+        assert (first["rows"], first["troubles"]) == (20, {"data.no_signal": [9]})
+        assert (second["end"], second["path"]) == ("recovered", str(unsealed))
+        assert check_pattern_scan(second) == [*range(5), *range(7, rows + 2)]
+        assert list(rig.messages()) == ["scan.recovered"]
+        assert rig.scan()["number"] == 3
+    files = list(tmp_path.rglob("*.fits"))
+    assert [path for path in files if not verify_file(path, in_project=True).ok] == []
+    assert len(files) == 9
+    assert fits.getdata(unsealed.parents[1] / "ScanLog.fits")["SCAN"].tolist() == sorted(
+        [1, 2, 3] * 4
+    )
+    assert not list(tmp_path.glob("data/.ccbmgr/*/open/*"))
+    assert ccbmgr.read_scan(unsealed).troubles is None

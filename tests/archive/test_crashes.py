@@ -2,9 +2,11 @@
 
 import contextlib
 import errno
+import itertools
 import os
 import shutil
 import warnings
+from pathlib import Path
 
 import fitsio
 import pytest
@@ -12,6 +14,7 @@ from astropy.io import fits
 
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.archive.recovery import Outcome, recover, recover_listed
+from ccbmgr.archive.statement import read_statement
 from ccbmgr.base.errors import DiskError, FileError
 from ccbmgr.fits import stream
 from ccbmgr.instrument.plan import End
@@ -226,3 +229,116 @@ def test_closing_does_not_read_the_rows_again(tmp_path):
         write_three_batches(files := open_scan(tmp_path, make_plan(90)))
     assert sum(reads) < 2880
     assert check_sealed(files.path, 90) == "complete"
+
+
+def test_a_new_file_and_each_new_folder_are_synced_into_their_folders(tmp_path):
+    files, synced = open_scan(tmp_path, make_plan(90), standalone=True), []
+
+    def note(_, arguments):
+        if (path := Path(os.readlink(f"/proc/self/fd/{arguments[0]}"))).is_dir():
+            synced.extend(path.iterdir())
+
+    with before_each(["fsync"], note):
+        files.write(make_batch(range(5)))
+    assert set(tmp_path.rglob("*")) <= set(synced)
+
+
+def test_a_file_is_open_by_its_own_name_so_that_nfs_keeps_no_twin(tmp_path):
+    files, still_open = open_scan(tmp_path, make_plan(90), standalone=True), []
+
+    def note(_, arguments):
+        names = {os.path.realpath(fd) for fd in Path("/proc/self/fd").iterdir()}
+        still_open.extend(names & {str(arguments[0])})
+
+    with before_each(["unlink", "replace"], note):
+        files.write(make_batch(range(5)))
+    assert (still_open, files.path.stat().st_nlink) == ([], 1)
+
+
+def test_recovery_removes_a_twin_that_nfs_left_and_no_other(killed):
+    os.link(killed, killed.with_name(".nfs0001"))
+    killed.with_name(".nfs0002").write_text("another's")
+    recover_listed(killed, OpenFiles(killed.parents[2] / "open"))
+    assert sorted(path.name for path in killed.parent.iterdir()) == [".nfs0002", killed.name]
+
+
+@pytest.mark.parametrize("nth", range(1, 7))
+def test_after_a_passing_error_at_any_step_the_same_rows_can_be_written_again(tmp_path, nth):
+    files, calls = open_scan(tmp_path, make_plan(90)), itertools.count(1)
+    files.write(make_batch(range(30)))
+    batch = files.accept(make_batch(range(30, 90)))
+    with fits.open(files.path) as hdus:
+        rows_at = hdus.fileinfo(3)["datLoc"]
+
+    def fail_once(name, arguments):
+        if next(calls) == nth:
+            if name == "fdatasync":  # the kernel forgets what it could not write
+                os.pwrite(arguments[0], bytes(500), rows_at + 40 * 176)
+            raise OSError(errno.EIO, "lost")
+
+    with before_each(CHANGES + SYNCS, fail_once):
+        try:
+            files.writer.write([batch], files.account.statement())
+        except DiskError as error:
+            assert (error.passing, files.rows) == (True, 30)  # noqa: PT017
+            files.writer.write([batch], files.account.statement())
+    assert next(calls) > nth
+    assert recover(files.path) is Outcome.BEING_WRITTEN
+    files.account.commit(files.rows)
+    files.close()
+    assert check_sealed(files.path, 90) == "complete"
+
+
+@pytest.mark.parametrize("meddling", ["sealed", "cut short", "replaced"])
+def test_a_file_that_another_program_changed_while_the_lock_was_lost_is_left_alone(
+    tmp_path, meddling
+):
+    files = open_scan(tmp_path, make_plan(90))
+    files.write(make_batch(range(30)))
+    with before_each(SYNCS, failing(errno.EIO)), pytest.raises(DiskError):
+        files.write(make_batch(range(30, 60)))
+    files.writer.close()
+    if meddling == "sealed":
+        recover(files.path)
+    elif meddling == "cut short":
+        os.truncate(files.path, 25_000)
+    else:
+        os.replace(shutil.copy(files.path, tmp_path / "copy"), files.path)
+    before = files.path.read_bytes()
+    for attempt in (lambda: files.write(make_batch(range(60, 90))), files.close):
+        with pytest.raises(
+            DiskError, match=r"another program|been moved", check=lambda e: not e.passing
+        ):
+            attempt()
+    assert files.path.read_bytes() == before
+
+
+@pytest.mark.parametrize("layout", ["spec", "archive"])
+def test_a_file_can_be_taken_over_after_a_kill_at_any_step(tmp_path, layout):
+    (folder := tmp_path / "live").mkdir()
+    files, taken = open_scan(folder, make_plan(120), layout), 0
+
+    def three_batches():
+        for first in (0, 30, 60):
+            files.write(make_batch(range(first, first + 30)))
+
+    for copy, _ in crashes(folder, three_batches):
+        heir = open_scan(copy, make_plan(120), "spec")  # the file's own layout wins
+        if found := read_statement(heir.path):
+            heir.account.restate(*found)
+            heir.writer.take_over(found[1])
+            heir.write(make_batch(range(found[0], 120)))
+            heir.close()
+            taken += check_sealed(heir.path, 120) == "complete"
+    assert taken > 6
+
+
+def test_a_file_that_is_being_written_or_finished_cannot_be_taken_over(tmp_path):
+    files = open_scan(tmp_path, make_plan(30))
+    files.write(make_batch(range(30)))
+    statement = files.account.statement()
+    with pytest.raises(DiskError, match="temporarily unavailable"):
+        open_scan(tmp_path, make_plan(30)).writer.take_over(statement)
+    files.close()
+    with pytest.raises(DiskError, match="not the open table"):
+        open_scan(tmp_path, make_plan(30)).writer.take_over(statement)

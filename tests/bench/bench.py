@@ -1,6 +1,7 @@
 """`make bench`: the real daemon with every feature on, against a simulator in another process."""
 
 import contextlib
+import itertools
 import os
 import statistics
 import subprocess
@@ -31,17 +32,21 @@ CCBMGR = Path(sys.executable).with_name("ccbmgr")
 
 
 @contextlib.contextmanager
-def scratch_site(flat_out=False):
+def scratch_site(flat_out=False, restless=False):
     with tempfile.TemporaryDirectory(prefix="ccbmgr-bench-") as folder, Site(Path(folder)) as site:
         if flat_out:
-            site.sim_program = [sys.executable, Path(__file__).with_name("fast_sim.py")]
+            script = Path(__file__).with_name("fast_sim.py")
+            site.sim_program = ["env", f"RESTLESS={'1' * restless}", sys.executable, script]
         yield site
 
 
 @contextlib.contextmanager
-def full_site(flat_out=False):
+def full_site(flat_out=False, restless=False):
     """Sixteen ports, standalone files, the console, and a subscriber that has stopped reading."""
-    with scratch_site(flat_out) as site, zmq.Context.instance().socket(zmq.SUB) as stalled:
+    with (
+        scratch_site(flat_out, restless) as site,
+        zmq.Context.instance().socket(zmq.SUB) as stalled,
+    ):
         toml = f"fits.standalone = true\nconsole.url = '{site.folder}/tty'"
         speed = "max" if flat_out else "real"
         site.start(toml, sim=("--console", "tty", "--speed", speed), all_ports=True)
@@ -95,6 +100,35 @@ def timed(action):
     return time.perf_counter() - began
 
 
+def against_bare_fitsio(site):
+    """Rows a second of bare fitsio and of the daemon, and the longest close."""
+    runs = []
+    for _ in range(REPEATS):
+        bare = baselines.bare_fitsio_rate(site.folder / "bare.fits", MILLION)
+        runs.append((bare, *flat_out(site, MILLION)))
+    bare, rate, _ = map(statistics.median, zip(*runs, strict=True))
+    return bare, rate, max(run[2] for run in runs)
+
+
+def measure_restless():
+    with full_site(flat_out=True, restless=True) as site:
+        bare, rate, _ = against_bare_fitsio(site)
+        assert {"data.overflow", "data.slave"} <= site.client.get_scans()[-1]["troubles"].keys()
+    print(f"With flags that change: daemon {rate:,.0f}; bare fitsio {bare:,.0f}")
+    name = "Flat out with flags that change, over bare fitsio"
+    return [(name, f"{rate / bare:.2f}", "1.2 or more", rate / bare >= 1.2)]
+
+
+def measure_dead_time():
+    with full_site() as site:
+        starts = []
+        for _ in range(10):
+            site.client.start(None, {"scanLength": 2, **SCAN})
+            starts.append(from_iso(whole(site.client.wait_for_scan())["start"]))
+    lost_s = max(later - earlier - 2 for earlier, later in itertools.pairwise(starts))
+    return [("Between ten 2 s scans by plain start()", f"{lost_s:g} s", "1 s", lost_s <= 1)]
+
+
 def measure_flat_out():
     with scratch_site(flat_out=True) as plain:
         plain.start_sim("--speed", "max")
@@ -103,12 +137,7 @@ def measure_flat_out():
         plain.start_sim("--speed", "max")
         by_row = baselines.row_at_a_time_rate(plain.server_ports, plain.folder / "row.fits", 30_000)
     with full_site(flat_out=True) as site:
-        runs = []
-        for _ in range(REPEATS):
-            bare = baselines.bare_fitsio_rate(site.folder / "bare.fits", MILLION)
-            runs.append((bare, *flat_out(site, MILLION)))
-        bare, rate, _ = map(statistics.median, zip(*runs, strict=True))
-        closing = max(run[2] for run in runs)
+        bare, rate, closing = against_bare_fitsio(site)
         memory = peak_mb(site.daemon.pid)
         flat_out(site, 10 * MILLION)
         later = peak_mb(site.daemon.pid)
@@ -177,7 +206,15 @@ def measure_readers():
     return results
 
 
+PARTS = {
+    "flat-out": measure_flat_out,
+    "restless": measure_restless,
+    "real-time": measure_real_time,
+    "dead-time": measure_dead_time,
+    "readers": measure_readers,
+}
+
 if __name__ == "__main__":
-    results = [*measure_flat_out(), *measure_real_time(), *measure_readers()]
+    results = [row for name in sys.argv[1:] or PARTS for row in PARTS[name]()]
     rows = [(*row, "met" if met else "MISSED") for *row, met in results]
     print(table([("Measure", "Measured", "Target", ""), *rows]))

@@ -1,6 +1,6 @@
 """`make soak`: many scans, many kills and a long stall. It exits 1 if anything is wrong.
 
-To run only some: python -m tests.bench.soak scans kills stall
+To run only some: python -m tests.bench.soak scans kills cost stall
 """
 
 import collections
@@ -8,21 +8,24 @@ import itertools
 import json
 import os
 import random
+import re
 import statistics
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pytest
 
 from ccbmgr.verify.checker import verify_file
 from tests.bench.bench import full_site, scratch_site
-from tests.support.killing import kill_round
+from tests.support.killing import Round
 from tests.support.rig import Rig
 from tests.support.scans import check_pattern_scan
-from tests.support.tools import fitsverify, wait_until
+from tests.support.tools import REPO, fitsverify, wait_until
 
-SCANS, KILLS, STALL_S = 300, 200, 30
+SCANS, STALL_S = 300, 30
+KILLS, SITES, COSTED_KILLS = 1000, 4, 20  # the sites run side by side
 ENDINGS = ["complete"] * 3 + ["stop", "abort", "called off", "gap", "reboot"]
 SWITCHES = ["None", "A", "B", "Both"]
 
@@ -84,19 +87,61 @@ def scans():
     return late[0] <= early[0] + 1 and late[1] <= early[1] and late[2] <= early[2]
 
 
-def kills():
+def kill_in_one_site(first_seed):
+    """Returns each scan's end, and the moment of each kill, and the files verified."""
+    ends, moments, seed = [], [], first_seed
     with scratch_site() as site:
         site.start("fits.standalone = true", all_ports=True)
-        ends, costs = zip(*(kill_round(site, seed) for seed in range(KILLS)), strict=True)
+        while (left := KILLS // SITES - len(moments)) > 0:
+            kills = min(left, random.Random(seed).choice([1, 2, 3, 3, 4]))
+            done = Round(site, seed, kills, length_s=0.6 + 1.2 * (kills - 1) + seed % 2)
+            resumed = "scan.resumed" in done.record.get("troubles", {})
+            ends.append(done.record["end"] + " after resuming" * resumed)
+            moments += done.moments
+            seed += 1
         site.daemon.terminate()
         site.daemon.wait()
+        assert "Traceback" not in site.log.read_text()
         files = list(site.folder.rglob("*.fits"))
         for path in files:
             fitsverify(path, warnings=int(path.name == "ScanLog.fits"))
             assert verify_file(path, in_project=True).ok, path
-    print(f"{KILLS} kills: {dict(collections.Counter(ends))}; {len(files)} files verified")
-    print(f"  the most data that one kill cost: {max(costs):.3f} s")
-    return max(costs) <= 0.5
+        assert not list(site.folder.glob("data/.ccbmgr/*/open/[0-9a-f]*"))
+        assert len(list(site.folder.glob("data/JUNK/IF/*"))) == len(
+            list(site.folder.glob("data/JUNK/CCB26_40/*"))
+        )
+    return ends, moments, files
+
+
+def kills():
+    with ProcessPoolExecutor(SITES) as pool:
+        results = list(pool.map(kill_in_one_site, range(0, SITES * KILLS, KILLS)))
+    ends, moments, files = (list(itertools.chain(*part)) for part in zip(*results, strict=True))
+    print(f"{len(moments)} kills: {dict(collections.Counter(moments))}")
+    print(f"  in {len(ends)} scans: {dict(collections.Counter(ends))}; {len(files)} files verified")
+    return len(moments) == KILLS
+
+
+def cost():
+    """What a kill costs a scan, when the daemon comes back after the unit's own delay."""
+    unit = (REPO / "systemd" / "ccbmgr@.service").read_text()
+    delay_s, chance, costs = float(re.search(r"RestartSec=(.*)", unit)[1]), random.Random(0), []
+    with scratch_site() as site:
+        site.start("fits.standalone = true", all_ports=True)
+        for _ in range(COSTED_KILLS):
+            site.start_scan(tint=0.001, scanLength=600)
+            site.wait_rows(chance.randrange(1, 600))
+            time.sleep(chance.uniform(0, 0.2))
+            site.kill_daemon()
+            time.sleep(delay_s)
+            site.start_daemon("Running")
+            wait_until(lambda: site.client.get_status()["scan"]["missing"])
+            scan = site.client.stop()["last_scan"]
+            assert check_pattern_scan(scan)[-1] + 1 == scan["rows"] + scan["missing"]
+            costs.append(scan["missing"] / 1000)
+    print(f"{COSTED_KILLS} kills with a restart delay of {delay_s:g} s")
+    print(f"  each cost from {min(costs):.2f} to {max(costs):.2f} s of its scan")
+    return max(costs) <= 4
 
 
 def stall():
@@ -126,7 +171,7 @@ def stall():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scans, kills, stall)}
+    parts = {part.__name__: part for part in (scans, kills, cost, stall)}
     failed = [name for name in sys.argv[1:] or parts if not parts[name]()]
     print(f"FAILED: {', '.join(failed)}" if failed else "The soak is clean.")
     sys.exit(bool(failed))

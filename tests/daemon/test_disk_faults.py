@@ -1,4 +1,3 @@
-import contextlib
 import errno
 import os
 import threading
@@ -9,23 +8,10 @@ import pytest
 from ccbmgr import CallRefused
 from ccbmgr.base.times import iso
 from ccbmgr.daemon.service import TaskDied
+from tests.support.disks import failing, stalled
 from tests.support.rig import Rig
 from tests.support.scans import check_pattern_scan
 from tests.support.tools import wait_until
-
-
-@contextlib.contextmanager
-def stalled_disk():
-    """Every sync, of any file, blocks until the block is left."""
-    released = threading.Event()
-    with pytest.MonkeyPatch.context() as patch:
-        for name in ("fsync", "fdatasync"):
-            real = getattr(os, name)
-            patch.setattr(os, name, lambda fd, real=real: released.wait() and real(fd))
-        try:
-            yield
-        finally:
-            released.set()
 
 
 def let_pass(rig, seconds):
@@ -39,7 +25,7 @@ def let_pass(rig, seconds):
 def test_a_stall_of_30_s_at_1_khz_loses_nothing_and_holds_up_no_reply(rig):
     rig.start(scanLength=600, tint=0.001)
     rig.wait_rows(1)
-    with stalled_disk():
+    with stalled():
         assert "waited" in rig.wait_message("scan.disk_slow")["text"]
         let_pass(rig, 30)
         status = rig.status()
@@ -54,7 +40,7 @@ def test_past_the_buffer_the_loss_is_counted_as_a_fault(make_rig):
     rig = make_rig("fits.buffer_integrations = 1000")
     rig.start(scanLength=600, tint=0.001)
     rig.wait_rows(1)
-    with stalled_disk():
+    with stalled():
         let_pass(rig, 2)
         assert rig.wait_message("scan.buffer_full")["level"] == "Fault"
         assert rig.status()["counters"]["buffered"] <= 1000
@@ -71,7 +57,7 @@ def test_a_stop_that_waits_for_the_disk_holds_up_no_other_client(rig):
     rig.wait_rows(1)
     with rig.new_client() as other:
         stopping = threading.Thread(target=other.stop)
-        with stalled_disk():
+        with stalled():
             stopping.start()
             rig.wait_state("Stopping")
             assert stopping.is_alive()
@@ -80,20 +66,10 @@ def test_a_stop_that_waits_for_the_disk_holds_up_no_other_client(rig):
 
 
 def test_parameters_can_be_set_while_the_disk_stalls(rig):
-    with stalled_disk():
+    with stalled():
         assert rig.client.set_param(source="patient")["source"] == "patient"
     state = rig.folder / "data" / ".ccbmgr" / "CCB26_40" / "state.json"
     wait_until(lambda: state.exists() and "patient" in state.read_text())
-
-
-@contextlib.contextmanager
-def failing(call, code):
-    def fail(*_):
-        raise OSError(code, os.strerror(code))
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(os, call, fail)
-        yield
 
 
 def test_a_disk_that_dies_in_mid_scan_is_a_fault_and_the_file_is_mended_later(
@@ -164,10 +140,10 @@ def test_a_log_folder_that_cannot_be_written_costs_no_scan(make_rig, log_dir):
     wait_until(lambda: not list(rig.folder.glob("data/.ccbmgr/*/open/*")))
 
 
-def test_a_file_that_is_deleted_in_mid_scan_is_a_fault(rig):
+def test_a_file_that_is_deleted_in_mid_scan_is_a_fault(rig, tmp_path):
     path = rig.start(scanLength=600)["path"]
     rig.wait_rows(1)
-    os.unlink(path)
+    os.rename(path, tmp_path / ".nfs0001")  # as NFS deletes a file that is open
     wait_until(lambda: list(rig.folder.glob("logs/*/*.fits")))[0].unlink()
     scan = rig.finish()
     assert (scan["end"], scan["rows"], scan["path"]) == ("fault", 0, None)
@@ -176,13 +152,17 @@ def test_a_file_that_is_deleted_in_mid_scan_is_a_fault(rig):
     rig.check_next_scan()
 
 
-def test_a_saved_state_that_cannot_be_read_is_kept_and_reported(tmp_path, make_rig):
+@pytest.mark.parametrize(
+    "text",
+    ['{"parameters": {"projectId": "../../etc"}}', '{"format": 2}', '{"form', '{"scans": 1}'],
+)
+def test_a_saved_state_that_cannot_be_read_is_kept_and_reported(tmp_path, make_rig, text):
     folder = tmp_path / "data" / ".ccbmgr" / "CCB26_40"
     folder.mkdir(parents=True)
-    (folder / "state.json").write_text('{"parameters": {"projectId": "../../etc"}}')
+    (folder / "state.json").write_text(text)
     rig = make_rig()
     assert "state.unreadable.1.json" in rig.messages()["setup.saved_state"]["text"]
-    assert "../../etc" in (folder / "state.unreadable.1.json").read_text()
+    assert text == (folder / "state.unreadable.1.json").read_text()
     assert rig.client.get_param("projectId") == "JUNK"
 
 

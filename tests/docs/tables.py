@@ -57,19 +57,19 @@ def parameters():
     return table(["Name", "Default", "Meaning", "Legal"], rows)
 
 
-def _keys(struct, prefix=""):
+def keys_of(struct, prefix=""):
     for name, field in fields_of(struct).items():
         if isinstance(field.kind, msgspec.inspect.StructType):
-            yield from _keys(field.kind.cls, f"{name}.")
+            yield from keys_of(field.kind.cls, f"{name}.")
         elif name == "sensors":
-            yield from _keys(SensorLimits, "sensors.NAME.")
+            yield from keys_of(SensorLimits, "sensors.NAME.")
         else:
             default = "" if field.default in (None, "", ()) else f"`{json.dumps(field.default)}`"
             yield [f"`{prefix}{name}`", default, field.description, field.legal]
 
 
 def configuration():
-    return table(["Key", "Default", "Meaning", "Legal"], _keys(Config))
+    return table(["Key", "Default", "Meaning", "Legal"], keys_of(Config))
 
 
 def faults():

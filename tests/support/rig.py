@@ -75,14 +75,25 @@ class Rig:
     def wait_cleared(self, message_id):
         wait_until(lambda: message_id not in self.messages())
 
+    def wait_armed(self):
+        wait_until(lambda: self._simulator._backend._armed)
+
+    def skip_to(self, time_s):
+        """Leap ahead, but let the monitor readings catch up first, or they would be stale."""
+        self.clock.skipped += time_s - 3 - self.clock.now()
+        leapt = iso(self.clock.now())
+        wait_until(lambda: self.client.get_sensors().get("pps_ok", {}).get("time", "") >= leapt)
+        self.clock.skipped += max(0, time_s - self.clock.now())
+
     def wait_rows(self, rows):
         wait_until(lambda: self.status()["scan"]["rows"] >= rows)
 
     def start(self, **parameters):
         """Arm a scan, of the test pattern unless told otherwise, and skip to its second."""
-        self.client.set_param(**{"selftest": True, "scanLength": 0.25} | parameters)
         start_s = math.ceil(self.clock.now() + 1)
-        status = self.client.start(iso(start_s))
+        status = self.client.start(
+            iso(start_s), {"selftest": True, "scanLength": 0.25} | parameters
+        )
         self.clock.skipped += max(0, start_s - self.clock.now())
         return status["scan"]
 

@@ -87,7 +87,8 @@ class Site:
         if self.client:
             self.client.close()
         self.client = Client(self.url, timeout=20)
-        self.wait_state(state)
+        if state:
+            self.wait_state(state)
 
     def start(self, toml="", sim=(), all_ports=False, **options):
         self.start_sim(*sim)
@@ -106,8 +107,8 @@ class Site:
         wait_until(lambda: self.client.get_status()["scan"]["rows"] >= rows)
 
     def start_scan(self, lead_s=0.7, **parameters):
-        self.client.set_param(**{"selftest": True, "scanLength": 0.25} | parameters)
-        return self.client.start(iso(next_second(lead_s)))["scan"]
+        parameters = {"selftest": True, "scanLength": 0.25} | parameters
+        return self.client.start(iso(next_second(lead_s)), parameters)["scan"]
 
     def scan(self, **parameters):
         self.start_scan(**parameters)

@@ -1,0 +1,128 @@
+"""A scan outlives its daemon."""
+
+import json
+import os
+
+import pytest
+from astropy.io import fits
+
+import ccbmgr
+from ccbmgr.base.times import iso
+from ccbmgr.verify.checker import verify_file
+from tests.support.killing import MOMENTS, Round
+from tests.support.scans import check_pattern_scan
+from tests.support.site import next_second
+from tests.support.tools import fitsverify, wait_until
+
+
+def rows(site):
+    return site.client.get_status()["scan"]["rows"]
+
+
+def restart(site, state="Running"):
+    site.kill_daemon()
+    site.start_daemon(state)
+
+
+@pytest.mark.parametrize("seed", range(len(MOMENTS)), ids=MOMENTS)
+def test_sigkill_costs_no_reported_row(site, seed):
+    site.start("fits.standalone = true", all_ports=True)
+    Round(site, seed, kills=1 + seed % 2, length_s=2)
+    assert check_pattern_scan(site.scan(tint=0.005)) == list(range(50))
+    site.daemon.terminate()
+    assert site.daemon.wait(30) == 0
+    assert all(verify_file(path, in_project=True).ok for path in site.folder.rglob("*.fits"))
+    for path in site.folder.glob("logs/*/*.fits"):
+        fitsverify(path)
+
+
+def test_the_scan_goes_on_in_the_same_file_with_its_gap_and_its_earlier_troubles(site):
+    site.start("fits.standalone = true", sim=("--fault", "drop=2@5"))
+    path = site.start_scan(scanLength=600)["path"]
+    site.wait_rows(20)
+    restart(site)
+    site.wait_rows(rows(site) + 1)
+    wait_until(lambda: "scan.resumed" in [m["id"] for m in site.client.get_status()["messages"]])
+    status = site.client.stop()
+    scan = status["last_scan"]
+    numbers = check_pattern_scan(scan)
+    assert (scan["end"], scan["path"], scan["number"]) == ("stopped", path, 1)
+    assert scan["rows"] + scan["missing"] == numbers[-1] + 1
+    troubles = ccbmgr.read_scan(path).troubles
+    assert list(troubles) == list(scan["troubles"]) == ["scan.gaps", "scan.resumed"]
+    gap = troubles["scan.resumed"]
+    assert round((gap.last_s - gap.first_s) / 0.005) == scan["missing"] - 2 > 0
+    assert status["counters"]["written"] < scan["rows"]
+    log = site.folder / "data" / "JUNK" / "ScanLog.fits"
+    wait_until(lambda: len(fits.getdata(log)) == 4)
+
+
+def test_an_armed_scan_is_kept_even_if_the_server_has_forgotten_it(site):
+    site.start()
+    start_s = next_second(3600)
+    scan = site.client.start(iso(start_s))["scan"]
+    site.kill_daemon()
+    site.tell_sim("reboot=0")
+    site.start_daemon("Committed")
+    wait_until(lambda: site.log.read_text().count(" armed scan") > 2)
+    assert site.client.get_status()["scan"] == scan
+
+
+@pytest.mark.parametrize("server", ["rebooted", "gone"])
+def test_a_scan_that_the_server_no_longer_has_is_recovered(site, server):
+    site.start("server.grace = 2")
+    site.start_scan(scanLength=600)
+    site.wait_rows(1)
+    reported = rows(site)
+    site.kill_daemon()
+    site.tell_sim("reboot=0" if server == "rebooted" else "cut=600")
+    wait_until(lambda: "fault injected" in site.log.read_text())
+    site.start_daemon(state=None)
+    scan = site.client.wait_for_scan(30)
+    assert (scan["end"], scan["missing"]) == ("recovered", 0)
+    assert check_pattern_scan(scan) == list(range(max(reported, scan["rows"])))
+    assert "scan.recovered" in [m["id"] for m in site.client.get_status()["messages"]]
+
+
+def test_a_scan_whose_end_has_come_is_sealed_before_the_first_call(site):
+    site.start("fits.standalone = true")
+    site.start_scan(scanLength=600)
+    site.wait_rows(1)
+    site.kill_daemon()
+    state = next(site.folder.glob("data/.ccbmgr/*/state.json"))
+    saved = json.loads(state.read_text())
+    saved["account"]["server_behind_s"] = -600  # as if ten minutes had passed
+    state.write_text(json.dumps(saved))
+    site.start_daemon(state=None)
+    status = site.client.get_status()
+    assert (status["scan"], status["last_scan"]["end"]) == (None, "recovered")
+    assert check_pattern_scan(status["last_scan"])
+    site.wait_state("Ready")
+    assert check_pattern_scan(site.scan()) == list(range(50))
+
+
+def test_a_scan_that_keeps_killing_the_daemon_is_given_up(site):
+    site.start()
+    site.start_scan(scanLength=600)
+    site.wait_rows(1)
+    for _ in range(3):
+        restart(site)
+    restart(site, "Ready")
+    scan = site.client.get_status()["last_scan"]
+    assert (scan["end"], scan["reason"]) == (
+        "recovered",
+        "the manager ended 4 times in this scan, and gave up",
+    )
+    assert check_pattern_scan(scan)
+
+
+def test_a_scan_whose_file_went_while_the_daemon_was_down_is_not_begun_again(site):
+    site.start(sim=("--fault", "drop=1@1"))
+    path = site.start_scan(scanLength=600)["path"]
+    state = next(site.folder.glob("data/.ccbmgr/*/state.json"))
+    wait_until(lambda: json.loads(state.read_text())["account"]["committed"])
+    site.kill_daemon()
+    os.unlink(path)
+    site.start_daemon()
+    scan = site.client.get_status()["last_scan"]
+    assert (scan["end"], scan["path"], scan["rows"]) == ("recovered", None, 0)

@@ -1,0 +1,40 @@
+"""Disks that stall and fail."""
+
+import contextlib
+import os
+import threading
+
+import pytest
+
+
+@contextlib.contextmanager
+def stalled(folder="/"):
+    """Every sync under `folder` blocks until the block is left. Gives an event: one has."""
+    waiting, released = threading.Event(), threading.Event()
+
+    def stall(real):
+        def sync(fd):
+            if os.readlink(f"/proc/self/fd/{fd}").startswith(str(folder)):
+                waiting.set()
+                released.wait()
+            real(fd)
+
+        return sync
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("fsync", "fdatasync"):
+            patch.setattr(os, name, stall(getattr(os, name)))
+        try:
+            yield waiting
+        finally:
+            released.set()
+
+
+@contextlib.contextmanager
+def failing(call, code):
+    def fail(*_):
+        raise OSError(code, os.strerror(code))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, call, fail)
+        yield

@@ -1,0 +1,131 @@
+"""The daemon and `verify` must agree about whatever a file can show."""
+
+import shutil
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ccbmgr
+from ccbmgr.analysis.troubles import troubles_of
+from ccbmgr.archive.ccb_reader import CcbReader
+from ccbmgr.fits.reading import open_fits
+from ccbmgr.instrument.setup import Setup
+from ccbmgr.instrument.troubles import Trouble
+from ccbmgr.verify.checker import verify_file
+from tests.support.scans import CAL, KA_PORTS, make_plan, open_scan, write_scan
+from tests.support.sky import sky_batch
+from tests.support.tools import fitsverify
+
+ROWS = 120
+PLAN = make_plan(ROWS, setup=Setup(**CAL))
+DIODES = {port.number: port.signal.diode for port in KA_PORTS}
+AGAINST_THE_HEADER = {"data.time", "data.cal_flags"}
+
+rows = st.integers(1, ROWS - 2)
+spans = st.builds(lambda first, count: slice(first, first + count), rows, st.integers(1, 60))
+damages = st.one_of(
+    st.tuples(st.just("step"), spans, st.sampled_from([2000, 9000, 5 * 10**6, -3 * 10**8, 10**9])),
+    st.tuples(st.sampled_from(["cal_a", "cal_b", "usable"]), spans, st.none()),
+    st.tuples(st.just("slave"), spans, st.integers(0, 3)),
+    st.tuples(st.sampled_from(["dead", "overflow", "stuck", "hot"]), spans, st.integers(9, 16)),
+)
+
+
+def damaged(batch, damages):
+    for how, span, value in damages:
+        if how == "step":
+            batch["time_ns"][span.start :] += value
+        elif how == "slave":
+            batch["slave_ok"][span, value] = False
+        elif value is None:
+            batch[how][span] = False
+        else:
+            words = batch["words"][span, 4 * value - 4 : 4 * value]
+            words[:] = {"dead": 0, "overflow": 2**32 - 1, "hot": 12 * 10**7, "stuck": words[0]}[how]
+    return batch
+
+
+def as_the_rows_show(path):
+    with open_fits(path) as file:
+        reader = CcbReader(file)
+        reader.troubles = None
+        return troubles_of(reader, DIODES)
+
+
+@settings(max_examples=80)
+@given(
+    damages=st.lists(damages, max_size=3),
+    lost=st.sets(rows, max_size=2),
+    size=st.integers(20, ROWS),
+    layout=st.sampled_from(["spec", "archive"]),
+)
+def test_verify_finds_fault_exactly_when_the_daemon_saw_rows_deny_their_header(
+    tmp_path, damages, lost, size, layout
+):
+    batch = damaged(sky_batch(PLAN, range(ROWS)), damages)
+    if not any(how == "step" for how, _, _ in damages):  # a file cannot show a step inside a gap
+        batch = np.delete(batch, list(lost))
+    files = open_scan(tmp_path, PLAN, layout)
+    for at in range(0, len(batch), size):
+        files.write(batch[at : at + size])
+    files.close()
+    said, report = files.account.troubles, verify_file(files.path)
+    recorded, shown = ccbmgr.read_scan(files.path).troubles, as_the_rows_show(files.path)
+    shutil.rmtree(tmp_path / "TEST")
+
+    assert report.ok == AGAINST_THE_HEADER.isdisjoint(said), report
+    assert {n: t.ports for n, t in recorded.items()} == {n: t.ports for n, t in said.items()}
+    assert bool(shown) == bool(said)
+    if "data.time" not in said:  # after that, a file's rows cannot be numbered
+        assert {n: t.ports for n, t in shown.items()} == {n: t.ports for n, t in said.items()}
+
+
+@pytest.mark.parametrize("layout", ["spec", "archive"])
+def test_the_cards_as_another_library_reads_them(tmp_path, layout):
+    batch = sky_batch(PLAN, range(ROWS))
+    files = open_scan(tmp_path, PLAN, layout)
+    files.write(batch[:10])
+    assert fits.getval(files.path, "NTROUBLE", "DATA") == 0
+    files.account.note("sensor.it's µ" + "x" * 60, Trouble((), 0, 86_400))
+    files.account.note(
+        "data.leap_second", Trouble((1, 2, 4, 5, 7, 8, 10, 11, 13, 14, 16), 1e4, 8e4)
+    )
+    files.write(damaged(batch, [("slave", slice(20, 30), 2)])[10:])
+    files.close()
+    fitsverify(files.path)
+    header = fits.getheader(files.path, "DATA")
+    assert [header["NTROUBLE"], *header["TROUB*"].values()] == [
+        3,
+        "sensor.it?s??xxxxxxxxxxxxxxxxxxx all 0.000 86400.000",
+        "data.leap_second 1-2,4-5,7-8,10-11,13-14,16 10000.000 80000.000",
+        "data.slave 9-12 0.100 0.150",
+    ]
+    troubles = ccbmgr.read_scan(files.path).troubles
+    assert troubles["data.slave"] == Trouble((9, 10, 11, 12), 0.1, 0.15)
+
+
+@pytest.mark.parametrize(
+    ("cards", "said"),
+    [
+        (
+            {"NTROUBLE": 0, "TROUB1": None},
+            "the rows show data.overflow on port 9 from 0.1 to 0.11 s",
+        ),
+        ({"TROUB1": "data.overflow 10 0.100 0.110"}, "the rows show data.overflow on port 9"),
+        ({"NTROUBLE": 2}, "is 2, but 1 TROUBn cards can be read"),
+        ({"NTROUBLE": None, "TROUB1": None}, None),
+    ],
+)
+def test_a_header_may_keep_no_record_but_not_a_false_one(tmp_path, cards, said):
+    batch = damaged(sky_batch(PLAN, range(ROWS)), [("overflow", slice(20, 22), 9)])
+    with fits.open(write_scan(tmp_path, PLAN, batch)) as hdus:
+        for keyword, value in cards.items():
+            hdus["DATA"].header.pop(keyword) if value is None else hdus[3].header.set(
+                keyword, value
+            )
+        hdus.writeto(tmp_path / "edited.fits", checksum=True)
+    findings = verify_file(tmp_path / "edited.fits").findings
+    assert [(f.rule, said in f.text) for f in findings] == [("ccb-troubles", True)] * bool(said)
