@@ -124,3 +124,31 @@ def if_paths(*paths):
         "BANDWDTH": ("1E", [8e7] * len(paths)),
     }
     return fits.HDUList([note_4_primary("IFManager"), table("IF", columns)])
+
+
+def tcal_k(feed, gigahertz):
+    """What `receiver_cal` holds. It is linear, so a band's mean is the value at its centre."""
+    return {1: 9.0, 2: 12.0}[feed] + 0.1 * (gigahertz - 26)
+
+
+def cal_table(feed, polarization, date, gigahertz, kelvin):
+    columns = {"FREQUENCY": ("1E", np.array(gigahertz) * 1e9), "LOW_CAL_TEMP": ("1E", kelvin)}
+    about = {"TESTDATE": date, "RECEPTOR": f"{polarization}{feed}"}
+    return table("RX_CAL_INFO", columns, FEED=feed, POLARIZE=polarization, **about)
+
+
+def receiver_cal(date="2010-12-01", scale=1):
+    """A cal file of the Ka receiver, with stale tables around those that count."""
+    band = np.linspace(26, 40, 8)
+    primary = note_4_primary("Measurements", OBJECT="noise_diode", SCAN=0, RECEIVER="Rcvr26_40")
+    primary.header["DATE-OBS"] = f"{date}T00:00:00"
+    return fits.HDUList(
+        [
+            primary,
+            cal_table(1, "R", "2004-09-01", [32, 35.5], [3.5, 3.6]),
+            cal_table(1, "R", date, band, scale * tcal_k(1, band)),
+            cal_table(2, "L", date, band, scale * tcal_k(2, band)),
+            cal_table(2, "L", "2005-10-01", [32, 35.5], [3.3, 4.6]),
+            cal_table(1, "L", date, [32, 35.5], [1, 1]),
+        ]
+    )

@@ -1,0 +1,43 @@
+import math
+
+import pytest
+
+from ccbmgr.archive.cal_file import read_cal_file
+from ccbmgr.base.errors import FileError
+from tests.support import other_devices
+from tests.support.tools import observatory_file
+
+
+def read(tmp_path, hdus):
+    hdus.writeto(tmp_path / "cal.fits")
+    return read_cal_file(tmp_path / "cal.fits", in_memory=True)
+
+
+@pytest.mark.parametrize(
+    ("feed", "polarization", "kelvin"),
+    [(1, "R", [10.61, 11.05, 13.49, 8.76]), (2, "L", [11.52, 12.29, 13.85, 8.31])],
+)
+def test_the_observatory_s_ka_diodes(feed, polarization, kelvin):
+    cal = read_cal_file(observatory_file("gbt-data/rcvr-cal.fits"))
+    found = [cal.tcal_k(feed, polarization, hz, 3.5e9) for hz in (3825e7, 3475e7, 3125e7, 2775e7)]
+    assert found == pytest.approx(kelvin, abs=0.005)
+
+
+def test_the_latest_table_of_that_feed_and_polarization_is_taken(tmp_path):
+    cal = read(tmp_path, other_devices.receiver_cal())
+    assert cal.tcal_k(1, "R", 31e9, 3.5e9) == pytest.approx(9.5)
+    assert cal.tcal_k(2, "L", 31e9, 3.5e9) == pytest.approx(12.5)
+    for unknown in [(2, "R", 31e9, 3.5e9), (1, "R", math.nan, 3.5e9), (1, "R", 31e9, 0)]:
+        assert cal.tcal_k(*unknown) is None
+
+
+def test_tcal_is_the_mean_over_the_band_with_the_ends_held(tmp_path):
+    hdus = other_devices.receiver_cal()
+    points = [32, 30, 31, 30.5, 31.5], [2, 2, 6, math.nan, 0]
+    hdus.append(other_devices.cal_table(3, "X", "2011-01-01", *points))
+    assert read(tmp_path, hdus).tcal_k(3, "X", 31e9, 4e9) == pytest.approx((2 + 4 + 4 + 2) / 4)
+
+
+def test_what_is_no_cal_file_is_refused(tmp_path):
+    with pytest.raises(FileError, match="not a receiver's cal file"):
+        read(tmp_path, other_devices.dcr())
