@@ -79,7 +79,9 @@ def _is_same(one: ScanStatus, other: ScanStatus) -> bool:
 
 @click.command()
 @click.argument("assignments", metavar="[NAME=VALUE]...", nargs=-1)
-@click.option("--start", metavar="TIME", help="ISO 8601, in UTC.  [default: the earliest]")
+@click.option(
+    "--start", metavar="TIME", help="+30, 18:00:00 or ISO 8601, in UTC.  [default: the earliest]"
+)
 @click.option("--no-wait", is_flag=True, help="Return once the scan is armed.")
 @json_option
 @with_client

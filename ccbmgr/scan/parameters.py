@@ -11,6 +11,7 @@ from ccbmgr.base.errors import ParameterError
 from ccbmgr.base.fields import Field, fields_of
 from ccbmgr.base.text import name_ports, quoted, suggest
 from ccbmgr.base.times import S_PER_DAY, TICKS_PER_S
+from ccbmgr.base.units import KILOHERTZ, SECONDS, number
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.setup import (
     MIN_INTEGRATION_TICKS,
@@ -123,6 +124,7 @@ class ObserverTerms(Struct, frozen=True):
 
 
 _SETS = {"swtype": "active_switches", "bswfreq": "samp_per_state", "tint": "integ_period"}
+_UNITS = {"scanLength": SECONDS, "tint": SECONDS, "bswfreq": KILOHERTZ}
 
 _SCAN_FIELDS = {n: f for n, f in fields_of(Parameters).items() if n not in fields_of(Setup)}
 FIELDS: dict[str, Field] = _SCAN_FIELDS | fields_of(Setup) | fields_of(ObserverTerms)
@@ -198,21 +200,26 @@ def parse_value(name: str, text: str) -> object:
     try:
         match field.kind:
             case inspect.IntType() | inspect.FloatType():
-                return _number(word)
+                return number(word, _UNITS.get(name))
             case inspect.BoolType():
                 return {"true": True, "1": True, "false": False, "0": False}[word]
             case inspect.UnionType() if word != "all":
-                ports = re.split(r"[,\s]+", word.strip("[]() ,"))
-                return [_number(port.removeprefix("j")) for port in ports]
+                return _ports(word)
             case inspect.UnionType():
                 return word
     except (KeyError, ValueError):
-        comma = re.fullmatch(r"\d+,\d+", word)
+        comma = re.fullmatch(r"\d+,\d+\D*", word)
         raise field.illegal(text, "write a number without a comma" if comma else "") from None
     return text
 
 
-def _number(word: str) -> int | float:
-    if not word.isascii() or "_" in word:
-        raise ValueError(word)
-    return int(word) if word.lstrip("+-").isdigit() else float(word)
+def _ports(word: str) -> list[int | float]:
+    """As in 9,10 or J9-J12, 14."""
+    ports: list[int | float] = []
+    for item in re.split(r"[,\s]+", "-".join(map(str.strip, word.strip("[]() ,").split("-")))):
+        if span := re.fullmatch(r"j?([0-9]{1,2})-j?([0-9]{1,2})", item):
+            first, last = sorted(map(int, span.groups()))
+            ports += range(first, last + 1)
+        else:
+            ports.append(number(item.removeprefix("j")))
+    return ports

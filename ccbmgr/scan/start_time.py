@@ -1,14 +1,20 @@
 """The second on which a scan may start."""
 
 import math
+import re
 from datetime import UTC, datetime
 
 from ccbmgr.base.errors import ParameterError
 from ccbmgr.base.text import quoted
 from ccbmgr.base.times import S_PER_DAY, from_iso, iso, utc
+from ccbmgr.base.units import SECONDS, number
 
 OFFER_LEAD_S = 1.0
 MIN_LEAD_S = 0.2  # less than the offer's, so that an offer is still good when it comes back
+_FORMS = (
+    "it must be [Y, M, D, h, m, s, 0] in UTC, an ISO 8601 string, a UTC time within 12 hours "
+    "such as 18:00:00, or a delay such as +30"
+)
 
 
 def earliest_start(now: float) -> int:
@@ -21,7 +27,7 @@ def as_list(start_s: int) -> list[int]:
 
 def named_start(starttime: object, now: float) -> int:
     """The Unix second that a caller's `starttime` names, if a scan can start on it."""
-    start = _parse(starttime)
+    start = _parse(starttime, now)
     if start % 1:
         raise _illegal(starttime, "it must be a whole second")
     if not MIN_LEAD_S <= start - now <= S_PER_DAY:
@@ -33,10 +39,10 @@ def named_start(starttime: object, now: float) -> int:
     return int(start)
 
 
-def _parse(starttime: object) -> float:
+def _parse(starttime: object, now: float) -> float:
     try:
         if isinstance(starttime, str):
-            return from_iso(starttime)
+            return _parse_text(starttime.strip(), now)
         if (
             isinstance(starttime, list)
             and len(starttime) in (6, 7)
@@ -45,7 +51,17 @@ def _parse(starttime: object) -> float:
             return datetime(*starttime).replace(tzinfo=UTC).timestamp()  # noqa: DTZ001
     except (ValueError, OverflowError):
         pass
-    raise _illegal(starttime, "it must be [Y, M, D, h, m, s, 0] in UTC, or an ISO 8601 string")
+    raise _illegal(starttime, _FORMS)
+
+
+def _parse_text(text: str, now: float) -> float:
+    if text.startswith("+"):
+        return math.ceil(now + number(text[1:], SECONDS))
+    if re.match(r"[0-9]{1,2}:", text):
+        # The nearest day, so that a time just gone by is refused and not left for tomorrow.
+        today = from_iso(f"{iso(now)[:10]}T{'0' * (text[1] == ':')}{text}")
+        return today + S_PER_DAY * round((now - today) / S_PER_DAY)
+    return from_iso(text)
 
 
 def _illegal(starttime: object, rule: str) -> ParameterError:

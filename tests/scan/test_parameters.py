@@ -174,3 +174,60 @@ def test_forms_of_a_start_time(starttime):
 def test_illegal_start_times(starttime, lead_s, rule):
     with pytest.raises(ParameterError, match=rule):
         named_start(starttime, START_S - lead_s)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "value"),
+    [
+        ("ports", "9-12", [9, 10, 11, 12]),
+        ("ports", "[J9 - J10, 16-15 13]", [9, 10, 15, 16, 13]),
+        ("tint", "20ms", 0.02),
+        ("tint", "1500 \N{MICRO SIGN}s", 0.0015),
+        ("tint", "2e-2", 0.02),
+        ("scanLength", "2min", 120),
+        ("scanLength", "1.5 H", 5400),
+        ("scanLength", "1m30s", 90),
+        ("bswfreq", "500Hz", 0.5),
+        ("bswfreq", "4 kHz", 4),
+    ],
+)
+def test_ranges_and_units(name, text, value):
+    assert parse_value(name, text) == value
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("tint", "20Hz"),
+        ("tint", "ms"),
+        ("tint", "0,5s"),
+        ("scanLength", "1min30"),
+        ("integ_period", "20ms"),
+        ("ports", "9-"),
+        ("ports", "9-12-14"),
+    ],
+)
+def test_a_unit_or_a_range_that_is_wrong_is_not_guessed_at(name, text):
+    with pytest.raises(ParameterError, match=f"{name} cannot be"):
+        parse_value(name, text)
+
+
+@pytest.mark.parametrize(
+    ("starttime", "now_s", "start_s"),
+    [
+        ("+30", 0.2, 31),
+        ("+2min", 0, 120),
+        ("03:00:10", 0, 10),
+        ("3:01", 0, 60),
+        ("04:00:10+01:00", 0, 10),
+        ("00:00:00", 20 * 3600, 21 * 3600),  # across midnight
+    ],
+)
+def test_a_delay_or_a_time_of_day(starttime, now_s, start_s):
+    assert named_start(starttime, START_S + now_s) == START_S + start_s
+
+
+@pytest.mark.parametrize("starttime", ["02:59:58", "+-5", "+nan", "+inf", "+25h", "25:00", "+"])
+def test_a_time_just_gone_by_is_not_taken_for_tomorrow_s(starttime):
+    with pytest.raises(ParameterError, match="starttime cannot be"):
+        named_start(starttime, START_S)
