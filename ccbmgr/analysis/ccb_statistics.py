@@ -1,16 +1,18 @@
 """What each port of a CCB file saw, worked out a piece at a time in constant memory."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ccbmgr.analysis.estimates import Values, noise_in, source_in_level, without_outliers
 from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.instrument.integrations import sig_minus_ref
 
 CAL_STATES = ("cal off", "XL on", "YR on", "both on")
 GAPS_LISTED = 1000
+SAMPLED_ROWS = 4096  # of each port, to tell what a source adds to the level
 
 
 def cal_state(rows: ScanData) -> NDArray[np.intp]:
@@ -27,68 +29,114 @@ def power_and_signal(rows: ScanData, samples: int) -> NDArray[np.float64]:
     return np.stack([power, sig_minus_ref(levels, rows.phases) if len(rows.phases) > 1 else power])
 
 
+@dataclass(frozen=True)
+class PortStatistics:
+    """In counts a sample, and NaN where there are no rows to tell. `cal_xl` is a step in level."""
+
+    level: float
+    level_off_source: float
+    sig_ref: float
+    noise: float
+    cal_xl: float
+    cal_xl_sig_ref: float
+    cal_yr: float
+    cal_yr_sig_ref: float
+    cal_both: float
+    cal_both_sig_ref: float
+    overflows: int
+    slave_failed: int
+    rows_used: int
+
+
 class CcbStatistics:
     """Rows that are unusable, overflowed or from a failed slave are left out, port by port."""
 
     def __init__(self, reader: CcbReader) -> None:
-        nports = len(reader.ports)
-        self._reader = reader
-        self._sums = np.zeros((len(CAL_STATES), 2, nports))
-        self._counts = np.zeros((len(CAL_STATES), nports))
-        self._step_squares, self._steps = np.zeros(nports), np.zeros(nports)
-        self._overflows = np.zeros(nports, dtype=np.int64)
-        self._slave_failed = np.zeros(nports, dtype=np.int64)
         self._next_number = 0
         self.gaps: list[dict[str, int]] = []  # the first GAPS_LISTED
         self.gap_count = self.unusable = 0
+        ports = [_Port(1 + reader.table.nrows // SAMPLED_ROWS) for _ in reader.ports]
         for rows in reader.chunks():
-            self._add(rows)
+            values, state = power_and_signal(rows, reader.setup.samples), cal_state(rows)
+            numbers, good = reader.numbers(rows.dmjd), rows.good
+            overflows, failed = rows.overflow.sum(axis=(0, 1)), rows.slave_failed.sum(axis=0)
+            for column, port in enumerate(ports):
+                at = np.flatnonzero(good[:, column])
+                port.add(numbers[at].astype(np.float64), state[at], values[:, at, column])
+                port.overflows += int(overflows[column])
+                port.slave_failed += int(failed[column])
+            self.unusable += int((~rows.usable).sum())
+            self._find_gaps(numbers)
         spanned = reader.table.nrows + int(reader.table.header.get("NMISSING", 0))
         self._find_gaps(np.array([spanned]))
-
-    def ports(self) -> list[dict[str, Any]]:
-        with np.errstate(invalid="ignore"):
-            means = self._sums / self._counts[:, None]
-            overall = self._sums.sum(axis=0) / self._counts.sum(axis=0)
-            noise = np.sqrt(self._step_squares / self._steps / 2)
-        base = np.where(self._counts[0] > 0, means[0], overall)
-        if len(self._reader.phases) == 1:
-            base[1] = means[:, 1] = np.nan
-        columns = {"level": base[0], "sig_ref": base[1], "noise": noise}
-        for state, name in enumerate(("cal_xl", "cal_yr", "cal_both"), start=1):
-            columns[name], columns[f"{name}_sig_ref"] = means[state] - means[0]
-        columns |= {
-            "overflows": self._overflows,
-            "slave_failed": self._slave_failed,
-            "rows_used": self._counts.sum(axis=0).astype(np.int64),
-        }
-        return [
-            {name: values[port].item() for name, values in columns.items()}
-            for port in range(len(noise))
-        ]
-
-    def _add(self, rows: ScanData) -> None:
-        values = power_and_signal(rows, self._reader.setup.samples)
-        good, state = rows.good, cal_state(rows)
-        for index in range(len(CAL_STATES)):
-            taken = good & (state == index)[:, None]
-            self._sums[index] += values.sum(axis=1, where=taken)
-            self._counts[index] += taken.sum(axis=0)
-        # Noise from the steps between neighbours, to which drift and a source add little.
-        numbers = self._reader.numbers(rows.dmjd)
-        alike = (np.diff(numbers) == 1) & (np.diff(state) == 0)
-        pairs = good[1:] & good[:-1] & alike[:, None]
-        self._step_squares += (np.diff(values[1], axis=0) ** 2).sum(axis=0, where=pairs)
-        self._steps += pairs.sum(axis=0)
-        self._overflows += rows.overflow.sum(axis=(0, 1))
-        self._slave_failed += rows.slave_failed.sum(axis=0)
-        self.unusable += int((~rows.usable).sum())
-        self._find_gaps(numbers)
+        self.ports = [port.result(len(reader.phases) > 1) for port in ports]
+        # For each port: no diode on, or if it never saw that, its commonest state.
+        self.base_states = [0 if port.counts[0] else int(port.counts.argmax()) for port in ports]
 
     def _find_gaps(self, numbers: NDArray[np.int64]) -> None:
-        lost = np.diff(numbers, prepend=self._next_number - 1) - 1
+        reached = np.maximum.accumulate(np.append(self._next_number - 1, numbers))
+        lost = np.diff(reached) - 1
         after = np.flatnonzero(lost > 0)
         self.gap_count += len(after)
         for row in after[: GAPS_LISTED - len(self.gaps)]:
             self.gaps.append({"first": int(numbers[row] - lost[row]), "missing": int(lost[row])})
-        self._next_number = int(numbers[-1]) + 1
+        self._next_number = int(reached[-1]) + 1
+
+
+class _Port:
+    """Sums for each cal state. Where an axis has two places, they are the level and SIG − REF."""
+
+    def __init__(self, stride: int) -> None:
+        states = len(CAL_STATES)
+        self.overflows = self.slave_failed = 0
+        self.counts, self._sums = np.zeros(states), np.zeros((states, 2))
+        self._step_counts, self._step_sums = np.zeros((2, states, 2))
+        self._noise_counts, self._noise_squares = np.zeros((2, states))
+        self._stride = stride
+        self._sample = [np.empty((2, 0))]
+
+    def add(self, numbers: Values, states: NDArray[np.intp], values: Values) -> None:
+        off = states == 0
+        self._sample.append(values[:, off][:, :: self._stride].copy())
+        for state in np.unique(states):
+            times, taken = numbers[states == state], values[:, states == state]
+            self.counts[state] += len(times)
+            self._sums[state] += taken.sum(axis=1)
+            noise = noise_in(times, taken[1])
+            self._noise_counts[state] += len(noise)
+            self._noise_squares[state] += (noise**2).sum()
+            # Each step against the rows just before and after it, so that a nod spoils only one.
+            for place in range(2) if state and off.any() else ():
+                baseline = np.interp(times, numbers[off], values[place, off])
+                steps = without_outliers(taken[place] - baseline)
+                self._step_counts[state, place] += len(steps)
+                self._step_sums[state, place] += steps.sum()
+
+    def result(self, switched: bool) -> PortStatistics:
+        base = slice(1) if self.counts[0] else slice(None)
+        with np.errstate(invalid="ignore"):
+            level, sig_ref = self._sums[base].sum(axis=0) / self.counts[base].sum()
+            noise = np.sqrt(self._noise_squares[base].sum() / self._noise_counts[base].sum())
+            means = self._sums / self.counts[:, None]
+            # A step can be so long that it is never read together with a row beside it.
+            steps = np.where(
+                self._step_counts, self._step_sums / self._step_counts, means - means[0]
+            )
+        if switched:
+            off_source = level - source_in_level(*np.hstack(self._sample))
+        else:
+            off_source, sig_ref, steps[:, 1] = level, np.nan, np.nan
+        figures = {
+            "level": level,
+            "level_off_source": off_source,
+            "sig_ref": sig_ref,
+            "noise": noise,
+        }
+        for name, step in zip(("cal_xl", "cal_yr", "cal_both"), steps[1:], strict=True):
+            figures[name], figures[f"{name}_sig_ref"] = step
+        return PortStatistics(
+            **{name: float(value) for name, value in figures.items()},
+            overflows=self.overflows,
+            slave_failed=self.slave_failed,
+            rows_used=int(self.counts.sum()),
+        )

@@ -20,7 +20,7 @@ class Envelope:
     low: NDArray[np.float64]
     mean: NDArray[np.float64]
     high: NDArray[np.float64]
-    troubles: dict[str, NDArray[np.bool_]]  # each (bin, port)
+    marks: dict[str, NDArray[np.bool_]]  # each (bin, port)
     gaps: list[tuple[float, float]]  # start and length, in seconds, of the bins that lack a row
 
 
@@ -69,6 +69,6 @@ def reduce_scan(reader: CcbReader) -> Envelope:
         low=low.reshape(by_state),
         mean=mean.reshape(by_state),
         high=high.reshape(by_state),
-        troubles={"overflow": overflowed, "slave not OK": slave_failed},
+        marks={"overflow": overflowed, "slave not OK": slave_failed},
         gaps=[(first * bin_s, (end - first) * bin_s) for first, end in edges.tolist()],
     )

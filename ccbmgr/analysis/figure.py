@@ -1,100 +1,82 @@
-"""The quick-look figure of `ccbmgr plot`. It needs the `plot` extra."""
+"""The figures of `ccbmgr plot`, and the words around them. They need the `plot` extra."""
 
+import math
+import textwrap
 from pathlib import Path
 
-import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 
-from ccbmgr.analysis.ccb_statistics import CAL_STATES
-from ccbmgr.analysis.envelope import Envelope, reduce_scan
-from ccbmgr.analysis.labels import Labels
+from ccbmgr.analysis.ccb_scan import CcbScan
+from ccbmgr.analysis.noise_panels import draw_noise
+from ccbmgr.analysis.panels import TROUBLE, Scale
+from ccbmgr.analysis.time_panels import draw_time
 from ccbmgr.archive.ccb_reader import CcbReader
+from ccbmgr.archive.kinds import is_simulated
 from ccbmgr.base import disk
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.text import printable
 from ccbmgr.fits.reading import open_fits
+from ccbmgr.instrument.troubles import describe
 
-# Colours that stay apart for the colour-blind.
-COLOURS = dict(zip(CAL_STATES, ("#0072B2", "#E69F00", "#009E73", "#CC79A7"), strict=True))
-GAP = "#BBBBBB"
-MARKS = {"overflow": ("v", "#D00000", 0.95), "slave not OK": ("x", "#000000", 0.05)}
+HEADING_INCHES, LINE_INCHES = 0.55, 0.19
+LETTERS_PER_INCH = 12
 
 
-def draw(path: Path, output: Path, if_path: Path | None) -> None:
+def draw(
+    path: Path,
+    output: Path,
+    if_path: Path | None = None,
+    cal_path: Path | None = None,
+    *,
+    noise: bool = False,
+    kelvin: bool = False,
+) -> None:
+    figure = Figure(layout="constrained")
     with open_fits(path) as file:
-        reader = CcbReader(file)
-        if not reader.table.nrows:
+        scan = CcbScan(file, if_path, cal_path)
+        if not scan.reader.table.nrows:
             raise FileError(f"{path}: it has no rows to draw")
-        envelope = reduce_scan(reader)
-        labels = Labels(file, if_path)
-        titles = [f"J{port}  {labels.of('A', port) or ''}" for port in reader.ports.tolist()]
-        heading = _heading(reader)
-        quantity = "SIG − REF" if len(reader.phases) > 1 else "Power"
-
-    columns = 1 if len(titles) <= 4 else 2
-    rows = -(-len(titles) // columns)
-    figure = Figure(figsize=(12, 1.3 + 1.45 * rows), layout="constrained")
-    grid = figure.subplots(rows, columns, sharex=True, squeeze=False)
-    for column, axes in enumerate(grid.T.flat):
-        if column < len(titles):
-            axes.set_title(printable(titles[column]), loc="left", size=9, pad=3, parse_math=False)
-            _draw_port(axes, envelope, column)
-        else:
-            axes.set_visible(False)
-    for axes in (grid[-1, 0], grid.T.flat[len(titles) - 1]):
-        axes.tick_params(labelbottom=True)
-        axes.set_xlabel("Seconds from the start of the scan")
-    figure.suptitle(heading, size=11, parse_math=False)
-    figure.supylabel(f"{quantity}, counts a sample", size=10)
-    figure.legend(handles=_legend(envelope), loc="outside lower center", ncols=7, frameon=False)
+        notes = scan.labels.notes + (scan.calibration.notes if kelvin else [])
+        scale = Scale(True, scan.calibration.counts_per_k) if kelvin else Scale.counts(scan)
+        if all(map(math.isnan, scale.counts_per_unit)):
+            raise FileError(f"{path}: it cannot be drawn in kelvin. {' '.join(notes)}")
+        notes += (draw_noise if noise else draw_time)(figure, scan, scale)
+        troubles = "; ".join(describe(*trouble) for trouble in scan.troubles.items())
+        _add_words(figure, _heading(scan.reader), troubles and f"Troubles: {troubles}", notes)
     with disk.writing(output):
         figure.savefig(output, dpi=110)
 
 
-def _heading(reader: CcbReader) -> str:
+def _heading(reader: CcbReader) -> list[str]:
     primary, data = reader.file.primary, reader.table.header
     what = f"{primary.get('PROJID')} scan {primary.get('SCAN')}: {primary.get('OBJECT')}"
-    rows = f"{reader.table.nrows:,} rows of {reader.setup.duration_s * 1e3:g} ms"
-    facts = [f"{primary.get('DATE-OBS')} UTC", rows, f"{data.get('NMISSING', 0):,} missing"]
-    cautions = {"SIMULATE": "SIMULATED", "SELFTEST": "TEST PATTERN"}
-    facts += [str(data.get("SCANEND", "")), *(w for key, w in cautions.items() if primary.get(key))]
-    return f"{printable(what)}\n{printable(', '.join(filter(None, facts)))}"
-
-
-def _draw_port(axes: Axes, envelope: Envelope, column: int) -> None:
-    seconds = envelope.seconds
-    for state, colour in enumerate(COLOURS.values()):
-        low, mean, high = (
-            part[state, :, column] for part in (envelope.low, envelope.mean, envelope.high)
-        )
-        seen = ~np.isnan(mean)
-        axes.vlines(seconds[seen], low[seen], high[seen], colour, alpha=0.25, linewidth=0.8)
-        axes.plot(seconds[seen], mean[seen], ".", color=colour, markersize=2)
-    whole_height = axes.get_xaxis_transform()
-    axes.broken_barh(
-        envelope.gaps, (0, 1), color=GAP, linewidth=1, transform=whole_height, zorder=0
-    )
-    for name, (marker, colour, height) in MARKS.items():
-        hit = seconds[envelope.troubles[name][:, column]]
-        axes.plot(
-            hit, np.full(len(hit), height), marker, color=colour, ms=4, transform=whole_height
-        )
-    axes.set_xlim(0, envelope.length_s)
-    axes.margins(y=0.15)
-    axes.grid(alpha=0.25)
-    axes.tick_params(labelsize=8)
-
-
-def _legend(envelope: Envelope) -> list[Line2D | Patch]:
-    handles: list[Line2D | Patch] = [
-        Line2D([], [], color=colour, marker="o", linestyle="", label=name)
-        for state, (name, colour) in enumerate(COLOURS.items())
-        if not np.isnan(envelope.mean[state]).all()
+    facts = [
+        f"{primary.get('DATE-OBS')} UTC",
+        f"{reader.table.nrows:,} rows of {reader.setup.duration_s * 1e3:g} ms",
+        f"{data['NMISSING']:,} missing" if "NMISSING" in data else "",
+        str(data.get("SCANEND", "")),
+        "SIMULATED" if is_simulated(primary) else "",
+        "TEST PATTERN" if primary.get("SELFTEST") else "",
     ]
-    handles.append(Patch(color=GAP, label="gap"))
-    for name, (marker, colour, _) in MARKS.items():
-        handles.append(Line2D([], [], color=colour, marker=marker, linestyle="", label=name))
-    return handles
+    return [printable(what), printable(", ".join(filter(None, facts)))]
+
+
+def _add_words(figure: Figure, heading: list[str], troubles: str, notes: list[str]) -> None:
+    """The figure grows to hold them, so that the panels keep their size."""
+    width, height = figure.get_size_inches()
+    lines = [
+        (line, colour)
+        for text, colour in [(troubles, TROUBLE), *((note, "#444444") for note in notes)]
+        for line in textwrap.wrap(printable(text), int(width * LETTERS_PER_INCH))
+    ]
+    total = height + HEADING_INCHES + LINE_INCHES * len(lines)
+    figure.set_size_inches(width, total)
+    figure.set_layout_engine("constrained", rect=(0, 0, 1, height / total))
+
+    def write(inches_down: float, text: str, size: int, colour: str) -> None:
+        y = 1 - inches_down / total
+        figure.text(0.5, y, text, size=size, color=colour, ha="center", va="top", parse_math=False)
+
+    write(0.1, "\n".join(heading), 11, "black")
+    for number, (line, colour) in enumerate(lines):
+        write(HEADING_INCHES + LINE_INCHES * number, line, 9, colour)

@@ -5,7 +5,8 @@ from typing import Any
 
 from ccbmgr.archive import gbt
 from ccbmgr.archive.if_file import SignalPath, read_paths
-from ccbmgr.archive.kinds import scheduled_start
+from ccbmgr.archive.kinds import device_of, project_of, scheduled_start
+from ccbmgr.archive.project_folder import ProjectFolder
 from ccbmgr.base.errors import FileError
 from ccbmgr.fits.reading import FitsFile, open_fits
 
@@ -27,25 +28,24 @@ class Labels:
                 raise
             self.notes.append(f"The ports are not labelled: {error}")
 
-    def of(self, bank: str, port: int) -> str | None:
-        path = self._paths.get((bank, port))
-        return path.label if path else None
+    def of(self, bank: str, port: int) -> SignalPath | None:
+        return self._paths.get((bank, port))
 
     def describe(self, bank: str, port: int) -> dict[str, Any]:
-        path = self._paths.get((bank, port))
+        path = self.of(bank, port)
         names = ("label", "receiver", "feed", "polarization", "center_hz", "bandwidth_hz")
         return {"bank": bank, "port": port, **{name: getattr(path, name, None) for name in names}}
 
     def _read(self, primary: dict[str, Any], if_path: Path) -> None:
         with open_fits(if_path) as file:
             paths, theirs = read_paths(file), file.primary
-        ours = (primary.get("PROJID", primary.get("PROJECT")), primary.get("SCAN"))
+        ours = (project_of(primary), primary.get("SCAN"))
         if (theirs.get("PROJID"), theirs.get("SCAN")) != ours:
             self.notes.append(
                 f"The labels may be wrong: {if_path} describes scan {theirs.get('SCAN')} of "
                 f"{theirs.get('PROJID')}, which is not this one."
             )
-        backend = str(primary.get("BACKEND") or primary.get("INSTRUME"))
+        backend = device_of(primary)
         names = {path.backend for path in paths}
         # A CCB file from elsewhere may say only CCB, where the IF file names the device.
         alike = [name for name in names if name.startswith(backend)]
@@ -59,5 +59,5 @@ class Labels:
 def _find(backend: FitsFile) -> Path | None:
     start_s = scheduled_start(backend.primary)
     names = [backend.path.name, *([gbt.file_name(start_s)] if start_s is not None else [])]
-    folder = backend.path.resolve().parent.parent / gbt.IF_FOLDER
-    return next((folder / name for name in names if (folder / name).is_file()), None)
+    project = ProjectFolder.around(backend.path)
+    return next(filter(None, (project.find(gbt.IF_FOLDER, name) for name in names)), None)

@@ -1,26 +1,30 @@
 """A summary of any GBT file, as plain data that can go straight to JSON."""
 
 import math
-from collections.abc import Callable
+import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
-from ccbmgr.analysis.ccb_statistics import CcbStatistics
+from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.labels import Labels
 from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.archive.if_file import read_paths
-from ccbmgr.archive.kinds import kind_of, scheduled_start
+from ccbmgr.archive.kinds import BACKENDS, is_simulated, kind_of, scheduled_start
 from ccbmgr.archive.scan_log import FINISHED, STARTING
 from ccbmgr.base.fields import fields_of
 from ccbmgr.base.times import from_dmjd, iso
 from ccbmgr.fits.reading import FitsFile, Hdu, Malformed, open_fits
 from ccbmgr.instrument.setup import Setup
+from ccbmgr.instrument.troubles import Troubles
 
 Json = dict[str, Any]
+AnyPath = str | os.PathLike[str]
 
 # Each fact about the scan, and the keywords that may hold it: Note 4's first, then the DCR's.
 _SCAN_FACTS = {
@@ -33,34 +37,54 @@ _SCAN_FACTS = {
 }
 
 
-def summarize(path: Path, if_path: Path | None = None) -> Json:
-    with open_fits(path) as file:
-        kind, primary = kind_of(file.primary), file.primary
-        scan = {
-            name: primary[keyword]
-            for name, keywords in _SCAN_FACTS.items()
-            if (keyword := next((k for k in keywords if k in primary), None))
-        }
-        if (start_s := scheduled_start(primary)) is not None:
-            scan["start"] = iso(start_s)
-        if "SIMULATE" in primary:
-            scan["simulated"] = bool(primary["SIMULATE"])
-        summary: Json = {"file": str(path), "kind": kind, "scan": scan, "time": {}, "notes": []}
-        if kind in _BACKENDS:
+def summarize(
+    path: AnyPath, if_path: AnyPath | None = None, cal_path: AnyPath | None = None
+) -> Json:
+    """What `ccbmgr inspect --json` prints for one file. Raises FileError."""
+    if_path, cal_path = (Path(named) if named else None for named in (if_path, cal_path))
+    with open_fits(Path(path)) as file:
+        kind, scan = kind_of(file.primary), scan_facts(file.primary)
+        if kind == "CCB":
+            details = _ccb(CcbScan(file, if_path, cal_path))
+        elif kind in BACKENDS:
             labels = Labels(file, if_path)
-            summary |= {"if_file": labels.if_path and str(labels.if_path), "notes": labels.notes}
-            details = _BACKENDS[kind](file, labels)
+            details = (_dcr if kind == "DCR" else _spectrometer)(file, labels) | _about(labels)
         else:
             details = _OTHERS[kind](file)
         scan |= details.pop("scan", {})
-        return dict(_without_nan(summary | details))
+        summary: Json = {"file": str(path), "kind": kind, "scan": scan, "time": {}, "notes": []}
+        for part in (details, rows_and_time(file, kind)):
+            summary |= part | {"notes": summary["notes"] + part.get("notes", [])}
+        return dict(_without_nan(summary))
 
 
-def _ccb(file: FitsFile, labels: Labels) -> Json:
-    reader = CcbReader(file)
+def scan_facts(primary: Json) -> Json:
+    scan = {
+        name: primary[keyword]
+        for name, keywords in _SCAN_FACTS.items()
+        if (keyword := next((k for k in keywords if k in primary), None))
+    }
+    if (start_s := scheduled_start(primary)) is not None:
+        scan["start"] = iso(start_s)
+    if "SIMULATE" in primary:
+        scan["simulated"] = is_simulated(primary)
+    return scan
+
+
+def troubles_as_json(troubles: Troubles) -> Json:
+    return {
+        name: msgspec.structs.asdict(trouble) | {"ports": list(trouble.ports)}
+        for name, trouble in troubles.items()
+    }
+
+
+def _about(labels: Labels) -> Json:
+    return {"if_file": labels.if_path and str(labels.if_path), "notes": labels.notes}
+
+
+def _ccb(scan: CcbScan) -> Json:
+    reader, statistics, calibration = scan.reader, scan.statistics, scan.calibration
     setup, header = reader.setup, reader.table.header
-    statistics = CcbStatistics(reader)
-    ports = zip(reader.ports.tolist(), reader.slaves.tolist(), statistics.ports(), strict=True)
     return {
         "scan": {
             "end": header.get("SCANEND"),
@@ -73,16 +97,22 @@ def _ccb(file: FitsFile, labels: Labels) -> Json:
         "setup": {
             "layout": reader.layout.name,
             "tint": setup.duration_s,
-            "cal_a": cal_a_from(file.primary),
+            "cal_a": cal_a_from(reader.file.primary),
             **{name: getattr(setup, name) for name in fields_of(Setup)},
         },
         "states": [
             {"PHIA": phase.a, "PHIB": phase.b, "role": "SIG" if phase.is_sig else "REF"}
             for phase in reader.phases
         ],
-        "ports": [{**labels.describe("A", p), "slave": slave, **seen} for p, slave, seen in ports],
+        "ports": [
+            {**scan.labels.describe("A", port), "slave": int(reader.slaves[n]), **scan.figures(n)}
+            for n, port in enumerate(scan.ports)
+        ],
         "gaps": statistics.gaps,
-        **_rows_and_time(reader.table, "DMJD", setup.duration_s),
+        "troubles": troubles_as_json(scan.troubles),
+        **_about(scan.labels),
+        "cal_file": calibration.cal_path and str(calibration.cal_path),
+        "notes": scan.labels.notes + calibration.notes,
     }
 
 
@@ -94,13 +124,10 @@ def _dcr(file: FitsFile, labels: Labels) -> Json:
         "states": _listed(file.table("STATE"), "BLANKTIM PHASETIM SIGREF CAL"),
         # CHANNELID counts from 0, and the IF file's PORT from 1.
         "ports": [{"channel": c, **labels.describe(bank, c + 1)} for c in channels],
-        **_rows_and_time(file.table("DATA"), "TIMETAG", file.primary.get("DURATION", 0)),
     }
 
 
 def _spectrometer(file: FitsFile, labels: Labels) -> Json:
-    data = file.table("DATA")
-    factors = [data.header.get(keyword, 0) for keyword in ("HBTLNGTH", "HBTPERSW", "SWPERINT")]
     return {
         "setup": {
             **_keywords(file.primary, "BANK QUADRANT MODE NLAGS FFT NYQUIST SELFTEST"),
@@ -111,7 +138,6 @@ def _spectrometer(file: FitsFile, labels: Labels) -> Json:
         "ports": [
             labels.describe(*row) for row in file.table("PORT").read(["BANK", "PORT"]).tolist()
         ],
-        **_rows_and_time(data, "DMJD", math.prod(factors)),
     }
 
 
@@ -142,9 +168,10 @@ def _log(file: FitsFile) -> Json:
     table = file.hdus[1]
     names = list(table.columns)[1:]
     ranges: dict[str, list[float]] = {name: [] for name in names}
-    for rows in table.chunks():
+    for chunk in table.chunks(["DMJD", *(name for name in names if name != "DMJD")]):
+        rows = chunk[_is_time(chunk["DMJD"])]
         for name in names:
-            if rows[name].dtype.kind in "biuf":
+            if len(rows) and rows[name].dtype.kind in "biuf":
                 values = np.append(rows[name], ranges[name]).astype(np.float64)
                 ranges[name] = [float(f"{f.reduce(values):.7g}") for f in (np.fmin, np.fmax)]
     points = [
@@ -157,7 +184,7 @@ def _log(file: FitsFile) -> Json:
         for name in names
         for low, high in [ranges[name] or (math.nan, math.nan)]
     ]
-    return {"points": points, **_rows_and_time(table, "DMJD", 0)}
+    return {"points": points}
 
 
 def _other(file: FitsFile) -> Json:
@@ -165,11 +192,6 @@ def _other(file: FitsFile) -> Json:
     return {"rows": None, "notes": [f"This kind of file is not known. Its tables: {tables}."]}
 
 
-_BACKENDS: dict[str, Callable[[FitsFile, Labels], Json]] = {
-    "CCB": _ccb,
-    "DCR": _dcr,
-    "Spectrometer": _spectrometer,
-}
 _OTHERS = {"IF": _if, "ScanLog": _scan_log, "log": _log, "other": _other}
 
 
@@ -182,19 +204,46 @@ def _listed(table: Hdu, columns: str = "") -> list[Json]:
     return [dict(zip(rows.dtype.names or (), row, strict=True)) for row in rows.tolist()]
 
 
-def _rows_and_time(table: Hdu, column: str, row_s: float) -> Json:
-    """The span runs from the start of the first row to the end of the last."""
+def rows_and_time(file: FitsFile, kind: str) -> Json:
+    """Nothing, for a kind of file whose rows have no times."""
+    if kind == "log":
+        return _span(file.hdus[1], "DMJD", 0)
+    if kind not in BACKENDS:
+        return {}
+    data = file.table("DATA")
+    if kind == "CCB":
+        return _span(data, "DMJD", CcbReader(file).setup.duration_s)
+    if kind == "DCR":
+        return _span(data, "TIMETAG", file.primary.get("DURATION", 0))
+    factors = [data.header.get(keyword, 0) for keyword in ("HBTLNGTH", "HBTPERSW", "SWPERINT")]
+    return _span(data, "DMJD", math.prod(factors))
+
+
+def _span(table: Hdu, column: str, row_s: float) -> Json:
+    """From the start of the first row to the end of the last, of those that have a time."""
+    result: Json = {"rows": table.nrows}
     if not table.nrows:
-        return {"rows": 0}
-    first, last = (
-        from_dmjd(float(table.read([column], row, row + 1)[column][0]))
-        for row in (0, table.nrows - 1)
-    )
-    time = {
-        "first": iso(round(first, 4), "milliseconds"),
-        "last": iso(round(last, 4), "milliseconds"),
-    }
-    return {"rows": table.nrows, "time": {**time, "span_s": round(last - first + row_s, 4)}}
+        return result
+    ends = np.concatenate([table.read([column], n, n + 1)[column] for n in (0, table.nrows - 1)])
+    if not _is_time(ends).all():
+        ends, padding = np.empty(0), 0
+        for rows in table.chunks([column]):
+            timed = _is_time(rows[column])
+            times = np.append(ends, rows[column][timed])
+            ends, padding = np.append(times[:1], times[-1:]), padding + int((~timed).sum())
+        result["notes"] = [f"{column} holds no time in {padding:,} of the rows, as in padding."]
+    if len(ends):
+        first, last = map(from_dmjd, ends.tolist())
+        result["time"] = {
+            "first": iso(round(first, 4), "milliseconds"),
+            "last": iso(round(last, 4), "milliseconds"),
+            "span_s": round(last - first + row_s, 4),
+        }
+    return result
+
+
+def _is_time(dmjd: NDArray[np.float64]) -> NDArray[np.bool_]:
+    return np.asarray(np.isfinite(dmjd) & (dmjd > 0))
 
 
 def _without_nan(value: Any) -> Any:

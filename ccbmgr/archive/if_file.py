@@ -1,7 +1,7 @@
 """The IF file (Software Project Note 10): what signal reaches each port of each backend."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from ccbmgr.fits.reading import FitsFile
 from ccbmgr.fits.table import Column, Table
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.plan import ScanPlan
+from ccbmgr.instrument.setup import Diode
 
 COLUMNS = (
     Column("BACKEND", "32A", "none", "backend at which the path ends"),
@@ -41,6 +42,7 @@ COLUMNS = (
     Column("TRANSFORMS", "4096A", "none", "the steps of the path, in MHz"),
 )
 _POLARIZATIONS = {"R": "right_circular", "L": "left_circular", "X": "linear_x", "Y": "linear_y"}
+_DIODES: dict[str, Diode] = {"X": "XL", "L": "XL", "Y": "YR", "R": "YR"}
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,12 @@ class SignalPath:
     polarization: str
     center_hz: float
     bandwidth_hz: float
+    other_feed: int = 0  # the one that REF looks through; 0 if not known
+
+    @property
+    def diode(self) -> Diode | None:
+        """The cal diode that shines into its own feed."""
+        return _DIODES.get(self.polarization)
 
     @property
     def label(self) -> str:
@@ -63,7 +71,16 @@ class SignalPath:
 
 def read_paths(file: FitsFile) -> list[SignalPath]:
     names = ["BACKEND", "BANK", "PORT", "RECEIVER", "FEED", "POLARIZE", "CENTER_SKY", "BANDWDTH"]
-    return [SignalPath(*row) for chunk in file.table("IF").chunks(names) for row in chunk.tolist()]
+    table = file.table("IF")
+    pair = [name for name in ("SRFEED1", "SRFEED2") if name in table.columns]  # early files lack it
+    paths = []
+    for chunk in table.chunks(names + pair):
+        for row in chunk.tolist():
+            path, feeds = SignalPath(*row[: len(names)]), row[len(names) :]
+            paths.append(
+                replace(path, other_feed=sum(feeds) - path.feed) if path.feed in feeds else path
+            )
+    return paths
 
 
 def write_if_file(path: Path, plan: ScanPlan) -> None:

@@ -1,9 +1,12 @@
-"""Telling what kind of GBT file this is, and when its scan began."""
+"""Telling what kind of GBT file this is, whose it is, and when its scan began."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from ccbmgr.base.times import from_dmjd, from_iso
+
+BACKENDS = ("CCB", "DCR", "Spectrometer")
+SIMULATED_TELESCOPE = "NRAO_GBT_SIMULATOR"
 
 _BY_INSTRUMENT = {
     "CCB": "CCB",
@@ -21,6 +24,18 @@ def kind_of(primary: Mapping[str, Any]) -> str:
     # The DCR has BACKEND for INSTRUME. A CCB file's BACKEND is its device, such as CCB26_40.
     instrument = str(primary.get("INSTRUME") or primary.get("BACKEND")).upper()
     return _BY_INSTRUMENT.get(instrument, "CCB" if "ACTPSW" in primary else "other")
+
+
+def device_of(primary: Mapping[str, Any]) -> str:
+    return str(primary.get("BACKEND") or primary.get("INSTRUME") or "an unnamed device")
+
+
+def project_of(primary: Mapping[str, Any]) -> Any:
+    return primary.get("PROJID", primary.get("PROJECT"))
+
+
+def is_simulated(primary: Mapping[str, Any]) -> bool:
+    return bool(primary.get("SIMULATE")) or primary.get("TELESCOP") == SIMULATED_TELESCOPE
 
 
 def scheduled_start(primary: Mapping[str, Any]) -> float | None:

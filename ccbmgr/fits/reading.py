@@ -1,9 +1,12 @@
-"""Opening any FITS file with fitsio, whatever its path, with one-line errors."""
+"""Opening any FITS file with fitsio, gzipped or not and whatever its path, with one-line errors."""
 
 import contextlib
+import gzip
 import os
 import stat
+import tempfile
 import warnings
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +22,8 @@ from ccbmgr.fits.header import Header, padded
 
 CHUNK_BYTES = 2**22
 MAX_IN_MEMORY_BYTES = 2**26
+MAX_UNPACKED_BYTES = 2**33
+FITS_MARK, GZIP_MARK = b"SIMPLE  =", b"\x1f\x8b"
 
 Rows = NDArray[np.void]
 
@@ -66,8 +71,9 @@ class Hdu:
 @dataclass(frozen=True)
 class FitsFile:
     path: Path
-    fd: int
+    fd: int  # of the unpacked bytes
     hdus: list[Hdu]
+    packed: bool
 
     @property
     def primary(self) -> dict[str, Any]:
@@ -93,6 +99,10 @@ def open_fits(path: Path, *, in_memory: bool = False) -> Iterator[FitsFile]:
         with contextlib.ExitStack() as stack:
             fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)  # a named pipe must not hang us
             stack.callback(os.close, fd)
+            if not stat.S_ISREG(os.fstat(fd).st_mode):
+                raise Malformed("it is not a file")
+            if packed := os.pread(fd, len(GZIP_MARK), 0) == GZIP_MARK:
+                fd = _unpack(fd, stack, MAX_IN_MEMORY_BYTES if in_memory else MAX_UNPACKED_BYTES)
             _check_start(fd)
             if in_memory:
                 fd = _copy_to_memory(fd, stack)
@@ -101,11 +111,40 @@ def open_fits(path: Path, *, in_memory: bool = False) -> Iterator[FitsFile]:
             with warnings.catch_warnings(action="ignore"):  # the checker reports odd cards
                 hdus = [_describe(index, hdu) for index, hdu in enumerate(source)]
             _check_end(fd, hdus[-1])
-            yield FitsFile(path, fd, hdus)
+            yield FitsFile(path, fd, hdus, packed)
     except (OSError, Malformed) as error:
         raise FileError(f"{path}: {_first_line(error)}") from None
     except (ValueError, TypeError, LookupError, ArithmeticError, RuntimeError) as error:
         raise FileError(f"{path}: the file is damaged ({_first_line(error)})") from None
+
+
+def _unpack(fd: int, stack: contextlib.ExitStack, most_bytes: int) -> int:
+    """Into a temporary file that has no name. cfitsio would unpack all of it into memory."""
+    copy = stack.enter_context(tempfile.TemporaryFile()).fileno()  # noqa: SIM115
+    size = 0
+    try:
+        with open(fd, "rb", closefd=False) as raw, gzip.open(raw) as packed:
+            while piece := packed.read(CHUNK_BYTES):
+                if not (size or piece.startswith(FITS_MARK)):
+                    raise Malformed("it is gzipped, but what it holds is not a FITS file")
+                if size + len(piece) > most_bytes:
+                    limit = f"{most_bytes // 2**20:,} MiB"
+                    raise Malformed(f"it unpacks to more than {limit}, so gunzip it first")
+                _write_unpacked(copy, piece, size)
+                size += len(piece)
+    except EOFError:
+        raise Malformed("the file is truncated: its gzip stream has no end") from None
+    except (gzip.BadGzipFile, zlib.error) as error:
+        raise Malformed(f"its gzip stream is damaged ({error})") from None
+    return copy
+
+
+def _write_unpacked(fd: int, piece: bytes, offset: int) -> None:
+    try:
+        disk.write_at(fd, piece, offset)
+    except OSError as error:
+        where = f"{tempfile.gettempdir()} ({cause_of(error)})"
+        raise Malformed(f"it cannot be unpacked in {where}; set TMPDIR to another folder") from None
 
 
 def _copy_to_memory(fd: int, stack: contextlib.ExitStack) -> int:
@@ -133,14 +172,11 @@ def _describe(index: int, source: Any) -> Hdu:
 
 
 def _check_start(fd: int) -> None:
-    status = os.fstat(fd)
-    if not stat.S_ISREG(status.st_mode):
-        raise Malformed("it is not a file")
-    if not status.st_size:
+    if not (size := os.fstat(fd).st_size):
         raise Malformed("the file is empty")
-    if os.pread(fd, 9, 0) != b"SIMPLE  =":
-        raise Malformed("it is not a FITS file")
-    if (header := Header.read(fd, 0)) is None or status.st_size < header.size:
+    if os.pread(fd, len(FITS_MARK), 0) != FITS_MARK:
+        raise Malformed("it is not a FITS file, plain or gzipped")
+    if (header := Header.read(fd, 0)) is None or size < header.size:
         raise Malformed("the file is truncated: it ends inside its first header")
 
 

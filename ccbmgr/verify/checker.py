@@ -5,14 +5,16 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccbmgr.archive.kinds import kind_of
+from ccbmgr.archive.kinds import BACKENDS, device_of, kind_of, project_of, scheduled_start
 from ccbmgr.base.errors import FileError
 from ccbmgr.fits.reading import FitsFile, Hdu, open_fits
 from ccbmgr.verify import integrity, other_rules
 from ccbmgr.verify.devices import NOTE_4, rules_for
+from ccbmgr.verify.known import marked_if_known
 from ccbmgr.verify.model import (
     ABSENT,
     PRESENT,
@@ -36,6 +38,12 @@ _UNREADABLE = {
 }
 
 
+class NumberedScan(NamedTuple):
+    project: object
+    number: object
+    start_s: float
+
+
 @dataclass
 class Report:
     path: Path
@@ -43,10 +51,17 @@ class Report:
     being_written: bool = False
     findings: list[Finding] = field(default_factory=list)
     error: str | None = None  # why the file could not be checked
+    device: str = ""
+    scan: NumberedScan | None = None  # if no other scan should have its number
 
     @property
     def ok(self) -> bool:
         return not (self.findings or self.error)
+
+    @property
+    def sound(self) -> bool:
+        """It has nothing wrong but known departures."""
+        return not self.error and all(finding.known for finding in self.findings)
 
 
 def verify_file(path: Path, in_project: bool = False) -> Report:
@@ -56,7 +71,8 @@ def verify_file(path: Path, in_project: bool = False) -> Report:
         with open_fits(path) as file:
             report.kind = kind_of(file.primary)
             device = rules_for(report.kind, file)
-            report.findings += _check_form(file, device)
+            report.device, report.scan = device_of(file.primary), _numbered_scan(file.primary)
+            report.findings += (marked_if_known(f, file.primary) for f in _check_form(file, device))
             if not any(finding.rule in _UNREADABLE for finding in report.findings):
                 for check in device.checks:
                     report.findings += check(file)
@@ -68,6 +84,16 @@ def verify_file(path: Path, in_project: bool = False) -> Report:
     except FileError as error:
         report.error = str(error)
     return report
+
+
+def _numbered_scan(primary: Mapping[str, Any]) -> NumberedScan | None:
+    """A self-test takes no number of its own. Only a backend's file tells that it was one."""
+    start_s = scheduled_start(primary)
+    if kind_of(primary) not in BACKENDS or primary.get("SELFTEST") or start_s is None:
+        return None
+    return (
+        NumberedScan(project_of(primary), primary["SCAN"], start_s) if "SCAN" in primary else None
+    )
 
 
 def _check_form(file: FitsFile, device: Device) -> Findings:
@@ -139,7 +165,7 @@ def _check_column(file: FitsFile, hdu: Hdu, name: str, column: Col) -> Findings:
     if column.form.isalpha():
         right = code in column.form
     else:
-        right = (repeat, code) == _parse_form(column.form)
+        right = (repeat, code) in map(_parse_form, column.form.split(" or "))
     if not right:
         wanted = " or ".join(column.form) if column.form.isalpha() else column.form
         yield Finding(Rule.COLUMN_TYPE, hdu.name, name, f"TFORM{number} is {tform}, not {wanted}")
@@ -159,7 +185,8 @@ def _parse_form(tform: str) -> tuple[int, str]:
 def _check_axes(file: FitsFile, hdu: Hdu, name: str, column: Col, repeat: int) -> Findings:
     number = hdu.columns[name]
     tdim, tdesc = (hdu.header.get(f"{keyword}{number}") for keyword in ("TDIM", "TDESC"))
-    if column.tdesc and str(tdesc).replace(" ", "") != column.tdesc:
+    named = tdesc is not None or column.tdesc_required
+    if column.tdesc and named and str(tdesc).replace(" ", "") != column.tdesc:
         text = f"TDESC{number} is {tdesc or 'missing'}, not {column.tdesc}"
         yield Finding(Rule.AXIS_NAMES, hdu.name, name, text)
     sizes = [t.nrows if (t := file.find(axis)) else file.primary.get(axis) for axis in column.axes]
@@ -212,5 +239,5 @@ def _find_departures(file: FitsFile, device: Device) -> Findings:
         value = hdu.header.get(departure.keyword, ABSENT)
         if value == departure.found or (departure.found is PRESENT and value is not ABSENT):
             seen = {ABSENT: "absent", PRESENT: "present"}.get(departure.found, value)
-            text = f"known departure: it is {seen}; Note 4 has {departure.standard}"
+            text = f"it is {seen}; Note 4 has {departure.standard}"
             yield Finding(Rule.DEPARTURE, hdu.name, departure.keyword, text)

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from ccbmgr.archive import gbt, if_file, scan_log
-from ccbmgr.archive.ccb_format import CELL_AXES, RUNNING, SETUP_KEYWORDS, Layout
+from ccbmgr.archive.ccb_format import CELL_AXES, RUNNING, SETUP_KEYWORDS, SPEC, Layout
 from ccbmgr.archive.ccb_reader import layout_of
-from ccbmgr.archive.kinds import scheduled_start
+from ccbmgr.archive.kinds import SIMULATED_TELESCOPE, scheduled_start
 from ccbmgr.fits.reading import FitsFile
 from ccbmgr.fits.table import Column
 from ccbmgr.instrument.plan import End
@@ -62,7 +62,7 @@ NOTE_4 = {
     "SIMULATE": FLAG,
     "DATE-OBS": Key((str,), Legal("a date such as 2001-11-17T15:54:13", _is_date)),
     "TIMESYS": _text("UTC"),
-    "TELESCOP": _text("NRAO_GBT"),
+    "TELESCOP": _text("NRAO_GBT", SIMULATED_TELESCOPE),
     "OBJECT": TEXT,
     "PROJID": TEXT,
     "OBSID": TEXT,
@@ -79,7 +79,14 @@ def _ccb(layout: Layout, ours: bool) -> Device:
         """What the specification does not ask for, and only our own files must have."""
         return {name: replace(key, required=ours) for name, key in keys.items()}
 
-    cell = Col("L", axes=("PORT", "CCBSTATE"), tdesc=CELL_AXES)
+    def small_integers(columns: dict[str, Col]) -> dict[str, Col]:
+        """The later specification has bytes beside its one SLAVEOK, and Obit reads wider types."""
+        loose = () if ours or layout is SPEC else ("SLAVE", "PHIA", "PHIB")
+        return {
+            n: replace(c, form="1B or 1I or 1J") if n in loose else c for n, c in columns.items()
+        }
+
+    cell = Col("L", axes=("PORT", "CCBSTATE"), tdesc=CELL_AXES, tdesc_required=ours)
     ports = {"BANK": one_of("A"), "PORT": between(1, NPORTS_MAX), "SLAVE": between(0, NSLAVES - 1)}
     return Device(
         keys={
@@ -93,12 +100,12 @@ def _ccb(layout: Layout, ours: bool) -> Device:
         },
         tables={
             "PORT": Table(
-                _written_as(layout.port_columns(), **ports),
+                small_integers(_written_as(layout.port_columns(), **ports)),
                 rising="PORT" if ours else "",
                 unique=("BANK", "PORT"),
             ),
             "CCBSTATE": Table(
-                _written_as(layout.state_columns(), PHIA=BIT, PHIB=BIT),
+                small_integers(_written_as(layout.state_columns(), PHIA=BIT, PHIB=BIT)),
                 added({"NPHASES": Key((int,), rows_of="CCBSTATE")}),
             ),
             "DATA": Table(

@@ -26,7 +26,8 @@ def check(file: FitsFile) -> Findings:
         absent = [keyword for keyword in ("CHECKSUM", "DATASUM") if keyword not in hdu.header]
         if absent and ours:
             open_table = hdu is file.hdus[-1] and len(absent) == 2
-            advice = "; the file was never closed, so run `ccbmgr recover`" if open_table else ""
+            cure = f"{'gunzip it and ' if file.packed else ''}run `ccbmgr recover`"
+            advice = f"; the file was never closed, so {cure}" if open_table else ""
             yield Finding(Rule.UNSEALED, hdu.name, absent[0], f"the keyword is missing{advice}")
         if len(absent) == 2:
             continue

@@ -41,6 +41,7 @@ class Rule(StrEnum):
     ACT_STATE_ROWS = "act-state-rows"
     LOG_START = "log-start"
     LISTED_FILE = "listed-file"
+    SCAN_NUMBER = "scan-number"
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Finding:
     hdu: str
     item: str  # a keyword or a column, if it is about one
     text: str
+    known: bool = False  # the observatory's sound files have it too
 
     def __str__(self) -> str:
         return f"{self.hdu} {self.item}".strip() + f": {self.text}"
@@ -86,10 +88,13 @@ class Key:
 
 @dataclass(frozen=True)
 class Col:
-    form: str  # TFORM; letters alone allow any of those types and any length
+    form: (
+        str  # TFORM, or several with " or "; letters alone allow any of those types and any length
+    )
     legal: Legal | None = None
     axes: tuple[str, ...] = ()  # fastest first: tables, or keywords of the primary header
     tdesc: str = ""
+    tdesc_required: bool = True
     tzero: int = 0
     required: bool = True
 

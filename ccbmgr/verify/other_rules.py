@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ccbmgr.archive.project_folder import ProjectFolder
 from ccbmgr.base.times import S_PER_DAY
 from ccbmgr.fits.reading import FitsFile
 from ccbmgr.verify.model import Finding, Findings, Rule
@@ -45,11 +46,13 @@ def log_start(file: FitsFile) -> Findings:
 def listed_files(file: FitsFile) -> Findings:
     """Entries read ./PROJECT/DEVICE/NAME, whatever the project's folder is called now."""
     table = file.table("ScanLog")
+    project = ProjectFolder(file.path.parent)
     absent: dict[str, list[str]] = collections.defaultdict(list)
     for rows in table.chunks(["FILEPATH"]):
         for entry in rows["FILEPATH"].tolist():
-            if "/" in entry and not file.path.parent.joinpath(*Path(entry).parts[-2:]).exists():
-                absent[Path(entry).parent.name].append(entry)
+            device, name = Path(entry).parent.name, Path(entry).name
+            if "/" in entry and not project.find(device, name):
+                absent[device].append(entry)
     for device, (first, *others) in absent.items():
         more = f", nor are {len(others)} more of {device}" if others else ""
         yield Finding(Rule.LISTED_FILE, table.name, "FILEPATH", f"{first} is not there{more}")

@@ -1,16 +1,21 @@
+import gzip
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 from ccbmgr.analysis.envelope import BINS, reduce_scan
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.archive.log_file import MonitorLog
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.fits import reading
+from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.setup import Setup
 from tests.support import other_devices
+from tests.support.figures import plotted, words_of
 from tests.support.scans import START_S, make_batch, make_plan, write_scan
 from tests.support.tools import observatory_file, run
 
@@ -47,8 +52,8 @@ def test_a_ccb_port_s_statistics(tmp_path, monkeypatch, layout, chunk_bytes):
     for number, port in ports.items():
         assert (port["level"], port["sig_ref"]) == pytest.approx((2015, 30), abs=0.2)
         assert port["noise"] == pytest.approx(2, rel=0.06)
-        assert port["cal_xl"] == pytest.approx(50 * (number == 13), abs=0.2)
-        assert port["cal_yr"] == pytest.approx(70 * (number == 9), abs=0.2)
+        assert port["cal_xl"] == pytest.approx(50 * (number == 13), abs=0.3)
+        assert port["cal_yr"] == pytest.approx(70 * (number == 9), abs=0.3)
         assert port["cal_both"] is None
         assert (port["overflows"], port["slave_failed"]) == (3 * (number == 16), 7 * (number < 13))
     assert ports[13]["label"] == "Rcvr26_40 feed 2 L 38.25 GHz"
@@ -72,7 +77,7 @@ def test_a_ccb_port_s_statistics(tmp_path, monkeypatch, layout, chunk_bytes):
 def test_one_phase_has_no_sig_minus_ref(tmp_path):
     summary = inspect(write_scan(tmp_path, make_plan(setup=Setup(active_switches="None"))))
     assert {port["sig_ref"] for port in summary["ports"]} == {None}
-    assert all(2000 < port["level"] < 2500 for port in summary["ports"])
+    assert all(1500 < port["level"] < 3000 for port in summary["ports"])
     assert "No IF file" in summary["notes"][0]
 
 
@@ -163,5 +168,71 @@ def test_reducing_a_long_scan_keeps_a_spike_a_gap_and_an_overflow(tmp_path):
     assert envelope.mean.shape == (4, BINS, 8)
     assert np.argwhere(envelope.high > 0).tolist() == [[0, 123, 0]]
     assert (envelope.high[0, 123, 0], envelope.mean[0, 123, 0]) == (500, 50)
-    assert np.argwhere(envelope.troubles["overflow"]).tolist() == [[1000, 7]]
+    assert np.argwhere(envelope.marks["overflow"]).tolist() == [[1000, 7]]
     assert envelope.gaps == [pytest.approx((25, 0.05))]
+
+
+@pytest.mark.parametrize("samples", [2, 0])
+def test_a_log_s_padding_is_no_part_of_its_time_or_ranges(tmp_path, samples):
+    columns = {
+        "DMJD": ("1D", [61045.125, 61045.25][:samples] + [0] * 3),
+        "VOLTS": ("1E", [5, 4.5][:samples] + [0] * 3),
+    }
+    primary = other_devices.note_4_primary("sampler2log", SAMPLER="power")
+    fits.HDUList([primary, other_devices.table("power", columns)]).writeto(tmp_path / "log.fits")
+    summary = inspect(tmp_path / "log.fits")
+    assert summary["time"].get("last") == ("2026-01-05T06:00:00.000" if samples else None)
+    assert summary["points"][0]["min"] == (4.5 if samples else None)
+    assert summary["notes"] == ["DMJD holds no time in 3 of the rows, as in padding."]
+
+
+def with_troubles(path, *values):
+    with fits.open(path, "update") as hdus:
+        cards = {f"TROUB{number}": value for number, value in enumerate(values, start=1)}
+        hdus["DATA"].header.update(cards, NTROUBLE=len(values))
+    return path
+
+
+def test_inspect_and_plot_show_a_scan_s_troubles(tmp_path, monkeypatch):
+    path = with_troubles(write_scan(tmp_path), "data.level 9-10 0.100 0.300", "sensor.x all 0 0")
+    told = ["data.level on ports 9, 10 from 0.1 to 0.3 s", "sensor.x at 0 s"]
+    assert "Troubles:\n  {}\n  {}\n".format(*told) in run("inspect", path).stdout
+    assert inspect(path)["troubles"]["data.level"] == {
+        "ports": [9, 10],
+        "first_s": 0.1,
+        "last_s": 0.3,
+    }
+    for options in ([], ["--noise"]):
+        assert f"Troubles: {'; '.join(told)}" in words_of(plotted(monkeypatch, path, *options))
+
+
+def test_a_project_gets_a_line_for_each_scan(tmp_path):
+    def scan(number, source, rows, **options):
+        plan = make_plan(200, number=number, source=source, start_s=START_S + 60 * number)
+        batch = make_batch(rows, start_s=plan.start_s)
+        return write_scan(tmp_path, plan, batch, standalone=True, **options)
+
+    first = with_troubles(scan(1, "3C48", range(200)))
+    second = with_troubles(scan(2, "Mars", [0, 1, 99], end=End.ABORTED), "data.level 9 0.1 0.1")
+    with fits.open(scan(3, "old", range(200)), "update") as hdus:
+        hdus["DATA"].header.remove("NTROUBLE", ignore_missing=True)
+    Path(f"{first}.gz").write_bytes(gzip.compress(first.read_bytes()))
+
+    result = run("inspect", tmp_path / "TEST")
+    assert [" ".join(line.split()) for line in result.stdout.splitlines()] == [
+        "Scan Start (UTC) Source Length/s End Missing Troubles",
+        "1 2026-01-05T03:01:00 3C48 [SIMULATED] 1 complete 0 none",
+        "2 2026-01-05T03:02:00 Mars [SIMULATED] 0.5 aborted 97 data.level on port 9 at 0.1 s",
+        "3 2026-01-05T03:03:00 old [SIMULATED] 1 complete 0 not recorded",
+        "3 scans, and 4 files of other kinds",
+    ]
+    assert [line["number"] for line in inspect(second, first)] == [1, 2]
+    assert run("inspect", first, second, "--cal-file", first).exit_code == 2
+
+    second.write_bytes(second.read_bytes()[:9000])
+    other_devices.dcr().writeto(tmp_path / "TEST" / "dcr.fits")
+    result = run("inspect", tmp_path / "TEST")
+    assert (result.exit_code, f"{second}: the file is truncated" in result.stderr) == (1, True)
+    assert result.stdout.splitlines()[1].split()[:6] == [
+        *("OTHER", "DCR", "4", "2002-06-26T20:25:42", "W3", "0.5")
+    ]

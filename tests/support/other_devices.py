@@ -152,3 +152,37 @@ def receiver_cal(date="2010-12-01", scale=1):
             cal_table(1, "L", date, [32, 35.5], [1, 1]),
         ]
     )
+
+
+def later_ccb(small="1B", rows=100):
+    """A CCB file as the observatory's later specification has it, with nothing that we add."""
+    primary = note_4_primary("CCB", FITSVER="2.0", TELESCOP="NRAO_GBT_SIMULATOR")
+    primary.header.update(ACTPSW="Both", INPSWSTA=True, INPSWSTB=True, ADCSAMPT=1e-7, SMPPERST=250)
+    primary.header.update(CALCYCLN=10, CALOFFIG=8, LCALONIG=2, RCALONIG=0, BCALONIG=0, INTGPD=50)
+    primary.header.update(PSWDT=50, CRISED=10, CFALLDT=5, RNDTRPDT=5, HOLDOFF=7, INTEGRAT=10000)
+    lit = np.arange(rows) % 10 >= 8
+    counts = np.random.default_rng(0).normal(2000, 1, (rows, 4, 2))
+    counts[lit] += 300 * np.array([[0, 1], [1, 0], [1, 0], [0, 1]])
+    data = table(
+        "DATA",
+        {
+            "DMJD": ("1D", 52451 + (73542 + 0.005 * np.arange(rows)) / 86400),
+            "SLAVEOK": ("4L", np.ones((rows, 4), bool)),
+            "USABLE": ("1I", np.ones(rows)),
+            "CALA": ("1L", lit),
+            "CALB": ("1L", np.zeros(rows, bool)),
+            "OVRFLOW": ("8L", np.zeros((rows, 4, 2), bool), "(2,4)"),
+        },
+    )
+    words = fits.Column("DATA", "8J", bzero=2**31, dim="(2,4)", array=np.uint32(counts * 10000))
+    return fits.HDUList(
+        [
+            primary,
+            table(
+                "PORT",
+                {"BANK": ("1A", ["A"] * 2), "PORT": ("1I", [9, 13]), "SLAVE": (small, [2, 3])},
+            ),
+            table("CCBSTATE", {"PHIA": (small, [0, 0, 1, 1]), "PHIB": (small, [0, 1, 0, 1])}),
+            fits.BinTableHDU.from_columns(data.columns + words, name="DATA"),
+        ]
+    )

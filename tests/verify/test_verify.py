@@ -101,6 +101,7 @@ DAMAGE = [
     ("CCB", retyped("PORT", "SLAVE", "1I"), "column-type", "PORT", "SLAVE"),
     ("archive", retyped("CCBSTATE", "PHIA", "1B"), "column-type", "CCBSTATE", "PHIA"),
     ("CCB", retyped("DATA", "DATA", "32J"), "column-type", "DATA", "DATA"),
+    ("CCB", card(0, "TELESCOP", "VLA"), "keyword-value", "PRIMARY", "TELESCOP"),
     ("CCB", cell("PORT", "SLAVE", 1, 4), "column-value", "PORT", "SLAVE"),
     ("CCB", cell("PORT", "BANK", 1, "B"), "column-value", "PORT", "BANK"),
     ("CCB", rebuilt("DATA", lambda made: made[1:] + made[:1]), "column-order", "DATA", "DMJD"),
@@ -200,6 +201,7 @@ def test_a_file_from_elsewhere_needs_only_what_the_specification_asks(good, tmp_
 
 def test_every_rule_has_a_test():
     tested = {case[-3] for case in DAMAGE + BYTE_DAMAGE} | {"departure", "listed-file"}
+    tested |= {"scan-number"}  # in test_projects.py
     assert tested == set(Rule)
 
 

@@ -1,0 +1,20 @@
+"""What the commands that take files or folders share."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import click
+
+from ccbmgr.archive.project_folder import Found, find_files
+from ccbmgr.base.text import printable
+
+
+def files_under(paths: Iterable[Path]) -> Found:
+    found = find_files(paths)
+    for note in found.passed_over:
+        click.echo(f"Note: {printable(note)}", err=True)
+    return found
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,92 @@
+"""Ka-band scans of known Tsys, gain and noise, made from the formulas and not by our simulator."""
+
+import numpy as np
+
+from ccbmgr.instrument.setup import Setup
+from tests.support import other_devices
+from tests.support.scans import make_batch, make_plan, write_scan
+
+NOD_CAL = {"cal_off_integs": 20, "XL_on_integs": 2, "both_on_integs": 2, "YR_on_integs": 2}
+BANDWIDTH_HZ = 3.5e9
+# Of J9 to J16.
+FEED = np.repeat([1, 2], 4)
+GIGAHERTZ = np.tile([38.25, 34.75, 31.25, 27.75], 2)
+COUNTS_PER_K = np.array([30.0, 36, 42, 48, 33, 39, 45, 51])
+TSYS_K = np.array([75.0, 62, 55, 44, 70, 58, 52, 46])
+OFFSET = np.array([17.0, 28, 38, 49, -16, -27, -40, -52])
+
+
+def blank(seconds):
+    return 0 * seconds, 0 * seconds
+
+
+def nod(kelvin, dwell_s=17.3, slew_s=0.0):
+    """The source's temperature in each feed, as a function of time."""
+
+    def beams(seconds):
+        place = np.sin(np.pi * seconds / dwell_s) * dwell_s / np.pi / max(slew_s / 2, 1e-9)
+        return [kelvin * np.exp(-((3 * (place.clip(-1, 1) - side)) ** 2)) for side in (1, -1)]
+
+    return beams
+
+
+def peak(kelvin, at_s, width_s=1.0):
+    return lambda s: (kelvin * 0.5 ** ((2 * (s - at_s) / width_s) ** 2), 0 * s)
+
+
+def sky_scan(
+    folder,
+    seconds=70,
+    *,
+    source=blank,
+    excess=1.0,
+    drift=0.0,
+    hum=(),
+    knee_hz=0.0,
+    diodes=("XL", "YR"),
+    spoil=lambda batch: batch,
+    seed=0,
+    **setup,
+):
+    """The CCB file, in a project with its IF file and cal file.
+
+    `excess` scales the noise, `hum` has pairs of Hz and peak counts in SIG − REF, and `diodes` are
+    those that cal A and cal B really light. The header says that cal A is XL.
+    """
+    setup = Setup(**NOD_CAL | setup)
+    random = np.random.default_rng(seed)
+    count = round(seconds / setup.duration_s)
+    batch = make_batch(np.arange(count), setup.duration_ns)
+    time_s = np.arange(count) * setup.duration_s
+    steps = [getattr(setup, name) for name in NOD_CAL]
+    step = np.resize(np.repeat(range(4), steps), count)
+    batch["cal_a"], batch["cal_b"] = np.isin(step, (1, 2)), np.isin(step, (2, 3))
+
+    lit = dict(zip(diodes, (batch["cal_a"], batch["cal_b"]), strict=True))
+    feeds = [
+        TSYS_K
+        + beam[:, None]
+        + np.outer(lit.get(diode, 0 * step), other_devices.tcal_k(n, GIGAHERTZ))
+        for n, diode, beam in zip((1, 2), ("YR", "XL"), source(time_s), strict=True)
+    ]
+    sig, ref = np.where(FEED == 1, *feeds), np.where(FEED == 2, *feeds)
+    noise = (BANDWIDTH_HZ * setup.samples * 1e-7) ** -0.5
+    apart = OFFSET + sum(peak * np.sin(2 * np.pi * hz * time_s + 1)[:, None] for hz, peak in hum)
+    if knee_hz:
+        white = np.fft.rfft(random.normal(0, noise * COUNTS_PER_K * TSYS_K, sig.shape), axis=0)
+        shape = np.sqrt(knee_hz / np.fft.rfftfreq(count, setup.duration_s).clip(1 / seconds))
+        apart = apart + np.fft.irfft(white * shape[:, None], count, axis=0)
+    sig, ref = COUNTS_PER_K * sig + apart / 2, COUNTS_PER_K * ref - apart / 2
+    levels = np.stack([sig, ref, ref, sig], axis=2)
+    levels *= 1 + drift * np.sin(2 * np.pi * time_s / 35)[:, None, None]
+    levels *= 1 + excess * noise * random.standard_normal(levels.shape)
+    batch["words"][:, 32:] = (levels * setup.samples).reshape(count, 32)
+
+    path = write_scan(folder, make_plan(count, setup=setup), spoil(batch), standalone=True)
+    (cal := cal_path(path)).parent.mkdir()
+    other_devices.receiver_cal().writeto(cal)
+    return path
+
+
+def cal_path(scan_path):
+    return scan_path.parent.parent / "Rcvr26_40" / "2010_12_01_00:00:00.fits"
