@@ -11,8 +11,10 @@ from ccbmgr.analysis.ccb_statistics import CcbStatistics
 from ccbmgr.analysis.labels import Labels
 from ccbmgr.analysis.troubles import troubles_of
 from ccbmgr.archive.ccb_reader import CcbReader
+from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import TICKS_PER_S
 from ccbmgr.fits.reading import FitsFile
+from ccbmgr.health.catalogue import DATA_OVERFLOW, DATA_SLAVE
 from ccbmgr.instrument.troubles import Trouble
 
 
@@ -50,6 +52,14 @@ class CcbScan:
             else math.nan
             for port, path in zip(self.statistics.ports, self.paths, strict=True)
         ]
+
+    @property
+    def notes(self) -> list[str]:
+        """What the figures lack, and why not to trust them."""
+        left_out = (DATA_OVERFLOW.id, DATA_SLAVE.id)  # the statistics have none of those rows
+        ports = {p for name, t in self.troubles.items() if name not in left_out for p in t.ports}
+        doubt = f"The figures of {name_ports(sorted(ports))} take in rows that had trouble."
+        return self.labels.notes + self.calibration.notes + ([doubt] if ports else [])
 
     def noise_ratio(self, column: int) -> float:
         return self.statistics.ports[column].noise / self.radiometer[column]

@@ -60,9 +60,10 @@ class CcbStatistics:
             values, state = power_and_signal(rows, reader.setup.samples), cal_state(rows)
             numbers, good = reader.numbers(rows.dmjd), rows.good
             overflows, failed = rows.overflow.sum(axis=(0, 1)), rows.slave_failed.sum(axis=0)
+            by_port = np.ascontiguousarray(values.transpose(2, 0, 1))
             for column, port in enumerate(ports):
                 at = np.flatnonzero(good[:, column])
-                port.add(numbers[at].astype(np.float64), state[at], values[:, at, column])
+                port.add(numbers[at].astype(np.float64), state[at], by_port[column].take(at, 1))
                 port.overflows += int(overflows[column])
                 port.slave_failed += int(failed[column])
             self.unusable += int((~rows.usable).sum())
@@ -96,18 +97,19 @@ class _Port:
         self._sample = [np.empty((2, 0))]
 
     def add(self, numbers: Values, states: NDArray[np.intp], values: Values) -> None:
-        off = states == 0
-        self._sample.append(values[:, off][:, :: self._stride].copy())
-        for state in np.unique(states):
-            times, taken = numbers[states == state], values[:, states == state]
+        places = (np.flatnonzero(states == state) for state in range(len(CAL_STATES)))
+        parts = [(numbers[at], values.take(at, 1)) for at in places]
+        off_times, off = parts[0]
+        self._sample.append(off[:, :: self._stride].copy())
+        for state, (times, taken) in enumerate(parts):
             self.counts[state] += len(times)
             self._sums[state] += taken.sum(axis=1)
             noise = noise_in(times, taken[1])
             self._noise_counts[state] += len(noise)
             self._noise_squares[state] += (noise**2).sum()
             # Each step against the rows just before and after it, so that a nod spoils only one.
-            for place in range(2) if state and off.any() else ():
-                baseline = np.interp(times, numbers[off], values[place, off])
+            for place in range(2) if state and len(off_times) else ():
+                baseline = np.interp(times, off_times, off[place])
                 steps = without_outliers(taken[place] - baseline)
                 self._step_counts[state, place] += len(steps)
                 self._step_sums[state, place] += steps.sum()

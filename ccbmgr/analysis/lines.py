@@ -17,12 +17,12 @@ def find_lines(frequency_hz: Values, density: Values, cal_hz: float | None) -> d
     """The rms of each line by its frequency, strongest first.
 
     Cutting the cal steps out of a strong line leaves echoes at whole multiples of the cal cycle's
-    rate from it, or from its mirror image. They are not listed.
+    rate from it, from its mirror image and from zero. They are not listed.
     """
     lines: dict[float, float] = {}
     for hz, rms in sorted(_peaks(frequency_hz, density), key=lambda peak: -peak[1]):
         stronger = (line for line, its_rms in lines.items() if rms < ECHO_MOST * its_rms)
-        apart = (hz + sign * line for line in stronger for sign in (-1, 1))
+        apart = (hz + sign * line for line in stronger for sign in (-1, 0, 1))
         if not (cal_hz and any(abs(math.remainder(by, cal_hz)) < cal_hz / 100 for by in apart)):
             lines[hz] = rms
     return lines

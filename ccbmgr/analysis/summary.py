@@ -112,7 +112,7 @@ def _ccb(scan: CcbScan) -> Json:
         "troubles": troubles_as_json(scan.troubles),
         **_about(scan.labels),
         "cal_file": calibration.cal_path and str(calibration.cal_path),
-        "notes": scan.labels.notes + calibration.notes,
+        "notes": scan.notes,
     }
 
 

@@ -13,6 +13,7 @@ from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.ccb_statistics import CAL_STATES
 from ccbmgr.analysis.envelope import Envelope, reduce_scan
 from ccbmgr.analysis.panels import BLUE, GREEN, ORANGE, PINK, TROUBLE, Scale
+from ccbmgr.health.catalogue import SCAN_GAPS
 
 COLOURS = dict(zip(CAL_STATES, (BLUE, ORANGE, GREEN, PINK), strict=True))
 GAP = "#BBBBBB"
@@ -51,7 +52,7 @@ def _draw_values(axes: Axes, envelope: Envelope, column: int, counts_per_unit: f
         )
         seen = ~np.isnan(mean)
         axes.vlines(seconds[seen], low[seen], high[seen], colour, alpha=0.25, linewidth=0.8)
-        axes.plot(seconds[seen], mean[seen], ".", color=colour, markersize=2)
+        axes.plot(seconds[seen], mean[seen], ".", color=colour, ms=2, zorder=2 if state else 3)
     no_rows = np.isnan(envelope.mean[:, :, column]).all()
     if no_rows or math.isnan(counts_per_unit):
         panels.say_why_empty(axes, "no good rows" if no_rows else "no kelvin")
@@ -66,8 +67,8 @@ def _draw_faults(axes: Axes, envelope: Envelope, scan: CcbScan, column: int) -> 
     whole_height = axes.get_xaxis_transform()
     troubles = [
         (trouble.first_s, trouble.last_s - trouble.first_s)
-        for trouble in scan.troubles.values()
-        if scan.ports[column] in trouble.ports or not trouble.ports
+        for name, trouble in scan.troubles.items()
+        if name != SCAN_GAPS.id and (scan.ports[column] in trouble.ports or not trouble.ports)
     ]
     for spans, colour, alpha in ((envelope.gaps, GAP, 1), (troubles, TROUBLE, TROUBLE_ALPHA)):
         axes.broken_barh(

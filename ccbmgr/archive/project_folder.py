@@ -13,6 +13,7 @@ from ccbmgr.fits.reading import FITS_MARK, GZIP_MARK
 _SUFFIX = re.compile(r"\.(fits?|fts)(\.(gz|bz2|xz|z|zst|zip|fz))?\Z", re.IGNORECASE)
 # Where macOS and tar keep a file's attributes, under that file's own name.
 _LITTER = re.compile(r"\._.*|__MACOSX|\.AppleDouble|PaxHeaders?(\.\w+)?", re.IGNORECASE | re.DOTALL)
+_HOUSEKEEPING = (".ccbmgr", "lost+found")  # they hold no data, and may be closed to the reader
 _DRAFT = re.compile(r"\..*\.fits\.part", re.IGNORECASE)
 _BUNDLES = (".tar", ".tgz", ".zip", ".7z", ".bz2", ".xz", ".zst")
 
@@ -114,7 +115,11 @@ def _doubt_about(path: Path) -> str | None:
 
 
 def _entries(folder: Path) -> list[Path]:
-    entries = (path for path in folder.iterdir() if not _LITTER.fullmatch(path.name))
+    entries = (
+        path
+        for path in folder.iterdir()
+        if not (_LITTER.fullmatch(path.name) or path.name in _HOUSEKEEPING)
+    )
     return sorted(entries, key=lambda path: (plain_name(path.name), path.name))
 
 

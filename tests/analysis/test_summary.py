@@ -188,6 +188,7 @@ def test_a_log_s_padding_is_no_part_of_its_time_or_ranges(tmp_path, samples):
 
 def with_troubles(path, *values):
     with fits.open(path, "update") as hdus:
+        del hdus["DATA"].header["TROUB*"]
         cards = {f"TROUB{number}": value for number, value in enumerate(values, start=1)}
         hdus["DATA"].header.update(cards, NTROUBLE=len(values))
     return path
@@ -202,6 +203,7 @@ def test_inspect_and_plot_show_a_scan_s_troubles(tmp_path, monkeypatch):
         "first_s": 0.1,
         "last_s": 0.3,
     }
+    assert inspect(path)["notes"][-1] == "The figures of ports 9, 10 take in rows that had trouble."
     for options in ([], ["--noise"]):
         assert f"Troubles: {'; '.join(told)}" in words_of(plotted(monkeypatch, path, *options))
 

@@ -78,6 +78,8 @@ def test_nothing_that_looks_like_data_is_passed_over_without_a_word(tmp_path, co
     doubtful = {f".{path.name}.part": b"", "x.fits.bak": raw, "x.tar.gz": gzip.compress(raw)}
     for name, content in {**doubtful, "notes.txt": b"windy", "x.fits.md5": b"0"}.items():
         path.with_name(name).write_bytes(content)
+    path.with_name("lost+found").mkdir()
+    (path.with_name("lost+found") / "#12").write_bytes(raw)
     path.with_name("unmounted").symlink_to(tmp_path / "nowhere")
     result = run(command, tmp_path / "TEST")
     named = {Path(line.split()[1]).name for line in result.stderr.splitlines()}

@@ -132,6 +132,8 @@ DAMAGE = [
     ("CCB", card(0, "AISXL", 0), "ccb-cal", "DATA", "CALA"),
     ("CCB", cell("DATA", "OVRFLOW", (3, 1, 2), True), "ccb-overflow", "DATA", "OVRFLOW"),
     ("CCB", cell("DATA", "DATA", (3, 1, 2), 2**32 - 1), "ccb-overflow", "DATA", "OVRFLOW"),
+    ("CCB", card("DATA", "NTROUBLE", 1), "ccb-troubles", "DATA", "NTROUBLE"),
+    ("CCB", cell("DATA", "SLAVEOK2", slice(50), False), "ccb-troubles", "DATA", "NTROUBLE"),
     ("archive", cell("DATA", "OVRFLOW", (3, 1, 2), True), "ccb-overflow", "DATA", "OVRFLOW"),
     ("Spectrometer", lambda hdus: hdus.pop(2), "hdu-missing", "STATE", ""),
     ("Spectrometer", no_card("STATE", "SWPERIOD"), "keyword-missing", "STATE", "SWPERIOD"),
