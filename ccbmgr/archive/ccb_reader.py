@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from ccbmgr.archive.kinds import kind_of
 from ccbmgr.archive.statement import true_start_ns
 from ccbmgr.archive.trouble_cards import troubles_from
 from ccbmgr.base.errors import FileError, ParameterError
-from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, NS_PER_DAY, S_PER_DAY
+from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, NS_PER_DAY
 from ccbmgr.fits.reading import FitsFile, Rows, open_fits
 from ccbmgr.instrument.integrations import INTEGRATION, OVERFLOW, Batch, unix_ns, word_index
 from ccbmgr.instrument.setup import NPORTS_MAX, U32_MAX, Phase, Setup
@@ -86,7 +87,7 @@ class CcbReader:
         # The specification has no USABLE, so a file from elsewhere may lack it.
         self._columns = [name for name in names if name != "USABLE" or name in self.table.columns]
 
-    @property
+    @cached_property
     def setup(self) -> Setup:
         try:
             return setup_from(self.file.primary)
@@ -99,21 +100,12 @@ class CcbReader:
     def chunks(self) -> Iterator[ScanData]:
         return map(self._convert, self.table.chunks(self._columns))
 
-    def steps(self, dmjd: NDArray[np.float64]) -> NDArray[np.float64]:
-        """How many integrations after the scan's start each time is: whole, in a sound file."""
-        header = self.table.header
-        if "UTDSTART" in header and "UTCSTART" in header:
-            seconds = (dmjd - header["UTDSTART"]) * S_PER_DAY - header["UTCSTART"]
-        else:
-            seconds = (dmjd - self.table.read(["DMJD"], 0, 1)["DMJD"]) * S_PER_DAY
-        return np.asarray(seconds / self.setup.duration_s)
-
     def numbers(self, dmjd: NDArray[np.float64]) -> NDArray[np.int64]:
         """The integration number that each time stands for."""
-        steps = np.nan_to_num(self.steps(dmjd)).clip(-(2**61), 2**61)
-        return np.asarray(np.rint(steps), dtype=np.int64)
+        duration_ns = self.setup.duration_ns
+        return (unix_ns(dmjd) - self.start_ns + duration_ns // 2) // duration_ns
 
-    @property
+    @cached_property
     def start_ns(self) -> int:
         """When integration 0 began. A file that does not say began with its first row."""
         header = self.table.header

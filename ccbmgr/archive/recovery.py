@@ -16,6 +16,7 @@ from ccbmgr.base.errors import CcbError, FileError, cause_of
 from ccbmgr.base.times import from_dmjd
 from ccbmgr.fits import checksum, stream
 from ccbmgr.fits.header import Header
+from ccbmgr.fits.reading import GZIP_MARK
 from ccbmgr.instrument.plan import End
 
 log = logging.getLogger(__name__)
@@ -28,14 +29,17 @@ class Outcome(StrEnum):
     FINISHED = "already finished"
     BEING_WRITTEN = "being written"
     NOT_OURS = "not written by ccbmgr"
+    COMPRESSED = "compressed, so left alone"
 
 
 def recover(path: Path) -> Outcome:
     """Seal `path` with the rows that were committed. A file that needs nothing is not touched."""
     try:
-        if not _is_ours(path):
-            return Outcome.NOT_OURS
         with path.open("rb") as file:  # read-only first, since an archive may be
+            if file.read(len(GZIP_MARK)) == GZIP_MARK:
+                return Outcome.COMPRESSED
+            if not _is_ours(path):
+                return Outcome.NOT_OURS
             if not _is_open(_last_table(file.fileno())[1]):
                 return Outcome.FINISHED
         fd = disk.open_locked(path)

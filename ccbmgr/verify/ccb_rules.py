@@ -1,5 +1,6 @@
 """The CCB's rules that hold the rows to the header."""
 
+from ccbmgr.archive import gbt
 from ccbmgr.archive.ccb_format import RUNNING, SETUP_KEYWORDS, cal_a_from, setup_from
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.archive.kinds import scheduled_start
@@ -73,6 +74,8 @@ def _check_rows(reader: CcbReader, setup: Setup) -> Findings:
     if not legal or reader.phases != setup.phases:
         return  # that has been reported, and without them the rows mean nothing
     marker, start_ns = reader.layout.overflow_value, reader.start_ns
+    # No specification that we could read says what another writer's `archive` layout puts there.
+    also = marker if gbt.is_ours(reader.file.primary.get("GBTMCVER")) else OVERFLOW
     off_step = f"is not a whole number of {setup.duration_s:g} s steps from the scan's start"
     tally, judge = Tally("DATA"), FileJudge(view, start_ns)
     spanned = 0
@@ -86,7 +89,7 @@ def _check_rows(reader: CcbReader, setup: Setup) -> Findings:
             tally.add(Rule.CCB_CAL, column, "does not follow the cal cycle in the header", wrong)
         values, flagged = rows.data.data, rows.overflow
         for problem, wrong in (
-            (f"is T where DATA is not {marker}", flagged & (values != marker)),
+            (f"is T where DATA is not {marker}", flagged & (values != marker) & (values != also)),
             ("is F where DATA holds the overflow marker", ~flagged & (values == OVERFLOW)),
         ):
             tally.add(Rule.CCB_OVERFLOW, "OVRFLOW", problem, wrong.any(axis=(1, 2)))

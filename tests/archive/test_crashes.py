@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import gzip
 import itertools
 import os
 import shutil
@@ -192,6 +193,7 @@ def test_a_partial_copy_of_a_live_file_keeps_its_whole_rows(killed):
 def test_recovery_leaves_other_files_alone(tmp_path):
     finished = write_scan(tmp_path)
     other_devices.dcr().writeto(tmp_path / "dcr.fits")
+    (tmp_path / "packed.fits.gz").write_bytes(gzip.compress(finished.read_bytes()))
     (tmp_path / "notes.fits").write_text("not FITS")
     with fits.open(finished) as hdus:
         hdus[0].header["OBJECT"] = "edited by its owner"
@@ -200,6 +202,7 @@ def test_recovery_leaves_other_files_alone(tmp_path):
         (finished, Outcome.FINISHED),
         (tmp_path / "edited.fits", Outcome.FINISHED),
         (tmp_path / "dcr.fits", Outcome.NOT_OURS),
+        (tmp_path / "packed.fits.gz", Outcome.COMPRESSED),
         (tmp_path / "notes.fits", Outcome.NOT_OURS),
     ]:
         before = path.read_bytes(), path.stat().st_mtime_ns

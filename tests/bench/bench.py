@@ -193,9 +193,9 @@ def measure_readers():
     results = []
     with full_site(flat_out=True) as site:
         path = whole(site.scan(scanLength=1000, **SCAN))["path"]
-        for command in ("inspect", "verify", "plot"):
+        for command in ("inspect", "verify", "plot", "plot --noise"):
             began = time.perf_counter()
-            reader = site.spawn(command, path, stdout=subprocess.DEVNULL)
+            reader = site.spawn(*command.split(), path, stdout=subprocess.DEVNULL)
             _, exit_status, usage = os.wait4(reader.pid, 0)
             assert exit_status == 0
             used, took = usage.ru_maxrss * 1024 / 1e6, time.perf_counter() - began

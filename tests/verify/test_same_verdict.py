@@ -15,6 +15,7 @@ from ccbmgr.fits.reading import open_fits
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.instrument.troubles import Trouble
 from ccbmgr.verify.checker import verify_file
+from tests.support import other_devices
 from tests.support.scans import CAL, KA_PORTS, make_plan, open_scan, write_scan
 from tests.support.sky import sky_batch
 from tests.support.tools import fitsverify
@@ -129,3 +130,11 @@ def test_a_header_may_keep_no_record_but_not_a_false_one(tmp_path, cards, said):
         hdus.writeto(tmp_path / "edited.fits", checksum=True)
     findings = verify_file(tmp_path / "edited.fits").findings
     assert [(f.rule, said in f.text) for f in findings] == [("ccb-troubles", True)] * bool(said)
+
+
+@pytest.mark.parametrize(("value", "rules"), [(0, []), (2**32 - 1, []), (7, ["ccb-overflow"])])
+def test_another_writer_may_mark_an_overflow_either_way(tmp_path, value, rules):
+    hdus = other_devices.later_ccb()
+    hdus["DATA"].data["OVRFLOW"][3, 0, 0], hdus["DATA"].data["DATA"][3, 0, 0] = True, value
+    hdus.writeto(tmp_path / "theirs.fits")
+    assert [finding.rule for finding in verify_file(tmp_path / "theirs.fits").findings] == rules
