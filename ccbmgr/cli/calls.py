@@ -34,6 +34,39 @@ abort = _status_command("abort", "abort", "End the scan at once, keeping what ha
 
 
 @click.command()
+@json_option
+@with_client
+def sensors(client: Client, as_json: bool) -> None:
+    """Show the server's monitor points."""
+    points = client.get_sensors()
+    rows = [
+        (name, point["value"], point["unit"], show.sensor_status(point), point["time"])
+        for name, point in points.items()
+    ]
+    if as_json:
+        echo_json(points)
+    elif rows:
+        click.echo(show.table([("Point", "Value", "Unit", "Status", "Time (UTC)"), *rows], [1]))
+    else:
+        click.echo("No readings yet")
+
+
+@click.command()
+@json_option
+@with_client
+def scans(client: Client, as_json: bool) -> None:
+    """List the latest scans that have ended, oldest first."""
+    ended = client.get_scans()
+    facts = ("number", "start", "project", "source", "rows", "missing", "end")
+    headings = ("Scan", "Start (UTC)", "Project", "Source", "Rows", "Missing", "End", "Troubles")
+    rows = [(*map(scan.get, facts), "; ".join(show.troubles_of(scan))) for scan in ended]
+    if as_json:
+        echo_json(ended)
+    else:
+        click.echo(show.table([headings, *rows], right=(0, 4, 5)) if rows else "No scan yet")
+
+
+@click.command()
 @click.argument("name", required=False)
 @click.option("--describe", is_flag=True, help="Add each parameter's meaning and legal values.")
 @json_option
@@ -61,7 +94,7 @@ def get(client: Client, name: str | None, describe: bool, as_json: bool) -> None
 def set_(client: Client, assignments: tuple[str, ...], as_json: bool) -> None:
     """Set parameters: all of them, or none.
 
-    For example: ccbmgr set source=3C286 tint=0.02 ports=9,10. `ccbmgr get --describe` lists them.
+    For example: ccbmgr set source=3C286 tint=20ms ports=9-12. `ccbmgr get --describe` lists them.
     """
     requested = parse_assignments(assignments)
     before = client.get_param()

@@ -1,6 +1,7 @@
 """Plain text for the terminal. Whatever came from a user, a file or a peer is made printable."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import click
 
@@ -48,15 +49,37 @@ def describe_scan(scan: ScanStatus) -> str:
     end = f" {scan['end']}" if "end" in scan else ""
     reason = f" ({scan['reason']})" if scan.get("reason") else ""
     rows = f"{scan['rows']} of {scan['expected']} rows, {scan['missing']} missing"
-    troubles = "".join(
-        f"; {trouble_name(message_id)}" + (f" on {name_ports(ports)}" if ports else "")
+    return printable("; ".join([f"{scan['number']}{end}: {rows}{reason}", *troubles_of(scan)]))
+
+
+def troubles_of(scan: ScanStatus) -> list[str]:
+    return [
+        trouble_name(message_id) + (f" on {name_ports(ports)}" if ports else "")
         for message_id, ports in scan.get("troubles", {}).items()
-    )
-    return printable(f"{scan['number']}{end}: {rows}{reason}{troubles}")
+    ]
+
+
+def started_by(scan: ScanStatus) -> str:
+    return f", started by {scan['started_by']}" if "started_by" in scan else ""
+
+
+def describe_following(status: Status) -> str | None:
+    if not (following := status.get("following")):
+        return None
+    state = following["state"] if following["reachable"] else "NOT REACHABLE"
+    return printable(f"Following {following['coordinator']}: {state}")
+
+
+def sensor_status(sensor: Mapping[str, Any]) -> str:
+    return str(sensor["status"]) + (": stale" if sensor["stale"] else "")
 
 
 def trouble_name(message_id: str) -> str:
-    return message_id.removeprefix("data.").replace("_", " ")
+    return (
+        message_id.removeprefix("data.").replace("_", " ")
+        if message_id.startswith("data.")
+        else message_id
+    )
 
 
 def cautions(status: Status) -> list[str]:
@@ -80,10 +103,11 @@ def echo_status(status: Status) -> None:
     click.echo(
         f"{printable(status['device'])}  {status['state']}  {level}{bracketed_cautions(status)}"
     )
+    if following := describe_following(status):
+        click.echo(following)
     for title, scan in (("Scan", status["scan"]), ("Last scan", status["last_scan"])):
         if scan:
             click.echo(f"{title} {describe_scan(scan)}")
-            click.echo(
-                printable(f"  {scan['source']} at {scan['start']}: {scan['path'] or 'no file'}")
-            )
+            click.echo(printable(f"  {scan['source']} at {scan['start']}{started_by(scan)}"))
+            click.echo(printable(f"  {scan['path'] or 'no file'}"))
     echo_messages(status["messages"])

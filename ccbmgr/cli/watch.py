@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import json
 import signal
 import time
 from typing import Any
@@ -18,13 +19,13 @@ from rich.text import Text
 
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
-from ccbmgr.cli.options import with_client
+from ccbmgr.cli.options import json_option, with_client
 from ccbmgr.control.client import Client, Status
 from ccbmgr.control.mirror import Mirror
 
-REDRAW_S = 0.25
+REDRAW_S, PRINT_EVERY_S, FRESH_S = 0.25, 1.0, 2.0
 LOOKS_AVERAGED = 5
-TREND_POINTS = 24
+TREND_POINTS = 16
 _BARS = "▁▂▃▄▅▆▇█"
 
 
@@ -44,6 +45,16 @@ class Screen:
             self._looks.append(event.data)
             self._looked_at = time.monotonic()
 
+    def as_json(self) -> dict[str, Any]:
+        mirror, fresh = self._mirror, time.monotonic() - self._looked_at < FRESH_S
+        look = self._looks[-1] if self._looks and fresh else None
+        return {
+            "lost": mirror.lost,
+            "status": mirror.status,
+            "sensors": mirror.sensors,
+            "quicklook": look,
+        }
+
     def __rich__(self) -> RenderableType:
         status, lost = self._mirror.status, self._mirror.lost
         banner = [Text(f" MANAGER LOST: {printable(lost)} ", "bold white on red")] if lost else []
@@ -53,6 +64,7 @@ class Screen:
         return Group(
             *banner,
             _headline(status, bool(lost)),
+            *_following(status),
             *_scan_lines(status),
             *_messages(status),
             Rule("Ports, in counts a sample", style="dim", align="left"),
@@ -63,11 +75,13 @@ class Screen:
 
     def _ports(self, status: Status) -> Table:
         table = Table(box=None, pad_edge=False, header_style="dim")
-        for heading in ("Port", "Signal", "Power", "SIG−REF", "SIG−REF trend", "Trouble"):
-            numeric = heading in ("Port", "Power", "SIG−REF")
+        in_kelvin = any("tsys_k" in port for port in status["ports"])
+        figures = ["Power", "SIG−REF", *["Tsys K"] * in_kelvin]
+        for heading in ("Port", "Signal", *figures, "SIG−REF trend", "Trouble"):
+            numeric = heading in ("Port", *figures)
             table.add_column(heading, justify="right" if numeric else "left", no_wrap=True)
         tint = status["scan"]["tint"] if status["scan"] else 0
-        fresh = time.monotonic() - self._looked_at < 2 + tint
+        fresh = time.monotonic() - self._looked_at < FRESH_S + tint
         for port in status["ports"]:
             number = port["port"]
             power, sig_ref = (
@@ -80,6 +94,7 @@ class Screen:
                 Text(printable(port["label"])),
                 f"{power[-1]:.1f}" if power and power[-1] is not None else "-",
                 f"{sig_ref[-1]:+.2f}" if sig_ref and sig_ref[-1] is not None else "-",
+                *[f"{port['tsys_k']:.1f}" if "tsys_k" in port else "-"] * in_kelvin,
                 Text(_trend(sig_ref), "cyan"),
                 Text(words, "bold"),
                 style=show.COLOURS[troubles[0]["level"]] if troubles else "",
@@ -123,14 +138,27 @@ def _headline(status: Status, lost: bool) -> Text:
     )
 
 
+def _following(status: Status) -> list[Text]:
+    words, following = show.describe_following(status), status.get("following")
+    return (
+        [Text(words, "" if following["reachable"] else "bold yellow")]
+        if words and following
+        else []
+    )
+
+
 def _scan_lines(status: Status) -> list[RenderableType]:
-    if scan := status["scan"]:
-        where = f"{scan['project']}, {scan['source']}, from {scan['start']}"
-        bar = ProgressBar(scan["expected"], scan["rows"] + scan["missing"], complete_style="cyan")
-        # The padding ends the bar's line, which the bar itself does not.
-        return [Text(f"Scan {show.describe_scan(scan)}  {printable(where)}"), Padding(bar, 0)]
-    last = status["last_scan"]
-    return [Text(f"Last scan {show.describe_scan(last)}" if last else "No scan yet")]
+    if not (scan := status["scan"] or status["last_scan"]):
+        return [Text("No scan yet")]
+    title = f"{'Scan' if status['scan'] else 'Last scan'} {show.describe_scan(scan)}"
+    where = f"{scan['project']}, {scan['source']}, from {scan['start']}{show.started_by(scan)}"
+    lines: list[RenderableType] = [
+        Text(title, "yellow" if scan.get("troubles") else ""),
+        Text(printable(where), "dim"),
+    ]
+    bar = ProgressBar(scan["expected"], scan["rows"] + scan["missing"], complete_style="cyan")
+    # The padding ends the bar's line, which the bar itself does not.
+    return [*lines, Padding(bar, 0)] if status["scan"] else lines
 
 
 def _messages(status: Status) -> list[Text]:
@@ -159,22 +187,26 @@ def _trend(values: list[float | None]) -> str:
 
 @click.command()
 @click.option("--once", is_flag=True, help="Print one view and exit.")
+@click.option("--follow", is_flag=True, help="Go on until Ctrl-C, even into a pipe or a file.")
+@json_option
 @with_client
-def watch(client: Client, once: bool) -> None:
+def watch(client: Client, once: bool, follow: bool, as_json: bool) -> None:
     """Show the state, ports, sensors and messages, live.
 
     Ctrl-C leaves the view, and does nothing to the scan. If the output is not a terminal, it
-    prints one view.
+    prints one view. With --json, a view is one line, and there is one each second.
     """
     console = Console()
     with contextlib.closing(Mirror(client)) as mirror, contextlib.suppress(KeyboardInterrupt):
         screen = Screen(mirror)
-        if once or not console.is_terminal:
-            _follow_for(screen, 1.0)
-            if mirror.lost:
+        once = once or not (console.is_terminal or follow)
+        while once or as_json or not console.is_terminal:
+            _follow_for(screen, PRINT_EVERY_S)
+            if once and mirror.lost:
                 raise click.ClickException(mirror.lost)
-            console.print(screen)
-            return
+            click.echo(json.dumps(screen.as_json())) if as_json else console.print(screen)
+            if once:
+                return
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # to give the screen back
         with Live(screen, console=console, screen=True, auto_refresh=False) as live:
             while True:

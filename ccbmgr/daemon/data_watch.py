@@ -1,22 +1,31 @@
 """Watching every integration, between scans too, for the quick look and the checks on the data."""
 
+import contextlib
+from pathlib import Path
+
+from ccbmgr.archive.cal_file import CalFile, read_cal_file
+from ccbmgr.base.errors import FileError
+from ccbmgr.base.worker import Worker
 from ccbmgr.daemon.events import Publish
-from ccbmgr.health.catalogue import DATA_NONE
+from ccbmgr.health.catalogue import DATA_NONE, SETUP_CAL_FILE
 from ccbmgr.health.judge import Finding, Judge
 from ccbmgr.health.limits import QualityLimits
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.quality import Quality
 from ccbmgr.health.quicklook import QuickLook
+from ccbmgr.health.tsys import Thermometer
 from ccbmgr.health.view import View
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.integrations import Batch, joined
 from ccbmgr.instrument.plan import ScanPlan
+from ccbmgr.instrument.receivers import Output
 from ccbmgr.instrument.setup import Diode, Setup
 
 LOOK_EVERY_S = 0.09  # just under the driver's nap, which makes ten looks a second
 LOOK_MAX_ROWS = 400  # a backlog is old news, so only its end is shown
 SHORT_CAL_S = 0.4  # a cal step that ends sooner would show only as a stray spike
 STALE_S = 3.0
+TSYS_EVERY_S = 1.0
 
 
 class DataWatch:
@@ -32,6 +41,18 @@ class DataWatch:
         self._unshown: list[Batch] = []
         self._shown_at = self._sky_at = self._arrived_at = 0.0
         self._due_every_s: float | None = None
+        self._cal_file: CalFile | None = None
+        self._thermometer: Thermometer | None = None
+        self._sky: list[float | None] = []  # each port's latest level with no diode on
+        self._tsys_at = 0.0
+        self.tsys_k: dict[int, float] = {}  # by port
+
+    async def read_cal_file(self, path: Path) -> None:
+        with contextlib.closing(Worker("cal file")) as worker:
+            try:
+                self._cal_file = await worker.run(lambda: read_cal_file(path, in_memory=True))
+            except FileError as error:
+                self._messages.post(SETUP_CAL_FILE, f"The cal file cannot be read: {error}")
 
     def arrival(self, now: float) -> None:
         self._arrived_at = now
@@ -57,6 +78,9 @@ class DataWatch:
         silent = now - self._arrived_at > STALE_S + (due_every_s or 0)
         if due_every_s is None or silent:
             self._quality.reset()
+            self._sky = []
+        if now - self._tsys_at >= TSYS_EVERY_S:
+            self._tsys_at, self.tsys_k = now, self._read_tsys()
         silence = "The CCB server is linked but sends no integrations"
         self._messages.keep(DATA_NONE, silence if silent else None)
 
@@ -69,7 +93,7 @@ class DataWatch:
     ) -> list[Finding]:
         if run != self._run:
             view = View.of(*run[1:], self._cal_a)
-            self._run, self._unshown = run, []
+            self._run, self._unshown, self._sky, self._thermometer = run, [], [], None
             self._judge, self._quick_look = Judge(view, self._limits), QuickLook(view)
             self._quality.keep_to(view.ports)
         findings = self._judge.see(batch, start_ns)
@@ -84,7 +108,24 @@ class DataWatch:
             return
         look, of_sky = self._quick_look.of(joined(self._unshown))
         self._unshown = []
-        self._sky_at = now if of_sky else self._sky_at
+        if of_sky:
+            self._sky, self._sky_at = look["power"], now
         if not 0 < now - self._sky_at < SHORT_CAL_S:
             self._shown_at = now
             self._publish("quicklook", look)
+
+    def _read_tsys(self) -> dict[int, float]:
+        if not (self._cal_file and self._run and self._sky):
+            return {}
+        if self._thermometer is None:
+            self._thermometer = Thermometer(self._run[2], self._cal_a, self._tcal_k)
+        troubled = self._quality.ports()
+        found = self._thermometer.read(self._sky, self._judge.cal.steps)
+        return {port: tsys_k for port, tsys_k in found.items() if port not in troubled}
+
+    def _tcal_k(self, receiver: str, output: Output) -> float | None:
+        file = self._cal_file
+        if file is None or file.receiver.upper() not in ("", receiver.upper()):
+            return None
+        band_hz = output.center_ghz * 1e9, output.bandwidth_ghz * 1e9
+        return file.tcal_k(output.feed, output.polarization, *band_hz)

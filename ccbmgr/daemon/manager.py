@@ -80,6 +80,7 @@ class Manager:
     def status(self) -> dict[str, Any]:
         account, ended = self.machine.account, self.ledger.ended
         ports = account.plan.ports if account else self.planner.ports
+        tsys_k = self.data_watch.tsys_k
         return {
             "device": self._config.device,
             "state": self.machine.state,
@@ -89,7 +90,11 @@ class Manager:
             "last_scan": ended[-1] if ended else None,
             "simulated": self._link.simulated,
             "selftest": (account.plan.setup if account else self.planner.parameters).selftest,
-            "ports": [{"port": port.number, "label": port.label} for port in ports],
+            "ports": [
+                {"port": port.number, "label": port.label}
+                | ({"tsys_k": tsys_k[port.number]} if port.number in tsys_k else {})
+                for port in ports
+            ],
             "counters": {
                 "received": self._received,
                 **self.ledger.counters(),

@@ -20,6 +20,10 @@ class Quality:
             self._seen.setdefault(kind, {}).update((p, (words, now)) for p, words in seen.items())
         self._keep({kind: _since(seen, now - CLEAR_AFTER_S) for kind, seen in self._seen.items()})
 
+    def ports(self) -> set[int]:
+        """Those that a message stands against."""
+        return {port for seen in self._seen.values() for port in seen}
+
     def keep_to(self, ports: Iterable[int]) -> None:
         """Forget the ports that are no longer judged."""
         kept = {WHOLE_ROW, *ports}

@@ -43,7 +43,7 @@ class DaemonCollector(Collector):
             return
         for family, described in ((CounterMetricFamily, COUNTERS), (GaugeMetricFamily, GAUGES)):
             for key, (name, text) in described.items():
-                yield family(f"ccbmgr_{name}", text, status["counters"][key])
+                yield family(f"ccbmgr_{name}", text, status["counters"].get(key, 0))
         yield GaugeMetricFamily("ccbmgr_status", _SEVERITY_HELP, _SEVERITY[status["status"]])
 
         states = GaugeMetricFamily("ccbmgr_state", "1 for the present state.", labels=["state"])
@@ -56,3 +56,12 @@ class DaemonCollector(Collector):
             if sensor["value"] is not None and not sensor["stale"]:
                 values.add_metric([name, sensor["unit"]], sensor["value"])
         yield from (states, values, severities)
+
+        tsys = GaugeMetricFamily("ccbmgr_tsys_kelvin", "A port's Tsys.", labels=["port"])
+        for port in status["ports"]:
+            if "tsys_k" in port:
+                tsys.add_metric([str(port["port"])], port["tsys_k"])
+        yield tsys
+        if following := status.get("following"):
+            text = "1 if the scan coordinator can be reached."
+            yield GaugeMetricFamily("ccbmgr_coordinator_up", text, following["reachable"])

@@ -1,14 +1,16 @@
 import json
+import signal
 import sys
 from pathlib import Path
 
 import pytest
 
+from ccbmgr.base.times import from_iso
 from ccbmgr.cli.main import MODULES
 from ccbmgr.instrument.setup import Setup
 from tests.support.scans import make_plan, write_scan
 from tests.support.site import free_port
-from tests.support.tools import REPO, run
+from tests.support.tools import REPO, run, wait_until
 
 
 @pytest.fixture
@@ -127,12 +129,51 @@ def test_watch_shows_ports_sensors_and_messages_with_text_as_text(rig, ask, monk
     rig.wait_message("data.no_signal")
     screen = words(ask("watch").stdout)
     assert screen[0].startswith("CCB26_40 Running Error SIMULATED")
-    assert "[bold]x[/bold] :star:" in screen[1]
+    assert "[bold]x[/bold] :star:" in screen[2]
     assert any(
         line.startswith("10 feed 1 R 34.75 GHz 3.0") and "no signal" in line for line in screen
     )
     assert any(line.startswith("Error") and "No signal on port 10" in line for line in screen)
     assert any("supply_5v 5.0" in line for line in screen)
+
+
+def test_watch_as_json(rig, ask):
+    view = json.loads(ask("watch", "--json").stdout)
+    assert (view["lost"], view["status"]["state"]) == (None, "Ready")
+    assert view["sensors"]["pps_ok"]["value"] == 1
+
+
+def test_watch_can_feed_a_pipe_until_ctrl_c(site):
+    site.start()
+    watch = site.spawn("watch", "--url", site.url, "--json", "--follow")
+    wait_until(lambda: json.loads(watch.stdout.readline())["quicklook"])
+    site.kill_daemon()
+    wait_until(lambda: json.loads(watch.stdout.readline())["lost"])
+    watch.send_signal(signal.SIGINT)
+    assert watch.wait(30) == 0
+
+
+def test_sensors_and_recent_scans(rig, ask):
+    assert ask("scans").stdout == "No scan yet\n"
+    rig.inject("dead=9", "drop=1@3", "monitor=temp_master:60")
+    scan = rig.scan(selftest=False, source="M87")
+    assert words(ask("scans").stdout)[1] == (
+        f"1 {scan['start']} JUNK M87 49 1 complete "
+        + "; ".join({"data.no_signal": "no signal on port 9"}.get(n, n) for n in scan["troubles"])
+    )
+    assert json.loads(ask("scans", "--json").stdout) == [scan]
+    rig.wait_message("sensor.temp_master")
+    assert words(ask("sensors").stdout)[1].startswith("temp_master 60 degC Warning 2")
+    assert json.loads(ask("sensors", "--json").stdout).keys() == rig.client.get_sensors().keys()
+
+
+def test_a_scan_as_people_type_it(rig, ask):
+    typed = ["ports=9-12", "tint=20ms", "scanLength=2min", "--start", "+30", "--no-wait", "--json"]
+    before_s = rig.clock.now()
+    scan = json.loads(ask("scan", *typed).stdout)
+    assert (scan["expected"], rig.client.get_param("ports")) == (6000, [9, 10, 11, 12])
+    assert before_s + 30 <= from_iso(scan["start"]) <= rig.clock.now() + 31
+    assert f"started by {scan['started_by']}" in ask("status").stdout
 
 
 def test_check_config_prints_the_ports():

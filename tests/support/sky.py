@@ -1,7 +1,9 @@
 """Healthy Ka-band data, made from the receiver's description and not by the simulator."""
 
 import numpy as np
+from astropy.io import fits
 
+from tests.support.other_devices import cal_table
 from tests.support.scans import make_batch
 
 FEED_DIODE = {1: "YR", 2: "XL"}
@@ -60,3 +62,11 @@ def rough_hour(seconds, seed):
         flicker = sum(3 * wandering(random, seconds, 0.05 * 4**octave) for octave in range(5))
         feeds[feed] = weather + np.where(nodding, nod, source) + flicker
     return feeds, 1 + 0.03 * wandering(random, seconds, 60)
+
+
+def simulator_s_cal():
+    """A cal file that is flat over each band, at the Ka diodes' published temperatures."""
+    edges = np.repeat([26, 29.5, 33, 36.5, 40], 2)[1:-1] + [0, -1e-4] * 4
+    kelvin = {(1, "R"): (8.76, 13.49, 11.05, 10.61), (2, "L"): (8.31, 13.85, 12.29, 11.52)}
+    tables = [cal_table(*feed, "2010-12-01", edges, np.repeat(k, 2)) for feed, k in kelvin.items()]
+    return fits.HDUList([fits.PrimaryHDU(), *tables])

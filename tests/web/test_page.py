@@ -8,6 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.browser import open_browser
 from tests.support.site import free_port
+from tests.support.sky import simulator_s_cal
 from tests.support.tools import wait_until
 
 HOSTILE = "<script>x</script>"
@@ -17,7 +18,8 @@ HOSTILE = "<script>x</script>"
 def page(site):
     """The page's address, for a daemon that comes back on the same port."""
     site.requests = f"tcp://127.0.0.1:{free_port()}"
-    site.start()
+    simulator_s_cal().writeto(site.folder / "cal.fits")
+    site.start("cal_file = 'cal.fits'")
     site.web = site.spawn("web", "--config", site.config, "--port", 0)
     return site.first_line(site.web)
 
@@ -53,9 +55,13 @@ def test_the_page_in_a_browser(site, page):
         wait_until(lambda: text("#state") == "Ready" and not lost())
         assert text(".port h3").strip() == "J9 feed 1 R 38.25 GHz"
 
-        site.start_scan(selftest=False, scanLength=600, source=HOSTILE)
+        site.start_scan(selftest=False, scanLength=600, source=HOSTILE, XL_on_integs=3)
         wait_until(lambda: text("#state") == "Running")
         assert text("#source") == HOSTILE
+        assert f"started by {site.client.get_status()['scan']['started_by']}" in text(
+            "#scan-detail"
+        )
+        wait_until(lambda: text(".port .tsys").startswith("Tsys 6"))
         for series in ("power", "sig_ref"):
             before = trace(series)
             wait_until(lambda series=series, before=before: trace(series) > before + 5)
@@ -64,6 +70,7 @@ def test_the_page_in_a_browser(site, page):
         site.tell_sim("dead=10")
         site.tell_sim("monitor=<i>a</i>:nan")
         wait_until(lambda: text('[data-port="10"] .trouble') == "no signal")
+        wait_until(lambda: "no signal on J10" in text("#scan-troubles"))
         wait_until(
             lambda: "<i>a</i> reads nan" in text("#messages") and "<i>a</i>" in text("#sensors")
         )
@@ -71,8 +78,10 @@ def test_the_page_in_a_browser(site, page):
         site.kill_daemon()
         wait_until(lost)
         assert "Lost the manager" in text("#lost")
-        site.start_daemon()
-        wait_until(lambda: not lost() and "recovered" in text("#scans"))
+        site.start_daemon("Running")
+        wait_until(lambda: not lost() and "scan.resumed" in text("#scan-troubles"))
+        site.client.stop()
+        wait_until(lambda: "stopped; no signal on J10; sensor.<i>a</i>" in text("#scans"))
         assert HOSTILE in text("#scans")
         assert not browser.find_elements("css selector", "body script, body i")
         assert [line for line in browser.get_log("browser") if line["level"] == "SEVERE"] == []
@@ -97,6 +106,11 @@ def test_metrics(site, page):
     assert now["ccbmgr_commit_seconds",] > 0
     assert now["ccbmgr_buffer_integrations",] == now["ccbmgr_reconnects_total",] == 0
     assert now["ccbmgr_sensor", "supply_5v", "V"] == pytest.approx(5, abs=0.1)
+
+    site.start_scan(selftest=False, scanLength=600, YR_on_integs=3)
+    assert wait_until(lambda: samples().get(("ccbmgr_tsys_kelvin", "16"))) == pytest.approx(
+        65.5, 0.03
+    )
 
     for path, options in [("state", {"data": b"{}"}), ("static/%2e%2e/server.py", {})]:
         with pytest.raises(urllib.error.HTTPError):

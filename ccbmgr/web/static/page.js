@@ -7,7 +7,7 @@ const SCANS_SHOWN = 8;
 const END_LEVELS = { complete: "clear", fault: "Fault", aborted: "Warning", recovered: "Warning" };
 
 const byId = (id) => document.getElementById(id);
-const troubleName = (id) => id.replace("data.", "").replace("_", " ");
+const troubleName = (id) => (id.startsWith("data.") ? id.slice(5).replace("_", " ") : id);
 const now = () => performance.now() / 1000;
 
 let looks = []; // quick looks, oldest first, each with the time `at` which it came
@@ -65,6 +65,11 @@ function showHeader(status) {
   byId("status").textContent = byId("status").dataset.level = status.status;
   const cautions = [status.simulated && "SIMULATED", status.selftest && "TEST PATTERN"];
   byId("cautions").textContent = cautions.filter(Boolean).join(" · ");
+  const { following } = status;
+  byId("following").textContent = !following
+    ? ""
+    : `Following ${following.coordinator}: ${following.reachable ? following.state : "not reachable"}`;
+  byId("following").dataset.level = following?.reachable === false ? "Warning" : "";
 }
 
 function showScan(status) {
@@ -80,7 +85,9 @@ function showScan(status) {
   byId("scan-detail").textContent = !scan
     ? ""
     : `${scan.project} · from ${scan.start.replace("T", " ")} UTC · ` +
-      `${scan.rows} of ${scan.expected} rows · ${scan.missing} missing · ${file}`;
+      `${scan.rows} of ${scan.expected} rows · ${scan.missing} missing · ${file}` +
+      (scan.started_by ? ` · started by ${scan.started_by}` : "");
+  byId("scan-troubles").textContent = status.scan ? describeTroubles(scan).join("; ") : "";
   byId("scan-detail").title = scan?.path ?? "";
   byId("progress").value = status.scan ? (scan.rows + scan.missing) / scan.expected : 0;
 }
@@ -96,14 +103,17 @@ function showMessages(messages) {
 }
 
 function showPorts({ ports, messages }) {
-  fill("ports", ports, ({ port, label }) => {
+  const labels = ports.map(({ port, label }) => ({ port, label }));
+  fill("ports", labels, ({ port, label }) => {
     const card = byId("port").content.firstElementChild.cloneNode(true);
     card.dataset.port = port;
     card.querySelector(".jack").textContent = `J${port}`;
     card.querySelector(".label").textContent = label;
     return card;
   });
-  for (const card of byId("ports").children) {
+  for (const [at, card] of [...byId("ports").children].entries()) {
+    const { tsys_k } = ports[at];
+    card.querySelector(".tsys").textContent = tsys_k ? `Tsys ${tsys_k.toFixed(1)} K` : "";
     const worst = messages.find(({ ports }) => ports?.includes(Number(card.dataset.port)));
     card.dataset.level = worst?.level ?? "";
     card.querySelector(".trouble").textContent = worst ? troubleName(worst.id) : "";
@@ -121,9 +131,10 @@ function showSensors(sensors) {
   );
 }
 
-function describeEnd({ end, reason, troubles = {} }) {
-  const seen = Object.entries(troubles).map(([id, ports]) => `${troubleName(id)} on J${ports.join(", J")}`);
-  return [end, reason, ...seen].filter(Boolean).join("; ");
+function describeTroubles({ troubles = {} }) {
+  return Object.entries(troubles).map(
+    ([id, ports]) => troubleName(id) + (ports.length ? ` on J${ports.join(", J")}` : ""),
+  );
 }
 
 function showScans(scans) {
@@ -133,9 +144,10 @@ function showScans(scans) {
       [scan.start.replace("T", " "), { title: scan.path }],
       [scan.project],
       [scan.source],
+      [scan.started_by ?? "", { className: "quiet" }],
       [scan.rows, { className: "number" }],
       [scan.missing, { className: "number", level: scan.missing && "Warning" }],
-      [describeEnd(scan), { level: scan.troubles && scan.end !== "fault" ? "Warning" : END_LEVELS[scan.end] }],
+      [[scan.end, scan.reason, ...describeTroubles(scan)].filter(Boolean).join("; "), { level: scan.troubles && scan.end !== "fault" ? "Warning" : END_LEVELS[scan.end] }],
     ),
   );
 }
