@@ -1,0 +1,167 @@
+"""Keeping the scan coordinator in sight: finding it, hearing it, and reading its snapshots.
+
+A publication can be missed, or can come before the snapshot has its value. So a publication only
+prompts a reading, and more follow at growing intervals, down to one a second.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import Iterable, Mapping
+from typing import Protocol
+
+import zmq
+import zmq.asyncio
+
+from ccbmgr.base.text import quoted
+from ccbmgr.ygor.directory import RETRY_S, Directory
+from ccbmgr.ygor.endpoints import is_tcp_url
+from ccbmgr.ygor.messages import YgorError, decode_value
+from ccbmgr.ygor.publisher import NO_KEY
+from ccbmgr.ygor.scans import COORDINATOR, PARAMETERS, STATES
+from ccbmgr.ygor.sockets import Pace, Reader, connect, new_context, wait_for
+
+FIRST_POLL_S = 0.05
+POLL_S = 1.0
+SETTLE_S = 0.005  # for the rest of a burst of publications
+_KEYS = {name: f"{COORDINATOR}:P:{name}".encode() for name in PARAMETERS}
+_GLANCE = ("state", "startTime")  # all that is read while nothing happens
+
+Values = dict[str, object]
+
+
+class Observer(Protocol):
+    def heard(self, state: str) -> None: ...
+    def saw(self, state: str, values: Mapping[str, object]) -> None: ...
+    def lost(self, problem: str) -> None: ...
+
+
+class Coordinator:
+    """`close` must follow."""
+
+    def __init__(self, directory: Directory, observer: Observer) -> None:
+        self._directory, self._observer = directory, observer
+        self._context = new_context()
+        self._news = directory.news_of(COORDINATOR)
+        self._stirred = asyncio.Event()
+
+    def close(self) -> None:
+        self._context.destroy()
+
+    async def run(self) -> None:
+        pace = Pace(burst=6, per_s=2)
+        urls: tuple[str, str] | None = None
+        while True:
+            await pace.step()
+            problem = ""
+            try:
+                urls = await self._find()
+            except YgorError as error:
+                problem = f"the directory at {self._directory.endpoints.request} {error}"
+            if urls:  # with the directory down, it may still be where it was
+                try:
+                    await self._watch(*urls)
+                except* YgorError as errors:
+                    ours = f"the coordinator at {urls[1]} {errors.exceptions[0]}"
+                    problem = f"{ours}, and {problem}" if problem else ours
+            self._observer.lost(problem)
+            await wait_for(self._news, RETRY_S)
+
+    async def _find(self) -> tuple[str, str]:
+        self._news.clear()
+        service = await self._directory.look_up(COORDINATOR)
+        urls = [listed[0] for listed in (service.publish, service.snapshot) if listed]
+        if len(urls) < 2 or "NOT FOUND!" in urls:
+            raise YgorError("does not list the coordinator")
+        if odd := [url for url in urls if not is_tcp_url(url)]:
+            raise YgorError(f"lists the coordinator at {quoted(odd[0])}")
+        return urls[0], urls[1]
+
+    async def _watch(self, publish_url: str, snapshot_url: str) -> None:
+        """It ends only in a YgorError."""
+        with (
+            connect(self._context, zmq.SUB, publish_url) as values,
+            connect(self._context, zmq.REQ, snapshot_url) as snapshots,
+            values.get_monitor_socket(zmq.EVENT_DISCONNECTED) as breaks,
+        ):
+            for key in _KEYS.values():
+                values.subscribe(key)
+            try:
+                async with asyncio.TaskGroup() as group:
+                    group.create_task(self._listen(Reader(values)))
+                    group.create_task(self._poll(Reader(snapshots)))
+                    group.create_task(self._notice_move((publish_url, snapshot_url)))
+                    # ZeroMQ would hide a restart, and never connects again after too large a frame.
+                    await breaks.poll()
+                    raise YgorError("closed the connection, or sent too large a message")
+            finally:
+                values.disable_monitor()
+
+    async def _notice_move(self, urls: tuple[str, str]) -> None:
+        pace = Pace(burst=4, per_s=1)
+        while True:
+            await self._news.wait()
+            await pace.step()
+            found = urls
+            with contextlib.suppress(YgorError):  # a directory that has restarted knows nobody yet
+                found = await self._find()
+            if found != urls:
+                self._news.set()
+                raise YgorError("has restarted")
+
+    async def _listen(self, values: Reader) -> None:
+        while True:
+            key, *payloads = await values.receive()
+            if key == _KEYS["state"]:
+                self._observer.heard(str(_newest(payloads)))
+            if key in _KEYS.values():
+                self._stirred.set()
+
+    async def _poll(self, snapshots: Reader) -> None:
+        pace = Pace(burst=20, per_s=10)
+        known: Values = {}
+        wait_s = FIRST_POLL_S
+        while True:
+            await pace.step()
+            self._stirred.clear()
+            quiet = wait_s == POLL_S and known["state"] != "Committed"
+            latest = known | await self._read(snapshots, _GLANCE if quiet else PARAMETERS)
+            if not _same(latest, known):
+                known, wait_s = await self._read_until_steady(snapshots, latest, pace), FIRST_POLL_S
+            if (state := known["state"]) not in STATES:
+                raise YgorError("gives no state" if state is None else f"is in {quoted(state)}")
+            self._observer.saw(str(state), known)
+            stirred = await wait_for(self._stirred, wait_s)
+            wait_s = FIRST_POLL_S if stirred else min(2 * wait_s, POLL_S)
+
+    async def _read_until_steady(self, snapshots: Reader, latest: Values, pace: Pace) -> Values:
+        """Keys are read one by one, so only two readings that agree are of one moment."""
+        give_up_at = asyncio.get_running_loop().time() + self._directory.timeout_s
+        while True:
+            await asyncio.sleep(SETTLE_S)
+            before, latest = latest, await self._read(snapshots, PARAMETERS)
+            if _same(before, latest):
+                return latest
+            if asyncio.get_running_loop().time() > give_up_at:
+                raise YgorError("keeps changing its values")
+            await pace.step()
+
+    async def _read(self, snapshots: Reader, names: Iterable[str]) -> Values:
+        values: Values = {}
+        for name in names:
+            key, *kept = await snapshots.ask(_KEYS[name], self._directory.timeout_s)
+            if key not in (_KEYS[name], NO_KEY):
+                raise YgorError(f"answered {quoted(key)} when asked for {name}")
+            values[name] = _newest(kept)
+        return values
+
+
+def _same(one: Values, other: Values) -> bool:
+    return repr(one) == repr(other)  # as text, a NaN equals itself
+
+
+def _newest(payloads: list[bytes]) -> object:
+    """None for a value that is absent or unreadable. What that means depends on the parameter."""
+    try:
+        return decode_value(payloads[-1]) if payloads else None
+    except YgorError:
+        return None

@@ -1,0 +1,99 @@
+"""ZeroMQ sockets that bound what a peer can cost us: in size, in frames, and in time."""
+
+import asyncio
+from typing import Any
+
+import zmq
+import zmq.asyncio
+
+from ccbmgr.base.errors import ConfigError
+from ccbmgr.control.endpoints import is_ipv6
+from ccbmgr.ygor.messages import YgorError
+
+MAX_FRAME_BYTES = 64 * 1024  # past it, ZeroMQ drops the connection
+MAX_FRAMES = 128
+QUEUED_MESSAGES = 200  # for each peer, each way
+FRAMES_PER_S = 1000
+
+
+def new_context() -> zmq.asyncio.Context:
+    """Each peer gets its own, since a slow look-up of a host's name stops a context's traffic."""
+    context = zmq.asyncio.Context()
+    context.linger = 0
+    context.maxmsgsize = MAX_FRAME_BYTES
+    context.rcvhwm = context.sndhwm = QUEUED_MESSAGES
+    return context
+
+
+def connect(context: zmq.asyncio.Context, kind: int, url: str) -> zmq.asyncio.Socket:
+    socket = context.socket(kind)
+    socket.ipv6 = is_ipv6(url)
+    try:
+        socket.connect(url)
+    except zmq.ZMQError as error:
+        socket.close()
+        raise YgorError(f"cannot be reached at {url}: {error.strerror}") from None
+    return socket
+
+
+def bind(socket: Any, url: str) -> str:
+    """Returns the URL with the port that it got."""
+    socket.ipv6 = is_ipv6(url)
+    try:
+        socket.bind(url)
+    except zmq.ZMQError as error:
+        raise ConfigError(f"cannot listen on {url}: {zmq.strerror(error.errno or 0)}") from None
+    return str(socket.last_endpoint.decode())
+
+
+class Pace:
+    """Lets a burst of steps through, and then holds them to a steady rate."""
+
+    def __init__(self, burst: int, per_s: float) -> None:
+        self._credit_s, self._step_s = burst / per_s, 1 / per_s
+        self._paid_until = 0.0
+
+    async def step(self) -> None:
+        now = asyncio.get_running_loop().time()
+        self._paid_until = max(self._paid_until, now) + self._step_s
+        if self._paid_until - now > self._credit_s:
+            await asyncio.sleep(self._paid_until - now - self._credit_s / 2)
+
+
+class Reader:
+    """Reads one socket, no faster than FRAMES_PER_S, so that a flood starves nothing else."""
+
+    def __init__(self, socket: zmq.asyncio.Socket) -> None:
+        self.socket = socket
+        self._pace = Pace(FRAMES_PER_S // 5, FRAMES_PER_S)
+
+    async def receive(self) -> list[bytes]:
+        """The next message. Past MAX_FRAMES its frames are thrown away, and one more is kept."""
+        frames: list[bytes] = []
+        while not frames or self.socket.rcvmore:
+            await self._pace.step()
+            frames[MAX_FRAMES:] = [await self.socket.recv()]
+        return frames
+
+    async def ask(self, request: bytes, timeout_s: float) -> list[bytes]:
+        """The reply on a REQ socket, which is of no more use after a YgorError."""
+        try:
+            async with asyncio.timeout(timeout_s):
+                await self.socket.send(request)
+                reply = await self.receive()
+        except TimeoutError:
+            raise YgorError(f"gave no answer in {timeout_s:g} s") from None
+        if len(reply) > MAX_FRAMES:
+            raise YgorError(f"sent a message of more than {MAX_FRAMES} frames")
+        return reply
+
+
+async def wait_for(event: asyncio.Event, timeout_s: float) -> bool:
+    """Whether `event` came in time. It is cleared."""
+    try:
+        async with asyncio.timeout(timeout_s):
+            await event.wait()
+    except TimeoutError:
+        return False
+    event.clear()
+    return True

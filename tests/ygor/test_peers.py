@@ -1,0 +1,248 @@
+"""Our sockets, against bare ones that misbehave."""
+
+import asyncio
+import contextlib
+import ipaddress
+import itertools
+import threading
+import time
+
+import pytest
+import zmq
+
+from ccbmgr.control.access import Access
+from ccbmgr.ygor.coordinator import Coordinator
+from ccbmgr.ygor.directory import Directory
+from ccbmgr.ygor.endpoints import Endpoints
+from ccbmgr.ygor.messages import Service, encode_parameter
+from ccbmgr.ygor.publisher import Publisher
+from ccbmgr.ygor.sockets import FRAMES_PER_S, MAX_FRAME_BYTES, MAX_FRAMES
+from tests.support.tools import wait_until
+from tests.support.ygor import KEY, answering, ask, bare_socket, field, listing
+
+
+@contextlib.contextmanager
+def running(*jobs, close):
+    """Runs coroutines in another thread. The test fails if one of them raises."""
+    loop = asyncio.new_event_loop()
+
+    async def run():
+        async with asyncio.TaskGroup() as group:
+            for job in jobs:
+                group.create_task(job)
+
+    task = loop.create_task(run())
+    thread = threading.Thread(target=loop.run_until_complete, args=[asyncio.wait([task])])
+    thread.start()
+    try:
+        yield loop
+    finally:
+        loop.call_soon_threadsafe(task.cancel)
+        thread.join()
+        for part in close:
+            part.close()
+        loop.close()
+    assert task.cancelled(), task.exception()
+
+
+@pytest.fixture
+def stack():
+    with contextlib.ExitStack() as stack:
+        yield stack
+
+
+class Seen:
+    def __init__(self):
+        self.states, self.snapshots, self.problems = [], [], []
+        self.heard, self.lost = self.states.append, self.problems.append
+
+    def saw(self, _, values):
+        self.snapshots.append(values)
+
+
+def watch(stack, snapshot=None, directory=None, timeout_s=20):
+    """Follow a coordinator, given what it or its directory replies. Returns its PUB socket too."""
+    values = stack.enter_context(bare_socket(zmq.XPUB))
+    found = listing(values.last_endpoint.decode(), stack.enter_context(answering(snapshot)))
+    url = stack.enter_context(answering(directory or (lambda _: [found])))
+    news = stack.enter_context(bare_socket(zmq.PUB)).last_endpoint.decode()
+    client, seen = Directory(Endpoints(url, url, news), timeout_s), Seen()
+    coordinator = Coordinator(client, seen)
+    stack.enter_context(running(client.listen(), coordinator.run(), close=[client, coordinator]))
+    return seen, values
+
+
+def serving(values):
+    def reply_to(key):
+        name = key.removeprefix(KEY).decode()
+        return [key, encode_parameter(name, values[name])] if name in values else [b"E_NOKEY"]
+
+    return reply_to
+
+
+def subscribed(values):
+    while values.recv() != b"\x01" + KEY + b"state":
+        pass
+
+
+@pytest.mark.parametrize(
+    ("reply", "problem"),
+    [
+        ([], "gave no answer in 0.5 s"),
+        ([b"\xff\xff"], "sent bytes that are no PBRequestService"),
+        ([b""], "names no device"),
+        ([b"x"] * (MAX_FRAMES + 50), "more than 128 frames"),
+        ([b"x" * (MAX_FRAME_BYTES + 1)], "gave no answer"),
+        ([listing("NOT FOUND!", "NOT FOUND!")], "does not list the coordinator"),
+        ([field(20, b"ScanCoordinator") + field(21, b"ScanCoordinator")], "does not list"),
+        ([listing("ipc://x", "ipc://y")], "lists the coordinator at 'ipc://x'"),
+        ([listing("a", "b", b"Antenna")], "answered about 'Antenna.Antenna'"),
+    ],
+)
+def test_a_directory_that_misbehaves_is_named(stack, reply, problem):
+    seen, _ = watch(stack, directory=lambda _: reply, timeout_s=0.5)
+    wait_until(lambda: any(problem in text for text in seen.problems))
+    assert seen.problems[0].startswith("the directory at tcp://127.0.0.1:")
+
+
+@pytest.mark.parametrize(
+    ("reply_to", "problem"),
+    [
+        (lambda key: [], "gave no answer"),
+        (lambda key: [b"E_NOKEY"], "gives no state"),
+        (lambda key: [key, b"\xff"], "gives no state"),
+        (lambda key: [b"other", b""], "answered b'other' when asked for state"),
+        (serving({"state": "Dancing"}), "is in 'Dancing'"),
+        (lambda key: [key, encode_parameter("x", time.time())], "keeps changing its values"),
+    ],
+)
+def test_a_coordinator_that_misbehaves_is_named(stack, reply_to, problem):
+    seen, _ = watch(stack, reply_to, timeout_s=0.5)
+    wait_until(lambda: any(problem in text for text in seen.problems))
+    assert seen.snapshots == []
+
+
+def test_of_kept_values_the_last_counts(stack):
+    kept = [encode_parameter("state", state) for state in ("Running", "Ready")]
+    seen, _ = watch(stack, lambda key: [key, *kept])
+    assert wait_until(lambda: seen.snapshots)[0]["state"] == "Ready"
+
+
+@pytest.mark.parametrize("changes_at", range(1, 17))
+def test_a_snapshot_is_never_of_two_moments(stack, changes_at):
+    requests = itertools.count()
+
+    def reply_to(key):
+        label = "old" if next(requests) < changes_at else "new"
+        return serving({"state": "Committed", "projectId": label, "scanId": label})(key)
+
+    seen, _ = watch(stack, reply_to)
+    wait_until(lambda: seen.snapshots and seen.snapshots[-1]["scanId"] == "new")
+    assert all(values["projectId"] == values["scanId"] for values in seen.snapshots)
+
+
+def test_a_publication_is_only_a_hint_and_its_whole_key_counts(stack):
+    seen, values = watch(stack, serving({"state": "Ready", "source": "true"}))
+    subscribed(values)
+    values.send_multipart([KEY + b"stateOfMind", encode_parameter("state", "Aborting")])
+    values.send_multipart([KEY + b"source", encode_parameter("source", "false")])
+    values.send_multipart([KEY + b"state", encode_parameter("state", "Committed")])
+    assert wait_until(lambda: seen.states) == ["Committed"]
+    count = len(seen.snapshots)
+    wait_until(lambda: len(seen.snapshots) > count)
+    assert {(each["state"], each["source"]) for each in seen.snapshots} == {("Ready", "true")}
+
+
+def test_after_too_large_a_publication_we_say_so_and_subscribe_again(stack):
+    seen, values = watch(stack, serving({"state": "Ready"}))
+    subscribed(values)
+    values.send_multipart([KEY + b"state", b"x" * (MAX_FRAME_BYTES + 1)])
+    assert "too large" in wait_until(lambda: seen.problems)[0]
+    subscribed(values)
+    values.send_multipart([KEY + b"state", encode_parameter("state", "Running")])
+    assert wait_until(lambda: seen.states) == ["Running"]
+
+
+def test_a_flood_of_publications_is_read_at_a_bounded_rate(stack):
+    seen, values = watch(stack, serving({"state": "Ready"}))
+    subscribed(values)
+    began = time.monotonic()
+    for _ in range(900):
+        values.send_multipart([KEY + b"state", b"\xff"])
+    wait_until(lambda: len(seen.states) == 900)
+    assert time.monotonic() - began > 1500 / FRAMES_PER_S  # a slow machine only adds to it
+    assert seen.problems == []
+
+
+def test_a_refused_registration_is_reported_and_tried_again(stack):
+    replies, entries, reports = [b"NO"], [], []
+
+    def enter(request):
+        entries.append(request)
+        return [replies.pop() if replies else b"OK"]
+
+    register = stack.enter_context(answering(enter))
+    request = stack.enter_context(answering(lambda question: [question]))
+    client = Directory(Endpoints(register, request, request), 20)
+    service = Service("A.B", None, "h", ("p",), ("u",))
+    stack.enter_context(running(client.keep_registered(service, reports.append), close=[client]))
+    wait_until(lambda: len(reports) >= 2)
+    assert reports[:2] == ["refused the registration with 'NO'", ""]
+    assert entries[2].hex() == "a2010141aa010142b00101c2010168d2010175"
+
+
+def start_publisher(stack, *allow):
+    troubles = []
+    access = Access(networks=tuple(map(ipaddress.ip_network, allow)))
+    publisher = Publisher("A.B", "127.0.0.1", access, troubles.append)
+    publisher.publish("P:x", b"old")
+    publisher.publish("P:x", b"new")
+    publisher.publish("cout", b"text")
+    stack.enter_context(running(publisher.serve(), close=[publisher]))
+    return publisher, troubles
+
+
+def test_the_snapshot_service_answers_as_ygors_clients_expect(stack):
+    publisher, troubles = start_publisher(stack)
+    for urls in (publisher.service.publish, publisher.service.snapshot):
+        assert [url.partition(":")[0] for url in urls] == ["tcp", "ipc", "inproc"]
+    tcp, ipc, _ = publisher.service.snapshot
+    assert ask(tcp, b"A.B:P:x") == ask(ipc, b"A.B:P:x") == [b"A.B:P:x", b"new"]
+    assert ask(tcp, b"A.B:P:") == [b"E_NOKEY"]
+    assert ask(tcp, b"LIST", b"A", b"B") == [b"A.B:P:x", b"A.B:cout", b"END"]
+    assert ask(tcp, b"LIST", b"A", b"C") == [b"END"]
+    assert len(ask(tcp, b"ping")) == 1
+    assert troubles == []
+
+
+@pytest.mark.parametrize("frames", [[b""], [b"\xff:"], [b"ping", b"x"], [b"x"] * 500])
+def test_nonsense_from_a_client_is_answered_and_reported(stack, frames):
+    publisher, troubles = start_publisher(stack)
+    assert ask(publisher.service.snapshot[0], *frames) == [b"E_NOKEY"]
+    assert "not a key" in troubles[0]
+
+
+def test_a_stalled_subscriber_is_reported_and_costs_another_nothing(stack):
+    publisher, troubles = start_publisher(stack)
+    url = publisher.service.publish[0]
+    stalled = stack.enter_context(bare_socket(zmq.SUB, url, rcvhwm=1, rcvbuf=1024, subscribe=b""))
+    reader = stack.enter_context(bare_socket(zmq.SUB, url, subscribe=b"A.B:P:x"))
+    for socket, name in ((stalled, "cout"), (reader, "P:x")):
+        wait_until(lambda: publisher.publish(name, b"") or socket.poll(10))  # noqa: B023
+    while reader.poll(100):
+        reader.recv_multipart()
+    for number in range(2000):
+        payload = b"%20000d" % number
+        publisher.publish("P:x", payload)
+        assert reader.recv_multipart() == [b"A.B:P:x", payload]
+    assert "does not keep up" in troubles[0]
+
+
+def test_only_listed_addresses_are_served(stack, caplog):
+    publisher, _ = start_publisher(stack, "127.0.0.2")
+    url = publisher.service.snapshot[0]
+    with bare_socket(zmq.REQ, url) as outsider:
+        outsider.send(b"ping")
+        wait_until(lambda: "127.0.0.1: its address is not in ygor.allow" in caplog.text)
+        assert not outsider.poll(0)
+    assert ask(url.replace("//", "//127.0.0.2:0;"), b"A.B:cout")[1] == b"text"
