@@ -11,7 +11,7 @@ from ccbmgr.base.text import printable
 
 # Each section of the help, and in it each command with the module that holds it.
 SECTIONS = {
-    "Run": {"serve": "serve", "sim": "sim", "demo": "demo"},
+    "Run": {"serve": "serve", "sim": "sim", "coordinator": "coordinator", "demo": "demo"},
     "Control": {
         **dict.fromkeys(["status", "get", "set", "configure"], "calls"),
         **dict.fromkeys(["on", "off", "standby", "prepare"], "calls"),

@@ -1,0 +1,86 @@
+"""What the stand-in coordinator can be told to do. It needs no protobuf, so that help does not."""
+
+import math
+import shlex
+from typing import Any, NamedTuple
+
+from ccbmgr.base.errors import ParameterError
+from ccbmgr.base.text import quoted, suggest
+from ccbmgr.base.times import from_iso
+from ccbmgr.ygor.scans import PARAMETERS, STATES
+
+ORDERS = {
+    "scan [NAME=VALUE]...": "Run a scan, after those already listed.",
+    "stop": "Stop the scan.",
+    "abort": "Abort the scan.",
+    "restart": "Come back Ready on new ports, with no scans.",
+    "restart-directory": "The directory forgets every device.",
+    "silent SECONDS": "Go on, but publish nothing and answer nothing.",
+    "miss NAME": "Do not publish this parameter or state, once.",
+    "wait SECONDS": "Put off the orders that follow.",
+}
+SCAN_DEFAULTS: dict[str, Any] = {
+    "projectId": "STANDIN",
+    "source": "3C286",
+    "scanId": "track",
+    "scanNumber": 1,  # it goes up by one
+    "scanLength": 5.0,
+    "receiver": "Rcvr26_40",
+    "lead": 1.0,  # seconds from Committed to the start
+    "mjd": True,  # whether startTime has an MJD
+    "start": None,  # ISO 8601; for this scan alone
+}
+_USAGES = {usage.split()[0]: usage for usage in ORDERS}
+
+
+class Order(NamedTuple):
+    verb: str
+    argument: Any = None
+
+
+def parse_order(text: str) -> Order:
+    """The words are quoted as in a shell."""
+    try:
+        verb, *words = shlex.split(text) or [""]
+        if verb not in _USAGES:
+            raise ValueError(suggest(verb, _USAGES))
+        if verb == "scan":
+            return Order(verb, dict(map(_assignment, words)))
+        if len(words) != _USAGES[verb].count(" "):
+            raise ValueError(f"it reads `{_USAGES[verb]}`")
+        if verb == "miss" and words[0] not in (known := {*PARAMETERS, *STATES}):
+            raise ValueError(suggest(words[0], sorted(known)))
+        return Order(verb, *(map(_seconds, words) if verb in ("silent", "wait") else words))
+    except ValueError as error:
+        raise ParameterError(f"{quoted(text.strip())} is not an order: {error}") from None
+
+
+def _assignment(word: str) -> tuple[str, object]:
+    """What is published is not checked, since a coordinator may send what we would refuse."""
+    name, equals, text = word.partition("=")
+    if not equals:
+        raise ValueError(f"{quoted(word)} is not of the form NAME=VALUE")
+    match name:
+        case "scanNumber" if abs(int(text)) >= 2**62:
+            raise ValueError("scanNumber is too large to send")
+        case "scanNumber":
+            return name, int(text)
+        case "scanLength":
+            return name, float(text)
+        case "lead":
+            return name, _seconds(text)
+        case "start":
+            return name, from_iso(text)
+        case "mjd" if text.lower() not in ("true", "false"):
+            raise ValueError("mjd must be true or false")
+        case "mjd":
+            return name, text.lower() == "true"
+    if name not in SCAN_DEFAULTS:
+        raise ValueError(suggest(name, SCAN_DEFAULTS))
+    return name, text.encode(errors="replace").decode()
+
+
+def _seconds(text: str) -> float:
+    if not 0 <= float(text) < math.inf:
+        raise ValueError(f"{text} is not a number of seconds")
+    return float(text)
