@@ -9,9 +9,10 @@ from pathlib import Path
 import click
 
 from ccbmgr.base.errors import ParameterError
+from ccbmgr.base.extras import import_extra
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
-from ccbmgr.cli.options import PATH, import_extra
+from ccbmgr.cli.options import PATH
 from ccbmgr.daemon.systemd import log_to_stderr
 from ccbmgr.sim.orders import ORDERS, SCAN_DEFAULTS, parse_order
 

@@ -1,23 +1,29 @@
 """`ccbmgr demo`."""
 
+import contextlib
 import logging
+import tempfile
 import threading
+import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import click
 
 from ccbmgr.analysis.summary import summarize
+from ccbmgr.base.extras import import_extra
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.inspect import ccb_port_table
 from ccbmgr.cli.lab import LOOPBACK, Lab
-from ccbmgr.cli.options import PATH, import_extra
-from ccbmgr.cli.scan import run_scan
+from ccbmgr.cli.options import PATH
+from ccbmgr.cli.scan import POLL_S, run_scan
 from ccbmgr.cli.web import serve_page
 from ccbmgr.control.client import Client, ScanStatus
-from ccbmgr.daemon.config import Config, FitsConfig
+from ccbmgr.daemon.config import Config, FitsConfig, YgorConfig
 from ccbmgr.daemon.systemd import log_to_stderr
+from ccbmgr.sim.orders import Order
 from ccbmgr.sim.server import Simulator
 
 PARAMETERS = {
@@ -31,26 +37,65 @@ PARAMETERS = {
     "YR_on_integs": 5,
 }
 SCAN_S, WEB_SCAN_S = 3, 30
+FOLLOWED_SOURCES = ("3C48", "3C147", "3C286")
+FOLLOWED_SCAN_S, FOLLOWING_PATIENCE_S = 2.0, 60.0
 
 
 @click.command()
 @click.option("--folder", type=PATH, default="ccb-demo", show_default=True, help="Where to write.")
 @click.option("--web", is_flag=True, help="Keep scanning, and serve the page, until Ctrl-C.")
-def demo(folder: Path, web: bool) -> None:
+@click.option("--follow", is_flag=True, help="Take three scans from a stand-in coordinator.")
+def demo(folder: Path, web: bool, follow: bool) -> None:
     """Run a simulator and a manager, and take one scan."""
+    if web and follow:
+        raise click.UsageError("give --web or --follow, not both")
     if web:
         import_extra("ccbmgr.web.server", "web")  # before anything is started
     log_to_stderr(logging.WARNING)
     folder = folder.resolve()
     fits = FitsConfig(str(folder / "data"), str(folder / "logs"), standalone=True)
-    with Lab(Config(fits=fits), Simulator()) as lab, Client(lab.url) as client:
+    with contextlib.ExitStack() as stack:
+        ygor = YgorConfig()
+        if follow:
+            module = import_extra("ccbmgr.sim.coordinator", "ygor")
+            endpoints = Path(stack.enter_context(tempfile.TemporaryDirectory()), "endpoints")
+            stand_in = stack.enter_context(module.StandIn(endpoints, on_commit=_echo_commit))
+            ygor = YgorConfig(str(endpoints))
+        lab = stack.enter_context(Lab(Config(fits=fits, ygor=ygor), Simulator()))
+        client = stack.enter_context(Client(lab.url))
         client.on()
         client.set_param(**PARAMETERS, scanLength=WEB_SCAN_S if web else SCAN_S)
         click.echo(f"A simulated CCB and its manager are running; calls go to {lab.url}", err=True)
-        if web:
+        if follow:
+            _follow(stand_in.tell, client)
+        elif web:
             _show_off(lab.url, client)
         else:
             _summarize(run_scan(client))
+
+
+def _echo_commit(line: str) -> None:
+    click.echo(f"The stand-in coordinator: {line}", err=True)
+
+
+def _follow(tell: Callable[[Order], None], client: Client) -> None:
+    """From here on the manager gets no command. It is only asked how things stand."""
+    shown = client.get_scans()
+    # On from an earlier demo in this folder, since a project should not have a number twice.
+    first = 1 + max((scan["number"] for scan in shown), default=0)
+    for number, source in enumerate(FOLLOWED_SOURCES, first):
+        labels = {"projectId": "DEMO_FOLLOWED", "source": source, "scanNumber": number}
+        tell(Order("scan", {**labels, "scanLength": FOLLOWED_SCAN_S}))
+    for _ in FOLLOWED_SOURCES:
+        give_up_at = time.monotonic() + FOLLOWING_PATIENCE_S
+        while not (ended := [scan for scan in client.get_scans() if scan not in shown]):
+            if time.monotonic() > give_up_at:
+                raise click.ClickException("the manager took no scan from the stand-in")
+            time.sleep(POLL_S)
+        shown.append(scan := ended[0])
+        click.echo(f"Scan {show.describe_scan(scan)}\n{printable(scan['path'] or 'No file')}")
+        if scan.get("end") != "complete":
+            raise SystemExit(1)
 
 
 def _show_off(url: str, client: Client) -> None:

@@ -1,15 +1,14 @@
 """Options and helpers that several commands share."""
 
 import functools
-import importlib
 import json
 from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import click
 
+from ccbmgr.base.extras import import_extra as import_extra
 from ccbmgr.control.client import Client
 from ccbmgr.control.endpoints import DEFAULT_REQUESTS, reachable
 
@@ -71,14 +70,3 @@ def parse_assignments(assignments: tuple[str, ...]) -> dict[str, object]:
             raise click.UsageError(f"{name} is given twice")
         values[name] = parse_value(name, text)
     return values
-
-
-def import_extra(module: str, extra: str) -> ModuleType:
-    """One of our modules that needs an optional dependency."""
-    try:
-        return importlib.import_module(module)
-    except ModuleNotFoundError as error:
-        raise click.ClickException(
-            f"this needs {error.name}, from ccbmgr's `{extra}` extra. "
-            f"In a checkout of ccbmgr, install it with: pip install '.[{extra}]'"
-        ) from None

@@ -10,8 +10,8 @@ from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import PATH, echo_json, json_option
 from ccbmgr.control.keys import make_keys
-from ccbmgr.daemon.config import load_config
-from ccbmgr.daemon.service import load_access
+from ccbmgr.daemon.config import YgorConfig, load_config
+from ccbmgr.daemon.service import load_access, load_endpoints
 
 
 @click.command("check-config")
@@ -21,6 +21,7 @@ def check_config(file: Path, as_json: bool) -> None:
     """Check a configuration and its cabling, and show the ports."""
     config = load_config(file)
     load_access(config.control)
+    endpoints = load_endpoints(config.ygor)
     ports = [
         {
             "port": port.number,
@@ -43,6 +44,7 @@ def check_config(file: Path, as_json: bool) -> None:
         "Calls": control.requests,
         "Events": control.events,
         "Access": ", ".join(guards) or "this host only",
+        "Ygor": _describe_ygor(config.ygor, endpoints.request) if endpoints else "none",
         "Data": f"{fits.data_dir} ({fits.layout} layout{', standalone' * fits.standalone})",
         "Logs": fits.log_dir,
         "Console": config.console.url or "none",
@@ -54,6 +56,15 @@ def check_config(file: Path, as_json: bool) -> None:
     ]
     click.echo(show.table(facts.items()) + "\n")
     click.echo(show.table([("Port", "Slave", "From", "Signal", "Cal"), *rows], right=(0, 1)))
+
+
+def _describe_ygor(ygor: YgorConfig, directory: str) -> str:
+    facts = [f"directory at {directory}"]
+    if ygor.follow:
+        facts.append(f"follows scans with {', '.join(ygor.receivers) or 'any receiver'}")
+    if ygor.publish:
+        facts.append(f"publishes on {ygor.address} to {', '.join(ygor.allow) or 'this host only'}")
+    return "; ".join(facts)
 
 
 @click.command()

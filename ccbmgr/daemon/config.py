@@ -35,6 +35,19 @@ def _port(description: str) -> Meta:
     return Meta(description=description, ge=1, le=65535)
 
 
+def _allow(description: str) -> Meta:
+    legal = 'a list of addresses or networks, as in ["192.0.2.0/24"]'
+    return Meta(description=description, extra={"legal": legal})
+
+
+def _check_networks(section: str, allow: tuple[str, ...]) -> None:
+    for entry in allow:
+        try:
+            ipaddress.ip_network(entry)
+        except ValueError as error:
+            raise ParameterError(f"{section}.allow: {error}", "allow") from None
+
+
 class ServerConfig(Struct, frozen=True):
     host: Annotated[
         str,
@@ -67,23 +80,13 @@ class ServerConfig(Struct, frozen=True):
 class ControlConfig(Struct, frozen=True):
     requests: Annotated[str, _endpoint("Where to take calls.")] = DEFAULT_REQUESTS
     events: Annotated[str, _endpoint("Where to publish events.")] = DEFAULT_EVENTS
-    allow: Annotated[
-        tuple[str, ...],
-        Meta(
-            description="The only addresses that may connect.",
-            extra={"legal": 'a list of addresses or networks, as in ["192.0.2.0/24"]'},
-        ),
-    ] = ()
+    allow: Annotated[tuple[str, ...], _allow("The only addresses that may connect.")] = ()
     secret_key: Annotated[str, _path("The daemon's `.key_secret` file; it turns CURVE on.")] = ""
     client_keys: Annotated[str, _path("A folder with the `.key` file of each client let in.")] = ""
     own_client_key: Annotated[str, _path("The `.key_secret` that `--config` commands use.")] = ""
 
     def __post_init__(self) -> None:
-        for entry in self.allow:
-            try:
-                ipaddress.ip_network(entry)
-            except ValueError as error:
-                raise ParameterError(f"control.allow: {error}", "allow") from None
+        _check_networks("control", self.allow)
         if bool(self.secret_key) != bool(self.client_keys):
             given = "secret_key" if self.secret_key else "client_keys"
             raise ParameterError("control.secret_key and control.client_keys go together", given)
@@ -96,6 +99,43 @@ class ControlConfig(Struct, frozen=True):
                     "(secret_key and client_keys, from `ccbmgr keygen`) or an allow list",
                     name,
                 )
+
+
+class YgorConfig(Struct, frozen=True):
+    endpoints: Annotated[str, _path("The site's `ZMQEndpoints.conf`; if absent, no Ygor.")] = ""
+    follow: Annotated[bool, Meta(description="Take part in the coordinator's scans.")] = True
+    publish: Annotated[bool, Meta(description="Publish our state, values and log.")] = True
+    receivers: Annotated[
+        tuple[str, ...],
+        Meta(
+            description="Follow only scans with these; if absent, all.",
+            extra={"legal": 'a list of names, as in ["Rcvr26_40"]'},
+        ),
+    ] = ()
+    address: Annotated[
+        str,
+        Meta(
+            description="Where to publish, on free ports.",
+            extra={"legal": "an IP address of this host, or 0.0.0.0 for all"},
+        ),
+    ] = "127.0.0.1"
+    allow: Annotated[tuple[str, ...], _allow("The only addresses that may read it.")] = ()
+    timeout: Annotated[float, Meta(description="Seconds to wait for an answer.", ge=0.1, le=60)] = (
+        3.0
+    )
+
+    def __post_init__(self) -> None:
+        _check_networks("ygor", self.allow)
+        try:
+            address = ipaddress.ip_address(self.address)
+        except ValueError as error:
+            raise ParameterError(f"ygor.address: {error}", "address") from None
+        if not (address.is_loopback or self.allow):
+            raise ParameterError(
+                "ygor.address is not on loopback, so it needs an allow list, since Ygor's clients "
+                "have no keys",
+                "address",
+            )
 
 
 class FitsConfig(Struct, frozen=True):
@@ -156,6 +196,7 @@ class Config(Struct, frozen=True):
     ] = DEFAULT_SLAVES
     server: ServerConfig = field(default_factory=ServerConfig)
     control: ControlConfig = field(default_factory=ControlConfig)
+    ygor: YgorConfig = field(default_factory=YgorConfig)
     fits: FitsConfig = field(default_factory=FitsConfig)
     console: ConsoleConfig = field(default_factory=ConsoleConfig)
     quality: QualityLimits = field(default_factory=QualityLimits)
@@ -201,6 +242,7 @@ def load_config(path: Path) -> Config:
         config,
         **absolute(config, "cabling", "cal_file"),
         console=console,
+        ygor=replace(config.ygor, **absolute(config.ygor, "endpoints")),
         fits=replace(fits, **absolute(fits, "data_dir", "log_dir")),
         control=replace(
             control, **absolute(control, "secret_key", "client_keys", "own_client_key")

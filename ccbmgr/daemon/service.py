@@ -4,12 +4,13 @@ import asyncio
 import contextlib
 import ipaddress
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from pathlib import Path
 
 from zmq.utils import z85
 
 from ccbmgr.base.errors import ConfigError
+from ccbmgr.base.extras import import_extra
 from ccbmgr.base.times import Clock
 from ccbmgr.base.worker import Worker
 from ccbmgr.control import keys
@@ -18,10 +19,11 @@ from ccbmgr.control.protocol import Methods
 from ccbmgr.control.server import ControlServer
 from ccbmgr.daemon import systemd
 from ccbmgr.daemon.calls import Calls
-from ccbmgr.daemon.config import Config, ControlConfig
+from ccbmgr.daemon.config import Config, ControlConfig, YgorConfig
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.state_file import StateFile
 from ccbmgr.health.messages import Message, Messages
+from ccbmgr.ygor.endpoints import Endpoints, read_endpoints
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +50,14 @@ def load_access(control: ControlConfig) -> Access:
     return Access(keys.read_key_pair(Path(control.secret_key))[1], clients, networks)
 
 
+def load_endpoints(ygor: YgorConfig) -> Endpoints | None:
+    """Where the observatory's directory is, if it is wanted and can be spoken to."""
+    if not (ygor.endpoints and (ygor.follow or ygor.publish)):
+        return None
+    import_extra("ccbmgr.ygor.messages", "ygor", "[ygor] in the configuration")
+    return read_endpoints(Path(ygor.endpoints))
+
+
 class Service:
     def __init__(self, config: Config, clock: Clock | None = None) -> None:
         self._config = config
@@ -55,6 +65,7 @@ class Service:
         self._stopping = asyncio.Event()
         self._manager: Manager | None = None
         self._status_due = False
+        self._ygor_jobs: list[Callable[[], Coroutine[None, None, None]]] = []
 
     def stop(self) -> None:
         self._stopping.set()
@@ -62,7 +73,7 @@ class Service:
     async def run(self, on_ready: Callable[[str], None]) -> None:
         """Serve until `stop`, giving `on_ready` the address. A bad start raises CcbError."""
         config, control = self._config, self._config.control
-        access = load_access(control)
+        access, endpoints = load_access(control), load_endpoints(config.ygor)
         messages = Messages(self._clock, self._announce)
         tasks = asyncio.TaskGroup()
         with contextlib.ExitStack() as parts:
@@ -74,6 +85,10 @@ class Service:
             parts.callback(manager.release)
             parser = parts.enter_context(contextlib.closing(Worker("parser")))
             methods = Methods(Calls(manager, config.device, parser), ["ccb", config.device])
+            if endpoints:
+                from ccbmgr.daemon import observatory
+
+                self._ygor_jobs = observatory.join(manager, config, endpoints, parts)
             manager.console.start()
             self._manager = manager
             parts.callback(setattr, self, "_manager", None)
@@ -107,6 +122,7 @@ class Service:
                 manager.server_watch.write_log(),
                 manager.ledger.side_work.watch_space(warn_bytes),
                 self._keep_time(manager),
+                *(job() for job in self._ygor_jobs),
             ):
                 tasks.create_task(job)
             log.info(

@@ -34,13 +34,13 @@ class Ours(NamedTuple):
     ended: Collection[int] = ()  # those of the followed scans that it must not take again
 
 
-class Arm(NamedTuple):
+class ArmScan(NamedTuple):
     """Answer with `Follower.armed` or `Follower.refused`."""
 
     scan: Scan
 
 
-class End(NamedTuple):
+class EndScan(NamedTuple):
     how: Literal["stop", "abort"]
     why: str  # what the coordinator did
 
@@ -125,7 +125,7 @@ class Follower:
 
     # What we do
 
-    def decide(self, ours: Ours, now: float) -> Arm | End | None:
+    def decide(self, ours: Ours, now: float) -> ArmScan | EndScan | None:
         self._willing = ours.willing
         if ours.taking is not None and (end := self._end_of(ours.taking, now)):
             return end
@@ -142,7 +142,7 @@ class Follower:
             return None
         fault = self._fault_of(current, ours, now)
         if not (fault or ours.obstacle):
-            return Arm(scan)
+            return ArmScan(scan)
         current.obstacle = fault or ours.obstacle
         current.blocked_since = min(current.blocked_since, now)
         in_time = ours.passing and not fault and now < (scan.start or 0)
@@ -168,7 +168,7 @@ class Follower:
         reports, self._reports = self._reports, []
         return reports
 
-    def _end_of(self, taking: int, now: float) -> End | None:
+    def _end_of(self, taking: int, now: float) -> EndScan | None:
         if self.state is None or self._shown is None:
             return None
         if self._taken is None or self._taken.second != taking:  # resumed after a restart of ours
@@ -177,16 +177,16 @@ class Follower:
         taken, current = self._taken, self._current
         if current and current.scan.second == taking:
             if _is_early(current, now):
-                return End("abort", "began the scan before its time")
+                return EndScan("abort", "began the scan before its time")
             if current.scan != taken and now < taking - REARM_MARGIN_S:
-                return End("abort", "changed the scan's values")
+                return EndScan("abort", "changed the scan's values")
             return None
         if self._cut_off and not current and self.state != "Activating":
             return None
         if self._aborted and now < taken.end:
-            return End("abort", "aborted the scan")
+            return EndScan("abort", "aborted the scan")
         if now < max(taking, taken.end - END_MARGIN_S):
-            return End("stop", "went on to another scan" if current else "stopped the scan")
+            return EndScan("stop", "went on to another scan" if current else "stopped the scan")
         return None
 
     def _has_had(self, current: _Current, ours: Ours) -> bool:

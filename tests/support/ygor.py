@@ -1,9 +1,11 @@
-"""Ygor peers made of bare sockets, which share no code with the product."""
+"""Ygor peers made of bare sockets, so that a test can have them misbehave."""
 
 import contextlib
 import threading
 
 import zmq
+
+from ccbmgr.ygor.messages import encode_parameter
 
 KEY = b"ScanCoordinator.ScanCoordinator:P:"
 
@@ -61,3 +63,13 @@ def answering(reply_to):
         finally:
             done.set()
             thread.join()
+
+
+def serving(values):
+    """For `answering`: a coordinator's snapshots of a dict, as it stands at each request."""
+
+    def reply_to(key):
+        name = key.removeprefix(KEY).decode()
+        return [key, encode_parameter(name, values[name])] if name in values else [b"E_NOKEY"]
+
+    return reply_to

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from ccbmgr.base.times import from_iso, iso
-from ccbmgr.ygor.follower import Arm, End, Follower, Mislabelled, Missed, Ours
+from ccbmgr.ygor.follower import ArmScan, EndScan, Follower, Mislabelled, Missed, Ours
 from ccbmgr.ygor.scans import Scan, scan_of, start_of
 
 T = 1_767_582_000
@@ -21,7 +21,7 @@ def scan(start=T, number=5, length_s=30, source="A", receiver="Rcvr26_40"):
 def armed_follower():
     follower = Follower()
     follower.saw("Committed", scan(), T - 1)
-    assert follower.decide(FREE, T - 1) == Arm(scan())
+    assert follower.decide(FREE, T - 1) == ArmScan(scan())
     follower.armed(scan())
     return follower
 
@@ -94,7 +94,7 @@ def test_an_abort_that_no_snapshot_shows_is_still_an_abort():
 def test_an_abort_does_not_carry_over_to_the_next_scan():
     follower, second = armed_follower(), scan(T + 10, 6)
     assert step(follower, "Aborting", 5).how == "abort"
-    assert step(follower, "Committed", 9, FREE, second) == Arm(second)
+    assert step(follower, "Committed", 9, FREE, second) == ArmScan(second)
     follower.armed(second)
     assert step(follower, "Ready", 15, Ours(taking=T + 10), second).how == "stop"
 
@@ -124,7 +124,7 @@ def test_values_that_change_in_a_running_scan_are_not_about_it(later):
 def test_a_value_that_comes_after_the_commit_has_the_scan_armed_again():
     follower, meant = armed_follower(), scan(source="B")
     assert step(follower, "Committed", -0.9, shown=meant).how == "abort"
-    assert follower.decide(FREE, T - 0.8) == Arm(meant)
+    assert follower.decide(FREE, T - 0.8) == ArmScan(meant)
 
 
 def test_a_value_that_comes_too_late_is_reported_once():
@@ -136,7 +136,7 @@ def test_a_value_that_comes_too_late_is_reported_once():
 def test_a_commit_that_shows_the_last_start_at_first_raises_no_alarm():
     follower = Follower()
     assert step(follower, "Committed", -1, FREE, scan(T - 100)) is None
-    assert step(follower, "Committed", -0.9, FREE) == Arm(scan())
+    assert step(follower, "Committed", -0.9, FREE) == ArmScan(scan())
     assert follower.take_reports() == []
 
 
@@ -157,7 +157,7 @@ def test_an_obstacle_is_reported_once_it_lasts_and_the_scan_is_joined_when_it_go
     for at in (-8, -7):
         step(follower, "Committed", at, NO_LINK)
     assert follower.take_reports() == [Missed("scan 5 of 'P' at 2026-01-05T03:00:00", "no link")]
-    assert step(follower, "Running", 3, FREE) == Arm(scan())
+    assert step(follower, "Running", 3, FREE) == ArmScan(scan())
 
 
 def test_a_closing_file_is_no_news_until_the_start_has_passed():
@@ -242,7 +242,7 @@ class Manager:
         if self.scan and now >= self.scan.end:
             self.end(now)
         while action := self.follower.decide(self.ours(), now):
-            if isinstance(action, End):
+            if isinstance(action, EndScan):
                 assert self.scan
                 self.end(now)
             elif self.refusing:

@@ -18,7 +18,7 @@ from ccbmgr.ygor.messages import Service, encode_parameter
 from ccbmgr.ygor.publisher import Publisher
 from ccbmgr.ygor.sockets import FRAMES_PER_S, MAX_FRAME_BYTES, MAX_FRAMES
 from tests.support.tools import wait_until
-from tests.support.ygor import KEY, answering, ask, bare_socket, field, listing
+from tests.support.ygor import KEY, answering, ask, bare_socket, field, listing, serving
 
 
 @contextlib.contextmanager
@@ -70,14 +70,6 @@ def watch(stack, snapshot=None, directory=None, timeout_s=20):
     coordinator = Coordinator(client, seen)
     stack.enter_context(running(client.listen(), coordinator.run(), close=[client, coordinator]))
     return seen, values
-
-
-def serving(values):
-    def reply_to(key):
-        name = key.removeprefix(KEY).decode()
-        return [key, encode_parameter(name, values[name])] if name in values else [b"E_NOKEY"]
-
-    return reply_to
 
 
 def subscribed(values):

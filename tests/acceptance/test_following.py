@@ -1,0 +1,82 @@
+"""Following, with real `sim`, `coordinator` and `serve` processes."""
+
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.followed import follow_scans, start_stand_in, tell_stand_in
+from tests.support.tools import run, wait_until
+
+WITHOUT = (
+    "import sys; sys.modules.update(dict.fromkeys({!r})); from ccbmgr.cli.main import main; main()"
+)
+
+
+def without(*libraries):
+    return [sys.executable, "-c", WITHOUT.format(libraries)]
+
+
+def test_scans_in_a_row_have_every_row_and_the_coordinators_values(site):
+    site.start(start_stand_in(site))
+    assert len(follow_scans(site, 3, lead_s=2)) == 3
+    site.daemon.terminate()
+    site.stand_in.terminate()
+    assert (site.daemon.wait(), site.stand_in.wait()) == (0, 0)
+
+
+def test_a_scan_that_is_resumed_after_a_crash_still_ends_with_the_coordinators(site):
+    site.start(start_stand_in(site))
+    tell_stand_in(site, "scan scanLength=600")
+    site.wait_state("Running")
+    site.wait_rows(1)
+    site.kill_daemon()
+    site.start_daemon("Running")
+    wait_until(lambda: site.client.get_status()["following"]["state"] == "Running")
+    tell_stand_in(site, "stop")
+    assert site.client.wait_for_scan(timeout=30)["end"] == "stopped"
+    assert len(list(site.folder.glob("data/*/CCB26_40/*.fits"))) == 1
+
+
+def test_a_stand_in_that_is_killed_is_found_again(site):
+    site.start(start_stand_in(site))
+    for reachable in (True, False):
+        wait_until(lambda: site.client.get_status()["following"]["reachable"] is reachable)  # noqa: B023
+        site.stand_in.kill()
+    start_stand_in(site)
+    assert len(follow_scans(site, 1, lead_s=2)) == 1
+
+
+def test_the_demo_follows_three_scans(site):
+    output, _ = site.spawn("demo", "--follow").communicate()
+    assert output.count("complete") == 3
+    assert len(list(site.folder.glob("ccb-demo/data/*/CCB26_40/*.fits"))) == 3
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["serve --config site.toml", "check-config site.toml", "coordinator", "demo --follow"],
+)
+def test_without_the_extra_ygor_says_how_to_install_it(site, command):
+    site.configure('ygor.endpoints = "absent.conf"')
+    process = site.spawn(*command.split(), program=without("google"))
+    assert process.wait() == 1
+    assert "needs protobuf, from ccbmgr's `ygor` extra" in site.log.read_text()
+    assert "pip install '.[ygor]'" in site.log.read_text()
+
+
+def test_all_else_works_without_the_extra(site):
+    site.start(program=without("google"))
+    site.configure('ygor.endpoints = "absent.conf"')
+    status = [*without("google", "numpy"), "status", "--config", site.config, "--url", site.url]
+    assert "Ready" in subprocess.check_output(status, text=True)
+    assert "coordinator" in subprocess.check_output([*without("google"), "--help"], text=True)
+
+
+def test_check_config_reads_the_endpoints(site):
+    site.configure('ygor.endpoints = "e.conf"\nygor.receivers = ["Rcvr26_40"]')
+    assert "cannot read" in run("check-config", site.config).stderr
+    urls = "".join(f"{key} = tcp://127.0.0.1:1\n" for key in ("register", "request", "publisher"))
+    (site.folder / "e.conf").write_text(f"[YgorDirectory]\n{urls}")
+    shown = run("check-config", site.config).stdout
+    assert "directory at tcp://127.0.0.1:1; follows scans with Rcvr26_40; publishes" in shown
