@@ -198,10 +198,8 @@ class StandIn:
                 await asyncio.sleep(order.argument)
             elif order.verb == "restart":
                 await _cancel(coordinating)
-                old, self._coordinator = (
-                    self._coordinator,
-                    Coordinator(self._clock, self._on_commit),
-                )
+                old = self._coordinator  # it holds its ports until the new one has others
+                self._coordinator = Coordinator(self._clock, self._on_commit)
                 old.publisher.close()
                 coordinating = group.create_task(self._coordinator.run(client))
             elif order.verb == "restart-directory":

@@ -6,7 +6,7 @@ prompts a reading, and more follow at growing intervals, down to one a second.
 
 import asyncio
 import contextlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import zmq
@@ -80,7 +80,7 @@ class Coordinator:
         """It ends only in a YgorError."""
         with (
             connect(self._context, zmq.SUB, publish_url) as values,
-            connect(self._context, zmq.REQ, snapshot_url) as snapshots,
+            connect(self._context, zmq.DEALER, snapshot_url) as snapshots,
             values.get_monitor_socket(zmq.EVENT_DISCONNECTED) as breaks,
         ):
             for key in _KEYS.values():
@@ -117,7 +117,7 @@ class Coordinator:
                 self._stirred.set()
 
     async def _poll(self, snapshots: Reader) -> None:
-        pace = Pace(burst=20, per_s=10)
+        pace = Pace(burst=50, per_s=25)
         known: Values = {}
         wait_s = FIRST_POLL_S
         while True:
@@ -145,10 +145,10 @@ class Coordinator:
                 raise YgorError("keeps changing its values")
             await pace.step()
 
-    async def _read(self, snapshots: Reader, names: Iterable[str]) -> Values:
+    async def _read(self, snapshots: Reader, names: Sequence[str]) -> Values:
         values: Values = {}
-        for name in names:
-            key, *kept = await snapshots.ask(_KEYS[name], self._directory.timeout_s)
+        replies = await snapshots.ask([_KEYS[name] for name in names], self._directory.timeout_s)
+        for name, (key, *kept) in zip(names, replies, strict=True):
             if key not in (_KEYS[name], NO_KEY):
                 raise YgorError(f"answered {quoted(key)} when asked for {name}")
             values[name] = _newest(kept)

@@ -81,5 +81,5 @@ class Directory:
             await wait_for(self.news_of(service.device), RETRY_S if problem else CHECK_EVERY_S)
 
     async def _ask(self, url: str, request: bytes) -> bytes:
-        with connect(self._context, zmq.REQ, url) as socket:
-            return (await Reader(socket).ask(request, self.timeout_s))[0]
+        with connect(self._context, zmq.DEALER, url) as socket:
+            return (await Reader(socket).ask([request], self.timeout_s))[0][0]

@@ -5,7 +5,7 @@ goes by how things stand, never by the order of events. A property test holds it
 
 1. A scan is armed with the values of one snapshot, and gets at most one file.
 2. A scan that we should take is armed, or is reported as missed.
-3. Only a scan that was armed for the coordinator is ever ended.
+3. A file whose values were changed too late is reported as mislabelled.
 """
 
 import math
@@ -73,21 +73,16 @@ class _Current:
 class Follower:
     def __init__(self, receivers: Collection[str] = ()) -> None:
         self.state: str | None = None  # the coordinator's, while we are in contact
+        self.cut_off = False  # contact was lost since it last spoke of the scan that we armed
         self._receivers = {receiver.lower() for receiver in receivers}
         self._shown: Scan | None = None  # by the latest snapshot
         self._shown_at = math.inf
         self._counted: Scan | None = None  # the latest whose number is accounted for
         self._current: _Current | None = None
-        self._taken: Scan | None = None
-        self._cut_off = False  # contact was lost since the coordinator last spoke of that scan
+        self._taken: Scan | None = None  # the latest that we armed
         self._aborted = False
         self._willing = False
         self._reports: list[Missed | Mislabelled] = []
-
-    @property
-    def cut_off(self) -> bool:
-        """Whether the scan that was last armed runs on with no word from the coordinator."""
-        return self._cut_off
 
     # What the coordinator does
 
@@ -97,7 +92,7 @@ class Follower:
             self._aborted = state == "Aborting"
 
     def lost(self) -> None:
-        self.state, self._cut_off = None, True
+        self.state, self.cut_off = None, True
 
     def saw(self, state: str, scan: Scan, now: float) -> None:
         """A snapshot, whose values did not change while they were read."""
@@ -119,9 +114,9 @@ class Follower:
                 current.scan = scan
             current.running = state == "Running"
         if state in ("Off", "Standby"):  # no scan ends so: it has restarted
-            self._cut_off = True
+            self.cut_off = True
         elif state != "Ready" and self._taken and self._taken.second == scan.second:
-            self._cut_off = False
+            self.cut_off = False
 
     # What we do
 
@@ -139,6 +134,8 @@ class Follower:
             current.armed_as = scan
         if ours_already or not self._is_for_us(scan):
             current.obstacle, current.blocked_since = "", math.inf
+            if self.state is None and now >= scan.end:  # no snapshot will come to say so
+                self._current = None
             return None
         fault = self._fault_of(current, ours, now)
         if not (fault or ours.obstacle):
@@ -151,7 +148,7 @@ class Follower:
         return None
 
     def armed(self, scan: Scan) -> None:
-        self._taken, self._cut_off = scan, self.state is None
+        self._taken, self.cut_off = scan, self.state is None
         if (current := self._current) and current.scan.second == scan.second:
             self._current = _Current(current.scan, current.running, armed_as=scan)
             self._aborted = False
@@ -172,8 +169,8 @@ class Follower:
         if self.state is None or self._shown is None:
             return None
         if self._taken is None or self._taken.second != taking:  # resumed after a restart of ours
-            self._cut_off = self._shown.second != taking
-            self._taken = Scan(taking, math.inf) if self._cut_off else self._shown
+            self.cut_off = self._shown.second != taking
+            self._taken = Scan(taking, math.inf) if self.cut_off else self._shown
         taken, current = self._taken, self._current
         if current and current.scan.second == taking:
             if _is_early(current, now):
@@ -181,7 +178,7 @@ class Follower:
             if current.scan != taken and now < taking - REARM_MARGIN_S:
                 return EndScan("abort", "changed the scan's values")
             return None
-        if self._cut_off and not current and self.state != "Activating":
+        if self.cut_off and not current and self.state != "Activating":
             return None
         if self._aborted and now < taken.end:
             return EndScan("abort", "aborted the scan")
@@ -237,19 +234,15 @@ class Follower:
     def _count_unseen(self, state: str, scan: Scan, now: float) -> None:
         """Report the scans that began and ended between two snapshots."""
         before, self._counted = self._counted, scan
-        if before is None or before.number is None or scan.number in (None, before.number):
+        if not before or before.number is None or scan.number is None:
             return
-        assert scan.number is not None
-        last = scan.number
+        first = last = scan.number
         if state in _ACTIVE or not self._shown_at < (scan.start or 0) <= now:
             last -= 1
-        first = scan.number
-        if (
-            now - self._shown_at > BLIND_S
-            and before.labels["projectId"] == scan.labels["projectId"]
-        ):
+        blind = now - self._shown_at > BLIND_S
+        if blind and before.labels["projectId"] == scan.labels["projectId"]:
             first = min(first, before.number + 1)
-        if first <= last and self._is_for_us(scan):
+        if scan.number != before.number and first <= last and self._is_for_us(scan):
             which = f"scan {last}" if first == last else f"scans {first} to {last}"
             self._reports.append(Missed(which, "the coordinator was out of sight at the time"))
 

@@ -1,6 +1,7 @@
 """ZeroMQ sockets that bound what a peer can cost us: in size, in frames, and in time."""
 
 import asyncio
+from collections.abc import Sequence
 from typing import Any
 
 import zmq
@@ -14,6 +15,7 @@ MAX_FRAME_BYTES = 64 * 1024  # past it, ZeroMQ drops the connection
 MAX_FRAMES = 128
 QUEUED_MESSAGES = 200  # for each peer, each way
 FRAMES_PER_S = 1000
+SHORTEST_NAP_S = 0.01  # since waking costs more than a frame does
 
 
 def new_context() -> zmq.asyncio.Context:
@@ -56,8 +58,8 @@ class Pace:
     async def step(self) -> None:
         now = asyncio.get_running_loop().time()
         self._paid_until = max(self._paid_until, now) + self._step_s
-        if self._paid_until - now > self._credit_s:
-            await asyncio.sleep(self._paid_until - now - self._credit_s / 2)
+        if (owed_s := self._paid_until - now - self._credit_s) > 0:
+            await asyncio.sleep(max(owed_s, SHORTEST_NAP_S))
 
 
 class Reader:
@@ -75,17 +77,21 @@ class Reader:
             frames[MAX_FRAMES:] = [await self.socket.recv()]
         return frames
 
-    async def ask(self, request: bytes, timeout_s: float) -> list[bytes]:
-        """The reply on a REQ socket, which is of no more use after a YgorError."""
+    async def ask(self, requests: Sequence[bytes], timeout_s: float) -> list[list[bytes]]:
+        """A REP's replies, on a DEALER, which is of no more use after a YgorError.
+
+        Unlike a REQ, a DEALER can send every request at once, and so waits out one round trip.
+        """
         try:
             async with asyncio.timeout(timeout_s):
-                await self.socket.send(request)
-                reply = await self.receive()
+                for request in requests:
+                    await self.socket.send_multipart([b"", request])
+                replies = [await self.receive() for _ in requests]
         except TimeoutError:
             raise YgorError(f"gave no answer in {timeout_s:g} s") from None
-        if len(reply) > MAX_FRAMES:
-            raise YgorError(f"sent a message of more than {MAX_FRAMES} frames")
-        return reply
+        if not all(1 < len(reply) <= MAX_FRAMES for reply in replies):
+            raise YgorError(f"sent a reply with no frame, or with more than {MAX_FRAMES} frames")
+        return [reply[1:] for reply in replies]
 
 
 async def wait_for(event: asyncio.Event, timeout_s: float) -> bool:

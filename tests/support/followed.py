@@ -101,6 +101,7 @@ def follow_scans(site, count, lead_s):
             while (status := events.receive().data)["state"] != "Ready":
                 pass
             scan = status["last_scan"]
+            assert scan["number"] == number, site.log.read_text()
             assert check_pattern_scan(scan) == list(range(100)), scan
             project = f"P{number % 2}"
             assert labels_of(scan["path"]) == [project, f"S{number}", f"I{number}", number, start]

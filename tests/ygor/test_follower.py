@@ -190,6 +190,15 @@ def test_what_is_not_for_us_is_sat_out_quietly(ours, receiver):
     assert follower.take_reports() == []
 
 
+def test_a_scan_that_was_sat_out_is_not_missed_later_though_the_coordinator_is_gone():
+    follower, standby = Follower(), Ours(willing=False)
+    step(follower, "Running", 5, standby)
+    follower.lost()
+    for ours, at in ((standby, 31), (FREE, 100), (FREE, 102)):
+        assert follower.decide(ours, T + at) is None
+    assert follower.take_reports() == []
+
+
 def test_a_scan_with_no_receiver_is_taken():
     assert step(Follower(["Rcvr26_40"]), "Committed", -1, FREE, scan(receiver=""))
 

@@ -16,7 +16,15 @@ from ccbmgr.ygor.directory import Directory
 from ccbmgr.ygor.endpoints import Endpoints
 from ccbmgr.ygor.messages import Service, encode_parameter
 from ccbmgr.ygor.publisher import Publisher
-from ccbmgr.ygor.sockets import FRAMES_PER_S, MAX_FRAME_BYTES, MAX_FRAMES
+from ccbmgr.ygor.sockets import (
+    FRAMES_PER_S,
+    MAX_FRAME_BYTES,
+    MAX_FRAMES,
+    Pace,
+    Reader,
+    connect,
+    new_context,
+)
 from tests.support.tools import wait_until
 from tests.support.ygor import KEY, answering, ask, bare_socket, field, listing, serving
 
@@ -120,6 +128,19 @@ def test_of_kept_values_the_last_counts(stack):
     assert wait_until(lambda: seen.snapshots)[0]["state"] == "Ready"
 
 
+def test_a_rep_socket_answers_a_whole_reading(stack):
+    async def read(url):
+        with new_context() as context, connect(context, zmq.DEALER, url) as socket:
+            return await Reader(socket).ask([b"a", b"b", b"c"], 20)
+
+    server = stack.enter_context(bare_socket(zmq.REP))
+    url = server.last_endpoint.decode()
+    echo = threading.Thread(target=lambda: [server.send(server.recv() * 2) for _ in range(3)])
+    echo.start()
+    assert asyncio.run(read(url)) == [[b"aa"], [b"bb"], [b"cc"]]
+    echo.join()
+
+
 @pytest.mark.parametrize("changes_at", range(1, 17))
 def test_a_snapshot_is_never_of_two_moments(stack, changes_at):
     requests = itertools.count()
@@ -164,6 +185,23 @@ def test_a_flood_of_publications_is_read_at_a_bounded_rate(stack):
     wait_until(lambda: len(seen.states) == 900)
     assert time.monotonic() - began > 1500 / FRAMES_PER_S  # a slow machine only adds to it
     assert seen.problems == []
+
+
+def test_a_pace_holds_no_step_back_for_long(monkeypatch):
+    """A reading that waited out a whole burst would miss its scan's tick."""
+    naps = []
+
+    async def nap(seconds):
+        naps.append(seconds)
+
+    async def hurry():
+        pace = Pace(burst=50, per_s=25)
+        while not naps:
+            await pace.step()
+
+    monkeypatch.setattr(asyncio, "sleep", nap)
+    asyncio.run(hurry())
+    assert naps[0] <= 1 / 25
 
 
 def test_a_refused_registration_is_reported_and_tried_again(stack):
