@@ -21,8 +21,8 @@ LONG = "scanLength=600"
 @pytest.fixture
 def follow(tmp_path):
     with contextlib.ExitStack() as stack:
-        yield lambda toml="", before=None, **options: stack.enter_context(
-            FollowingRig(tmp_path, toml, **options).running(before)
+        yield lambda toml="", **options: stack.enter_context(
+            FollowingRig(tmp_path, toml, **options).running()
         )
 
 
@@ -112,24 +112,24 @@ def test_a_local_scan_is_left_alone_and_named_as_the_cause(rig):
     assert rig.status()["state"] == "Running"
 
 
-def test_a_scan_that_is_found_running_is_joined(follow):
-    starts = []
-
-    def before(rig):
-        starts.append(rig.commit("scanLength=20"))
-        rig.skip_to(starts[0] + 3)
-
-    rig = follow(before=before)
-    assert "lacks its first" in rig.wait_message("ygor.late")["text"]
-    wait_until(lambda: rig.status()["scan"]["rows"])
-    for at in (10, 15, 19):
-        rig.skip_to(starts[0] + at)
-        rig.wait_rows(1)
-    scan = rig.finish()
-    assert (scan["end"], scan["start"]) == ("complete", iso(starts[0]))
-    assert labels_of(scan["path"])[-1] == iso(starts[0])
+def test_a_scan_that_is_found_running_is_joined(tmp_path):
+    rig = FollowingRig(tmp_path)
+    with rig.stand_in:
+        start = rig.commit("scanLength=20")
+        rig.tell("silent 600")  # until the rig has seen Ready
+        rig.skip_to(start + 3)
+        with rig:
+            rig.tell("silent 0")
+            assert "lacks its first" in rig.wait_message("ygor.late")["text"]
+            rig.wait_rows(1)
+            rig.skip_to(start + 12)
+            rig.wait_rows(1000)
+            rig.skip_to(start + 19)
+            scan = rig.finish()
+    assert (scan["end"], scan["start"]) == ("complete", iso(start))
+    assert labels_of(scan["path"])[-1] == iso(start)
     ended = first_row_s(scan) + scan["rows"] * scan["tint"]
-    assert ended == pytest.approx(starts[0] + 20, abs=scan["tint"])
+    assert ended == pytest.approx(start + 20, abs=scan["tint"])
 
 
 def test_the_planned_end_does_not_cut_off_the_last_integration(rig):

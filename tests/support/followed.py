@@ -24,14 +24,10 @@ class FollowingRig(Rig):
         self.stand_in = StandIn(folder / ENDPOINTS, self.clock, self.commits.append)
 
     @contextlib.contextmanager
-    def running(self, before=None):
-        """`before` is given the rig when only the stand-in runs."""
-        with self.stand_in:
-            if before:
-                before(self)
-            with self:
-                wait_until(lambda: (self.status()["following"] or {}).get("reachable", True))
-                yield self
+    def running(self):
+        with self.stand_in, self:
+            wait_until(lambda: (self.status()["following"] or {}).get("reachable", True))
+            yield self
 
     @property
     def endpoints(self):
