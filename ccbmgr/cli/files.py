@@ -7,9 +7,10 @@ import click
 from ccbmgr.archive import recovery
 from ccbmgr.archive.project_folder import stem_of
 from ccbmgr.base.errors import CcbError
+from ccbmgr.base.extras import import_extra
 from ccbmgr.base.text import printable
 from ccbmgr.cli.folders import files_under
-from ccbmgr.cli.options import PATH, echo_json, import_extra, json_option
+from ccbmgr.cli.options import PATH, echo_json, json_option
 from ccbmgr.cli.verify import verify
 
 __all__ = ["plot", "recover", "verify"]

@@ -18,7 +18,14 @@ SECTIONS = {
         "scan": "scan",
         **dict.fromkeys(["stop", "abort"], "calls"),
     },
-    "Operations": {"watch": "watch", "web": "web", "console": "console", "selftest": "selftest"},
+    "Operations": {
+        "watch": "watch",
+        "web": "web",
+        "scans": "calls",
+        "sensors": "calls",
+        "console": "console",
+        "selftest": "selftest",
+    },
     "Files": {"inspect": "inspect", "verify": "files", "plot": "files", "recover": "files"},
     "Set-up": dict.fromkeys(["check-config", "keygen", "shipped"], "site"),
 }

@@ -8,7 +8,6 @@ from typing import Any
 
 import click
 
-from ccbmgr.base.extras import import_extra as import_extra
 from ccbmgr.control.client import Client
 from ccbmgr.control.endpoints import DEFAULT_REQUESTS, reachable
 

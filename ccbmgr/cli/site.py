@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 import msgspec
 
+from ccbmgr.archive.cal_file import read_cal_file
 from ccbmgr.base.shipped import SHIPPED
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
@@ -22,6 +23,8 @@ def check_config(file: Path, as_json: bool) -> None:
     config = load_config(file)
     load_access(config.control)
     endpoints = load_endpoints(config.ygor)
+    if config.cal_file:
+        read_cal_file(Path(config.cal_file))
     ports = [
         {
             "port": port.number,
@@ -48,6 +51,7 @@ def check_config(file: Path, as_json: bool) -> None:
         "Data": f"{fits.data_dir} ({fits.layout} layout{', standalone' * fits.standalone})",
         "Logs": fits.log_dir,
         "Console": config.console.url or "none",
+        "Cal file": config.cal_file or "none",
         "Cal A": f"the {config.cal_a} diode",
     }
     rows = [

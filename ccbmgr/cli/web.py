@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 import click
 
-from ccbmgr.cli.options import import_extra, with_client
+from ccbmgr.base.extras import import_extra
+from ccbmgr.cli.options import with_client
 from ccbmgr.control.client import Client
 
 

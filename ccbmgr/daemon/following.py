@@ -8,10 +8,10 @@ from typing import Any
 from ccbmgr.base.errors import CcbError, StateError
 from ccbmgr.base.text import quoted
 from ccbmgr.base.times import from_iso
-from ccbmgr.daemon import ygor_messages as kinds
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.planner import Order
 from ccbmgr.daemon.safe_labels import safe_labels
+from ccbmgr.health import catalogue
 from ccbmgr.scan.states import State
 from ccbmgr.ygor.follower import ArmScan, EndScan, Follower, Mislabelled, Missed, Ours
 from ccbmgr.ygor.scans import COORDINATOR, Scan, scan_of
@@ -94,7 +94,7 @@ class Following:
         if isinstance(action, EndScan):
             await self._manager.end_scan(action.how, CALLER, f"{CALLER} {action.why}")
         elif await self._arm(action.scan) and not just_missed:
-            self._messages.clear(kinds.YGOR_MISSED)
+            self._messages.clear(catalogue.YGOR_MISSED)
         self._acting = False
         self._changed.set()
 
@@ -117,12 +117,16 @@ class Following:
         late_s = plan.tick_s - plan.start_s
         mended = "; ".join([*remarks, *scan.mended])
         for kind, applies, text in (
-            (kinds.YGOR_LATE, late_s, f"was joined late, and lacks its first {late_s} s"),
-            (kinds.YGOR_VALUES, mended, f"is taken, but {mended}"),
-            (kinds.YGOR_PATTERN, plan.setup.selftest, "records the test pattern, and not the sky"),
+            (catalogue.YGOR_LATE, late_s, f"was joined late, and lacks its first {late_s} s"),
+            (catalogue.YGOR_VALUES, mended, f"is taken, but {mended}"),
+            (
+                catalogue.YGOR_PATTERN,
+                plan.setup.selftest,
+                "records the test pattern, and not the sky",
+            ),
         ):
             self._messages.keep(kind, f"The coordinator's {scan} {text}" if applies else None)
-        self._messages.clear(kinds.YGOR_MISLABELLED)
+        self._messages.clear(catalogue.YGOR_MISLABELLED)
         return True
 
     def _report(self) -> bool:
@@ -130,10 +134,13 @@ class Following:
         reports = self._follower.take_reports()
         for report in reports:
             if isinstance(report, Missed):
-                kind = kinds.YGOR_MISSED
+                kind = catalogue.YGOR_MISSED
                 text = f"The CCB is not in the coordinator's {report.scan}: {report.cause}"
             else:
-                kind, text = kinds.YGOR_MISLABELLED, _describe(report)
+                kind, text = catalogue.YGOR_MISLABELLED, _describe(report)
+                account = self._manager.machine.account
+                if account and not account.end and account.plan.start_s == report.taken.second:
+                    account.note(kind.id, account.during(0, account.plan.expected))
             if kind in self._messages:  # new words alone would not reach the log
                 log.error("[%s] %s", kind.id, text)
             self._messages.post(kind, text)
@@ -144,7 +151,7 @@ class Following:
         text = self._problem and f"No contact with the scan coordinator: {self._problem}"
         if state and ours.taking is not None and self._follower.cut_off:
             text = "The scan coordinator is back, but no longer has our scan; it may have restarted"
-        self._messages.keep(kinds.YGOR_CONTACT, text)
+        self._messages.keep(catalogue.YGOR_CONTACT, text)
         if manager.following and manager.following["state"] != state:
             manager.following = {**manager.following, "reachable": bool(state), "state": state}
             manager.publish_status()

@@ -10,7 +10,7 @@ from ccbmgr.base.text import printable
 from ccbmgr.base.times import from_iso, iso
 from ccbmgr.control.access import Access
 from ccbmgr.daemon.manager import Manager
-from ccbmgr.daemon.ygor_messages import YGOR_CLIENT, YGOR_DIRECTORY
+from ccbmgr.health.catalogue import YGOR_CLIENT, YGOR_DIRECTORY
 from ccbmgr.ygor.directory import Directory
 from ccbmgr.ygor.messages import Quantity, encode_parameter, encode_sampler
 from ccbmgr.ygor.publisher import Publisher

@@ -125,6 +125,8 @@ class Service:
                 *(job() for job in self._ygor_jobs),
             ):
                 tasks.create_task(job)
+            if cal_file := self._config.cal_file:
+                tasks.create_task(manager.data_watch.read_cal_file(Path(cal_file)))
             log.info(
                 "%s takes calls on %s; events on %s", device, server.requests_url, server.events_url
             )

@@ -19,9 +19,17 @@ from ccbmgr.archive.statement import read_statement
 from ccbmgr.base.errors import DiskError, FileError
 from ccbmgr.fits import stream
 from ccbmgr.instrument.plan import End
+from ccbmgr.instrument.setup import Setup
 from ccbmgr.verify.checker import verify_file
 from tests.support import other_devices
-from tests.support.scans import make_batch, make_plan, open_scan, pattern_numbers, write_scan
+from tests.support.scans import (
+    START_S,
+    make_batch,
+    make_plan,
+    open_scan,
+    pattern_numbers,
+    write_scan,
+)
 from tests.support.tools import fitsverify
 
 CHANGES = ("pwrite", "posix_fallocate", "ftruncate", "link", "replace", "unlink")
@@ -345,3 +353,71 @@ def test_a_file_that_is_being_written_or_finished_cannot_be_taken_over(tmp_path)
     files.close()
     with pytest.raises(DiskError, match="not the open table"):
         open_scan(tmp_path, make_plan(30)).writer.take_over(statement)
+
+
+def test_after_a_sync_that_failed_for_any_cause_its_rows_are_never_counted(tmp_path):
+    files = open_scan(tmp_path, make_plan(90))
+    files.write(make_batch(range(30)))
+    with before_each(SYNCS, failing(errno.ENOSPC)), pytest.raises(DiskError):
+        files.write(make_batch(range(30, 60)))
+    files.writer.write([], files.account.statement())
+    assert files.rows == 30
+
+
+def test_a_seal_whose_last_sync_failed_can_be_made_again(tmp_path):
+    files = open_scan(tmp_path, make_plan(30))
+    files.write(make_batch(range(30)))
+    with before_each(["fdatasync"], failing(errno.EIO)), pytest.raises(DiskError):
+        files.close()
+    files.close()
+    assert check_sealed(files.path, 30) == "complete"
+
+
+def test_a_deleted_file_is_not_said_to_exist(tmp_path):
+    files = open_scan(tmp_path, make_plan(30))
+    files.write(make_batch(range(30)))
+    assert files.writer.exists
+    files.path.unlink()
+    with pytest.raises(DiskError, match="has been deleted"):
+        files.close()
+    assert not files.writer.exists
+
+
+def test_rows_of_an_odd_width_are_summed_across_commits(tmp_path):
+    plan = make_plan(9, ports=[3], setup=Setup(active_switches="None"))  # 21 bytes
+    files = open_scan(tmp_path, plan)
+    for first in (0, 3, 6):
+        files.write(make_batch(range(first, first + 3), plan.setup.duration_ns))
+    files.close()
+    with fits.open(files.path) as hdus:
+        assert (hdus[3].header["NAXIS1"], hdus[3].verify_datasum()) == (21, 1)
+
+
+def test_an_open_file_is_as_long_as_its_header_says_however_often_it_has_grown(tmp_path):
+    files = open_scan(tmp_path, make_plan(400))
+    for first in range(0, 400, 100):
+        files.write(make_batch(range(first, first + 100)))
+    with fits.open(files.path) as hdus:
+        place = hdus.fileinfo(3)
+    assert files.path.stat().st_size == place["datLoc"] + place["datSpan"]
+
+
+@pytest.mark.parametrize(("rows", "finished"), [(0, "03:00:00"), (500, "03:00:02")])
+def test_recovery_logs_the_time_of_the_last_row(tmp_path, rows, finished):
+    files = open_scan(tmp_path, make_plan(900), standalone=True)
+    files.account.start_ns = START_S * 10**9
+    files.writer.write([files.accept(make_batch(range(rows)))], files.account.statement())
+    files.folder.write_side_files(files.account.plan)
+    files.writer.close()
+    recover(files.path)
+    assert fits.getdata(tmp_path / "TEST" / "ScanLog.fits")[-1]["FILEPATH"].endswith(finished)
+
+
+def test_recovery_writes_no_scan_log_beside_the_observatory_s_if_file(tmp_path):
+    files = open_scan(tmp_path, make_plan(90))
+    files.write(make_batch(range(30)))
+    files.writer.close()
+    (tmp_path / "TEST" / "IF").mkdir()
+    other_devices.note_4_primary("IFManager").writeto(tmp_path / "TEST" / "IF" / files.path.name)
+    assert recover(files.path) is Outcome.RECOVERED
+    assert not (tmp_path / "TEST" / "ScanLog.fits").exists()

@@ -1,13 +1,19 @@
 """The files around the CCB file: IF, ScanLog and monitor logs."""
 
+import errno
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 from astropy.io import fits
 
 from ccbmgr.archive import log_file
 from ccbmgr.archive.open_files import OpenFiles
-from ccbmgr.base.errors import FileError
+from ccbmgr.archive.recovery import recover, recover_listed
+from ccbmgr.base.errors import DiskError, FileError
 from ccbmgr.verify.checker import verify_file
+from tests.support.disks import failing
 from tests.support.scans import START_S, make_batch, make_plan, open_scan, write_scan
 from tests.support.tools import fitsverify, observatory_file
 
@@ -138,3 +144,20 @@ def test_a_new_log_file_begins_when_the_server_s_clock_steps_back(tmp_path, moni
         monitor_log.write((START_S + second) * 10**9, {"volts": 5}, False)
     monitor_log.close()
     assert [len(fits.getdata(path)) for path in logs(tmp_path)] == [2, 2]
+
+
+def test_a_log_that_another_program_sealed_in_an_outage_gives_way_to_a_new_one(
+    tmp_path, monitor_log
+):
+    monitor_log.write(START_S * 10**9, {"volts": 5}, False)
+    with failing("fdatasync", errno.EIO), pytest.raises(DiskError):
+        monitor_log.write((START_S + 1) * 10**9, {"volts": 5}, False)
+    first = next(tmp_path.glob("*-monitor/*"))
+    recover(sealed := Path(shutil.copy(first, tmp_path)))
+    first.write_bytes(sealed.read_bytes())
+    with pytest.raises(DiskError, match="another program"):
+        monitor_log.write((START_S + 2) * 10**9, {"volts": 5}, False)
+    monitor_log.write((START_S + 3) * 10**9, {"volts": 5}, False)
+    monitor_log.close()
+    recover_listed(first, OpenFiles(tmp_path / "open"))
+    assert [len(fits.getdata(path)) for path in logs(tmp_path)] == [1, 1]

@@ -16,7 +16,10 @@ import zmq
 from ccbmgr.base.times import from_iso
 from ccbmgr.cli.show import table
 from tests.bench import baselines
+from tests.bench.following import measure_following
+from tests.support.followed import start_stand_in
 from tests.support.site import Site
+from tests.support.sky import simulator_s_cal
 from tests.support.tools import wait_until
 
 MILLION = 10**6
@@ -42,12 +45,14 @@ def scratch_site(flat_out=False, restless=False):
 
 @contextlib.contextmanager
 def full_site(flat_out=False, restless=False):
-    """Sixteen ports, standalone files, the console, and a subscriber that has stopped reading."""
+    """Sixteen ports, every feature on, and a subscriber that has stopped reading."""
     with (
         scratch_site(flat_out, restless) as site,
         zmq.Context.instance().socket(zmq.SUB) as stalled,
     ):
-        toml = f"fits.standalone = true\nconsole.url = '{site.folder}/tty'"
+        simulator_s_cal().writeto(site.folder / "cal.fits")
+        toml = "cal_file = 'cal.fits'\nfits.standalone = true\nconsole.url = 'tty'\n"
+        toml += start_stand_in(site)
         speed = "max" if flat_out else "real"
         site.start(toml, sim=("--console", "tty", "--speed", speed), all_ports=True)
         stalled.rcvhwm, stalled.rcvbuf = 1, 1024
@@ -211,6 +216,7 @@ PARTS = {
     "restless": measure_restless,
     "real-time": measure_real_time,
     "dead-time": measure_dead_time,
+    "following": measure_following,
     "readers": measure_readers,
 }
 

@@ -1,4 +1,4 @@
-"""How soon a scan of the coordinator's is armed. `start_stand_in` turns Ygor on for any Site."""
+"""How soon a scan of the coordinator's is armed."""
 
 import statistics
 import tempfile
@@ -17,7 +17,3 @@ def measure_following():
     worst = max(delays)
     figure = f"{worst:.3f} s (median {statistics.median(delays):.3f})"
     return [(f"Committed to armed, worst of {SCANS}", figure, "0.1 s or less", worst <= 0.1)]
-
-
-if __name__ == "__main__":
-    print(*measure_following())

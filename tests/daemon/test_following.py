@@ -189,6 +189,7 @@ def test_values_that_follow_the_commit_never_mislabel_a_file_in_silence(tmp_path
             assert not any(key.startswith("ygor.") for key in rig.messages())
             values["source"] = "too late"
             assert "source to 'too late'" in rig.wait_message("ygor.mislabelled")["text"]
+            assert rig.status()["scan"]["troubles"]["ygor.mislabelled"] == []
     assert [labels_of(path)[1] for path in tmp_path.glob("data/P/*/*.fits")] == ["true"]
 
 

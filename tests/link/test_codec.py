@@ -1,4 +1,4 @@
-"""The byte strings here are written out by hand from the protocol's tables."""
+"""The byte strings here are written out from the protocol's tables."""
 
 import itertools
 
@@ -136,3 +136,61 @@ def test_any_bytes_give_only_typed_messages(pieces):
     decoder = codec.Decoder()
     assert all(isinstance(m, codec.Message) for piece in pieces for m in decoder.feed(piece))
     assert repr(decode(*pieces)) == repr(decode(b"".join(pieces)))
+
+
+def only(raw):
+    (message,) = codec.Decoder().feed(raw)
+    return message
+
+
+@pytest.mark.parametrize(
+    ("mjd", "second", "ns", "possible"),
+    [
+        (61045, 86400, 999_999_999, True),  # in a leap second
+        (140_000, 0, 0, True),
+        (140_001, 0, 0, False),
+        (61045, 86401, 0, False),
+        (61045, 0, 10**9, False),
+    ],
+)
+@pytest.mark.parametrize(("kind", "rest"), [(0x90, bytes(266)), (0x91, bytes(2)), (0x92, b"\5")])
+def test_the_edges_of_a_time(kind, rest, mjd, second, ns, possible):
+    payload = b"".join(part.to_bytes(4) for part in (mjd, second, ns)) + rest
+    message = only(framed(kind, payload))
+    if possible:
+        time_ns = message.batch["time_ns"][0] if kind == 0x90 else message.time_ns
+        assert time_ns == ((mjd - 40587) * 86400 + second) * 10**9 + ns
+    else:
+        assert (message.type, message.payload) == (kind, payload)
+        assert "impossible time" in message.problem
+
+
+@pytest.mark.parametrize(
+    ("kind", "payload", "problem"),
+    [
+        (0x7777, b"", None),
+        (0x7777, bytes(4090), None),
+        (0x81, b"\0", "its 1 bytes do not fit that type"),
+        (0x80, b"DCR1\0\1\0", "a greeting begins b'DCR1', not b'CCB1'"),
+        (0x91, bytes.fromhex(TIME + "0001"), "1 entries are announced and 0 follow"),
+        (0x92, bytes.fromhex(TIME + "06"), "there is no level 6"),
+    ],
+)
+def test_what_is_wrong_with_a_frame_is_said_in_our_own_words(kind, payload, problem):
+    assert only(framed(kind, payload)) == codec.Skipped(kind, payload, problem)
+
+
+@pytest.mark.parametrize(("kind", "extra"), [(0x7777, b""), (0x90, b"\0")])
+def test_a_run_of_integrations_ends_at_a_frame_that_only_looks_like_one(kind, extra):
+    good = bytes.fromhex(INTEGRATION)
+    run, odd = codec.Decoder().feed(good + framed(kind, good[6:] + extra))
+    assert (len(run.batch), odd.type) == (1, kind)
+
+
+def test_long_text_is_cut_to_fit_its_frame():
+    assert only(codec.encode(codec.Ack(1, 0, "x" * 5000))).text == "x" * 4084
+
+
+@pytest.mark.parametrize(("cal_a", "diodes"), [("XL", 1), ("YR", 2)])
+def test_the_xl_step_lights_the_line_that_cal_a_says(cal_a, diodes):
+    assert codec.setup_commands(Setup(XL_on_integs=3), cal_a)[1].steps == ((0, 10), (diodes, 3))

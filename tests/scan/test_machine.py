@@ -7,6 +7,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 
 from ccbmgr.base.errors import StateError
 from ccbmgr.instrument.plan import End
+from ccbmgr.instrument.setup import Setup
 from ccbmgr.instrument.troubles import Trouble
 from ccbmgr.scan.account import Account
 from ccbmgr.scan.machine import Machine
@@ -415,3 +416,61 @@ def test_an_intra_scan_that_came_before_our_rows_proves_nothing_whatever_its_tim
     batch = make_batch([90, 0, 1], tag=[0, TAG, TAG])
     watcher.machine.integrations(batch, 1)
     assert (scan.end, watcher.written) == (None, [0, 1])
+
+
+def test_a_refused_change_of_state_names_the_call_and_what_it_needs(watcher):
+    with pytest.raises(
+        StateError, match=r"^off is not .* Activating; it needs Off or Standby or Ready"
+    ):
+        watcher.machine.want(State.OFF)
+
+
+def test_a_stop_before_the_tick_closes_at_once(watcher):
+    scan = watcher.arm()
+    watcher.machine.stop(0.5, "why")
+    assert (scan.end, scan.reason, scan.spanned) == ("stopped", "why", 0)
+
+
+@pytest.mark.parametrize(
+    ("given", "begins"), [("", "the server never"), ("why", "why; the server")]
+)
+def test_a_drain_has_5_s_and_keeps_the_reason_for_the_stop(running, given, begins):
+    machine, scan = running
+    machine.stop(1.03, given)
+    machine.tick(6)
+    assert scan.end is None
+    machine.tick(6.1)
+    assert scan.reason.startswith(begins)
+
+
+def test_silence_that_began_before_the_link_went_is_blamed_on_the_link(running):
+    machine, scan = running
+    machine.link_down(4)
+    machine.tick(11.1)
+    assert (scan.end, scan.reason) == (
+        "fault",
+        "the link to the CCB server was lost, with no data for 10 s",
+    )
+
+
+def test_long_integrations_get_two_of_their_lengths_on_top_of_the_grace_time(watcher):
+    scan = Account(make_plan(setup=Setup(integ_period=10_000)))  # of 5 s
+    watcher.machine.commit(scan, 1, 0)
+    watcher.machine.tick(20.9)
+    assert scan.end is None
+    watcher.machine.tick(21.1)
+    assert scan.end == "fault"
+
+
+def test_a_link_lost_within_the_first_integration_loses_none(watcher):
+    scan = watcher.arm()
+    watcher.machine.link_down(1)
+    watcher.machine.stop(1.004)
+    assert scan.missing == 0
+
+
+def test_strays_add_up(running):
+    machine, _ = running
+    for _ in range(2):
+        machine.integrations(make_batch([1, 2], tag=TAG + 1), 1.1)
+    assert machine.strays == 4

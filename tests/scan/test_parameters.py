@@ -1,3 +1,5 @@
+import time
+
 import pytest
 
 from ccbmgr.base.errors import ParameterError
@@ -231,3 +233,49 @@ def test_a_delay_or_a_time_of_day(starttime, now_s, start_s):
 def test_a_time_just_gone_by_is_not_taken_for_tomorrow_s(starttime):
     with pytest.raises(ParameterError, match="starttime cannot be"):
         named_start(starttime, START_S)
+
+
+def test_every_spelling_of_a_flag():
+    assert [parse_value("selftest", word) for word in ("TRUE", "1", "False", "0")] == [1, 1, 0, 0]
+
+
+def test_a_list_is_in_utc_wherever_the_host_is(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "EST5")
+        time.tzset()
+        starts = [named_start(t, START_S - 1) for t in ([2026, 1, 5, 3, 0, 0], "03:00:00")]
+    time.tzset()
+    assert starts == [START_S] * 2
+
+
+def test_the_longest_integration():
+    assert updated(Parameters(), {"tint": 32.7677}).integ_period == 65535
+    with pytest.raises(
+        ParameterError, match=r"up to 32\.7675 s", check=lambda e: "tint" in e.names
+    ):
+        updated(Parameters(), {"tint": 32.7678})
+
+
+def test_a_refusal_names_every_parameter_that_has_a_part_in_it():
+    with pytest.raises(ParameterError) as refusal:
+        updated(Parameters(), {"bswfreq": 20})
+    assert refusal.value.names == ("phase_switch_dt", "samp_per_state", "bswfreq")
+
+
+def test_between_scans_the_server_watches_the_sky_ten_times_a_second_or_more():
+    for tint, idle_s in ((0.02, 0.02), (3, 0.1)):
+        idle = updated(Parameters(), {"tint": tint, "selftest": True}).between_scans()
+        assert (idle.duration_s, idle.selftest) == (idle_s, False)
+
+
+@pytest.mark.parametrize(("number", "after"), [(1, 2), (2**31 - 1, 1)])
+def test_the_scan_number_goes_up_within_32_bits(number, after):
+    assert Parameters(scanNumber=number).after_scan().scanNumber == after
+
+
+def test_the_ports_in_use_are_those_chosen_and_cabled():
+    parameters = updated(Parameters(), {"ports": [16, 1, 9]})
+    assert [port.number for port in parameters.ports_in_use(KA_PORTS)] == [9, 16]
+    assert updated(parameters, {"ports": "all"}).ports_in_use(KA_PORTS) == KA_PORTS
+    with pytest.raises(ParameterError, match="names port 1 with no receiver cabled"):
+        parameters.check_cabled(KA_PORTS)
