@@ -59,9 +59,6 @@ def recover_listed(path: Path, open_files: OpenFiles) -> Outcome | None:
         disk.remove_leftovers(unfinished)
     with disk.writing(path):
         outcome = recover(path) if path.exists() else None
-        if outcome is Outcome.FINISHED:  # a scan's file is sealed before its log is complete
-            with path.open("rb") as file:
-                _finish_scan_log(path, file.fileno(), *_last_table(file.fileno()))
     if outcome is not Outcome.BEING_WRITTEN:
         open_files.forget(path)
     return outcome

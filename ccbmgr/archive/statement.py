@@ -7,7 +7,7 @@ from typing import Any
 from ccbmgr.archive.ccb_format import RUNNING
 from ccbmgr.archive.trouble_cards import trouble_cards, troubles_from
 from ccbmgr.base.errors import FileError, cause_of
-from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, NS_PER_DAY, NS_PER_S
+from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, NS_PER_DAY, NS_PER_S, utc
 from ccbmgr.fits.header import Card, card_text
 from ccbmgr.fits.stream import last_header
 from ccbmgr.instrument.plan import End, Statement
@@ -38,6 +38,7 @@ def read_statement(path: Path) -> tuple[int, Statement] | None:
     try:
         with path.open("rb") as file:
             header = last_header(file.fileno())[1].values()
+        utc(true_start_ns(header) / NS_PER_S)  # which raises if it is no time
         return int(header["NAXIS2"]), Statement(
             start_ns=true_start_ns(header),
             missing=int(header["NMISSING"]),
@@ -49,5 +50,5 @@ def read_statement(path: Path) -> tuple[int, Statement] | None:
         return None
     except OSError as error:
         raise FileError(f"cannot read {path}: {cause_of(error)}") from None
-    except (KeyError, ValueError):
+    except (KeyError, ValueError, OverflowError):
         raise FileError(f"cannot read {path}: its DATA header is damaged") from None

@@ -10,7 +10,6 @@ from ccbmgr.instrument.setup import NPORTS_MAX
 from ccbmgr.instrument.troubles import MAX_TROUBLES, Trouble, Troubles, merged
 
 COUNT = "NTROUBLE"
-_LONGEST_ID = 32
 _PORTS = r"\d\d?(?:-\d\d?)?"
 _TIME = r"\d{1,6}(?:\.\d+)?"
 _VALUE = re.compile(rf"(\S+) (all|{_PORTS}(?:,{_PORTS})*) ({_TIME}) ({_TIME})")
@@ -19,8 +18,7 @@ _VALUE = re.compile(rf"(\S+) (all|{_PORTS}(?:,{_PORTS})*) ({_TIME}) ({_TIME})")
 def trouble_cards(troubles: Troubles) -> list[Card]:
     cards = [Card(COUNT, len(troubles), "TROUBn cards; 0 if the scan is clean")]
     for number, (name, trouble) in enumerate(troubles.items(), start=1):
-        word = re.sub(r"[^!-&(-~]", "?", name)[:_LONGEST_ID]
-        value = f"{word} {_ranges(trouble.ports)} {trouble.first_s:.3f} {trouble.last_s:.3f}"
+        value = f"{name} {_ranges(trouble.ports)} {trouble.first_s:.3f} {trouble.last_s:.3f}"
         cards.append(Card(f"TROUB{number}", value))
     return cards
 

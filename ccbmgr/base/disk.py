@@ -75,17 +75,16 @@ def open_locked(path: Path) -> int:
 
 def create(path: Path, content: bytes) -> int:
     """Make `path` appear with all of `content` at once. Returns its descriptor, locked."""
-    with _draft(path, content) as draft:
+    with _draft(path, content) as draft, contextlib.ExitStack() as on_failure:
         os.link(draft, path)  # a link never overwrites
+        on_failure.callback(path.unlink)  # so that another try can succeed
         # By its own name: NFS keeps a name that is removed while it is open, as `.nfsXXXX`.
         fd = os.open(path, os.O_RDWR)
-        try:
-            fcntl.flock(fd, fcntl.LOCK_EX)  # a reader may be testing the lock
-            draft.unlink()
-            sync_folder(path.parent)
-        except OSError:
-            os.close(fd)
-            raise
+        on_failure.callback(os.close, fd)
+        fcntl.flock(fd, fcntl.LOCK_EX)  # a reader may be testing the lock
+        draft.unlink()
+        sync_folder(path.parent)
+        on_failure.pop_all()
     return fd
 
 

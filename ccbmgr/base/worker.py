@@ -40,7 +40,8 @@ class Worker:
     async def ask(self, job: Callable[[*Args], T], *args: *Args) -> T:
         """As `run`, for a job that changes nothing and whose caller cannot wait for ever."""
         try:
-            return await asyncio.wait_for(self.run(job, *args), PATIENCE_S)
+            async with asyncio.timeout(PATIENCE_S):
+                return await self.run(job, *args)
         except TimeoutError:
             raise DiskError(f"the disk did not answer within {PATIENCE_S:g} s") from None
 
@@ -66,7 +67,8 @@ class Worker:
 async def within(patience_s: float, waiting: Awaitable[object]) -> bool:
     """Wait for something, but not for ever. Returns whether it came."""
     try:
-        await asyncio.wait_for(waiting, patience_s)
+        async with asyncio.timeout(patience_s):
+            await waiting
     except TimeoutError:
         return False
     return True

@@ -200,6 +200,8 @@ def watch(client: Client, once: bool, follow: bool, as_json: bool) -> None:
     with contextlib.closing(Mirror(client)) as mirror, contextlib.suppress(KeyboardInterrupt):
         screen = Screen(mirror)
         once = once or not (console.is_terminal or follow)
+        if not once:
+            signal.signal(signal.SIGTERM, signal.default_int_handler)  # to give the screen back
         while once or as_json or not console.is_terminal:
             _follow_for(screen, PRINT_EVERY_S)
             if once and mirror.lost:
@@ -207,7 +209,6 @@ def watch(client: Client, once: bool, follow: bool, as_json: bool) -> None:
             click.echo(json.dumps(screen.as_json())) if as_json else console.print(screen)
             if once:
                 return
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # to give the screen back
         with Live(screen, console=console, screen=True, auto_refresh=False) as live:
             while True:
                 _follow_for(screen, REDRAW_S)

@@ -2,6 +2,7 @@
 
 import contextlib
 from pathlib import Path
+from typing import NamedTuple
 
 from ccbmgr.archive.cal_file import CalFile, read_cal_file
 from ccbmgr.base.errors import FileError
@@ -16,7 +17,7 @@ from ccbmgr.health.quicklook import QuickLook
 from ccbmgr.health.tsys import Thermometer
 from ccbmgr.health.view import View
 from ccbmgr.instrument.cabling import Port
-from ccbmgr.instrument.integrations import Batch, joined
+from ccbmgr.instrument.integrations import INTRA_SCAN, Batch, joined
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.receivers import Output
 from ccbmgr.instrument.setup import Diode, Setup
@@ -28,6 +29,15 @@ STALE_S = 3.0
 TSYS_EVERY_S = 1.0
 
 
+class _Run(NamedTuple):
+    """A scan, or the intra-scans under one set-up."""
+
+    tag: int
+    setup: Setup
+    ports: tuple[Port, ...]
+    cal_a: Diode
+
+
 class DataWatch:
     def __init__(
         self, limits: QualityLimits, cal_a: Diode, messages: Messages, publish: Publish
@@ -35,7 +45,7 @@ class DataWatch:
         self._quality = Quality(messages)
         self._limits, self._cal_a = limits, cal_a
         self._messages, self._publish = messages, publish
-        self._run: tuple[int | None, Setup, tuple[Port, ...]] | None = None  # its tag comes first
+        self._run: _Run | None = None
         self._judge: Judge
         self._quick_look: QuickLook
         self._unshown: list[Batch] = []
@@ -59,7 +69,7 @@ class DataWatch:
 
     def see_scan(self, batch: Batch, plan: ScanPlan, start_ns: int, now: float) -> list[Finding]:
         """Take the rows that go to a scan's file."""
-        return self._see(batch, (plan.tag, plan.setup, plan.ports), start_ns, now)
+        return self._see(batch, _Run(plan.tag, plan.setup, plan.ports, plan.cal_a), start_ns, now)
 
     def see_intra_scan(
         self, batch: Batch, setup: Setup, ports: tuple[Port, ...], now: float
@@ -69,7 +79,7 @@ class DataWatch:
         if len(restarts := (numbers[1:] <= numbers[:-1]).nonzero()[0]):
             batch = batch[restarts[-1] + 1 :]
         if ports:
-            self._see(batch, (None, setup, ports), None, now)
+            self._see(batch, _Run(INTRA_SCAN, setup, ports, self._cal_a), None, now)
 
     def tick(self, due_every_s: float | None, now: float) -> None:
         """`due_every_s` is how often integrations should come, or None if they should not."""
@@ -87,12 +97,12 @@ class DataWatch:
     def _see(
         self,
         batch: Batch,
-        run: tuple[int | None, Setup, tuple[Port, ...]],
+        run: _Run,
         start_ns: int | None,
         now: float,
     ) -> list[Finding]:
         if run != self._run:
-            view = View.of(*run[1:], self._cal_a)
+            view = View.of(run.setup, run.ports, run.cal_a)
             self._run, self._unshown, self._sky, self._thermometer = run, [], [], None
             self._judge, self._quick_look = Judge(view, self._limits), QuickLook(view)
             self._quality.keep_to(view.ports)
@@ -118,7 +128,7 @@ class DataWatch:
         if not (self._cal_file and self._run and self._sky):
             return {}
         if self._thermometer is None:
-            self._thermometer = Thermometer(self._run[2], self._cal_a, self._tcal_k)
+            self._thermometer = Thermometer(self._run.ports, self._run.cal_a, self._tcal_k)
         troubled = self._quality.ports()
         found = self._thermometer.read(self._sky, self._judge.cal.steps)
         return {port: tsys_k for port, tsys_k in found.items() if port not in troubled}

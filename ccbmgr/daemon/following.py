@@ -1,6 +1,7 @@
 """Taking part in the coordinator's scans: what the follower decides, the manager does."""
 
 import asyncio
+import dataclasses
 import logging
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -14,7 +15,7 @@ from ccbmgr.daemon.safe_labels import safe_labels
 from ccbmgr.health import catalogue
 from ccbmgr.scan.states import State
 from ccbmgr.ygor.follower import ArmScan, EndScan, Follower, Mislabelled, Missed, Ours
-from ccbmgr.ygor.scans import COORDINATOR, Scan, scan_of
+from ccbmgr.ygor.scans import COORDINATOR, LABELS, Scan, scan_of
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +32,7 @@ class Following:
         self._changed = asyncio.Event()
         self._problem = ""  # with the coordinator, while there is no contact
         self._acting = False
+        self._first_sight = True
         manager.listeners.append(self._on_event)
         manager.following = {"coordinator": COORDINATOR, "reachable": False, "state": None}
 
@@ -39,7 +41,10 @@ class Following:
 
     def saw(self, state: str, values: Mapping[str, object]) -> None:
         now = self._manager.clock.now()
-        self._follower.saw(state, scan_of(values, now), now)
+        self._follower.saw(state, scan := scan_of(values, now), now)
+        if self._first_sight and state == "Committed":
+            self._compare_resumed(scan)
+        self._first_sight = False
         self._problem = ""
         self._changed.set()
 
@@ -61,6 +66,17 @@ class Following:
                 if action and not self._acting:
                     self._acting = True
                     group.create_task(self._act(action, just_missed))
+
+    def _compare_resumed(self, scan: Scan) -> None:
+        """The coordinator may have changed a scan's values while the manager was down."""
+        account = self._manager.machine.account
+        if account and (account.plan.started_by, account.plan.start_s) == (CALLER, scan.second):
+            plan = account.plan
+            ours = dict(
+                zip(LABELS, (plan.project, plan.source, plan.obsid, plan.number), strict=True)
+            )
+            changed = ours != safe_labels(scan.labels)[0]
+            self._follower.armed(dataclasses.replace(scan, labels=ours) if changed else scan)
 
     def _on_event(self, topic: str, _: Mapping[str, Any]) -> None:
         if topic == "status":  # at each change of state, and each second

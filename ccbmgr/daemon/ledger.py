@@ -46,7 +46,7 @@ class Ledger:
             fits.keep_free_mb * 10**6,
             state_file.open_files,
         )
-        self.side_work = SideWork(self.folder, messages, tasks)
+        self.side_work = SideWork(self.folder, state_file, messages, tasks)
         self.recorder: Recorder | None = None
         self._capacity = fits.buffer_integrations
         self._state_file, self._messages, self._publish = state_file, messages, publish

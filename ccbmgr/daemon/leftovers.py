@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -12,7 +12,7 @@ from ccbmgr.archive import gbt, recovery
 from ccbmgr.archive.ccb_writer import CcbWriter
 from ccbmgr.archive.statement import read_statement
 from ccbmgr.base import disk
-from ccbmgr.base.errors import CcbError
+from ccbmgr.base.errors import CcbError, DiskError
 from ccbmgr.base.times import from_iso
 from ccbmgr.base.worker import Worker, within
 from ccbmgr.daemon.ledger import Ledger
@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 MAX_RESTARTS = 3
 PATIENCE_S = 5.0
+TRIES, RETRY_S = 20, 0.1
 _NO_FILE = "the manager ended, and no file of the scan was found"
 
 
@@ -47,6 +48,7 @@ class Leftovers:
         """Returns the scan to go on with, if there is one. Everything else is finished."""
         state = self._state_file.state
         paths = self._state_file.open_files.paths()
+        self._ledger.side_work.catch_up()
         resumed = None
         if account := state.account:
             writer = self._ledger.folder.writer(account.plan)
@@ -67,7 +69,7 @@ class Leftovers:
         self._state_file.save()
         await self._state_file.saved(PATIENCE_S)
         try:
-            if self._reopen(account, writer, now):
+            if await self._reopen(account, writer, now):
                 return True
             if writer.exists:
                 with contextlib.closing(writer):
@@ -81,7 +83,7 @@ class Leftovers:
         self._ledger.settle(account.record(closed=True), account.once)
         return False
 
-    def _reopen(self, account: Account, writer: CcbWriter, now: float) -> bool:
+    async def _reopen(self, account: Account, writer: CcbWriter, now: float) -> bool:
         """Bring the account up to date with its file, and give it an end if it cannot go on."""
         account.path = str(writer.path)
         disk.remove_leftovers(writer.path)
@@ -93,8 +95,8 @@ class Leftovers:
             account.troubles = dict(found.troubles)
             return False
         if found:
-            writer.take_over(found)
-        over = now - account.server_behind_s >= account.start_s + account.plan.length_s
+            await _patiently(lambda: writer.take_over(found))
+        over = now >= account.due_s + account.plan.length_s
         if account.restarts > MAX_RESTARTS:
             account.reason = f"the manager ended {account.restarts} times in this scan, and gave up"
         elif account.end or account.finished or over or lost_file:
@@ -131,3 +133,15 @@ class Leftovers:
                 else:
                     if outcome is recovery.Outcome.RECOVERED:
                         log.warning("Recovered %s", path)
+
+
+async def _patiently(job: Callable[[], None]) -> None:
+    """A reader may be testing the file's lock, or a file server may not have freed it yet."""
+    for _ in range(TRIES - 1):
+        try:
+            return job()
+        except DiskError as error:
+            if not error.passing:
+                raise
+        await asyncio.sleep(RETRY_S)
+    return job()

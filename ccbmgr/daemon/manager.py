@@ -252,7 +252,7 @@ class Manager:
             account, lambda reason: machine.fail(reason, clock.monotonic()), machine.closed, writer
         )
         now = clock.monotonic()
-        begin(account, now + account.start_s - clock.now(), now)
+        begin(account, now + account.due_s - clock.now(), now)
 
     def _note_faults(self, now: float) -> None:
         """The troubles that a scan's rows cannot show."""
@@ -283,6 +283,8 @@ class Manager:
         recorder, now = self.ledger.recorder, self.clock.monotonic()
         assert recorder is not None
         account = recorder.account
+        if account.host_start_s is None:
+            account.host_start_s = self.clock.now() - (account.reached_s - account.start_s)
         for found in self.data_watch.see_scan(batch, account.plan, account.start_ns or 0, now):
             account.note(found.kind.id, found.trouble)
         self._note_faults(now)

@@ -111,7 +111,7 @@ class ServerCommands:
         # Not past a refused command, or the scan would run with a set-up that its file denies.
         start = codec.StartScan(plan.tag, plan.tick_s)
         try:
-            await self._driver.send(*codec.setup_commands(plan.setup, self._cal_a), start)
+            await self._driver.send(*codec.setup_commands(plan.setup, plan.cal_a), start)
         except ServerRefused as refusal:
             text = f"When scan {plan.number} was armed again, {refusal}"
             self._messages.post(SERVER_REFUSED, text)

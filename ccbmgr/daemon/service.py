@@ -39,6 +39,14 @@ class _ShutDown(Exception):
     """Raised inside the group of tasks, which is how to cancel them all."""
 
 
+async def _cancel(running: set[asyncio.Task[None]]) -> None:
+    """Until they end: before Python 3.13, a TaskGroup that fails just then swallows a cancel."""
+    while running:
+        for task in running:
+            task.cancel()
+        _, running = await asyncio.wait(running, timeout=TICK_S)
+
+
 def load_access(control: ControlConfig) -> Access:
     networks = tuple(ipaddress.ip_network(entry) for entry in control.allow)
     if not control.secret_key:
@@ -115,7 +123,7 @@ class Service:
         async with tasks:
             tasks.create_task(manager.state_file.run())
             await manager.take_up_leftovers()
-            for job in (
+            jobs = (
                 server.serve(methods),
                 manager.driver.run(),
                 manager.server_commands.run(),
@@ -123,8 +131,8 @@ class Service:
                 manager.ledger.side_work.watch_space(warn_bytes),
                 self._keep_time(manager),
                 *(job() for job in self._ygor_jobs),
-            ):
-                tasks.create_task(job)
+            )
+            running = {tasks.create_task(job) for job in jobs}
             if cal_file := self._config.cal_file:
                 tasks.create_task(manager.data_watch.read_cal_file(Path(cal_file)))
             log.info(
@@ -132,9 +140,12 @@ class Service:
             )
             systemd.notify("READY=1")
             on_ready(server.requests_url)
-            await self._stopping.wait()
-            systemd.notify("STOPPING=1")
-            await manager.shut_down()
+            try:
+                await self._stopping.wait()
+                systemd.notify("STOPPING=1")
+                await manager.shut_down()
+            finally:
+                await _cancel(running)
             raise _ShutDown
 
     async def _keep_time(self, manager: Manager) -> None:

@@ -2,23 +2,36 @@
 
 import asyncio
 import contextlib
+import logging
+import os
 from collections.abc import Callable
 
 from ccbmgr.archive.data_folder import DataFolder
 from ccbmgr.archive.statement import read_statement
 from ccbmgr.base.errors import CcbError, DiskError
 from ccbmgr.base.worker import Worker, within
+from ccbmgr.daemon.state_file import StateFile
 from ccbmgr.health.catalogue import DISK_SPACE, SCAN_NUMBER, SCAN_SIDE_FILES
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.plan import ScanPlan
 
+log = logging.getLogger(__name__)
+
+MAX_UNLOGGED = 50
 SIDE_FILES_PATIENCE_S = 1.0
 SPACE_EVERY_S = 10.0
 
 
 class SideWork:
-    def __init__(self, folder: DataFolder, messages: Messages, tasks: asyncio.TaskGroup) -> None:
-        self._folder, self._messages, self._tasks = folder, messages, tasks
+    def __init__(
+        self,
+        folder: DataFolder,
+        state_file: StateFile,
+        messages: Messages,
+        tasks: asyncio.TaskGroup,
+    ) -> None:
+        self._folder, self._state_file = folder, state_file
+        self._messages, self._tasks = messages, tasks
         self._writer, self._surveyor = Worker("side files"), Worker("survey")
         self._writing: asyncio.Task[None] | None = None  # the latest
 
@@ -26,13 +39,22 @@ class SideWork:
         self._writer.close()
         self._surveyor.close()
 
+    def catch_up(self) -> None:
+        """Do what an earlier run could not."""
+        for plan, ended_s in self._state_file.state.unlogged:
+            self._write(plan, ended_s)
+
     def begin(self, plan: ScanPlan) -> None:
-        self._write(plan, lambda: self._folder.write_side_files(plan))
+        self._write(plan, None)
 
     async def finish(self, plan: ScanPlan, ended_s: float) -> None:
         """Wait briefly, so that the project is whole when the scan is said to be over."""
+        state = self._state_file.state
+        state.unlogged.append((plan, ended_s))
+        if len(state.unlogged) > MAX_UNLOGGED:
+            log.error("Gave up on the ScanLog rows of scan %d", state.unlogged.pop(0)[0].number)
         behind = self._writing is not None and not self._writing.done()
-        self._write(plan, lambda: self._finish(plan, ended_s))
+        self._write(plan, ended_s)
         await self.settled(SIDE_FILES_PATIENCE_S / (4 if behind else 1))
 
     async def settled(self, patience_s: float) -> bool:
@@ -58,22 +80,27 @@ class SideWork:
                 self._messages.keep(DISK_SPACE, text if left < warn_bytes else None)
             await asyncio.sleep(SPACE_EVERY_S)
 
-    def _finish(self, plan: ScanPlan, ended_s: float) -> None:
-        """The file stays on the list until this is done, so that a restart can complete it."""
-        self._folder.write_side_files(plan, ended_s)
-        path = self._folder.path_of(plan)
-        with contextlib.suppress(CcbError):  # a note left behind costs one look at start-up
-            if (found := read_statement(path)) is None or found[1].end:
-                self._folder.open_files.forget(path)
-
-    def _write(self, plan: ScanPlan, job: Callable[[], None]) -> None:
+    def _write(self, plan: ScanPlan, ended_s: float | None) -> None:
         async def write() -> None:
+            state = self._state_file.state
             try:
-                await self._writer.run(job)
-                problem = None
+                await self._writer.run(self._write_now, plan, ended_s)
             except CcbError as error:
                 what = "has its data, but not its IF file or ScanLog rows"
-                problem = f"Scan {plan.number} {what}: {error}"
-            self._messages.keep(SCAN_SIDE_FILES, problem)
+                self._messages.post(SCAN_SIDE_FILES, f"Scan {plan.number} {what}: {error}")
+            else:
+                if ended_s is not None:
+                    state.unlogged = [entry for entry in state.unlogged if entry[0] != plan]
+                    self._state_file.save()
+                if not state.unlogged:
+                    self._messages.clear(SCAN_SIDE_FILES)
 
         self._writing = self._tasks.create_task(write())
+
+    def _write_now(self, plan: ScanPlan, ended_s: float | None) -> None:
+        path = self._folder.path_of(plan)
+        with contextlib.suppress(CcbError):  # a note left behind costs one look at start-up
+            if ended_s is not None and ((found := read_statement(path)) is None or found[1].end):
+                self._folder.open_files.forget(path)
+        if os.path.lexists(path):
+            self._folder.write_side_files(plan, ended_s)

@@ -12,9 +12,11 @@ import msgspec
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.base import disk
 from ccbmgr.base.errors import CcbError, ConfigError, DiskError, cause_of
+from ccbmgr.base.times import from_iso, iso
 from ccbmgr.base.worker import Worker, within
 from ccbmgr.health.catalogue import DISK_STATE, SETUP_SAVED_STATE
 from ccbmgr.health.messages import Messages
+from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.scan.account import Account, ScanRecord
 from ccbmgr.scan.parameters import Parameters, updated
 
@@ -28,6 +30,8 @@ class SavedState(msgspec.Struct):
     parameters: Parameters = msgspec.field(default_factory=Parameters)
     running: ScanRecord | None = None  # all that release 1.0 saves or reads of the scan under way
     account: Account | None = None
+    # Scans that have ended, and when, whose IF file or ScanLog rows are still to be written
+    unlogged: list[tuple[ScanPlan, float]] = msgspec.field(default_factory=list)
     scans: list[ScanRecord] = msgspec.field(default_factory=list)
 
 
@@ -84,9 +88,22 @@ class StateFile:
                 )
             values: dict[str, Any] = msgspec.structs.asdict(state.parameters)
             updated(Parameters(), values)
+            for plan, ended_s in state.unlogged:
+                _check_plan(plan, ended_s)
+            if account := state.account:
+                _check_plan(account.plan, account.reached_s)
+            if state.running:
+                from_iso(state.running.start)
         except FileNotFoundError:
             return SavedState()
-        except (OSError, ValueError, RecursionError, msgspec.MsgspecError, CcbError) as error:
+        except (
+            OSError,
+            ValueError,
+            OverflowError,
+            RecursionError,
+            msgspec.MsgspecError,
+            CcbError,
+        ) as error:
             kept = self._set_aside()
             text = f"The saved state could not be read ({cause_of(error)}), and is kept as {kept}"
             self._messages.post(SETUP_SAVED_STATE, text)
@@ -97,6 +114,12 @@ class StateFile:
         count = len(list(self._path.parent.glob("state.unreadable*")))
         with disk.writing(self._path):
             return self._path.rename(self._path.with_name(f"state.unreadable.{count + 1}.json"))
+
+
+def _check_plan(plan: ScanPlan, reached_s: float) -> None:
+    updated(Parameters(), {"projectId": plan.project, **msgspec.structs.asdict(plan.setup)})
+    for time_s in (plan.start_s, plan.tick_s, reached_s):
+        iso(time_s)
 
 
 def _lock(folder: Path, what: str) -> int:

@@ -3,11 +3,11 @@
 from ccbmgr.health.catalogue import SERVER_CLOCK
 from ccbmgr.health.messages import Messages
 
-STEADY_S = 0.25
+CATCHING_UP_S = 0.25
 
 
 class ClockCheck:
-    """A report that was held up looks like one from a slow clock, but a delay is not steady."""
+    """A report that was held up looks like one from a slow clock, but the next one catches up."""
 
     def __init__(self, tolerance_s: float, messages: Messages) -> None:
         self._tolerance_s, self._messages = tolerance_s, messages
@@ -20,10 +20,11 @@ class ClockCheck:
 
     def compare(self, ahead_s: float) -> None:
         """Take the server's time in a report, less the host's when it was read."""
-        steady, self._previous_s = abs(ahead_s - self._previous_s) < STEADY_S, ahead_s
+        before_s, self._previous_s = self._previous_s, ahead_s
+        still_behind = before_s < -self._tolerance_s and ahead_s < before_s + CATCHING_UP_S
         if abs(ahead_s) <= self._tolerance_s:
             self.reset()
-        elif ahead_s > 0 or steady:
+        elif ahead_s > 0 or still_behind:
             self.behind_s = max(0.0, -ahead_s)
             side = "ahead of" if ahead_s > 0 else "behind"
             text = f"The CCB server's clock is {abs(ahead_s):.1f} s {side} this host's"

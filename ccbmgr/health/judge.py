@@ -138,12 +138,17 @@ class Judge:
         """Where a cell has repeated itself so often that chance cannot be the cause."""
         repeats, run = self._repeats, np.concatenate([self._recent, data])
         self._recent = run[-repeats:].copy()
-        latest = run[repeats:]
-        same = (latest == run[:-repeats]) & (latest == run[repeats - 1 : -1]) & (latest != OVERFLOW)
+        rows = max(0, len(run) - repeats)
+        lag = 2 if repeats > 3 else 1  # which also shows two stale buffers that take turns
+
+        def repeated(at: int) -> Mask:
+            return np.asarray(run[at : at + rows] == run[at - lag : at - lag + rows])
+
+        same = repeated(repeats) & repeated(lag) & (run[repeats:] != OVERFLOW)
         if not same.any():
             return None
-        for back in range(2, repeats):
-            same &= latest == run[repeats - back : -back]
+        for at in range(lag + 1, repeats):
+            same &= repeated(at)
         too_early = np.zeros((len(data) - len(same), data.shape[2]), dtype=bool)
         return np.concatenate([too_early, _in_any_phase(same)])
 

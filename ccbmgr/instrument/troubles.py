@@ -1,5 +1,6 @@
 """What went wrong with a scan's data: on which ports, and when."""
 
+import re
 from collections.abc import Iterable, Mapping
 
 from msgspec import Struct
@@ -8,6 +9,7 @@ from ccbmgr.base.text import name_ports
 
 MAX_TROUBLES = 32  # a file's header has room for this many
 MAX_SENSOR_TROUBLES = 8  # the server names its points, so only their number has no natural bound
+LONGEST_ID = 32
 OTHER_SENSORS = "sensor.others"
 
 # The troubles that counting alone shows. `health` finds the others.
@@ -32,6 +34,8 @@ Troubles = Mapping[str, Trouble]  # by the id of the message that told of it
 def merged(troubles: Troubles, more: Iterable[tuple[str, Trouble]]) -> dict[str, Trouble]:
     result = dict(troubles)
     for name, trouble in more:
+        if name.startswith("sensor."):  # as a header card can hold it
+            name = re.sub(r"[^!-&(-~]", "?", name)[:LONGEST_ID]
         if name.startswith("sensor.") and name not in result:
             sensors = sum(known.startswith("sensor.") for known in result)
             name = name if sensors < MAX_SENSOR_TROUBLES else OTHER_SENSORS

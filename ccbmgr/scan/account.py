@@ -1,5 +1,7 @@
 """The one account of a scan. Its status, header, saved state and events are views of this."""
 
+from collections.abc import Iterable
+
 from msgspec import Struct
 
 from ccbmgr.base.times import NS_PER_S, iso
@@ -42,7 +44,7 @@ class Account(Struct):
     dropped: int = 0  # of the missing, for want of room in the buffer
     rejected: int = 0  # repeated, out of order, or with a number that its time contradicts
     troubles: dict[str, Trouble] = {}  # replaced, never changed, so that a view of it stays true
-    server_behind_s: float = 0.0  # the host's clock, by which a restart judges the time
+    host_start_s: float | None = None  # its start by the host's clock, for a restart to go by
     restarts: int = 0  # of the manager, in quick succession
     resuming: bool = False  # nothing has been heard of the scan since the latest
     end: End | None = None  # set when the file is told to close
@@ -66,6 +68,11 @@ class Account(Struct):
         return self.plan.tick_s if self.start_ns is None else self.start_ns / NS_PER_S
 
     @property
+    def due_s(self) -> float:
+        """The start by the host's clock."""
+        return self.plan.tick_s if self.host_start_s is None else self.host_start_s
+
+    @property
     def late_s(self) -> float:
         late_s = self.start_s - self.plan.tick_s
         return late_s if abs(late_s) > ON_TIME_S else 0.0
@@ -77,12 +84,14 @@ class Account(Struct):
 
     # Entries
 
-    def accept(self, first: int, count: int, first_time_ns: int) -> None:
+    def begin(self, starts_ns: Iterable[int]) -> None:
+        """Take the starts that the first few stamps imply. A wild one is the furthest off."""
+        self.start_ns = min(starts_ns, key=lambda ns: abs(ns - self.plan.tick_s * NS_PER_S))
+        if self.late_s:
+            self.note(LATE, Trouble((), 0, 0))
+
+    def accept(self, first: int, count: int) -> None:
         """Enter a run of integrations that begins at or after the next number due."""
-        if self.start_ns is None:
-            self.start_ns = first_time_ns - first * self.plan.setup.duration_ns
-            if self.late_s:
-                self.note(LATE, Trouble((), 0, 0))
         self.span_to(first)
         self.spanned += count
         self.pending += count

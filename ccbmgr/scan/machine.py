@@ -28,6 +28,7 @@ from ccbmgr.scan.states import IDLE, TRANSITIONS, State, Trigger
 
 DRAIN_S = 5.0  # how long a stopped scan waits for proof that all of it has arrived
 REARM_LEAD_S = 2.0
+MAX_BEHIND_S = 60.0  # the longest that a server's slow clock is waited for
 EARLY_BATCHES = 100
 IN_FLIGHT_S = 0.5  # how overdue an integration can be and still be on its way
 
@@ -38,6 +39,7 @@ class _Scan:
     sequencer: Sequencer
     pace: Pace
     stopped_at: float | None = None  # set while it drains
+    awaits_first_link: bool = False  # since a restart
 
 
 class Effects(Protocol):
@@ -109,8 +111,9 @@ class Machine:
     def resume(self, account: Account, due_at: float, now: float) -> None:
         """Wait for a link, to go on with the scan that an earlier run left."""
         account.resuming, self._down_since = True, now
-        self._server_behind_s = account.server_behind_s
-        self._begin(account, due_at, now)
+        # It has begun if it has rows, whatever the clock of a host that has just booted says.
+        scan = self._begin(account, min(due_at, now) if account.spanned else due_at, now)
+        scan.awaits_first_link = True
         self._fire(Trigger.RESUME_RUNNING if account.spanned else Trigger.RESUME_ARMED)
 
     def stop(self, now: float, reason: str = "") -> None:
@@ -154,9 +157,9 @@ class Machine:
         # The server goes on with a scan while the links are down, and must not be disturbed in it.
         # But if it has rebooted before the start, it can still be told again.
         if scan := self._open_scan():
-            if scan.account.resuming:
-                scan.pace.arrived_at = now
-            if self.state is State.COMMITTED and scan.pace.starts_at - now > REARM_LEAD_S:
+            if scan.awaits_first_link:
+                scan.awaits_first_link, scan.pace.arrived_at = False, now
+            if self.state is State.COMMITTED and scan.pace.due_at - now > REARM_LEAD_S:
                 scan.account.resuming = False
                 self._effects.rearm(scan.account.plan)
         elif self.state is not State.ACTIVATING:
@@ -173,9 +176,9 @@ class Machine:
 
     def server_behind(self, seconds: float) -> None:
         """A scan starts by the server's clock, so it is not overdue for this much longer."""
-        self._server_behind_s = seconds
-        if self._scan:
-            self._scan.pace.server_behind_s = self._scan.account.server_behind_s = seconds
+        self._server_behind_s = min(seconds, MAX_BEHIND_S)
+        if self._scan and not self._scan.account.spanned:
+            self._scan.pace.server_behind_s = self._server_behind_s
 
     def trouble(self, name: str, now: float) -> None:
         """Something is wrong just now. It counts against a scan that is under way."""
@@ -232,11 +235,12 @@ class Machine:
         self._scan = None
         self._settle(Trigger.CLOSED)
 
-    def _begin(self, account: Account, due_at: float, now: float) -> None:
+    def _begin(self, account: Account, due_at: float, now: float) -> _Scan:
         self._scan = _Scan(
             account, Sequencer(account), Pace(account.plan.setup.duration_s, due_at, now)
         )
         self.server_behind(self._server_behind_s)
+        return self._scan
 
     def _open_scan(self) -> _Scan | None:
         return self._scan if self._scan and self._scan.account.end is None else None

@@ -13,7 +13,8 @@ class Sequencer:
     """Passes each integration number at most once, in rising order, up to the scan's last.
 
     A corrupt number must cost one row, and not all those that it jumps over. So a jump is believed
-    only if the time stamp has come just as far, or if the next number runs on from it.
+    only if the time stamp has come just as far, or if the next number runs on from it. One
+    that would end the scan needs the time stamp.
     """
 
     def __init__(self, account: Account) -> None:
@@ -41,18 +42,20 @@ class Sequencer:
         self._doubted = []
         if account.finished:
             return run[:0]
-        ahead = int(run["number"][0]) - account.spanned
+        first = int(run["number"][0])
+        ahead, ends_scan = first - account.spanned, first >= account.plan.expected
         if ahead < 0:
             account.rejected += min(-ahead, len(run))
-            run = run[-ahead:]
-        elif ahead and len(run) == 1 and not self._on_time(run):
-            account.rejected += 1
-            self._doubted, run = [run], run[:0]
+            run, first = run[-ahead:], account.spanned
+        elif ahead and (len(run) == 1 or ends_scan) and not self._on_time(run):
+            account.rejected += len(run)
+            self._doubted, run = [run[-1:]], run[:0]
         if len(run):
-            first, first_time_ns = int(run["number"][0]), int(run["time_ns"][0])
+            if account.start_ns is None:
+                account.begin(self._origin_of(run[:count]) for count in (1, 2))
             self._origin_ns = self._origin_of(run)
             run = run[: max(0, account.plan.expected - first)]
-            account.accept(first, len(run), first_time_ns)
+            account.accept(first, len(run))
         return run
 
     def _on_time(self, run: Batch) -> bool:

@@ -8,6 +8,7 @@ import zmq
 import zmq.asyncio
 
 from ccbmgr.base.errors import ConfigError
+from ccbmgr.base.worker import within
 from ccbmgr.control.endpoints import is_ipv6
 from ccbmgr.ygor.messages import YgorError
 
@@ -96,10 +97,6 @@ class Reader:
 
 async def wait_for(event: asyncio.Event, timeout_s: float) -> bool:
     """Whether `event` came in time. It is cleared."""
-    try:
-        async with asyncio.timeout(timeout_s):
-            await event.wait()
-    except TimeoutError:
-        return False
-    event.clear()
-    return True
+    if came := await within(timeout_s, event.wait()):
+        event.clear()
+    return came

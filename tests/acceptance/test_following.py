@@ -4,9 +4,13 @@ import subprocess
 import sys
 
 import pytest
+import zmq
 
+from ccbmgr.ygor.endpoints import Endpoints
 from tests.support.followed import follow_scans, start_stand_in, tell_stand_in
+from tests.support.site import next_second
 from tests.support.tools import run, wait_until
+from tests.support.ygor import answering, bare_socket, listing, serving
 
 WITHOUT = (
     "import sys; sys.modules.update(dict.fromkeys({!r})); from ccbmgr.cli.main import main; main()"
@@ -80,3 +84,26 @@ def test_check_config_reads_the_endpoints(site):
     (site.folder / "e.conf").write_text(f"[YgorDirectory]\n{urls}")
     shown = run("check-config", site.config).stdout
     assert "directory at tcp://127.0.0.1:1; follows scans with Rcvr26_40; publishes" in shown
+
+
+def test_values_that_changed_while_the_daemon_was_down_are_not_passed_over(site):
+    start = next_second(600)
+    values = {
+        "state": "Committed",
+        "projectId": "P",
+        "source": "old",
+        "scanId": "",
+        "scanNumber": 1,
+    }
+    values |= {"startTime": {"s": start % 86_400.0}, "scanLength": {"s": 600.0}}
+    with bare_socket(zmq.PUB) as mute, answering(serving(values)) as snapshots:
+        mute_url = mute.last_endpoint.decode()
+        with answering(lambda _: [listing(mute_url, snapshots)]) as url:
+            (site.folder / "e.conf").write_text(Endpoints(url, url, mute_url).as_text())
+            site.start('ygor.endpoints = "e.conf"\nygor.publish = false', state="Committed")
+            state = site.folder / "data" / ".ccbmgr" / "CCB26_40" / "state.json"
+            wait_until(lambda: state.exists() and '"old"' in state.read_text())
+            site.kill_daemon()
+            values["source"] = "new"
+            site.start_daemon(state=None)
+            wait_until(lambda: (site.client.get_status()["scan"] or {}).get("source") == "new")

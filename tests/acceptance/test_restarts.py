@@ -1,7 +1,12 @@
 """A scan outlives its daemon."""
 
+import fcntl
 import json
 import os
+import re
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from astropy.io import fits
@@ -91,7 +96,7 @@ def test_a_scan_whose_end_has_come_is_sealed_before_the_first_call(site):
     site.kill_daemon()
     state = next(site.folder.glob("data/.ccbmgr/*/state.json"))
     saved = json.loads(state.read_text())
-    saved["account"]["server_behind_s"] = -600  # as if ten minutes had passed
+    saved["account"]["host_start_s"] = time.time() - 600  # as if ten minutes had passed
     state.write_text(json.dumps(saved))
     site.start_daemon(state=None)
     status = site.client.get_status()
@@ -126,3 +131,48 @@ def test_a_scan_whose_file_went_while_the_daemon_was_down_is_not_begun_again(sit
     site.start_daemon()
     scan = site.client.get_status()["last_scan"]
     assert (scan["end"], scan["path"], scan["rows"]) == ("recovered", None, 0)
+
+
+def test_a_resumed_scan_keeps_the_cal_a_that_its_header_has(site):
+    site.start()
+    site.start_scan(lead_s=1, selftest=False, scanLength=600, XL_on_integs=4)
+    site.wait_rows(1)
+    site.configure("cal_a = 'YR'")
+    restart(site)
+    site.wait_rows(rows(site) + 100)
+    assert list(site.client.stop()["last_scan"]["troubles"]) == ["scan.resumed"]
+
+
+def test_a_reader_s_brief_lock_does_not_cost_the_scan(site):
+    site.start()
+    path = site.start_scan(scanLength=600)["path"]
+    site.wait_rows(1)
+    site.kill_daemon()
+    state = next(site.folder.glob("data/.ccbmgr/*/state.json"))
+    with open(path) as file, ThreadPoolExecutor() as pool:
+        fcntl.flock(file, fcntl.LOCK_SH)
+        starting = pool.submit(site.start_daemon, "Running")
+        wait_until(lambda: json.loads(state.read_text())["account"]["restarts"])
+        with pytest.raises(TimeoutError):
+            starting.result(0.3)
+        fcntl.flock(file, fcntl.LOCK_UN)
+        starting.result()
+
+
+@pytest.mark.parametrize(
+    ("damage", "said"), [("state", "setup.saved_state"), ("file", "scan.unrecovered")]
+)
+def test_damage_to_what_a_scan_left_is_reported_and_does_not_stop_the_start(site, damage, said):
+    site.start()
+    path = site.start_scan(scanLength=600)["path"]
+    site.wait_rows(1)
+    site.kill_daemon()
+    if damage == "file":
+        path, pattern, wild = Path(path), rb"(UTDSTART= +) {3}(\d{5})", rb"\g<1>900\2"
+    else:
+        path = next(site.folder.glob("data/.ccbmgr/*/state.json"))
+        pattern, wild = rb'("start_s": \d+)', rb"\g<1>000"
+    path.write_bytes(re.sub(pattern, wild, path.read_bytes()))
+    site.start_daemon()
+    assert said in [message["id"] for message in site.client.get_status()["messages"]]
+    assert check_pattern_scan(site.scan()) == list(range(50))

@@ -421,3 +421,16 @@ def test_recovery_writes_no_scan_log_beside_the_observatory_s_if_file(tmp_path):
     other_devices.note_4_primary("IFManager").writeto(tmp_path / "TEST" / "IF" / files.path.name)
     assert recover(files.path) is Outcome.RECOVERED
     assert not (tmp_path / "TEST" / "ScanLog.fits").exists()
+
+
+@pytest.mark.parametrize("nth", range(1, 9))
+def test_after_a_passing_error_in_its_creation_a_file_can_still_be_made(tmp_path, nth):
+    files, calls = open_scan(tmp_path, make_plan(30)), itertools.count(1)
+    batch = files.accept(make_batch(range(30)))
+    fail_once = before_each(SYNCS, lambda *_: next(calls) == nth and failing(errno.EIO)())
+    with fail_once, pytest.raises(DiskError):
+        files.writer.write([batch], files.account.statement())
+    files.writer.write([batch], files.account.statement())
+    files.account.commit(files.rows)
+    files.close()
+    assert check_sealed(files.path, 30) == "complete"

@@ -1,5 +1,4 @@
 import json
-import signal
 import sys
 from pathlib import Path
 
@@ -143,13 +142,13 @@ def test_watch_as_json(rig, ask):
     assert view["sensors"]["pps_ok"]["value"] == 1
 
 
-def test_watch_can_feed_a_pipe_until_ctrl_c(site):
+def test_watch_can_feed_a_pipe_until_it_is_ended(site):
     site.start()
     watch = site.spawn("watch", "--url", site.url, "--json", "--follow")
     wait_until(lambda: json.loads(watch.stdout.readline())["quicklook"])
     site.kill_daemon()
     wait_until(lambda: json.loads(watch.stdout.readline())["lost"])
-    watch.send_signal(signal.SIGINT)
+    watch.terminate()
     assert watch.wait(30) == 0
 
 

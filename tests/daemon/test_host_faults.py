@@ -62,11 +62,16 @@ def test_a_lock_that_is_kept_is_reported_and_the_log_is_completed_at_the_next_st
     tmp_path, monkeypatch
 ):
     monkeypatch.setattr("ccbmgr.archive.scan_log.LOCK_PATIENCE_S", 0.1)
-    with locked(tmp_path / "data" / "JUNK"), Rig(tmp_path, "fits.standalone = true") as rig:
-        rig.check_next_scan()
-        assert "kept its folder locked" in rig.wait_message("scan.side_files")["text"]
-    with Rig(tmp_path, "fits.standalone = true"):
-        wait_until(lambda: logged_scans(tmp_path) == [(1, "SCAN STAR"), (1, "SCAN FINI")])
+    with locked(tmp_path / "data" / "JUNK"):
+        for scans in (2, 0):
+            with Rig(tmp_path, "fits.standalone = true") as rig:
+                for _ in range(scans):
+                    rig.check_next_scan()
+                assert "kept its folder locked" in rig.wait_message("scan.side_files")["text"]
+    shutil.rmtree(tmp_path / "data" / "JUNK" / "IF")  # as if their turn had not come
+    with Rig(tmp_path, "fits.standalone = true") as rig:
+        wait_until(lambda: len(logged_scans(tmp_path)) == 4)
+        assert len(list(tmp_path.glob("data/JUNK/IF/*.fits"))) == 2
 
 
 def test_fitsio_is_never_given_a_file_that_could_stall(tmp_path, monkeypatch):

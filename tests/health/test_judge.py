@@ -202,3 +202,11 @@ def test_a_server_that_invents_sensors_cannot_overfill_the_header():
     found = merged({}, ((name, Trouble((), 1, 2)) for name in names))
     assert "sensor.others" in found
     assert len(found) <= MAX_TROUBLES
+
+
+@pytest.mark.parametrize("size", [1, 1000])
+def test_two_stale_buffers_that_take_turns_are_stuck(size):
+    plan = plan_with()
+    batch = sky_batch(plan, range(60))
+    batch["words"] = batch["words"][batch["number"] % 2]
+    assert ports_of(troubles(plan, batch, size)) == {"data.stuck": (9, 13)}

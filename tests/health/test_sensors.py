@@ -155,6 +155,7 @@ def test_a_message_that_flickers_does_not_flood_the_log(caplog):
         ([0, -13, -13.01], 13.01),
         ([0, -3, -2, -1], None),  # reports that were held up, and then came together
         ([-13, -13, 0], None),
+        ([0, -1, -2], 2),  # a clock that has stopped
     ],
 )
 def test_the_server_s_clock(messages, ahead_s, behind_s):

@@ -11,10 +11,11 @@ START_NS = START_S * 10**9
 def busy_account():
     """Of 40 spanned: 4 lost on the link, 6 dropped, 20 committed and 10 pending."""
     account = Account(make_plan(100), path="/data/x.fits")
-    account.accept(4, 30, START_NS + 20_000_000)
+    account.begin([START_NS])
+    account.accept(4, 30)
     account.commit(12)
     account.commit(20)
-    account.accept(34, 6, 0)
+    account.accept(34, 6)
     account.drop(34, 37, 4)
     account.drop(38, 39, 2)
     return account

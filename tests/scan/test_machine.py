@@ -474,3 +474,45 @@ def test_strays_add_up(running):
     for _ in range(2):
         machine.integrations(make_batch([1, 2], tag=TAG + 1), 1.1)
     assert machine.strays == 4
+
+
+def test_a_link_that_comes_and_goes_cannot_keep_a_resumed_scan_waiting(resumed):
+    _, machine, scan = resumed
+    for now in range(3, 18, 3):
+        machine.link_up(now)
+        machine.link_down(now + 2)
+        machine.tick(now + 2.5)
+    assert scan.end == "recovered"
+
+
+def test_no_clock_is_so_wrong_that_a_scan_never_ends(watcher, resumed):
+    _, machine, under_way = resumed
+    armed = watcher.arm()
+    for each in (machine, watcher.machine):
+        each.server_behind(3e7)
+    machine.tick(13.1)
+    watcher.machine.tick(71.1)
+    assert (under_way.end, armed.end) == ("recovered", "fault")
+
+
+def test_a_scan_with_rows_has_begun_whatever_a_rebooted_host_s_clock_says():
+    machine = Watcher().machine
+    scan = Account(make_plan(1000), start_ns=START_S * 10**9, spanned=100, committed=100)
+    machine.resume(scan, due_at=3e7, now=3)
+    machine.tick(13.1)
+    assert (scan.end, machine.linked) == ("recovered", False)
+
+
+def test_a_slow_clock_does_not_make_it_safe_to_arm_again(watcher):
+    watcher.machine.server_behind(13)
+    watcher.arm()
+    watcher.machine.link_down(0)
+    watcher.machine.link_up(5)
+    assert watcher.rearms == 0
+
+
+def test_a_new_link_sends_the_server_to_rest_unless_a_scan_is_being_armed(watcher):
+    assert watcher.rests == 1
+    watcher.machine.link_down(0)
+    watcher.machine.link_up(0)
+    assert watcher.rests == 1

@@ -79,3 +79,18 @@ def test_gaps_and_a_late_start_are_troubles():
         late = make_batch([0, 1])
         late["time_ns"] += late_ns
         assert list(passed(late, 1)[1].troubles) == troubles
+
+
+@each_size
+def test_wrong_numbers_that_run_on_past_the_end_do_not_end_the_scan(size):
+    batch = make_batch(range(100))
+    batch["number"][50:53] += 2**20
+    numbers, account = passed(batch, size)
+    assert (numbers, account.rejected) == ([*range(50), *range(53, 100)], 3)
+
+
+def test_a_wild_stamp_on_the_first_row_does_not_move_the_start():
+    batch = make_batch(range(5))
+    batch["time_ns"][0] += 10**16
+    numbers, account = passed(batch, 5)
+    assert (numbers, account.start_ns, account.troubles) == ([0, 1, 2, 3, 4], START_S * 10**9, {})

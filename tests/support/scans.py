@@ -125,9 +125,9 @@ class ScanFiles:
         account.write_off()
         account.span_to(account.plan.expected if end is End.COMPLETE else 0)
         account.end, account.reason = end, reason
+        self.folder.write_side_files(account.plan, account.reached_s)
         self.writer.seal(account.statement(closing=True))
         self.writer.close()
-        self.folder.write_side_files(account.plan, account.reached_s)
         self.folder.open_files.forget(self.path)
 
 
