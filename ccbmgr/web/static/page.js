@@ -87,7 +87,9 @@ function showScan(status) {
     : `${scan.project} · from ${scan.start.replace("T", " ")} UTC · ` +
       `${scan.rows} of ${scan.expected} rows · ${scan.missing} missing · ${file}` +
       (scan.started_by ? ` · started by ${scan.started_by}` : "");
-  byId("scan-troubles").textContent = status.scan ? describeTroubles(scan).join("; ") : "";
+  byId("scan-troubles").textContent = status.scan?.troubles
+    ? `Troubles: ${describeTroubles(scan).join("; ")}`
+    : "";
   byId("scan-detail").title = scan?.path ?? "";
   byId("progress").value = status.scan ? (scan.rows + scan.missing) / scan.expected : 0;
 }
