@@ -13,6 +13,7 @@ import zmq
 
 from ccbmgr.base.errors import CcbError, ConfigError
 from ccbmgr.control import keys
+from ccbmgr.control.caller import own_claim
 from ccbmgr.control.endpoints import DEFAULT_REQUESTS, ENDPOINT, host_of, is_ipv6, reachable
 
 CONNECT_TIMEOUT_S = 2.0
@@ -119,6 +120,7 @@ class Client:
         self._key_pair = keys.read_key_pair(Path(key)) if key else None
         self._server_key = keys.read_public_key(Path(server_key)) if server_key else None
         self._socket: zmq.Socket[bytes] | None = None
+        self._claim = own_claim()
 
     def __enter__(self) -> Self:
         return self
@@ -232,8 +234,8 @@ class Client:
         return status
 
     def _exchange(self, proc: str, request: bytes, timeout: float) -> bytes:
-        # The socket is kept only after a whole exchange: a REQ that missed its reply is useless.
-        socket, self._socket = self._socket or self._connect(zmq.REQ, self.url), None
+        # The socket is kept only after a whole exchange: a late reply would answer the next call.
+        socket, self._socket = self._socket or self._connect(zmq.DEALER, self.url), None
         try:
             if not socket.poll(int(1000 * min(timeout, CONNECT_TIMEOUT_S)), zmq.POLLOUT):
                 raise NoReply(
@@ -241,14 +243,14 @@ class Client:
                     "this client's address or key",
                     sent=False,
                 )
-            socket.send(request)
+            socket.send_multipart([self._claim, b"", request])
             if not socket.poll(int(1000 * timeout)):
                 raise NoReply(
                     f"the manager at {self.url} did not answer {proc} within {timeout:g} s; "
                     "look at its status before you try again",
                     sent=True,
                 )
-            reply = socket.recv()
+            reply = socket.recv_multipart()[-1]
         except BaseException:
             socket.close()
             raise
@@ -259,7 +261,7 @@ class Client:
         socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
         socket.linger = 0
         socket.ipv6 = is_ipv6(url)
-        socket.immediate = kind == zmq.REQ  # never queue a call for a daemon that comes later
+        socket.immediate = kind == zmq.DEALER  # never queue a call for a daemon that comes later
         if self._key_pair and self._server_key:
             socket.curve_publickey, socket.curve_secretkey = self._key_pair
             socket.curve_serverkey = self._server_key

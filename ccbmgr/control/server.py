@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import logging
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,8 +14,9 @@ import zmq.asyncio
 from ccbmgr.base.errors import CcbError, ConfigError, RequestError
 from ccbmgr.base.times import Clock, iso
 from ccbmgr.control.access import Access, Gatekeeper
+from ccbmgr.control.caller import name_caller
 from ccbmgr.control.endpoints import host_of, is_ipv6
-from ccbmgr.control.protocol import MAX_REQUEST_BYTES, Methods, parse_request, refusal
+from ccbmgr.control.protocol import CALLER, MAX_REQUEST_BYTES, Methods, parse_request, refusal
 
 log = logging.getLogger(__name__)
 
@@ -63,12 +65,15 @@ class ControlServer:
         async with asyncio.TaskGroup() as group:
             group.create_task(self._gatekeeper.run())
             while True:
-                group.create_task(self._answer(methods, await self._router.recv_multipart()))
+                message = await self._router.recv_multipart(copy=False)
+                frames = [frame.bytes for frame in message]
+                group.create_task(self._answer(methods, frames, _address_of(message[-1])))
                 await asyncio.sleep(0)  # a flood of requests must not starve the telemetry
 
-    async def _answer(self, methods: Methods, frames: list[bytes]) -> None:
+    async def _answer(self, methods: Methods, frames: list[bytes], address: str) -> None:
         # The envelope ends at an empty frame. A bare DEALER sends none, and has only its identity.
         body_at = frames.index(b"") + 1 if b"" in frames[:-1] else 1
+        CALLER.set(name_caller(address, frames[1:body_at]))
         self._under_way += 1
         try:
             if self._under_way > MAX_CALLS_UNDER_WAY:
@@ -82,6 +87,15 @@ class ControlServer:
         finally:
             self._under_way -= 1
         await self._router.send_multipart([*frames[:body_at], reply])
+
+
+def _address_of(frame: zmq.Frame) -> str:
+    try:
+        address = str(frame.get("Peer-Address"))
+    except zmq.ZMQError:  # the peer had gone before ZeroMQ could ask
+        return "an unknown address"
+    over_ipc = re.fullmatch(r"localhost:(\d+):\d+:\d+", address)  # with its uid, gid and pid
+    return f"local uid {over_ipc[1]}" if over_ipc else address
 
 
 def _bind(socket: Any, endpoint: str, access: Access) -> str:
