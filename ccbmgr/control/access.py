@@ -10,6 +10,7 @@ import zmq.asyncio
 log = logging.getLogger(__name__)
 
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"
+_IPC_DOMAIN = b"ccbmgr-ipc"
 _MAX_LOGGED_PEERS = 100
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
@@ -17,22 +18,25 @@ Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 @dataclass(frozen=True)
 class Access:
-    """With keys and addresses both given, a client needs both."""
+    """With keys and addresses both given, a client needs both.
+
+    Over ipc a client has no address, and the permissions of the socket's file stand in for one.
+    """
 
     secret_key: bytes | None = None
     client_keys: frozenset[bytes] = frozenset()  # in binary
     networks: tuple[Network, ...] = ()
 
-    def guard(self, socket: zmq.Socket[bytes] | zmq.asyncio.Socket) -> None:
+    def guard(self, socket: zmq.Socket[bytes] | zmq.asyncio.Socket, ipc: bool = False) -> None:
         """Make a socket, not yet bound, ask the gatekeeper about each connection."""
         if self.secret_key:
             socket.curve_server = True
             socket.curve_secretkey = self.secret_key
         if self.secret_key or self.networks:
-            socket.zap_domain = b"ccbmgr"
+            socket.zap_domain = _IPC_DOMAIN if ipc else b"ccbmgr"
 
-    def objection(self, address: str, key: bytes | None) -> str | None:
-        if self.networks and not self._lists(address):
+    def objection(self, address: str, key: bytes | None, ipc: bool = False) -> str | None:
+        if self.networks and not ipc and not self._lists(address):
             return "its address is not in control.allow"
         if self.secret_key and key not in self.client_keys:
             return "its key is not in control.client_keys"
@@ -62,9 +66,11 @@ class Gatekeeper:
 
     async def run(self) -> None:
         while True:
-            version, request_id, _, peer, _, mechanism, *proof = await self._socket.recv_multipart()
+            question = await self._socket.recv_multipart()
+            version, request_id, domain, peer, _, mechanism, *proof = question
             address = peer.decode(errors="replace")
-            objection = self._access.objection(address, proof[0] if mechanism == b"CURVE" else None)
+            key = proof[0] if mechanism == b"CURVE" else None
+            objection = self._access.objection(address, key, ipc=domain == _IPC_DOMAIN)
             if objection:
                 self._log_once(address, objection)
             status = b"400" if objection else b"200"

@@ -4,7 +4,7 @@ import json
 import os
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple, NotRequired, Self, TypedDict
@@ -12,13 +12,22 @@ from typing import Any, NamedTuple, NotRequired, Self, TypedDict
 import zmq
 
 from ccbmgr.base.errors import CcbError, ConfigError
-from ccbmgr.control import keys
+from ccbmgr.base.times import from_iso
+from ccbmgr.control import keys, sockets
 from ccbmgr.control.caller import own_claim
-from ccbmgr.control.endpoints import DEFAULT_REQUESTS, ENDPOINT, host_of, is_ipv6, reachable
+from ccbmgr.control.endpoints import (
+    DEFAULT_REQUESTS,
+    ENDPOINT,
+    host_of,
+    is_local,
+    is_on_this_host,
+    reachable,
+)
 
 CONNECT_TIMEOUT_S = 2.0
 CALL_TIMEOUT_S = 5.0
 SLOW_CALL_TIMEOUT_S = 60.0
+RESTART_MARGIN_S = 60.0  # how long after a scan's planned end a silent daemon is still waited for
 _SLOW_CALLS = ("on", "standby", "prepare", "start", "stop", "abort")  # wait on the server or disk
 
 
@@ -29,6 +38,9 @@ class CallRefused(CcbError):
         super().__init__(text)
         self.kind = kind
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.kind, str(self)), vars(self)
+
 
 class NoReply(CcbError):
     """The daemon did not answer. If the call was `sent`, it may have been carried out."""
@@ -36,6 +48,9 @@ class NoReply(CcbError):
     def __init__(self, text: str, sent: bool) -> None:
         super().__init__(text)
         self.sent = sent
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.sent), vars(self)
 
 
 class Message(TypedDict):
@@ -96,7 +111,7 @@ class Event(NamedTuple):
 
 
 class Client:
-    """Commands one daemon. Use one Client in each thread.
+    """Commands one daemon. Use one Client in each thread; a forked child may use its parent's.
 
     A call that is not answered raises NoReply and is never sent again; the next call just works.
     With no `timeout`, a call gets 5 s, or 60 s if it waits on the CCB server or the disk.
@@ -120,7 +135,8 @@ class Client:
         self._key_pair = keys.read_key_pair(Path(key)) if key else None
         self._server_key = keys.read_public_key(Path(server_key)) if server_key else None
         self._socket: zmq.Socket[bytes] | None = None
-        self._claim = own_claim()
+        self._pid, self._claim = os.getpid(), own_claim()
+        self._scan_ends_at: float | None = None  # monotonic, if the last status had a scan
 
     def __enter__(self) -> Self:
         return self
@@ -136,15 +152,7 @@ class Client:
     def call(self, proc: str, /, *args: object, **kwargs: object) -> Any:
         """Make any call by its name."""
         timeout = self.timeout or (SLOW_CALL_TIMEOUT_S if proc in _SLOW_CALLS else CALL_TIMEOUT_S)
-        request = {"name": "ccb", "proc": proc, "args": args, "kwargs": kwargs}
-        raw = self._exchange(proc, json.dumps(request, default=_plain).encode(), timeout)
-        try:
-            reply = json.loads(raw)
-        except ValueError:
-            raise NoReply(f"what answers at {self.url} is not a CCB manager", sent=True) from None
-        if isinstance(reply, dict) and "EXCEPTION" in reply:
-            raise CallRefused(*reply["EXCEPTION"][:2])
-        return reply
+        return self._call(proc, args, kwargs, timeout)
 
     def list_methods(self) -> dict[str, str]:
         return dict(self.call("list_methods"))
@@ -212,28 +220,74 @@ class Client:
     def get_console(self) -> dict[str, Any]:
         return dict(self.call("get_console"))
 
+    def poll_status(self) -> Status | None:
+        """As `get_status`, but None if the daemon is silent during a scan, which may outlive it.
+
+        That holds while the last status that this client got had a scan, and until 60 s after that
+        scan's planned end. Otherwise silence raises NoReply.
+        """
+        if self._scan_ends_at is None:
+            return self.get_status()
+        # Not the whole time-out, since a call that a dying daemon took is never answered.
+        timeout = min(self.timeout or CALL_TIMEOUT_S, CONNECT_TIMEOUT_S)
+        try:
+            return self._noted(self._call("get_status", (), {}, timeout))
+        except NoReply:
+            if time.monotonic() < self._scan_ends_at + RESTART_MARGIN_S:
+                return None
+            self._scan_ends_at = None
+            raise
+
     def wait_for_scan(self, timeout: float | None = None) -> ScanStatus | None:
-        """Wait until there is no scan, and return the last one. Raises TimeoutError."""
+        """Wait until there is no scan, and return the last one. Raises TimeoutError.
+
+        It waits through a restart of the daemon, as `poll_status` does.
+        """
         deadline = None if timeout is None else time.monotonic() + timeout
-        while (status := self.get_status())["scan"]:
+        while (status := self.poll_status()) is None or status["scan"]:
             if deadline is not None and time.monotonic() > deadline:
-                raise TimeoutError(f"the manager is still {status['state']} after {timeout:g} s")
+                doing = f"still {status['state']}" if status else "not answering"
+                raise TimeoutError(f"the manager is {doing} after {timeout:g} s")
             time.sleep(0.02)
         return status["last_scan"]
 
     def subscribe(self, *topics: str) -> "Subscription":
         """Listen to events on `topics`, or on all of them."""
         url = reachable(self.get_status()["events"], host_of(self.url))
-        socket = self._connect(zmq.SUB, url)
-        for topic in topics or ("",):
-            socket.subscribe(topic)
-        return Subscription(socket)
+        if is_local(url) and not is_on_this_host(self.url):
+            raise ConfigError(
+                f"the manager at {self.url} publishes its events on {url}, which only its own "
+                "host can reach; change control.events in its configuration"
+            )
+        return Subscription(lambda: self._connect(zmq.SUB, url), topics or ("",))
 
     def _status(self, proc: str, *args: object) -> Status:
-        status: Status = self.call(proc, *args)
+        return self._noted(self.call(proc, *args))
+
+    def _noted(self, status: Status) -> Status:
+        self._scan_ends_at = None
+        if scan := status.get("scan"):
+            # From the rows and not the time of day, in which the two hosts may differ.
+            done = scan["rows"] + scan["missing"]
+            to_start_s = 0 if done else max(0, from_iso(scan["start"]) - time.time())
+            to_run_s = (scan["expected"] - done) * scan["tint"]
+            self._scan_ends_at = time.monotonic() + to_start_s + to_run_s
         return status
 
+    def _call(self, proc: str, args: object, kwargs: object, timeout: float) -> Any:
+        request = {"name": "ccb", "proc": proc, "args": args, "kwargs": kwargs}
+        raw = self._exchange(proc, json.dumps(request, default=_plain).encode(), timeout)
+        try:
+            reply = json.loads(raw)
+        except ValueError:
+            raise NoReply(f"what answers at {self.url} is not a CCB manager", sent=True) from None
+        if isinstance(reply, dict) and "EXCEPTION" in reply:
+            raise CallRefused(*reply["EXCEPTION"][:2])
+        return reply
+
     def _exchange(self, proc: str, request: bytes, timeout: float) -> bytes:
+        if self._pid != os.getpid():  # the threads behind a socket do not survive a fork
+            self._socket, self._pid, self._claim = None, os.getpid(), own_claim()
         # The socket is kept only after a whole exchange: a late reply would answer the next call.
         socket, self._socket = self._socket or self._connect(zmq.DEALER, self.url), None
         try:
@@ -260,7 +314,8 @@ class Client:
     def _connect(self, kind: int, url: str) -> zmq.Socket[bytes]:
         socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
         socket.linger = 0
-        socket.ipv6 = is_ipv6(url)
+        sockets.prepare(socket, url)
+        socket.connect_timeout = int(1000 * CONNECT_TIMEOUT_S)  # or TCP backs off for minutes
         socket.immediate = kind == zmq.DEALER  # never queue a call for a daemon that comes later
         if self._key_pair and self._server_key:
             socket.curve_publickey, socket.curve_secretkey = self._key_pair
@@ -278,8 +333,9 @@ class Client:
 class Subscription:
     """A stream of events. It reconnects by itself; a jump in `seq` shows what was missed."""
 
-    def __init__(self, socket: zmq.Socket[bytes]) -> None:
-        self._socket = socket
+    def __init__(self, connect: Callable[[], zmq.Socket[bytes]], topics: tuple[str, ...]) -> None:
+        self._connect, self._topics = connect, topics
+        self._open()
 
     def __enter__(self) -> Self:
         return self
@@ -292,10 +348,17 @@ class Subscription:
 
     def receive(self, timeout: float | None = None) -> Event | None:
         """The next event, or None if none comes within `timeout` seconds."""
+        if self._pid != os.getpid():
+            self._open()
         if not self._socket.poll(None if timeout is None else int(1000 * timeout)):
             return None
         topic, content = self._socket.recv_multipart()
         return Event(topic.decode(), json.loads(content))
+
+    def _open(self) -> None:
+        self._socket, self._pid = self._connect(), os.getpid()
+        for topic in self._topics:
+            self._socket.subscribe(topic)
 
 
 def _plain(value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import socket
 
 ENDPOINT = r"tcp://(?P<host>\[[0-9A-Fa-f:.]+\]|[\w.*-]+):(?P<port>[0-9]{1,5}|\*)|ipc://.+"
 DEFAULT_REQUESTS = "tcp://127.0.0.1:5570"
@@ -27,6 +28,19 @@ def is_local(endpoint: str) -> bool:
         return ipaddress.ip_address(host.strip("[]")).is_loopback
     except ValueError:
         return False
+
+
+def is_on_this_host(endpoint: str) -> bool:
+    """Whether it is local, or has one of this host's own names or addresses."""
+    if is_local(endpoint):
+        return True
+    family = socket.AF_INET6 if is_ipv6(endpoint) else socket.AF_INET
+    try:
+        with socket.socket(family, socket.SOCK_DGRAM) as trial:
+            trial.bind(((host_of(endpoint) or "").strip("[]"), 0))
+    except OSError:
+        return False
+    return True
 
 
 def reachable(bound: str, host: str | None = None) -> str:

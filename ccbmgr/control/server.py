@@ -1,10 +1,14 @@
 """The daemon's two ZeroMQ sockets: calls on a ROUTER, and events on a PUB."""
 
 import asyncio
+import errno
 import itertools
 import logging
+import os
 import re
+import socket
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -15,13 +19,15 @@ from ccbmgr.base.errors import CcbError, ConfigError, RequestError
 from ccbmgr.base.times import Clock, iso
 from ccbmgr.control.access import Access, Gatekeeper
 from ccbmgr.control.caller import name_caller
-from ccbmgr.control.endpoints import host_of, is_ipv6
+from ccbmgr.control.endpoints import host_of
 from ccbmgr.control.protocol import CALLER, MAX_REQUEST_BYTES, Methods, parse_request, refusal
+from ccbmgr.control.sockets import prepare
 
 log = logging.getLogger(__name__)
 
 MAX_CALLS_UNDER_WAY = 256
 # Up to this size a request is told that it is too large. Past it, ZeroMQ drops the connection.
+# ZeroMQ has no such limit on the number of frames in a message.
 MAX_FRAME_BYTES = 8 * MAX_REQUEST_BYTES
 QUEUED_REQUESTS = 16  # for each client; after that, TCP holds it back
 QUEUED_EVENTS = 500  # for each subscriber; after that, it misses events
@@ -98,15 +104,32 @@ def _address_of(frame: zmq.Frame) -> str:
     return f"local uid {over_ipc[1]}" if over_ipc else address
 
 
-def _bind(socket: Any, endpoint: str, access: Access) -> str:
-    access.guard(socket)
-    socket.ipv6 = is_ipv6(endpoint)
+def _bind(listener: Any, endpoint: str, access: Access) -> str:
+    ipc = endpoint.startswith("ipc://")
+    access.guard(listener, ipc)
+    prepare(listener, endpoint)
     try:
+        if ipc:
+            _require_vacant(endpoint.removeprefix("ipc://"))
         by_number = host_of(endpoint) == "localhost"  # ZeroMQ binds to no names
-        socket.bind(endpoint.replace("localhost", "127.0.0.1") if by_number else endpoint)
-    except zmq.ZMQError as error:
-        hint = "; is another manager running?" if error.errno == zmq.EADDRINUSE else ""
-        raise ConfigError(
-            f"cannot listen on {endpoint}: {zmq.strerror(error.errno or 0)}{hint}"
-        ) from None
-    return str(socket.last_endpoint.decode())
+        listener.bind(endpoint.replace("localhost", "127.0.0.1") if by_number else endpoint)
+    except (zmq.ZMQError, OSError) as error:
+        cause = zmq.strerror(error.errno) if error.errno else str(error)
+        hint = "; is another manager running?" if error.errno == errno.EADDRINUSE else ""
+        raise ConfigError(f"cannot listen on {endpoint}: {cause}{hint}") from None
+    return str(listener.last_endpoint.decode())
+
+
+def _require_vacant(path: str) -> None:
+    """ZeroMQ deletes whatever is at an ipc path. Only the socket of a dead process may go."""
+    if not os.path.exists(path):
+        return
+    if not Path(path).is_socket():
+        raise OSError("a file that is not a socket is there")
+    with socket.socket(socket.AF_UNIX) as trial:
+        trial.setblocking(False)
+        try:
+            trial.connect(path)
+        except ConnectionRefusedError:
+            return
+    raise OSError(errno.EADDRINUSE, path)

@@ -1,6 +1,7 @@
 """The serial console of the CCB's embedded computer: its only voice when the network is down."""
 
 import contextlib
+import errno
 import pkgutil
 import re
 import threading
@@ -9,6 +10,7 @@ from collections.abc import Callable
 import serial
 import serial.urlhandler
 
+from ccbmgr.base.keepalive import keep_alive
 from ccbmgr.base.text import printable
 
 MAX_LINE_BYTES = 500
@@ -24,6 +26,8 @@ def url_schemes() -> list[str]:
 
 def _explain(error: Exception) -> str:
     """With a mistyped URL, pyserial can trip while it words its complaint. Give the complaint."""
+    if getattr(error, "errno", None) == errno.EWOULDBLOCK:
+        return "another program, perhaps a second manager, has locked it"
     first: BaseException = error
     if not isinstance(error, OSError):
         while first.__context__:
@@ -86,8 +90,13 @@ class ConsoleReader(threading.Thread):
                 self._stopping.wait(REOPEN_S)
 
     def _read_port(self) -> None:
-        port = serial.serial_for_url(self._url, baudrate=self._baud, timeout=READ_WAIT_S)
+        port = serial.serial_for_url(
+            self._url, baudrate=self._baud, timeout=READ_WAIT_S, exclusive=True
+        )
         try:
+            # pyserial has no option for this, and no public name for a terminal server's socket.
+            if connection := getattr(port, "_socket", None):
+                keep_alive(connection)
             self._on_problem(None)
             while not self._stopping.is_set():
                 # Never more than is waiting: pyserial drops a part-filled read when a port fails.

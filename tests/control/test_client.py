@@ -1,15 +1,20 @@
+import itertools
 import json
+import pickle
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import zmq
 
 import ccbmgr
-from ccbmgr import CcbError, Client, NoReply
+from ccbmgr import CallRefused, CcbError, Client, NoReply
+from ccbmgr.base.times import iso
 from tests.support.site import free_port
 
 
@@ -79,3 +84,64 @@ def test_commanding_the_daemon_loads_neither_numpy_nor_fitsio(rig):
     assert "Ready" in result.stdout
     loaded = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert loaded & {"zmq", "numpy", "fitsio", "rich"} == {"zmq"}
+
+
+@pytest.mark.parametrize("error", [CallRefused("StateError", "not now"), NoReply("silence", True)])
+def test_errors_can_cross_between_processes(error):
+    copy = pickle.loads(pickle.dumps(error))
+    assert (type(copy), str(copy), vars(copy)) == (type(error), str(error), vars(error))
+
+
+FORKING = """
+import os, signal, sys, ccbmgr
+with ccbmgr.Client(sys.argv[1], timeout=20) as client, client.subscribe() as events:
+    if child := os.fork():
+        assert os.waitpid(child, 0)[1] == 0
+    signal.alarm(40)
+    print(client.get_status()["state"], bool(events.receive(20)), flush=True)
+"""
+
+
+def test_a_forked_child_and_its_parent_can_both_go_on(rig):
+    output = subprocess.check_output([sys.executable, "-c", FORKING, rig.url], text=True)
+    assert output == "Ready True\n" * 2
+
+
+def test_waiting_for_a_scan_rides_through_a_restart(site):
+    site.requests = f"ipc://{site.folder}/requests"
+    site.start()
+    with Client(site.url, timeout=1) as client, ThreadPoolExecutor() as pool:
+        ours = site.start_scan(scanLength=3)
+        site.wait_rows(1)
+        client.get_status()
+        site.kill_daemon()
+        waiting = pool.submit(client.wait_for_scan, 60)
+        with pytest.raises(NoReply), Client(site.url, timeout=1.5) as ignorant:
+            ignorant.wait_for_scan(60)
+        site.start_daemon()
+        assert waiting.result()["path"] == ours["path"]
+
+
+@pytest.mark.parametrize(
+    ("start_in_s", "rows", "left_s"), [(500, 0, 600), (-9, 6000, 70), (3600, 6000, 70)]
+)
+def test_a_silent_daemon_is_waited_for_until_a_minute_past_the_planned_end(
+    router, monkeypatch, start_in_s, rows, left_s
+):
+    """In the last case, the client's time of day is an hour behind."""
+    clock = SimpleNamespace(time=lambda: 0, monotonic=lambda: 0, sleep=time.sleep)
+    monkeypatch.setattr("ccbmgr.control.client.time", clock)
+    scan = {"start": iso(start_in_s), "tint": 0.005, "expected": 20_000, "rows": rows, "missing": 0}
+    url = f"tcp://127.0.0.1:{router.bind_to_random_port('tcp://127.0.0.1')}"
+    with Client(url, timeout=20) as client, ThreadPoolExecutor() as pool:
+        pool.submit(answer, router, {"scan": scan})
+        client.start()
+        client.timeout = 0.05
+        clock.monotonic = itertools.count().__next__
+        with pytest.raises(TimeoutError, match="not answering after 5 s"):
+            client.wait_for_scan(timeout=5)
+        clock.monotonic = lambda: left_s + 59
+        assert client.poll_status() is None
+        clock.monotonic = lambda: left_s + 61
+        with pytest.raises(NoReply):
+            client.wait_for_scan()

@@ -1,14 +1,17 @@
 """The serial console, on real pseudo-terminals."""
 
+import contextlib
 import os
 import random
+import socket
 import termios
 import tty
 
 import pytest
 import serial
 
-from ccbmgr.link.console import MAX_LINE_BYTES, LineSplitter
+from ccbmgr.link.console import MAX_LINE_BYTES, ConsoleReader, LineSplitter
+from tests.support.blackout import black_out, probe_quickly
 from tests.support.scans import check_pattern_scan
 from tests.support.tools import run, wait_until
 
@@ -132,3 +135,40 @@ def test_the_simulator_s_console_can_be_followed(site):
     wait_until(lambda: site.tell_sim("unknown-frame") or site.client.get_console()["lines"])
     site.tell_sim("cut=60")
     assert any(line.endswith("fault injected: cut\n") for line in follower.stdout)
+
+
+@contextlib.contextmanager
+def reading(url):
+    lines, problems = [], []
+    reader = ConsoleReader(url, 9600, lines.extend, problems.append)
+    reader.start()
+    try:
+        yield lines, problems
+    finally:
+        reader.stop()
+        reader.join()
+
+
+def test_a_second_reader_is_refused_until_the_first_has_gone(cable):
+    with contextlib.ExitStack() as first:
+        lines, problems = first.enter_context(reading(str(cable.path)))
+        wait_until(lambda: problems == [None])
+        with reading(str(cable.path)) as (stolen, refusals):
+            assert "another program" in wait_until(lambda: refusals)[0]
+            cable.send(b"whole line\n" * 200)
+            wait_until(lambda: "".join(lines) == "whole line" * 200)
+            assert stolen == []
+            first.close()
+            wait_until(lambda: refusals[-1] is None)
+
+
+def test_a_terminal_server_that_loses_power_is_a_problem_and_is_found_again(monkeypatch):
+    probe_quickly(monkeypatch)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(30)
+        url = f"socket://127.0.0.1:{server.getsockname()[1]}"
+        with reading(url) as (lines, problems), server.accept()[0] as first:
+            black_out(first)
+            assert "timed out" in wait_until(lambda: [*filter(None, problems)])[0]
+            with server.accept()[0] as second:
+                wait_until(lambda: second.sendall(b"back\n") or "back" in lines)

@@ -1,0 +1,19 @@
+"""Noticing a peer that is gone without a word, as when its host loses power.
+
+The kernel's probes are used because the peer's kernel answers them, however busy its program is.
+ZeroMQ's own heartbeats time out on a subscriber that is merely slow, and libzmq then aborts that
+process (zeromq/libzmq#3937).
+"""
+
+import socket
+
+IDLE_S = 4
+PROBE_EVERY_S = 2
+PROBES = 3
+
+
+def keep_alive(connection: socket.socket) -> None:
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, IDLE_S)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, PROBE_EVERY_S)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, PROBES)

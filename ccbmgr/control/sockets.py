@@ -1,0 +1,17 @@
+"""What the daemon's sockets and the client's have in common."""
+
+from typing import Any
+
+import zmq
+
+from ccbmgr.base import keepalive
+from ccbmgr.control.endpoints import is_ipv6
+
+
+def prepare(socket: zmq.Socket[Any], endpoint: str) -> None:
+    """Make a socket fit to bind or connect to `endpoint`."""
+    socket.ipv6 = is_ipv6(endpoint)
+    socket.tcp_keepalive = 1
+    socket.tcp_keepalive_idle = keepalive.IDLE_S
+    socket.tcp_keepalive_intvl = keepalive.PROBE_EVERY_S
+    socket.tcp_keepalive_cnt = keepalive.PROBES
