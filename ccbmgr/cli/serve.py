@@ -1,34 +1,71 @@
 """`ccbmgr serve`."""
 
 import asyncio
+import faulthandler
+import logging
 import signal
+import sys
 from pathlib import Path
 
 import click
 
+from ccbmgr.base.errors import ConfigError
+from ccbmgr.base.text import printable
 from ccbmgr.cli.options import PATH
 from ccbmgr.daemon.config import Config, load_config
-from ccbmgr.daemon.service import Service, TaskDied
-from ccbmgr.daemon.systemd import log_to_stderr
+from ccbmgr.daemon.log import QueuedOutput, log_to_stderr
+from ccbmgr.daemon.service import Service, TaskDied, load_access
+
+log = logging.getLogger(__name__)
 
 
 @click.command()
 @click.option("--config", type=PATH, required=True, help="The TOML configuration.")
-def serve(config: Path) -> None:
+@click.option(
+    "--config-error-status",
+    type=click.IntRange(1, 255),
+    metavar="N",
+    default=1,
+    show_default=True,
+    help="The exit status when the configuration is wrong, so that trying again is of no use.",
+)
+def serve(config: Path, config_error_status: int) -> None:
     """Run the manager daemon.
 
     It prints its address once it takes calls. SIGTERM or Ctrl-C stops any scan, closes its file,
-    and exits with status 0.
+    and exits with status 0. SIGHUP is ignored.
     """
-    log_to_stderr()
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    faulthandler.enable()  # systemd's watchdog sends SIGABRT, which then shows where we were stuck
+    sys.stdout, sys.stderr = QueuedOutput(sys.stdout), log_to_stderr()
     try:
-        asyncio.run(_serve(load_config(config)))
+        checked = _checked(config)
+    except ConfigError as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        raise SystemExit(config_error_status) from None
+    try:
+        asyncio.run(_serve(checked))
     except TaskDied:
         raise SystemExit(1) from None
 
 
+def _checked(path: Path) -> Config:
+    """Raises ConfigError only for what needs a person. What may come right is left to `Service`."""
+    config = load_config(path)
+    try:
+        load_access(config.control)
+        config.read_cabling()
+    except ConfigError as error:
+        if not isinstance(error.__context__, OSError):  # a file may be on a disk that comes late
+            raise
+    return config
+
+
 async def _serve(config: Config) -> None:
-    service = Service(config)
+    service, loop = Service(config), asyncio.get_running_loop()
     for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, service.stop)
-    await service.run(on_ready=click.echo)
+        loop.add_signal_handler(number, service.stop)
+    loop.add_signal_handler(
+        signal.SIGHUP, log.warning, "Ignored SIGHUP. To read the configuration again, restart."
+    )
+    await service.run(on_ready=print)

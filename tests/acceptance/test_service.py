@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -39,10 +40,10 @@ def test_a_parameter_is_safe_once_its_reply_has_come(site):
     assert site.client.get_param("source") == "kept"
 
 
-def refusal(site):
-    process = site.spawn("serve", "--config", site.config, stderr=subprocess.PIPE)
+def refusal(site, *options, status=1):
+    process = site.spawn("serve", "--config", site.config, *options, stderr=subprocess.PIPE)
     _, errors = process.communicate(timeout=60)
-    assert (process.returncode, len(errors.splitlines())) == (1, 1), errors
+    assert (process.returncode, len(errors.splitlines())) == (status, 1), errors
     return errors
 
 
@@ -55,6 +56,37 @@ def test_what_keeps_a_daemon_from_starting_is_said_in_one_line(site):
     site.configure("fits.data_dir = 'site.toml'")
     assert "cannot write" in refusal(site)
     assert site.client.get_status()["state"] == "Ready"
+
+
+def test_only_what_needs_a_person_gets_the_status_that_ends_restarts(site):
+    option = ("--config-error-status", 78)
+    assert "cannot read" in refusal(site, *option, status=78)
+    site.configure("wrong = 1")
+    assert "unknown key" in refusal(site)
+    assert "unknown key" in refusal(site, *option, status=78)
+
+    site.configure(all_ports=True)
+    cabling = site.folder / "all.cabling"
+    cabling.write_text("Rcvr26_40:J1 -> CCB26_40:J17")
+    assert "J17" in refusal(site, *option, status=78)
+    cabling.unlink()
+    assert "cannot read" in refusal(site, *option)
+
+    site.configure("fits.data_dir = 'site.toml'")
+    assert "cannot write" in refusal(site, *option)
+    site.requests = f"ipc://{site.folder}/not/yet"
+    site.configure()
+    assert "cannot listen" in refusal(site, *option)
+
+
+def test_sighup_is_ignored_and_the_watchdog_s_signal_leaves_a_traceback(site):
+    site.start()
+    site.daemon.send_signal(signal.SIGHUP)
+    wait_until(lambda: "Ignored SIGHUP" in site.log.read_text())
+    assert site.client.get_status()["state"] == "Ready"
+    site.daemon.send_signal(signal.SIGABRT)
+    assert site.daemon.wait(30) == -signal.SIGABRT
+    assert re.search(r'cli/serve.py", line \d+ in serve', site.log.read_text())
 
 
 def test_the_daemon_starts_with_the_server_down_and_finds_it_later(site):
@@ -87,11 +119,14 @@ def test_systemd_hears_ready_watchdog_and_stopping_and_the_journal_gets_prioriti
     assert {line[:3] for line in site.log.read_text().splitlines()} == {"<6>", "<3>"}
 
 
-def test_the_unit_is_valid_and_sandboxed():
+@pytest.mark.parametrize(
+    "unit", [UNIT, UNIT.with_name("ccbmgr-web@.service")], ids=["daemon", "page"]
+)
+def test_the_units_are_valid_and_sandboxed(unit):
     analyze = program("systemd-analyze")
-    verified = subprocess.run([analyze, "verify", UNIT], capture_output=True, text=True)
+    verified = subprocess.run([analyze, "verify", unit], capture_output=True, text=True)
     assert (verified.returncode, verified.stderr) == (0, "")
-    rating = subprocess.check_output([analyze, "security", "--offline=true", UNIT], text=True)
+    rating = subprocess.check_output([analyze, "security", "--offline=true", unit], text=True)
     assert float(re.search(r"Overall exposure level for .*: ([\d.]+)", rating)[1]) <= 2.5
 
 
