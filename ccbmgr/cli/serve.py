@@ -18,6 +18,10 @@ from ccbmgr.daemon.service import Service, TaskDied, load_access
 
 log = logging.getLogger(__name__)
 
+# A reply lets go of the GIL at each use of its socket, and a busy disk thread may then keep it for
+# this long. Python's own 5 ms is all the time that a reply should take.
+SWITCH_INTERVAL_S = 0.0005
+
 
 @click.command()
 @click.option("--config", type=PATH, required=True, help="The TOML configuration.")
@@ -36,6 +40,7 @@ def serve(config: Path, config_error_status: int) -> None:
     and exits with status 0. SIGHUP is ignored.
     """
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    sys.setswitchinterval(SWITCH_INTERVAL_S)
     faulthandler.enable()  # systemd's watchdog sends SIGABRT, which then shows where we were stuck
     sys.stdout, sys.stderr = QueuedOutput(sys.stdout), log_to_stderr()
     try:
