@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import psutil
+import pytest
 from astropy.io import fits
 
 from tests.support.scans import check_pattern_scan

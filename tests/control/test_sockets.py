@@ -3,6 +3,7 @@
 import contextlib
 import ipaddress
 import socket
+import sys
 
 import pytest
 import zmq
@@ -18,6 +19,11 @@ from tests.support.scans import check_pattern_scan
 from tests.support.tools import wait_until
 
 ELSEWHERE = (ipaddress.ip_network("192.0.2.0/24"),)
+WITH_A_SHORT_QUEUE = """
+import ccbmgr.cli.main, ccbmgr.control.server
+ccbmgr.control.server.QUEUED_EVENTS = 20
+ccbmgr.cli.main.main()
+"""
 
 
 def subscription_to(events_url, client):
@@ -56,7 +62,7 @@ def test_a_kept_client_loses_no_call_to_a_host_that_lost_power(monkeypatch):
 
 def test_a_subscriber_that_never_reads_costs_the_scan_nothing_and_cannot_hold_up_exit(site):
     site.events = f"ipc://{site.folder}/events"  # where TCP would first take megabytes
-    client = site.start()
+    client = site.start(program=[sys.executable, "-c", WITH_A_SHORT_QUEUE])
     with contextlib.ExitStack() as stack:
         stalled, witness = (
             stack.enter_context(zmq.Context.instance().socket(zmq.SUB)) for _ in "12"
@@ -66,12 +72,12 @@ def test_a_subscriber_that_never_reads_costs_the_scan_nothing_and_cannot_hold_up
             subscriber.subscribe("")
             subscriber.connect(site.events)
             assert subscriber.poll(20_000)
-        for _ in range(700):  # each sends two events
+        for _ in range(120):  # each sends two events
             client.prepare()
         assert check_pattern_scan(site.scan(tint=0.001, scanLength=1)) == list(range(1000))
 
         # A jump in `seq` proves that the queues were full.
-        numbers = (witness.recv() and witness.recv_json()["seq"] for _ in range(1400))
+        numbers = (witness.recv() and witness.recv_json()["seq"] for _ in range(240))
         assert any(number != due for due, number in enumerate(numbers, next(numbers) + 1))
         site.daemon.terminate()
         assert site.daemon.wait(30) == 0
