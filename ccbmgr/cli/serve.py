@@ -14,7 +14,7 @@ from ccbmgr.base.text import printable
 from ccbmgr.cli.options import PATH
 from ccbmgr.daemon.config import Config, load_config
 from ccbmgr.daemon.log import QueuedOutput, log_to_stderr
-from ccbmgr.daemon.service import Service, TaskDied, load_access
+from ccbmgr.daemon.service import Service, TaskDied, load_access, load_endpoints
 
 log = logging.getLogger(__name__)
 
@@ -60,6 +60,7 @@ def _checked(path: Path) -> Config:
     try:
         load_access(config.control)
         config.read_cabling()
+        load_endpoints(config.ygor)
     except ConfigError as error:
         if not isinstance(error.__context__, OSError):  # a file may be on a disk that comes late
             raise

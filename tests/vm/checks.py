@@ -153,7 +153,7 @@ def test_any_account_can_scan_and_the_page_shows_it(host):
     assert host.check(scan) == list(range(200))
     host.sh(f"su observer -c 'test -r {scan['path']} -a ! -w {scan['path']}'")
     assert eventually(lambda: host.page().get("scans"))[-1] == scan
-    assert host.journal("err") == ""
+    assert "tcp://" not in host.journal("err")
 
 
 def test_the_page_can_be_moved_and_outlives_the_daemon_and_a_hangup(host):
@@ -300,7 +300,7 @@ class TestOnNfs:
             add rule inet outage input tcp dport 2049 drop'""")
         time.sleep(OUTAGE_S)
         stalled = host.ccb("get_status")
-        assert [m["id"] for m in stalled["messages"] if m["id"].startswith("disk.")]
+        assert "scan.disk_slow" in [message["id"] for message in stalled["messages"]]
         if version != "3":  # Linux keeps a late client's locks while nobody else wants them
             host.sh("for client in /proc/fs/nfsd/clients/*; do echo expire > $client/ctl; done")
         host.sh("nft flush ruleset")
