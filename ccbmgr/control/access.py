@@ -2,7 +2,7 @@
 
 import ipaddress
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import zmq
 import zmq.asyncio
@@ -35,8 +35,8 @@ class Access:
         if self.secret_key or self.networks:
             socket.zap_domain = _IPC_DOMAIN if ipc else b"ccbmgr"
 
-    def objection(self, address: str, key: bytes | None, ipc: bool = False) -> str | None:
-        if self.networks and not ipc and not self._lists(address):
+    def objection(self, address: str, key: bytes | None) -> str | None:
+        if self.networks and not self._lists(address):
             return "its address is not in control.allow"
         if self.secret_key and key not in self.client_keys:
             return "its key is not in control.client_keys"
@@ -69,8 +69,8 @@ class Gatekeeper:
             question = await self._socket.recv_multipart()
             version, request_id, domain, peer, _, mechanism, *proof = question
             address = peer.decode(errors="replace")
-            key = proof[0] if mechanism == b"CURVE" else None
-            objection = self._access.objection(address, key, ipc=domain == _IPC_DOMAIN)
+            access = replace(self._access, networks=()) if domain == _IPC_DOMAIN else self._access
+            objection = access.objection(address, proof[0] if mechanism == b"CURVE" else None)
             if objection:
                 self._log_once(address, objection)
             status = b"400" if objection else b"200"
