@@ -288,6 +288,8 @@ class Client:
     def _exchange(self, proc: str, request: bytes, timeout: float) -> bytes:
         if self._pid != os.getpid():  # the threads behind a socket do not survive a fork
             self._socket, self._pid, self._claim = None, os.getpid(), own_claim()
+        if self._socket is not None and not self._socket.poll(0, zmq.POLLOUT):
+            self.close()  # after one failed handshake, ZeroMQ would never connect it again
         # The socket is kept only after a whole exchange: a late reply would answer the next call.
         socket, self._socket = self._socket or self._connect(zmq.DEALER, self.url), None
         try:

@@ -138,3 +138,18 @@ def test_a_host_s_own_name_is_not_remote():
     except OSError:
         pytest.skip("this host cannot look up its own name")
     assert is_on_this_host(f"tcp://{socket.gethostname()}:5570")
+
+
+def test_a_kept_client_that_was_once_turned_away_loses_no_call_afterwards(tmp_path):
+    url, secret = f"ipc://{tmp_path}/s", zmq.curve_keypair()[1]
+    with Client(url, timeout=20) as client:
+        with serving(url):
+            assert client.call("who")
+        with zmq.Context() as context, context.socket(zmq.ROUTER) as guarded:
+            guarded.curve_server, guarded.curve_secretkey = True, secret
+            with guarded.get_monitor_socket(zmq.EVENT_DISCONNECTED) as turned_away:
+                guarded.bind(url)
+                assert turned_away.poll(20_000)
+                guarded.disable_monitor()
+        with serving(url):
+            assert client.call("who")
