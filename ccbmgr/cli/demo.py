@@ -22,7 +22,7 @@ from ccbmgr.cli.scan import POLL_S, run_scan
 from ccbmgr.cli.web import serve_page
 from ccbmgr.control.client import Client, ScanStatus
 from ccbmgr.daemon.config import Config, FitsConfig, YgorConfig
-from ccbmgr.daemon.systemd import log_to_stderr
+from ccbmgr.daemon.log import log_to_stderr
 from ccbmgr.sim.orders import Order
 from ccbmgr.sim.server import Simulator
 

@@ -12,7 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import echo_json, json_option, parse_assignments, with_client
-from ccbmgr.control.client import Client, NoReply, ScanStatus
+from ccbmgr.control.client import Client, NoReply, ScanStatus, Status
 
 POLL_S = 0.1
 
@@ -63,7 +63,7 @@ def run_scan(
             bar.update(task, completed=done, description=f"Scan {scan['number']} {doing}")
             time.sleep(POLL_S)
             try:
-                status = client.stop() if interrupts else client.get_status()
+                status = client.stop() if interrupts else _next_status(client, interrupts, console)
             except NoReply as error:
                 where = f"whatever scan {scan['number']} took is in {scan['path']}"
                 raise NoReply(f"{error}; {where}", error.sent) from None
@@ -71,6 +71,15 @@ def run_scan(
         if _is_same(ended, ours):
             return ended
     raise click.ClickException(f"the manager no longer knows of scan {ours['number']}")
+
+
+def _next_status(client: Client, interrupts: list[int], console: Console) -> Status:
+    """It waits through a restart of the manager, unless interrupted."""
+    if (status := client.poll_status()) is None:
+        console.print("The manager does not answer. If it restarts, the scan may go on.")
+    while status is None:
+        status = client.get_status() if interrupts else client.poll_status()
+    return status
 
 
 def _is_same(one: ScanStatus, other: ScanStatus) -> bool:

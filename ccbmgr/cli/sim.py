@@ -16,7 +16,7 @@ from ccbmgr.base.errors import ParameterError
 from ccbmgr.cli import show
 from ccbmgr.cli.options import PATH
 from ccbmgr.daemon.config import Config, load_config
-from ccbmgr.daemon.systemd import log_to_stderr
+from ccbmgr.daemon.log import log_to_stderr
 from ccbmgr.fits.reading import open_fits
 from ccbmgr.sim.console import PtyConsole
 from ccbmgr.sim.faults import KINDS, parse_fault

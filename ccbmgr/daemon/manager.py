@@ -20,6 +20,7 @@ from ccbmgr.daemon.events import Publish
 from ccbmgr.daemon.ledger import Ledger
 from ccbmgr.daemon.leftovers import Leftovers
 from ccbmgr.daemon.link_watch import LinkWatch
+from ccbmgr.daemon.log import log_lines_dropped
 from ccbmgr.daemon.planner import Order, Planner
 from ccbmgr.daemon.server_commands import ServerCommands
 from ccbmgr.daemon.server_watch import ServerWatch
@@ -101,6 +102,7 @@ class Manager:
                 "strays": self.machine.strays,
                 "reconnects": max(0, self._link.links - 1),
                 **self.server_watch.counters(),
+                "log_lines_dropped": log_lines_dropped(),
             },
             "events": self._control.events_url,
             "following": self.following,

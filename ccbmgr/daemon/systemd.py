@@ -4,8 +4,6 @@ import contextlib
 import os
 import socket
 
-from ccbmgr.daemon.log import log_to_stderr as log_to_stderr
-
 
 def notify(*assignments: str) -> None:
     """sd_notify. It does nothing when systemd is not listening."""

@@ -21,6 +21,7 @@ COUNTERS = {
     "skipped_frames": ("frames_skipped", "Frames that were unknown or malformed."),
     "server_lines_dropped": ("server_lines_dropped", "Server log lines over the rate limit."),
     "readings_not_logged": ("readings_not_logged", "Monitor readings that reached no log file."),
+    "log_lines_dropped": ("log_lines_dropped", "Lines of the daemon's log that nothing took."),
 }
 GAUGES = {
     "buffered": ("buffer_integrations", "Integrations waiting for the disk."),

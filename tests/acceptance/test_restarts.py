@@ -16,7 +16,7 @@ from ccbmgr.base.times import iso
 from ccbmgr.verify.checker import verify_file
 from tests.support.killing import MOMENTS, Round
 from tests.support.scans import check_pattern_scan
-from tests.support.site import next_second
+from tests.support.site import free_port, next_second
 from tests.support.tools import fitsverify, wait_until
 
 
@@ -176,3 +176,21 @@ def test_damage_to_what_a_scan_left_is_reported_and_does_not_stop_the_start(site
     site.start_daemon()
     assert said in [message["id"] for message in site.client.get_status()["messages"]]
     assert check_pattern_scan(site.scan()) == list(range(50))
+
+
+def test_the_scan_command_and_wait_for_scan_ride_through_a_restart(site):
+    site.requests = f"tcp://127.0.0.1:{free_port()}"
+    site.start()
+    command = site.spawn("scan", "--url", site.url, "--json", "selftest=true", "scanLength=600")
+    site.wait_state("Running")
+    site.wait_rows(1)
+    with ccbmgr.Client(site.url) as other, ThreadPoolExecutor() as pool:
+        other.get_status()
+        site.kill_daemon()
+        waiting = pool.submit(other.wait_for_scan)
+        wait_until(lambda: "The manager does not answer" in site.log.read_text())
+        site.start_daemon("Running")
+        site.wait_rows(rows(site) + 1)
+        scan = site.client.stop()["last_scan"]
+        assert waiting.result(30) == json.loads(command.communicate(timeout=30)[0]) == scan
+    assert (command.returncode, list(scan["troubles"])) == (0, ["scan.resumed"])
