@@ -65,6 +65,7 @@ def card_text(text: str) -> str:
 class Header:
     def __init__(self, cards: Iterable[Card | str] = ()) -> None:
         self._cards = [str(card) for card in cards]
+        self._places: dict[str, int | None] = {}  # where each was last found, as every commit asks
 
     @classmethod
     def parse(cls, raw: bytes) -> "Header | None":
@@ -156,8 +157,11 @@ class Header:
         )
 
     def _find(self, keyword: str) -> int | None:
-        start = f"{keyword:8}= "
-        return next((i for i, card in enumerate(self._cards) if card.startswith(start)), None)
+        start, index = f"{keyword:8}= ", self._places.get(keyword)
+        if index is None or not "".join(self._cards[index : index + 1]).startswith(start):
+            index = next((i for i, card in enumerate(self._cards) if card.startswith(start)), None)
+            self._places[keyword] = index
+        return index
 
     def _field(self, keyword: str) -> str:
         index = self._find(keyword)

@@ -1,5 +1,6 @@
 """The switch, cal and timing set-up of a CCB, and what follows from it."""
 
+from functools import cache
 from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta, Struct
@@ -44,6 +45,13 @@ class Phase(NamedTuple):
 class CalStep(NamedTuple):
     diodes: int
     integrations: int
+
+
+@cache
+def _phases(active: int, a_closed: int, b_closed: int) -> tuple[Phase, ...]:
+    a_states = (0, 1) if active & A else (a_closed,)
+    b_states = (0, 1) if active & B else (b_closed,)
+    return tuple(Phase(a, b) for a in a_states for b in b_states)
 
 
 def _upto(high: int, description: str, low: int = 0) -> Meta:
@@ -95,9 +103,7 @@ class Setup(Struct, frozen=True, kw_only=True):
     @property
     def phases(self) -> tuple[Phase, ...]:
         """The states visited, in the order of their words."""
-        a_states = (0, 1) if self.active & A else (self.a_closed,)
-        b_states = (0, 1) if self.active & B else (self.b_closed,)
-        return tuple(Phase(a, b) for a in a_states for b in b_states)
+        return _phases(self.active, self.a_closed, self.b_closed)
 
     @property
     def cycle_ticks(self) -> int:

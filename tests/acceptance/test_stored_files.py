@@ -8,6 +8,7 @@ from astropy.io import fits
 
 import ccbmgr
 from ccbmgr.analysis.summary import summarize
+from ccbmgr.base.times import from_iso
 from ccbmgr.verify.checker import verify_file
 from tests.support.rig import Rig
 from tests.support.scans import check_pattern_scan, pattern
@@ -56,3 +57,21 @@ def test_a_data_folder_that_release_1_0_left_in_mid_scan(tmp_path):
     )
     assert not list(tmp_path.glob("data/.ccbmgr/*/open/*"))
     assert ccbmgr.read_scan(unsealed).troubles is None
+
+
+@pytest.mark.parametrize(
+    ("later_s", "reason"),
+    [(3600, "before it closed the file"), (60, "no longer running this scan")],
+)
+def test_a_data_folder_that_release_1_1_left_in_mid_scan(tmp_path, later_s, reason):
+    data = shutil.copytree(FIXTURES / "1.1" / "killed", tmp_path / "data")
+    (path,) = data.glob("FIXTURE/CCB26_40/*")
+    left = ccbmgr.read_scan(path)
+    now = from_iso(left.header["DATE-OBS"]) + later_s
+    with Rig(tmp_path, "fits.standalone = true", now=now) as rig:
+        (scan,) = rig.client.get_scans()
+    assert (scan["end"], scan["path"], reason in scan["reason"]) == ("recovered", str(path), True)
+    assert check_pattern_scan(scan) == [*range(5), *range(7, len(left.dmjd) + 2)]
+    assert scan["trouble_times"] == {"scan.gaps": [0.1, 0.14]}
+    assert ccbmgr.read_scan(path).troubles == left.troubles
+    assert all(verify_file(each, in_project=True).ok for each in data.rglob("*.fits"))

@@ -45,6 +45,7 @@ class Watcher:
 
     def rearm(self, plan):
         assert (self.machine.state, self.written) == (State.COMMITTED, [])
+        assert plan is self.machine.account.plan
         self.rearms += 1
 
     def write(self, batch):
@@ -516,3 +517,12 @@ def test_a_new_link_sends_the_server_to_rest_unless_a_scan_is_being_armed(watche
     watcher.machine.link_down(0)
     watcher.machine.link_up(0)
     assert watcher.rests == 1
+
+
+def test_a_prompt_delivery_corrects_the_pace_of_a_late_first_one(watcher):
+    scan = watcher.arm(expected=1000)
+    watcher.machine.integrations(make_batch(range(5)), 1.2)
+    watcher.machine.integrations(make_batch(range(5, 60)), 1.3)
+    watcher.machine.link_down(1.3)
+    watcher.machine.stop(1.402)
+    assert scan.missing == 20

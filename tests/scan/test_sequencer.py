@@ -78,7 +78,7 @@ def test_gaps_and_a_late_start_are_troubles():
     for late_ns, troubles in ((900_000, []), (1_100_000, ["scan.late"]), (-(10**9), ["scan.late"])):
         late = make_batch([0, 1])
         late["time_ns"] += late_ns
-        assert list(passed(late, 1)[1].troubles) == troubles
+        assert passed(late, 1)[1].troubles == dict.fromkeys(troubles, Trouble((), 0, 0))
 
 
 @each_size
@@ -89,8 +89,10 @@ def test_wrong_numbers_that_run_on_past_the_end_do_not_end_the_scan(size):
     assert (numbers, account.rejected) == ([*range(50), *range(53, 100)], 3)
 
 
-def test_a_wild_stamp_on_the_first_row_does_not_move_the_start():
+@pytest.mark.parametrize("error_ns", [10**16, -(10**16)])
+@pytest.mark.parametrize("row", [0, 1])
+def test_a_wild_stamp_on_a_first_row_does_not_move_the_start(row, error_ns):
     batch = make_batch(range(5))
-    batch["time_ns"][0] += 10**16
+    batch["time_ns"][row] += error_ns
     numbers, account = passed(batch, 5)
     assert (numbers, account.start_ns, account.troubles) == ([0, 1, 2, 3, 4], START_S * 10**9, {})
