@@ -16,6 +16,7 @@ from ccbmgr.control.keys import make_keys, read_key_pair
 from tests.control.serving import FREE, serving
 from tests.support.blackout import Relay, probe_quickly
 from tests.support.scans import check_pattern_scan
+from tests.support.site import free_port
 from tests.support.tools import wait_until
 
 ELSEWHERE = (ipaddress.ip_network("192.0.2.0/24"),)
@@ -140,16 +141,14 @@ def test_a_host_s_own_name_is_not_remote():
     assert is_on_this_host(f"tcp://{socket.gethostname()}:5570")
 
 
-def test_a_kept_client_that_was_once_turned_away_loses_no_call_afterwards(tmp_path):
-    url, secret = f"ipc://{tmp_path}/s", zmq.curve_keypair()[1]
-    with Client(url, timeout=20) as client:
-        with serving(url):
+def test_a_kept_client_that_once_met_a_daemon_with_keys_loses_no_call_afterwards():
+    greeting = b"\xff" + bytes(8) + b"\x7f\3\1" + b"CURVE".ljust(52, b"\0")  # ZeroMQ's RFC 23
+    port = free_port()
+    with Client(f"tcp://127.0.0.1:{port}", timeout=20) as client:
+        with serving(client.url):
             assert client.call("who")
-        with zmq.Context() as context, context.socket(zmq.ROUTER) as guarded:
-            guarded.curve_server, guarded.curve_secretkey = True, secret
-            with guarded.get_monitor_socket(zmq.EVENT_DISCONNECTED) as turned_away:
-                guarded.bind(url)
-                assert turned_away.poll(20_000)
-                guarded.disable_monitor()
-        with serving(url):
+        with socket.create_server(("127.0.0.1", port)) as guarded, guarded.accept()[0] as peer:
+            peer.sendall(greeting)
+            wait_until(lambda: not peer.recv(100))
+        with serving(client.url):
             assert client.call("who")
