@@ -130,6 +130,9 @@ class StreamingTable:
     def _check_path(self) -> None:
         """By name, because NFS keeps a deleted file linked for whoever has it open."""
         try:
+            # Opening the folder makes NFS ask its server, and not trust the names that it has kept.
+            with contextlib.suppress(PermissionError):
+                os.close(os.open(self.path.parent, os.O_RDONLY))
             self.gone = os.stat(self.path).st_ino != self._inode
         except (FileNotFoundError, NotADirectoryError):
             self.gone = True

@@ -38,7 +38,7 @@ class Listener(Protocol):
 
     def integrations(self, batch: Batch) -> None: ...
     def monitor(self, readings: codec.Monitor, prompt: bool) -> None:
-        """They are `prompt` unless they have waited in a backlog."""
+        """They are `prompt` unless they have waited for us."""
 
     def server_log(self, line: codec.Log) -> None: ...
     def skipped(self, frame: codec.Skipped) -> None: ...
@@ -165,7 +165,7 @@ class _Channel:
         self.name = name
         self.simulated = False
         self.quiet_s = 0.0
-        self.behind = False  # the latest read found a backlog
+        self.behind = False  # the latest read found a backlog, or was late
         self._socket = sock
         self._buffer = memoryview(bytearray(GULP_BYTES))
         self._decoder = codec.Decoder()
@@ -268,13 +268,16 @@ class _Session:
             await asyncio.sleep(0)
 
     async def _read_telemetry(self) -> None:
+        loop, overslept = asyncio.get_running_loop(), False
         while True:
             congested = self._listener.congested
             messages = await self._telemetry.read(SIP_BYTES if congested else GULP_BYTES)
+            self._telemetry.behind |= overslept
             self._deliver(self._telemetry, messages)
-            await asyncio.sleep(
-                SIP_EVERY_S if congested else 0 if self._telemetry.behind else NAP_S
-            )
+            nap_s = SIP_EVERY_S if congested else 0 if self._telemetry.behind else NAP_S
+            wake_at = loop.time() + nap_s
+            await asyncio.sleep(nap_s)
+            overslept = loop.time() > wake_at + NAP_S  # as on a host that is overloaded
 
     def _deliver(self, channel: _Channel, messages: list[codec.Message]) -> None:
         # One batch for each read, however many other frames lie between its integrations.

@@ -9,7 +9,7 @@ import zmq.asyncio
 
 from ccbmgr.base.errors import ConfigError
 from ccbmgr.base.worker import within
-from ccbmgr.control.endpoints import is_ipv6
+from ccbmgr.control.sockets import prepare
 from ccbmgr.ygor.messages import YgorError
 
 MAX_FRAME_BYTES = 64 * 1024  # past it, ZeroMQ drops the connection
@@ -30,7 +30,7 @@ def new_context() -> zmq.asyncio.Context:
 
 def connect(context: zmq.asyncio.Context, kind: int, url: str) -> zmq.asyncio.Socket:
     socket = context.socket(kind)
-    socket.ipv6 = is_ipv6(url)
+    prepare(socket, url)
     try:
         socket.connect(url)
     except zmq.ZMQError as error:
@@ -41,7 +41,7 @@ def connect(context: zmq.asyncio.Context, kind: int, url: str) -> zmq.asyncio.So
 
 def bind(socket: Any, url: str) -> str:
     """Returns the URL with the port that it got."""
-    socket.ipv6 = is_ipv6(url)
+    prepare(socket, url)
     try:
         socket.bind(url)
     except zmq.ZMQError as error:
