@@ -12,6 +12,7 @@ import re
 import statistics
 import sys
 import time
+import traceback
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -94,7 +95,14 @@ def kill_in_one_site(first_seed):
         site.start("fits.standalone = true", all_ports=True)
         while (left := KILLS // SITES - len(moments)) > 0:
             kills = min(left, random.Random(seed).choice([1, 2, 3, 3, 4]))
-            done = Round(site, seed, kills, length_s=0.6 + 1.2 * (kills - 1) + seed % 2)
+            try:
+                done = Round(site, seed, kills, length_s=0.6 + 1.2 * (kills - 1) + seed % 2)
+            except Exception:  # said at once, since the other sites run on for minutes
+                print(
+                    f"Seed {seed}: {traceback.format_exc()}{site.log.read_text()[-3000:]}",
+                    flush=True,
+                )
+                raise
             resumed = "scan.resumed" in done.record.get("troubles", {})
             ends.append(done.record["end"] + " after resuming" * resumed)
             moments += done.moments
