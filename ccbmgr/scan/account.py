@@ -135,9 +135,11 @@ class Account(Struct):
         self.committed, self.pending = rows, 0
         self.spanned = rows + (found.missing if found else 0)
         self.lost_on_link = self.dropped = self.rejected = 0
+        # A gap that was noted after the last commit lies beyond what the scan now spans.
+        others = [each for each in self.troubles.items() if each[0] not in (GAPS, DROPPED, RESUMED)]
+        self.troubles = merged(found.troubles if found else {}, others)
         if found:
             self.start_ns = found.start_ns
-            self.troubles = merged(found.troubles, self.troubles.items())
 
     # Views
 

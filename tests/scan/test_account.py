@@ -76,10 +76,11 @@ def test_an_account_comes_back_whole_from_json():
 def test_after_a_restart_the_file_has_the_last_word():
     account = busy_account()
     account.rejected = 3
+    account.note("sensor.pps_ok", Trouble((), 0, 0))
     account.restate(25, Statement(START_NS + 1, 5, {"link": Trouble((), 1, 2)}))
     assert (account.spanned, account.committed, account.pending, account.missing) == (30, 25, 0, 5)
     assert (account.lost_on_link, account.dropped, account.rejected) == (0, 0, 0)
     assert account.start_ns == START_NS + 1
-    assert list(account.troubles) == ["link", "scan.gaps", "scan.buffer_full"]
+    assert list(account.troubles) == ["link", "sensor.pps_ok"]
     account.restate(0, None)
     assert (account.spanned, account.missing) == (0, 0)
