@@ -1,12 +1,15 @@
-"""The flat-out benchmark's source, and the two plain programs that the daemon is compared with."""
+"""The flat-out benchmark's source, and the plain programs that the daemon is compared with."""
 
 import contextlib
 import os
 import socket
+import subprocess
+import sys
 import time
 
 import fitsio
 import numpy as np
+import zmq
 
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.link import codec
@@ -93,3 +96,26 @@ def row_at_a_time_rate(ports, path, rows):
                 done += 1
         _close(file, path)
         return rows / (time.perf_counter() - began)
+
+
+ECHO = """
+import zmq
+socket = zmq.Context().socket(zmq.REP)
+print(socket.bind_to_random_port("tcp://127.0.0.1"), flush=True)
+while True:
+    socket.send(socket.recv())
+"""
+
+
+@contextlib.contextmanager
+def bare_echo():
+    """A call to a process that does nothing else, which shows the machine's own delays."""
+    with (
+        subprocess.Popen([sys.executable, "-c", ECHO], stdout=subprocess.PIPE) as server,
+        zmq.Context.instance().socket(zmq.REQ) as caller,
+    ):
+        try:
+            caller.connect(f"tcp://127.0.0.1:{int(server.stdout.readline())}")
+            yield lambda: caller.send(b"x") or caller.recv()
+        finally:
+            server.kill()

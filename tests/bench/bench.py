@@ -179,10 +179,16 @@ def measure_real_time():
 
         site.start_scan(scanLength=60, **SCAN)
         site.wait_rows(1000)
-        scanning = cpu_percent(site.process, 30)
-        replies = [time.sleep(0.0037) or timed(site.client.get_status) for _ in range(4000)]
+        scanning = cpu_percent(site.process, 20)
+        with baselines.bare_echo() as echo:
+            began, stolen_s = time.monotonic(), psutil.cpu_times().steal
+            calls = (site.client.get_status, echo)
+            replies = [[time.sleep(0.0037) or timed(call) for call in calls] for _ in range(1500)]
+            stolen_s = (psutil.cpu_times().steal - stolen_s) / (time.monotonic() - began)
+        p99, floor = (1000 * statistics.quantiles(r, n=100)[-1] for r in zip(*replies, strict=True))
         assert site.client.get_status()["state"] == "Running"
-        p99 = 1000 * statistics.quantiles(replies, n=100)[-1]
+        print(f"99th percentile of a bare ZeroMQ echo, in turn with get_status: {floor:.1f} ms")
+        print(f"Meanwhile the hypervisor withheld {stolen_s / psutil.cpu_count():.0%} of the time")
         scan = wait_until(lambda: site.client.get_status()["last_scan"], timeout=60)
     kept = f"{scan['rows']:,} rows, {scan['missing']} missing"
     return [
