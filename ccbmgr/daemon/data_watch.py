@@ -25,6 +25,7 @@ from ccbmgr.instrument.setup import Diode, Setup
 LOOK_EVERY_S = 0.09  # just under the driver's nap, which makes ten looks a second
 LOOK_MAX_ROWS = 400  # a backlog is old news, so only its end is shown
 SHORT_CAL_S = 0.4  # a cal step that ends sooner would show only as a stray spike
+JUDGE_EVERY_S = 0.35  # between scans
 STALE_S = 3.0
 TSYS_EVERY_S = 1.0
 
@@ -49,6 +50,8 @@ class DataWatch:
         self._judge: Judge
         self._quick_look: QuickLook
         self._unshown: list[Batch] = []
+        self._unjudged: list[Batch] = []
+        self._judged_at = 0.0
         self._shown_at = self._sky_at = self._arrived_at = 0.0
         self._due_every_s: float | None = None
         self._cal_file: CalFile | None = None
@@ -88,7 +91,7 @@ class DataWatch:
         silent = now - self._arrived_at > STALE_S + (due_every_s or 0)
         if due_every_s is None or silent:
             self._quality.reset()
-            self._sky = []
+            self._sky, self._unjudged = [], []
         if now - self._tsys_at >= TSYS_EVERY_S:
             self._tsys_at, self.tsys_k = now, self._read_tsys()
         silence = "The CCB server is linked but sends no integrations"
@@ -102,13 +105,20 @@ class DataWatch:
         now: float,
     ) -> list[Finding]:
         if run != self._run:
+            self._unjudged = []
             view = View.of(run.setup, run.ports, run.cal_a)
             self._run, self._unshown, self._sky, self._thermometer = run, [], [], None
             self._judge, self._quick_look = Judge(view, self._limits), QuickLook(view)
             self._quality.keep_to(view.ports)
-        findings = self._judge.see(batch, start_ns)
-        self._quality.report(findings, now)
         self._show(batch, now)
+        self._unjudged.append(batch)
+        # A scan's rows are judged before they are written. Others can wait, and share the cost.
+        waiting = sum(map(len, self._unjudged))
+        if start_ns is None and now - self._judged_at < JUDGE_EVERY_S and waiting < LOOK_MAX_ROWS:
+            return []
+        findings = self._judge.see(joined(self._unjudged), start_ns)
+        self._unjudged, self._judged_at = [], now
+        self._quality.report(findings, now)
         return findings
 
     def _show(self, batch: Batch, now: float) -> None:
