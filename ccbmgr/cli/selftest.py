@@ -34,14 +34,16 @@ def selftest(client: Client, length: float, as_json: bool) -> None:
         result = _compare(Path(scan["path"]))
     whole = scan.get("end") == "complete" and scan["rows"] == scan["expected"]
     passed = whole and not (result["wrong_cells"] or result["bad_slaves"])
+    status = client.get_status()
     if as_json:
-        echo_json({"passed": passed, **result, "scan": scan})
+        echo_json({"passed": passed, "simulated": status["simulated"], **result, "scan": scan})
     else:
         where = f", on {name_ports(result['wrong_ports'])}" if result["wrong_cells"] else ""
         cells = f"{result['wrong_cells']} of {result['cells']} cells are wrong{where}"
         slaves = "".join(f"; slave {slave} was not OK" for slave in result["bad_slaves"])
         click.echo(f"Self-test {'passed' if passed else 'FAILED'}: {cells}{slaves}")
-        click.echo(f"Scan {show.describe_scan(scan)}\n{printable(scan['path'] or 'No file')}")
+        click.echo(f"Scan {show.describe_scan(scan)}{show.bracketed_cautions(status)}")
+        click.echo(printable(scan["path"] or "No file"))
     if not passed:
         raise SystemExit(1)
 

@@ -99,6 +99,11 @@ def test_scan_prints_the_path_and_fails_if_the_scan_does(rig, ask):
     assert "Fault: Scan 2 failed" in result.stderr
 
 
+def test_a_selftest_of_a_simulator_says_so(rig, ask):
+    assert words(ask("selftest", "--length", 0.1).stdout)[1].endswith("0 missing [SIMULATED]")
+    assert json.loads(ask("selftest", "--length", 0.1, "--json").stdout)["simulated"] is True
+
+
 def test_selftest_checks_every_cell_and_restores_the_parameters(rig, ask, monkeypatch):
     before = rig.client.set_param(source="3C48", scanNumber=12, swtype="bswCcbAonly")
     result = ask("selftest", "--length", 0.1)
