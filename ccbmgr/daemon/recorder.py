@@ -1,6 +1,7 @@
 """The bounded buffer between the telemetry and one scan's file."""
 
 import asyncio
+import logging
 from collections.abc import Callable
 
 from ccbmgr.archive.ccb_writer import CcbWriter
@@ -9,6 +10,8 @@ from ccbmgr.base.worker import Worker, within
 from ccbmgr.instrument.integrations import Batch
 from ccbmgr.instrument.plan import End, ScanPlan
 from ccbmgr.scan.account import Account
+
+log = logging.getLogger(__name__)
 
 COMMIT_EVERY_S = 0.2
 CONGESTED_ROWS = 48_000
@@ -34,6 +37,7 @@ class Recorder:
         self.account, self.capacity = account, capacity
         self.commit_s = 0.0  # how long the latest commit took
         self.retrying: str | None = None  # the error that is being waited out
+        self._logged: set[str] = set()
         self._writer, self._worker = writer, worker
         self._on_first_rows: Callable[[], None] | None = on_first_rows
         self._on_failure = on_failure
@@ -130,6 +134,9 @@ class Recorder:
                     if not error.passing:
                         raise
                     self.retrying = str(error)
+                if self.retrying not in self._logged:  # a short outage raises no message
+                    self._logged.add(self.retrying)
+                    log.warning("The scan's file is opened again, after: %s", self.retrying)
                 await asyncio.sleep(RETRY_S if tried else 0)
             await self._worker.run(job)
             return self.stalled_s

@@ -192,7 +192,7 @@ def test_a_server_whose_clock_is_13_s_behind_still_gives_its_scan(rig):
 
 @pytest.mark.parametrize("call", ["pwrite", "fdatasync"])
 @pytest.mark.parametrize("code", [errno.EIO, errno.ESTALE])
-def test_a_scan_and_the_monitor_log_ride_out_an_outage(tmp_path, monkeypatch, call, code):
+def test_a_scan_and_the_monitor_log_ride_out_an_outage(tmp_path, monkeypatch, caplog, call, code):
     monkeypatch.setattr("ccbmgr.daemon.recorder.TRIES", 1000)
     with Rig(tmp_path) as rig:
         rig.start(scanLength=600)
@@ -206,6 +206,8 @@ def test_a_scan_and_the_monitor_log_ride_out_an_outage(tmp_path, monkeypatch, ca
         scan = rig.client.stop()["last_scan"]
     assert (scan["end"], scan["missing"], "troubles" in scan) == ("stopped", 0, False)
     assert len(check_pattern_scan(scan)) > 400
+    (reopened,) = (line for line in caplog.messages if "is opened again" in line)
+    assert reopened.endswith(os.strerror(code))
     assert list(tmp_path.glob("logs/*/*.fits")) == [log]
     assert verify_file(log).ok
     assert fits.getdata(log)["PPS_OK"].all()

@@ -307,6 +307,7 @@ class TestOnNfs:
         host.wait_rows(stalled["scan"]["rows"] + 200 * (OUTAGE_S + 10))
         scan = host.ccb("stop")["last_scan"]
         assert (scan["end"], host.show("MainPID")) == ("stopped", pid)
+        assert ("is opened again" in host.journal("warning")) == (version != "3")
         assert host.check(scan) == list(range(scan["rows"] + scan["missing"]))
 
     def test_a_scan_outlives_a_kill(self, host):
