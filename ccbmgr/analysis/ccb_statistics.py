@@ -25,7 +25,7 @@ def cal_state(rows: ScanData) -> NDArray[np.intp]:
 def power_and_signal(rows: ScanData, samples: int) -> NDArray[np.float64]:
     """(2, rows, NPORTS) in counts a sample. With one phase, the power stands for SIG − REF."""
     levels = rows.data.data / samples
-    power = levels.mean(axis=1)
+    power = np.einsum("rpc->rc", levels) / len(rows.phases)  # `mean` is slow on so short an axis
     return np.stack([power, sig_minus_ref(levels, rows.phases) if len(rows.phases) > 1 else power])
 
 
@@ -59,7 +59,10 @@ class CcbStatistics:
         for rows in reader.chunks():
             values, state = power_and_signal(rows, reader.setup.samples), cal_state(rows)
             numbers, good = reader.numbers(rows.dmjd), rows.good
-            overflows, failed = rows.overflow.sum(axis=(0, 1)), rows.slave_failed.sum(axis=0)
+            overflows, failed = (
+                np.bincount(np.flatnonzero(bad) % len(ports), minlength=len(ports))
+                for bad in (rows.overflow, rows.slave_failed)
+            )
             by_port = np.ascontiguousarray(values.transpose(2, 0, 1))
             for column, port in enumerate(ports):
                 at = np.flatnonzero(good[:, column])
@@ -104,9 +107,10 @@ class _Port:
         for state, (times, taken) in enumerate(parts):
             self.counts[state] += len(times)
             self._sums[state] += taken.sum(axis=1)
-            noise = noise_in(times, taken[1])
-            self._noise_counts[state] += len(noise)
-            self._noise_squares[state] += (noise**2).sum()
+            if not (state and self.counts[0]):  # or `result` has no use for it
+                noise = noise_in(times, taken[1])
+                self._noise_counts[state] += len(noise)
+                self._noise_squares[state] += noise @ noise
             # Each step against the rows just before and after it, so that a nod spoils only one.
             for place in range(2) if state and len(off_times) else ():
                 baseline = np.interp(times, off_times, off[place])

@@ -60,7 +60,9 @@ class ScanData:
     @property
     def good(self) -> NDArray[np.bool_]:
         """(rows, NPORTS): the row is usable, the port's slave is OK, and no phase overflowed."""
-        fit = self.usable[:, None] & ~self.slave_failed & ~self.overflow.any(axis=1)
+        fit = self.usable[:, None] & ~self.slave_failed
+        if self.overflow.any():  # which is far quicker than along an axis
+            fit &= ~self.overflow.any(axis=1)
         return np.asarray(fit)
 
 
