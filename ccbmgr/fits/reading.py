@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import os
+import re
 import stat
 import tempfile
 import warnings
@@ -24,6 +25,7 @@ CHUNK_BYTES = 2**22
 MAX_IN_MEMORY_BYTES = 2**26
 MAX_UNPACKED_BYTES = 2**33
 FITS_MARK, GZIP_MARK = b"SIMPLE  =", b"\x1f\x8b"
+_IN_HEAP = re.compile(r"\s*\d*[PQ]")  # the TFORM of a column of variable length
 
 Rows = NDArray[np.void]
 
@@ -182,8 +184,11 @@ def _check_start(fd: int) -> None:
 
 def _check_end(fd: int, last: Hdu) -> None:
     size = os.fstat(fd).st_size
-    # Not `last.end`: a file that is being closed gives its reserved space back.
-    needed = padded(last.data_at + last.header.get("NAXIS1", 0) * last.nrows)
+    needed = last.end
+    forms = (str(last.header.get(f"TFORM{number}")) for number in last.columns.values())
+    if last.columns and not any(_IN_HEAP.match(form) for form in forms):
+        # What follows the rows is reserved space, which a file that is being closed gives back.
+        needed = padded(last.data_at + last.header["NAXIS1"] * last.nrows)
     if size < needed:
         raise Malformed(f"the file is truncated: it has {size} of {needed} bytes")
     if (beyond := os.pread(fd, 8, last.end)) and b"XTENSION".startswith(beyond):

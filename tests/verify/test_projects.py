@@ -6,7 +6,9 @@ import lzma
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+from astropy.io import fits
 
 import ccbmgr
 from ccbmgr.instrument.setup import Setup
@@ -177,3 +179,20 @@ def test_a_scan_number_that_one_device_used_twice(tmp_path):
         f"{again}: 1 finding (CCB)",
         f"  PRIMARY SCAN: is 2, which is also the number of {first.name}",
     ]
+
+
+@pytest.mark.parametrize("kind", ["image", "heap"])
+def test_a_file_that_is_cut_short_anywhere_in_its_data_fails(tmp_path, kind):
+    lists = fits.Column("A", "PD()", array=np.array([np.ones(2000), np.ones(3000)], object))
+    last = (
+        fits.ImageHDU(np.ones((70, 70)))
+        if kind == "image"
+        else fits.BinTableHDU.from_columns([lists])
+    )
+    fits.HDUList([other_devices.note_4_primary("Antenna"), last]).writeto(
+        path := tmp_path / "a.fits"
+    )
+    assert run("verify", tmp_path).exit_code == 0
+    path.write_bytes(path.read_bytes()[:-2880])
+    result = run("verify", tmp_path)
+    assert (result.exit_code, "the file is truncated" in result.stderr) == (1, True)
