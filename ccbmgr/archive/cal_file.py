@@ -31,13 +31,15 @@ class CalFile:
     def tcal_k(
         self, feed: int, polarization: str, center_hz: float, bandwidth_hz: float
     ) -> float | None:
-        """The mean over a band, with the end values held. None if feed or band is not known."""
+        """The mean over a band, with the end values held. None if none of it was measured."""
         # The file keeps stale tables, and its receptors' names are not the IF file's.
         fitting = [m for m in self.measurements if (m.feed, m.polarization) == (feed, polarization)]
         if not (fitting and 0 < center_hz < np.inf and 0 < bandwidth_hz < np.inf):
             return None
         latest = max(reversed(fitting), key=lambda measurement: measurement.date)
         low, high = center_hz - bandwidth_hz / 2, center_hz + bandwidth_hz / 2
+        if high < latest.frequency_hz[0] or latest.frequency_hz[-1] < low:
+            return None
         corners = np.concatenate([[low], latest.frequency_hz.clip(low, high), [high]])
         values = np.interp(corners, latest.frequency_hz, latest.tcal_k)
         return float(np.trapezoid(values, corners) / bandwidth_hz)
@@ -69,7 +71,7 @@ def _measurement(table: Hdu) -> Measurement | None:
     return Measurement(
         feed=int(table.header["FEED"]),
         polarization=str(table.header["POLARIZE"]).upper(),
-        date=str(table.header.get("TESTDATE", "")),
+        date=str(table.header.get("TESTDATE") or ""),
         frequency_hz=frequency_hz,
         tcal_k=tcal_k,
     )

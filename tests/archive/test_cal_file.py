@@ -41,3 +41,16 @@ def test_tcal_is_the_mean_over_the_band_with_the_ends_held(tmp_path):
 def test_what_is_no_cal_file_is_refused(tmp_path):
     with pytest.raises(FileError, match="not a receiver's cal file"):
         read(tmp_path, other_devices.dcr())
+
+
+def test_a_band_that_lies_outside_what_was_measured_has_no_tcal(tmp_path):
+    hdus = other_devices.receiver_cal()
+    hdus.append(other_devices.cal_table(3, "X", "2011-01-01", [30, 32], [5, 5]))
+    cal = read(tmp_path, hdus)
+    assert [cal.tcal_k(3, "X", ghz * 1e9, 2e9) for ghz in (28, 30, 32, 34)] == [None, 5, 5, None]
+
+
+def test_a_table_whose_date_is_blank_is_not_the_latest(tmp_path):
+    hdus = other_devices.receiver_cal()
+    hdus.append(other_devices.cal_table(1, "R", None, [26, 40], [5, 5]))
+    assert read(tmp_path, hdus).tcal_k(1, "R", 31e9, 3.5e9) == pytest.approx(9.5)
