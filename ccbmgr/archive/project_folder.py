@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ccbmgr.archive.gbt import IF_FOLDER
 from ccbmgr.base.errors import cause_of
 from ccbmgr.fits.reading import FITS_MARK, GZIP_MARK
 
@@ -37,7 +38,10 @@ class ProjectFolder:
 
     @classmethod
     def around(cls, device_file: Path) -> "ProjectFolder":
-        return cls(device_file.resolve().parent.parent)
+        """A link may lead into a project, or out of one to another disk."""
+        real = cls(device_file.resolve().parent.parent)
+        named = cls(Path(os.path.abspath(device_file)).parent.parent)
+        return named if not real.files(IF_FOLDER) and named.files(IF_FOLDER) else real
 
     def files(self, device: str) -> dict[str, Path]:
         """A device's files by their plain names, which sort by time."""

@@ -196,3 +196,12 @@ def test_a_file_that_is_cut_short_anywhere_in_its_data_fails(tmp_path, kind):
     path.write_bytes(path.read_bytes()[:-2880])
     result = run("verify", tmp_path)
     assert (result.exit_code, "the file is truncated" in result.stderr) == (1, True)
+
+
+def test_a_link_into_or_out_of_a_project_finds_its_if_file_and_cal_file(tmp_path):
+    path = sky_scan(tmp_path, 1)
+    ports = ccbmgr.summarize(path)["ports"]
+    (tmp_path / "latest.fits").symlink_to(path)
+    assert ccbmgr.summarize(tmp_path / "latest.fits")["ports"] == ports
+    path.parent.symlink_to(path.parent.rename(tmp_path / "another disk"))
+    assert ccbmgr.summarize(path)["ports"] == ports
