@@ -2,10 +2,10 @@
 
 import collections
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ccbmgr.analysis.ccb_statistics import PortStatistics
+from ccbmgr.analysis.ccb_statistics import CcbStatistics, PortStatistics
 from ccbmgr.archive import cal_file, gbt
 from ccbmgr.archive.cal_file import CalFile, cal_file_from, read_cal_file
 from ccbmgr.archive.ccb_reader import CcbReader
@@ -19,11 +19,16 @@ from ccbmgr.instrument.setup import Diode
 
 # A diode shows if its step is more than both of these. The Ka diodes add a tenth of the level.
 LEAST_STEP_NOISES, LEAST_STEP_OF_LEVEL = 3, 0.002
+MOST_DOUBT = 0.01  # of a step
 _OPPOSITE = {"R": "L", "L": "R", "X": "Y", "Y": "X"}
 
 _WRONG_SIGN = (
     "The cal steps have the wrong sign on {ports}, so there are no kelvin. Either cal_a was wrong, "
     "or a cable is on the other feed's port, or an input is inverted."
+)
+_UNSTEADY = (
+    "The signal changed during the few cal steps of {ports}, as when a source moves, so those "
+    "steps and the kelvin may be wrong. A shorter cal cycle cures that."
 )
 _NO_STEP = "The {diode} diode makes no step on {{ports}}."
 _NO_ROWS = "Kelvin need good rows with no diode on, and with {diode} alone; {{ports}} had none."
@@ -37,7 +42,7 @@ class Calibration:
     def __init__(
         self,
         reader: CcbReader,
-        ports: Sequence[PortStatistics],
+        statistics: CcbStatistics,
         paths: Sequence[SignalPath | None],
         cal_path: Path | None,
     ) -> None:
@@ -47,29 +52,41 @@ class Calibration:
         self._remarks: dict[str, list[int]] = collections.defaultdict(list)
         self.counts_per_k = [
             self._calibrate(*about)
-            for about in zip(reader.ports.tolist(), ports, paths, strict=True)
+            for about in zip(
+                reader.ports.tolist(), statistics.ports, statistics.step_doubts, paths, strict=True
+            )
         ]
         self.cal_path = next((cal.path for cal in self._by_receiver.values() if cal), cal_path)
         self.notes = [
-            text.replace("{ports}", "all ports" if len(on) == len(ports) > 1 else name_ports(on))
+            text.replace("{ports}", "all ports" if len(on) == len(paths) > 1 else name_ports(on))
             for text, on in self._remarks.items()
         ]
 
-    def _calibrate(self, number: int, port: PortStatistics, path: SignalPath | None) -> float:
+    def _calibrate(
+        self,
+        number: int,
+        port: PortStatistics,
+        doubts: Mapping[str, float],
+        path: SignalPath | None,
+    ) -> float:
         if self._reader.setup.selftest:
             remarks, gain = ["The data are the test pattern, which has no kelvin."], math.nan
         elif not (path and path.diode and path.bandwidth_hz > 0):
             remarks, gain = [_NO_SIGNAL], math.nan
         else:
             remarks = []
-            steps = self._steps(port, path, remarks)
+            steps = self._steps(port, doubts, path, remarks)
             gain = self._gain(steps, path, remarks)
         for remark in remarks:
             self._remarks[remark].append(number)
         return gain
 
     def _steps(
-        self, port: PortStatistics, path: SignalPath, remarks: list[str]
+        self,
+        port: PortStatistics,
+        doubts: Mapping[str, float],
+        path: SignalPath,
+        remarks: list[str],
     ) -> dict[Diode, float]:
         """The size of each single diode's step, of those that can be trusted."""
         phases = self._reader.phases
@@ -89,6 +106,8 @@ class Calibration:
             else:
                 remarks.append(_NO_CYCLE.format(parameter=" or ".join(names)))
         least = max(LEAST_STEP_OF_LEVEL * port.level, LEAST_STEP_NOISES * port.noise)
+        if any(doubts[d] > max(least, MOST_DOUBT * abs(rise)) for d, rise in measured.items()):
+            remarks.append(_UNSTEADY)
         if any(rise < -least for rise in measured.values()):
             remarks.append(_WRONG_SIGN)
             return {}
@@ -115,7 +134,8 @@ class Calibration:
             if tcal_k := cal.tcal_k(feed, polarization, path.center_hz, path.bandwidth_hz):
                 counts, kelvin = counts + step, kelvin + tcal_k
             elif feed:
-                remarks.append(f"{cal.path} has no Tcal for feed {feed} {polarization}.")
+                lacking = f"feed {feed} {polarization} in the band of {{ports}}"
+                remarks.append(f"{cal.path} has no Tcal for {lacking}.")
             else:
                 remarks.append(f"The IF file does not say which feed {diode} lights for {{ports}}.")
         return counts / kelvin if kelvin else math.nan

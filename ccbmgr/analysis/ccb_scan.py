@@ -34,7 +34,7 @@ class CcbScan:
 
     @cached_property
     def calibration(self) -> Calibration:
-        return Calibration(self.reader, self.statistics.ports, self.paths, self._cal_path)
+        return Calibration(self.reader, self.statistics, self.paths, self._cal_path)
 
     @cached_property
     def troubles(self) -> dict[str, Trouble]:

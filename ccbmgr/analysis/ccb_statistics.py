@@ -1,5 +1,6 @@
 """What each port of a CCB file saw, worked out a piece at a time in constant memory."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,6 +75,11 @@ class CcbStatistics:
         spanned = reader.table.nrows + int(reader.table.header.get("NMISSING", 0))
         self._find_gaps(np.array([spanned]))
         self.ports = [port.result(len(reader.phases) > 1) for port in ports]
+        cycles = max(1, reader.table.nrows / reader.setup.cal_cycle_integs)
+        # For each port and diode: how far a source may have moved the step in SIG − REF.
+        self.step_doubts = [
+            {"XL": port.scatter(1) / cycles, "YR": port.scatter(2) / cycles} for port in ports
+        ]
         # For each port: no diode on, or if it never saw that, its commonest state.
         self.base_states = [0 if port.counts[0] else int(port.counts.argmax()) for port in ports]
 
@@ -96,6 +102,7 @@ class _Port:
         self.counts, self._sums = np.zeros(states), np.zeros((states, 2))
         self._step_counts, self._step_sums = np.zeros((2, states, 2))
         self._noise_counts, self._noise_squares = np.zeros((2, states))
+        self._step_moments = np.zeros((states, 3))  # count, sum and squares, with the outliers
         self._stride = stride
         self._sample = [np.empty((2, 0))]
 
@@ -113,10 +120,17 @@ class _Port:
                 self._noise_squares[state] += noise @ noise
             # Each step against the rows just before and after it, so that a nod spoils only one.
             for place in range(2) if state and len(off_times) else ():
-                baseline = np.interp(times, off_times, off[place])
-                steps = without_outliers(taken[place] - baseline)
+                steps = taken[place] - np.interp(times, off_times, off[place])
+                if place:
+                    self._step_moments[state] += len(steps), steps.sum(), steps @ steps
+                steps = without_outliers(steps)
                 self._step_counts[state, place] += len(steps)
                 self._step_sums[state, place] += steps.sum()
+
+    def scatter(self, state: int) -> float:
+        """The rms of a state's steps in SIG − REF about their mean."""
+        _, mean, square = self._step_moments[state] / max(1, self._step_moments[state, 0])
+        return math.sqrt(max(0, square - mean**2))
 
     def result(self, switched: bool) -> PortStatistics:
         base = slice(1) if self.counts[0] else slice(None)

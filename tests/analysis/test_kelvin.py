@@ -159,3 +159,16 @@ def test_plot_draws_in_kelvin_or_says_why_not(tmp_path, monkeypatch):
     cal_path(path).unlink()
     result = run("plot", path, "--kelvin", "-o", tmp_path / "look.png")
     assert (result.exit_code, "name it with --cal-file" in result.stderr) == (1, True)
+
+
+@pytest.mark.parametrize(
+    "source", [blank, nod(25), nod(25, slew_s=4)], ids=["blank", "nod", "slew"]
+)
+@pytest.mark.parametrize("switches", ["Both", "None"])
+def test_a_lone_step_is_right_or_is_doubted(tmp_path, source, switches):
+    cycle = {"cal_off_integs": 3000, "XL_on_integs": 500, "both_on_integs": 0, "YR_on_integs": 400}
+    timing = {"active_switches": switches, "integ_period": 10 if switches == "Both" else 40}
+    summary = ccbmgr.summarize(sky_scan(tmp_path, 20, source=source, **cycle, **timing))
+    wrong = ~(np.abs(figure(summary, "counts_per_k") / COUNTS_PER_K - 1) < 0.01)
+    doubted = "changed during the few cal steps" in " ".join(summary["notes"])
+    assert wrong.any() == doubted == (source is not blank)
