@@ -15,8 +15,9 @@ LEAST_ROWS = 16
 STEP_S = 2  # a cal step drifts with the gain, so it is measured anew this often
 STEP_LEAST_CYCLES, STEP_LEAST_ROWS = 4, 8
 BASELINE_ROWS = 16
-MOVE_S, MOVE_SIGMAS = 0.1, 6  # 0.1 s is whole periods of the mains
-MOVE_MARGIN = 3  # in MOVE_S, for the skirts of the beam
+MOVE_S, SLOW_MOVE_S = 0.1, 0.5  # whole periods of the mains
+MOVE_SIGMAS = 6
+MOVE_MARGIN_S = 0.3  # for the skirts of the beam
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +70,13 @@ def without_cal(values: Values, states: NDArray[np.int8], base: int, setup: Setu
 
 def moving(values: Values, row_s: float) -> Flags:
     """Where a source enters or leaves a beam: the level changes as the port's noise never does."""
-    good, width = ~np.isnan(values), max(1, round(MOVE_S / row_s))
-    at = np.flatnonzero(good)  # gaps are closed up, so that a nod inside one is seen too
-    flags = np.zeros(len(values), bool)
-    if len(at) < LEAST_ROWS * width:
-        return flags
+    widths = {max(1, round(seconds / row_s)) for seconds in (MOVE_S, SLOW_MOVE_S)}
+    at = np.flatnonzero(~np.isnan(values))  # gaps are closed up, so that a nod in one is seen too
     sums = np.concatenate([[0], np.cumsum(values[at])])
-    change = sums[2 * width :] - 2 * sums[width:-width] + sums[: -2 * width]
-    # Both the row before and the row after, which a gap can hold far apart.
-    hits = width + np.flatnonzero(np.abs(change) > MOVE_SIGMAS * spread(change))
-    flags[at[hits - 1]] = flags[at[hits]] = True
-    return running_sum(flags, MOVE_MARGIN * width) > 0
+    flags = np.zeros(len(values), bool)
+    for width in (width for width in widths if len(at) >= LEAST_ROWS * width):
+        change = sums[2 * width :] - 2 * sums[width:-width] + sums[: -2 * width]
+        # Both the row before and the row after, which a gap can hold far apart.
+        hits = width + np.flatnonzero(np.abs(change) > MOVE_SIGMAS * spread(change))
+        flags[at[hits - 1]] = flags[at[hits]] = True
+    return running_sum(flags, max(3, round(MOVE_MARGIN_S / row_s))) > 0

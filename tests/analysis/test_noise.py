@@ -102,3 +102,9 @@ def test_the_figure_names_the_line_and_copes_with_bad_ports(tmp_path, monkeypatc
 def test_too_short_a_scan_is_refused(tmp_path):
     result = run("plot", "--noise", sky_scan(tmp_path, 0.1), "-o", tmp_path / "look.png")
     assert (result.exit_code, "needs 64 rows, and it has 20" in result.stderr) == (1, True)
+
+
+@pytest.mark.parametrize("kelvin", [1, 5, 25])
+def test_a_slow_slew_makes_no_false_knee(tmp_path, kelvin):
+    ports = ccbmgr.measure_noise(sky_scan(tmp_path, source=nod(kelvin, dwell_s=35, slew_s=10)))
+    assert np.mean([over_radiometer(port, 0, 2) for port in ports]) == pytest.approx(1.1, abs=0.3)
