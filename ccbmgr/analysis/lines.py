@@ -10,7 +10,7 @@ from ccbmgr.analysis.estimates import Values, spread
 CHANNELS = 1024
 FLOOR_REACH, PEAK_REACH = 15, 3  # channels
 LEAST_SIGMAS, LEAST_RATIO = 6, 2
-ECHO_MOST = 0.25  # of the rms of the line that makes it
+ECHO_MOST, NEAREST_ECHO_MOST = 0.25, 0.75  # of the rms of the line that makes it
 
 
 def find_lines(frequency_hz: Values, density: Values, cal_hz: float | None) -> dict[float, float]:
@@ -21,11 +21,16 @@ def find_lines(frequency_hz: Values, density: Values, cal_hz: float | None) -> d
     """
     lines: dict[float, float] = {}
     for hz, rms in sorted(_peaks(frequency_hz, density), key=lambda peak: -peak[1]):
-        stronger = (line for line, its_rms in lines.items() if rms < ECHO_MOST * its_rms)
-        apart = (hz + sign * line for line in stronger for sign in (-1, 0, 1))
-        if not (cal_hz and any(abs(math.remainder(by, cal_hz)) < cal_hz / 100 for by in apart)):
+        stronger = lines.items()
+        if not (cal_hz and any(_is_echo(hz, rms / its, line, cal_hz) for line, its in stronger)):
             lines[hz] = rms
     return lines
+
+
+def _is_echo(hz: float, share: float, line_hz: float, cal_hz: float) -> bool:
+    most = max(ECHO_MOST, NEAREST_ECHO_MOST / max(1, abs(hz - line_hz) / cal_hz))
+    apart = (math.remainder(hz + sign * line_hz, cal_hz) for sign in (-1, 0, 1))
+    return share < most and any(abs(by) < cal_hz / 100 for by in apart)
 
 
 def _peaks(frequency_hz: Values, density: Values) -> list[tuple[float, float]]:

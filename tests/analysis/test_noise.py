@@ -108,3 +108,21 @@ def test_too_short_a_scan_is_refused(tmp_path):
 def test_a_slow_slew_makes_no_false_knee(tmp_path, kelvin):
     ports = ccbmgr.measure_noise(sky_scan(tmp_path, source=nod(kelvin, dwell_s=35, slew_s=10)))
     assert np.mean([over_radiometer(port, 0, 2) for port in ports]) == pytest.approx(1.1, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("scan", "hum", "seen_hz"),
+    [
+        ({"integ_period": 50}, [(60.02, 1)], [20]),
+        ({"cal_off_integs": 14}, [(60, 3)], [60]),
+        ({}, [(60, 1.5), (120, 0.8), (180, 0.4)], [60, 80, 20]),
+    ],
+    ids=["folded to the top", "in step with the cal", "harmonics"],
+)
+def test_lines_are_named_and_their_echoes_are_not(tmp_path, scan, hum, seen_hz):
+    def settling(batch):
+        batch["usable"][1:] = ~(np.diff(batch["cal_a"]) | np.diff(batch["cal_b"]))
+        return batch
+
+    for port in ccbmgr.measure_noise(sky_scan(tmp_path, hum=hum, spoil=settling, **scan)):
+        assert list(port.lines) == pytest.approx(seen_hz, abs=0.05)
