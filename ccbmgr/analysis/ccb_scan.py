@@ -59,7 +59,14 @@ class CcbScan:
         left_out = (DATA_OVERFLOW.id, DATA_SLAVE.id)  # the statistics have none of those rows
         ports = {p for name, t in self.troubles.items() if name not in left_out for p in t.ports}
         doubt = f"The figures of {name_ports(sorted(ports))} take in rows that had trouble."
-        return self.labels.notes + self.calibration.notes + ([doubt] if ports else [])
+        notes = self.labels.notes + self.calibration.notes + ([doubt] if ports else [])
+        samples = self.reader.setup.samples
+        if (stated := self.reader.file.primary.get("INTEGRAT", samples)) != samples:
+            notes.append(
+                f"INTEGRAT is {stated}, but the figures take the {samples} samples that the other "
+                "keywords give. All but Tsys depend on that."
+            )
+        return notes
 
     def noise_ratio(self, column: int) -> float:
         return self.statistics.ports[column].noise / self.radiometer[column]

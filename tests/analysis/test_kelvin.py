@@ -172,3 +172,9 @@ def test_a_lone_step_is_right_or_is_doubted(tmp_path, source, switches):
     wrong = ~(np.abs(figure(summary, "counts_per_k") / COUNTS_PER_K - 1) < 0.01)
     doubted = "changed during the few cal steps" in " ".join(summary["notes"])
     assert wrong.any() == doubted == (source is not blank)
+
+
+def test_an_integrat_that_the_other_keywords_deny_is_noted(tmp_path):
+    fits.setval(path := sky_scan(tmp_path, 2), "INTEGRAT", value=12500)
+    (note,) = ccbmgr.summarize(path)["notes"]
+    assert "INTEGRAT is 12500, but the figures take the 10000 samples" in note
