@@ -1,12 +1,11 @@
 """What the stand-in coordinator can be told to do. It needs no protobuf, so that help does not."""
 
-import math
 import shlex
 from typing import Any, NamedTuple
 
 from ccbmgr.base.errors import ParameterError
 from ccbmgr.base.text import quoted, suggest
-from ccbmgr.base.times import from_iso
+from ccbmgr.base.times import from_iso, utc
 from ccbmgr.ygor.scans import PARAMETERS, STATES
 
 ORDERS = {
@@ -51,7 +50,7 @@ def parse_order(text: str) -> Order:
         if verb == "miss" and words[0] not in (known := {*PARAMETERS, *STATES}):
             raise ValueError(suggest(words[0], sorted(known)))
         return Order(verb, *(map(_seconds, words) if verb in ("silent", "wait") else words))
-    except ValueError as error:
+    except (ValueError, OverflowError) as error:
         raise ParameterError(f"{quoted(text.strip())} is not an order: {error}") from None
 
 
@@ -70,7 +69,7 @@ def _assignment(word: str) -> tuple[str, object]:
         case "lead":
             return name, _seconds(text)
         case "start":
-            return name, from_iso(text)
+            return name, utc(from_iso(text)).timestamp()  # a zone can take it past the year 9999
         case "mjd" if text.lower() not in ("true", "false"):
             raise ValueError("mjd must be true or false")
         case "mjd":
@@ -81,6 +80,6 @@ def _assignment(word: str) -> tuple[str, object]:
 
 
 def _seconds(text: str) -> float:
-    if not 0 <= float(text) < math.inf:
-        raise ValueError(f"{text} is not a number of seconds")
+    if not 0 <= float(text) < 1e9:
+        raise ValueError(f"{text} is not a number of seconds, from 0 up to 1e9")
     return float(text)

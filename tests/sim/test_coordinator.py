@@ -17,6 +17,8 @@ from tests.support.ygor import KEY, ask, bare_socket
         ("stop now", "it reads `stop`"),
         ("silent", "it reads `silent SECONDS`"),
         ("wait nan", "not a number of seconds"),
+        ("scan lead=1e15", "not a number of seconds"),
+        ("scan start=9999-12-31T23:00:00-12:00", "out of range"),
         ("miss comitted", "did you mean Committed?"),
         ("scan sorce=A", "did you mean source?"),
         ("scan 3C48", "not of the form NAME=VALUE"),
