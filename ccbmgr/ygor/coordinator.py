@@ -10,7 +10,6 @@ from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import zmq
-import zmq.asyncio
 
 from ccbmgr.base.text import quoted
 from ccbmgr.ygor.directory import RETRY_S, Directory
@@ -18,7 +17,7 @@ from ccbmgr.ygor.endpoints import is_tcp_url
 from ccbmgr.ygor.messages import YgorError, decode_value
 from ccbmgr.ygor.publisher import NO_KEY
 from ccbmgr.ygor.scans import COORDINATOR, PARAMETERS, STATES
-from ccbmgr.ygor.sockets import Pace, Reader, connect, new_context, wait_for
+from ccbmgr.ygor.sockets import Pace, Reader, connect, new_context, subscribe, wait_for
 
 FIRST_POLL_S = 0.05
 POLL_S = 1.0
@@ -78,23 +77,11 @@ class Coordinator:
 
     async def _watch(self, publish_url: str, snapshot_url: str) -> None:
         """It ends only in a YgorError."""
-        with (
-            connect(self._context, zmq.SUB, publish_url) as values,
-            connect(self._context, zmq.DEALER, snapshot_url) as snapshots,
-            values.get_monitor_socket(zmq.EVENT_DISCONNECTED) as breaks,
-        ):
-            for key in _KEYS.values():
-                values.subscribe(key)
-            try:
-                async with asyncio.TaskGroup() as group:
-                    group.create_task(self._listen(Reader(values)))
-                    group.create_task(self._poll(Reader(snapshots)))
-                    group.create_task(self._notice_move((publish_url, snapshot_url)))
-                    # ZeroMQ would hide a restart, and never connects again after too large a frame.
-                    await breaks.poll()
-                    raise YgorError("closed the connection, or sent too large a message")
-            finally:
-                values.disable_monitor()
+        with connect(self._context, zmq.DEALER, snapshot_url) as snapshots:
+            async with asyncio.TaskGroup() as group:
+                group.create_task(subscribe(self._context, publish_url, _KEYS.values(), self._hear))
+                group.create_task(self._poll(Reader(snapshots)))
+                group.create_task(self._notice_move((publish_url, snapshot_url)))
 
     async def _notice_move(self, urls: tuple[str, str]) -> None:
         pace = Pace(burst=4, per_s=1)
@@ -108,13 +95,12 @@ class Coordinator:
                 self._news.set()
                 raise YgorError("has restarted")
 
-    async def _listen(self, values: Reader) -> None:
-        while True:
-            key, *payloads = await values.receive()
-            if key == _KEYS["state"]:
-                self._observer.heard(str(_newest(payloads)))
-            if key in _KEYS.values():
-                self._stirred.set()
+    def _hear(self, message: list[bytes]) -> None:
+        key, *payloads = message
+        if key == _KEYS["state"]:
+            self._observer.heard(str(_newest(payloads)))
+        if key in _KEYS.values():
+            self._stirred.set()
 
     async def _poll(self, snapshots: Reader) -> None:
         pace = Pace(burst=50, per_s=25)

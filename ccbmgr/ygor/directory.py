@@ -10,7 +10,7 @@ from ccbmgr.base.text import quoted
 from ccbmgr.ygor import messages
 from ccbmgr.ygor.endpoints import Endpoints
 from ccbmgr.ygor.messages import Interface, Registration, Service, YgorError
-from ccbmgr.ygor.sockets import Pace, Reader, connect, new_context, wait_for
+from ccbmgr.ygor.sockets import Pace, Reader, connect, new_context, subscribe, wait_for
 
 SERVER_UP = b"YgorDirectory:SERVER_UP"
 SERVER_DOWN = b"YgorDirectory:SERVER_DOWN"
@@ -35,19 +35,12 @@ class Directory:
         return self._news.setdefault(device, asyncio.Event())
 
     async def listen(self) -> None:
-        with connect(self._context, zmq.SUB, self.endpoints.publisher) as socket:
-            socket.subscribe(SERVER_UP)
-            socket.subscribe(NEW_INTERFACE)
-            reader = Reader(socket)
-            while True:
-                key, *rest = await reader.receive()
-                if key == SERVER_UP:
-                    for event in self._news.values():
-                        event.set()
-                elif key == NEW_INTERFACE and rest:
-                    # News is only a hint. If the directory is unwell, a look-up will say so.
-                    with contextlib.suppress(YgorError, KeyError):
-                        self._news[messages.decode_service(rest[0]).device].set()
+        """News is only a hint. If the directory is unwell, a look-up will say so."""
+        pace, keys = Pace(burst=4, per_s=1), (SERVER_UP, NEW_INTERFACE)
+        while True:
+            await pace.step()
+            with contextlib.suppress(YgorError):
+                await subscribe(self._context, self.endpoints.publisher, keys, self._hear)
 
     async def look_up(self, device: str) -> Service:
         """An unknown device has no URLs, or the one URL `NOT FOUND!`."""
@@ -79,6 +72,15 @@ class Directory:
                 problem = str(error)
             report(problem)
             await wait_for(self.news_of(service.device), RETRY_S if problem else CHECK_EVERY_S)
+
+    def _hear(self, message: list[bytes]) -> None:
+        key, *rest = message
+        if key == SERVER_UP:
+            for event in self._news.values():
+                event.set()
+        elif key == NEW_INTERFACE and rest:
+            with contextlib.suppress(YgorError, KeyError):
+                self._news[messages.decode_service(rest[0]).device].set()
 
     async def _ask(self, url: str, request: bytes) -> bytes:
         with connect(self._context, zmq.DEALER, url) as socket:

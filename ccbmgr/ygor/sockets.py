@@ -1,7 +1,8 @@
 """ZeroMQ sockets that bound what a peer can cost us: in size, in frames, and in time."""
 
 import asyncio
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import zmq
@@ -28,15 +29,16 @@ def new_context() -> zmq.asyncio.Context:
     return context
 
 
-def connect(context: zmq.asyncio.Context, kind: int, url: str) -> zmq.asyncio.Socket:
-    socket = context.socket(kind)
-    prepare(socket, url)
+@contextlib.contextmanager
+def connect(context: zmq.asyncio.Context, kind: int, url: str) -> Iterator[zmq.asyncio.Socket]:
+    """While it is open, a failure of ZeroMQ's, such as for want of descriptors, is a YgorError."""
     try:
-        socket.connect(url)
+        with context.socket(kind) as socket:
+            prepare(socket, url)
+            socket.connect(url)
+            yield socket
     except zmq.ZMQError as error:
-        socket.close()
-        raise YgorError(f"cannot be reached at {url}: {error.strerror}") from None
-    return socket
+        raise YgorError(f"cannot be reached: {error.strerror}") from None
 
 
 def bind(socket: Any, url: str) -> str:
@@ -93,6 +95,31 @@ class Reader:
         if not all(1 < len(reply) <= MAX_FRAMES for reply in replies):
             raise YgorError(f"sent a reply with no frame, or with more than {MAX_FRAMES} frames")
         return [reply[1:] for reply in replies]
+
+
+async def subscribe(
+    context: zmq.asyncio.Context,
+    url: str,
+    keys: Iterable[bytes],
+    hear: Callable[[list[bytes]], None],
+) -> None:
+    """It ends only in a YgorError, as it does when the connection breaks.
+
+    ZeroMQ would hide a restart, and never connects again after too large a frame.
+    """
+    with connect(context, zmq.SUB, url) as socket, contextlib.ExitStack() as stack:
+        try:
+            breaks = stack.enter_context(socket.get_monitor_socket(zmq.EVENT_DISCONNECTED))
+            for key in keys:
+                socket.subscribe(key)
+            reader, poller = Reader(socket), zmq.asyncio.Poller()
+            for each in (socket, breaks):
+                poller.register(each, zmq.POLLIN)
+            while socket in dict(await poller.poll()):
+                hear(await reader.receive())
+        finally:
+            socket.disable_monitor()
+    raise YgorError("closed the connection, or sent too large a message")
 
 
 async def wait_for(event: asyncio.Event, timeout_s: float) -> bool:

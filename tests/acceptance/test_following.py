@@ -1,5 +1,7 @@
 """Following, with real `sim`, `coordinator` and `serve` processes."""
 
+import re
+import resource
 import subprocess
 import sys
 
@@ -48,6 +50,18 @@ def test_a_stand_in_that_is_killed_is_found_again(site):
         wait_until(lambda: site.client.get_status()["following"]["reachable"] is reachable)  # noqa: B023
         site.stand_in.kill()
     start_stand_in(site)
+    assert len(follow_scans(site, 1, lead_s=2)) == 1
+
+
+def test_with_no_descriptors_left_the_daemon_says_so_and_follows_again_later(site):
+    site.start(start_stand_in(site))
+    wait_until(lambda: site.client.get_status()["following"]["reachable"])
+    pid = site.daemon.pid
+    limits = resource.prlimit(pid, resource.RLIMIT_NOFILE)
+    resource.prlimit(pid, resource.RLIMIT_NOFILE, (8, limits[1]))
+    tell_stand_in(site, "restart")
+    wait_until(lambda: re.search(r"ygor.directory.*Too many open files", site.log.read_text()))
+    resource.prlimit(pid, resource.RLIMIT_NOFILE, limits)
     assert len(follow_scans(site, 1, lead_s=2)) == 1
 
 

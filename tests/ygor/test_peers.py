@@ -12,7 +12,7 @@ import zmq
 
 from ccbmgr.control.access import Access
 from ccbmgr.ygor.coordinator import Coordinator
-from ccbmgr.ygor.directory import Directory
+from ccbmgr.ygor.directory import SERVER_UP, Directory
 from ccbmgr.ygor.endpoints import Endpoints
 from ccbmgr.ygor.messages import Service, encode_parameter
 from ccbmgr.ygor.publisher import Publisher
@@ -174,6 +174,19 @@ def test_after_too_large_a_publication_we_say_so_and_subscribe_again(stack):
     subscribed(values)
     values.send_multipart([KEY + b"state", encode_parameter("state", "Running")])
     assert wait_until(lambda: seen.states) == ["Running"]
+
+
+def test_after_too_large_a_piece_of_news_we_subscribe_to_the_directory_again(stack):
+    news = stack.enter_context(bare_socket(zmq.XPUB))
+    client = Directory(Endpoints(*[news.last_endpoint.decode()] * 3), 20)
+    stirred = client.news_of("A.B")
+    stack.enter_context(running(client.listen(), close=[client]))
+    for text in (b"x" * (MAX_FRAME_BYTES + 1), b"up"):
+        assert not stirred.is_set()
+        while news.recv() != b"\x01" + SERVER_UP:
+            pass
+        news.send_multipart([SERVER_UP, text])
+    wait_until(stirred.is_set)
 
 
 def test_a_flood_of_publications_is_read_at_a_bounded_rate(stack):
