@@ -33,6 +33,7 @@ class Following:
         self._problem = ""  # with the coordinator, while there is no contact
         self._acting = False
         self._first_sight = True
+        self._meant: Scan | None = None  # what the latest mislabelled file should have had
         manager.listeners.append(self._on_event)
         manager.following = {"coordinator": COORDINATOR, "reachable": False, "state": None}
 
@@ -142,7 +143,8 @@ class Following:
             ),
         ):
             self._messages.keep(kind, f"The coordinator's {scan} {text}" if applies else None)
-        self._messages.clear(catalogue.YGOR_MISLABELLED)
+        if scan != self._meant:
+            self._messages.clear(catalogue.YGOR_MISLABELLED)
         return True
 
     def _report(self) -> bool:
@@ -154,6 +156,7 @@ class Following:
                 text = f"The CCB is not in the coordinator's {report.scan}: {report.cause}"
             else:
                 kind, text = catalogue.YGOR_MISLABELLED, _describe(report)
+                self._meant = report.meant
                 account = self._manager.machine.account
                 if account and not account.end and account.plan.start_s == report.taken.second:
                     account.note(kind.id, account.during(0, account.plan.expected))

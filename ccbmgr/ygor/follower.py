@@ -3,7 +3,7 @@
 It is shown the coordinator's snapshots, and asked what to do whenever either side has changed. It
 goes by how things stand, never by the order of events. A property test holds it to this:
 
-1. A scan is armed with the values of one snapshot, and gets at most one file.
+1. A scan is armed with the values of one snapshot, and gets at most one file for its start.
 2. A scan that we should take is armed, or is reported as missed.
 3. A file whose values were changed too late is reported as mislabelled.
 """
@@ -19,9 +19,11 @@ from ccbmgr.ygor.scans import Scan
 END_MARGIN_S = 0.5  # a stop this near the planned end is that end, by another clock
 REARM_MARGIN_S = 0.1  # nearer to the start, a withdrawn scan might leave a file
 PATIENCE_S = 1.0  # how long an obstacle must last to be news
+LONGEST_RETRY_S = 5.0  # between attempts at a start that is refused
 RUNNING_EARLY_S = 2.0  # how far the coordinator's clock may be ahead of ours
 BLIND_S = 2.5  # with no snapshot for this long, whole scans can go by
 _ACTIVE = ("Committed", "Running")
+_UNSEEN = "the coordinator was out of sight at the time"
 
 
 class Ours(NamedTuple):
@@ -64,6 +66,7 @@ class _Current:
     scan: Scan
     running: bool = False
     armed_as: Scan | None = None
+    ended: bool = False  # our part in it is over
     obstacle: str = ""
     blocked_since: float = math.inf
     retry_at: float = -math.inf
@@ -98,7 +101,6 @@ class Follower:
         """A snapshot, whose values did not change while they were read."""
         if state != "Activating":
             self._count_unseen(state, scan, now)
-        self.state, self._shown, self._shown_at = state, scan, now
         self._aborted |= state == "Aborting"
         current = self._current
         if current and not self._goes_on(current, state, scan, now):
@@ -106,13 +108,20 @@ class Follower:
             corrected = state == "Committed" and not current.running
             if current.obstacle and not corrected and (current.scan.start or 0) <= now:
                 self._report(current)
+            taken = current.armed_as
+            moved = state in _ACTIVE and not current.running and _same_number(current.scan, scan)
+            if moved and taken and (taken.second or 0) <= now:
+                self._reports.append(Mislabelled(taken, scan))
             self._current = current = None
+        self.state, self._shown, self._shown_at = state, scan, now
         if state in _ACTIVE:
             self._current = current = current or _Current(scan)
             # Once it runs, a new value may be meant for the next scan.
             if not current.running and scan.second == current.scan.second:
                 current.scan = scan
             current.running = state == "Running"
+            if _same_number(current.scan, scan):
+                scan = current.scan  # whatever has become of its startTime
         if state in ("Off", "Standby"):  # no scan ends so: it has restarted
             self.cut_off = True
         elif state != "Ready" and self._taken and self._taken.second == scan.second:
@@ -128,7 +137,8 @@ class Follower:
         if current is None or now < current.retry_at:
             return None
         scan = current.scan
-        ours_already = self._has_had(current, ours)
+        ours_already = current.ended or self._has_had(current, ours)
+        current.ended |= ours_already and scan.second in ours.ended  # which holds only the latest
         if ours_already and current.armed_as and current.armed_as != scan:
             self._reports.append(Mislabelled(current.armed_as, scan))
             current.armed_as = scan
@@ -139,6 +149,8 @@ class Follower:
             return None
         fault = self._fault_of(current, ours, now)
         if not (fault or ours.obstacle):
+            if current.reported:  # so that being busy with this attempt does not hide the cause
+                current.retry_at = now + PATIENCE_S
             return ArmScan(scan)
         current.obstacle = fault or ours.obstacle
         current.blocked_since = min(current.blocked_since, now)
@@ -158,7 +170,7 @@ class Follower:
         if current is None or current.scan.second != scan.second:
             current = _Current(scan)
         current.obstacle, current.blocked_since = cause, min(current.blocked_since, now)
-        current.retry_at = now + max(PATIENCE_S, now - current.blocked_since)  # ever more rarely
+        current.retry_at = now + min(max(PATIENCE_S, now - current.blocked_since), LONGEST_RETRY_S)
         self._report(current)
 
     def take_reports(self) -> list[Missed | Mislabelled]:
@@ -213,16 +225,20 @@ class Follower:
             return f"by this host's clock its startTime is {scan.start - now:.0f} s away"
         return ""
 
-    @staticmethod
-    def _goes_on(current: _Current, state: str, scan: Scan, now: float) -> bool:
+    def _goes_on(self, current: _Current, state: str, scan: Scan, now: float) -> bool:
         if state not in _ACTIVE:
             return False
         if scan.second == current.scan.second:
             return True
+        if state != "Running":
+            return False
         # In a running scan, startTime may fall back to 0, or be set for the next one.
-        under_way = scan.start is not None and scan.start - RUNNING_EARLY_S <= now < scan.end
-        same = scan.number == current.scan.number or now < current.scan.end
-        return state == "Running" and not under_way and same
+        start = scan.start or 0
+        watched = self.state == "Running" and now - self._shown_at <= BLIND_S
+        if start <= now < scan.end:  # it could be that of another scan, which is under way
+            settled = watched and not current.obstacle  # else it may mend what kept us out
+            return _same_number(current.scan, scan) and (settled or start % S_PER_DAY == 0)
+        return scan.number == current.scan.number or now < current.scan.end
 
     def _report(self, current: _Current) -> None:
         """Once for each kind of cause, whose figures may change."""
@@ -234,17 +250,25 @@ class Follower:
     def _count_unseen(self, state: str, scan: Scan, now: float) -> None:
         """Report the scans that began and ended between two snapshots."""
         before, self._counted = self._counted, scan
-        if not before or before.number is None or scan.number is None:
+        if not before or not self._is_for_us(scan):
             return
-        first = last = scan.number
-        if state in _ACTIVE or not self._shown_at < (scan.start or 0) <= now:
-            last -= 1
+        over = state not in _ACTIVE and self._shown_at < (scan.start or 0) <= now
         blind = now - self._shown_at > BLIND_S
+        if before.number is None or scan.number is None or scan.number == before.number:
+            if over and blind and scan.second != before.second:
+                self._reports.append(Missed(str(scan), _UNSEEN))
+            return
+        first, last = scan.number, scan.number if over else scan.number - 1
         if blind and before.labels["projectId"] == scan.labels["projectId"]:
             first = min(first, before.number + 1)
-        if scan.number != before.number and first <= last and self._is_for_us(scan):
+        if first <= last:
             which = f"scan {last}" if first == last else f"scans {first} to {last}"
-            self._reports.append(Missed(which, "the coordinator was out of sight at the time"))
+            self._reports.append(Missed(which, _UNSEEN))
+
+
+def _same_number(one: Scan, other: Scan) -> bool:
+    same_project = one.labels["projectId"] == other.labels["projectId"]
+    return same_project and one.number is not None and one.number == other.number
 
 
 def _is_early(current: _Current, now: float) -> bool:

@@ -20,7 +20,7 @@ class Scan:
     start: float | None  # Unix time; None if startTime makes no sense
     length_s: float
     receiver: str = ""
-    labels: Mapping[str, object] = field(default_factory=dict)  # as they came; None if absent
+    labels: Mapping[str, object] = field(default_factory=dict)  # None if absent or unreadable
     mended: tuple[str, ...] = ()  # what was wrong with its times, and what we do instead
 
     @property
@@ -59,9 +59,9 @@ def scan_of(values: Mapping[str, object], now: float) -> Scan:
             f"coordinator stops it, or for {length_s:g} s"
         )
     receiver = values.get("receiver")
-    # Through `quoted` for what no label can be, since a NaN in it would differ from itself.
+    # A NaN is unreadable too, and would make the scan differ from itself.
     labels = {
-        name: value if isinstance(value, str | int | None) else quoted(value)
+        name: value if isinstance(value, str | int | float) and value == value else None
         for name in LABELS
         for value in [values.get(name)]
     }

@@ -103,6 +103,17 @@ def test_a_scan_that_we_cannot_take_is_an_error_until_it_is_joined(rig, fault, c
     assert rig.status()["scan"]["number"] == 305
 
 
+def test_our_own_attempt_to_join_is_never_named_as_the_cause(rig, caplog):
+    rig.inject("refuse=start-scan")
+    start = rig.commit(LONG)
+    rig.wait_message("ygor.missed")
+    rig.remove("refuse")
+    rig.skip_to(start + 1)
+    rig.wait_cleared("ygor.missed")
+    errors = [line for line in caplog.messages if "The CCB is not in" in line]
+    assert ["refused" in line for line in errors] == [True], errors
+
+
 def test_a_local_scan_is_left_alone_and_named_as_the_cause(rig):
     rig.start(scanLength=600, scanNumber=9)
     rig.skip_to(rig.commit(LONG))
@@ -171,7 +182,9 @@ def test_missed_publications_lose_nothing(rig):
     assert (scan["end"], scan["source"], scan["start"]) == ("stopped", "unheard", iso(start))
 
 
-def test_values_that_follow_the_commit_never_mislabel_a_file_in_silence(tmp_path, make_rig):
+@pytest.fixture
+def scripted(tmp_path, make_rig):
+    """A rig that has armed a scan, its start, and the coordinator's values for a test to change."""
     values = {"state": "Ready", "projectId": "P", "source": "stale", "scanId": "", "scanNumber": 1}
     with bare_socket(zmq.PUB) as mute, answering(serving(values)) as snapshots:
         mute_url = mute.last_endpoint.decode()
@@ -182,15 +195,30 @@ def test_values_that_follow_the_commit_never_mislabel_a_file_in_silence(tmp_path
             times = {"startTime": {"s": start % 86_400.0}, "scanLength": {"s": 600.0}}
             values.update(times, state="Committed")
             rig.wait_state("Committed")
-            values["source"] = "true"
-            wait_until(lambda: (rig.status()["scan"] or {}).get("source") == "true")
-            rig.clock.skipped += start - rig.clock.now()
-            rig.wait_rows(1)
-            assert not any(key.startswith("ygor.") for key in rig.messages())
-            values["source"] = "too late"
-            assert "source to 'too late'" in rig.wait_message("ygor.mislabelled")["text"]
-            assert rig.status()["scan"]["troubles"]["ygor.mislabelled"] == []
+            yield rig, start, values
+
+
+def test_values_that_follow_the_commit_never_mislabel_a_file_in_silence(tmp_path, scripted):
+    rig, start, values = scripted
+    values["source"] = "true"
+    wait_until(lambda: (rig.status()["scan"] or {}).get("source") == "true")
+    rig.clock.skipped += start - rig.clock.now()
+    rig.wait_rows(1)
+    assert not any(key.startswith("ygor.") for key in rig.messages())
+    values["source"] = "too late"
+    assert "source to 'too late'" in rig.wait_message("ygor.mislabelled")["text"]
+    assert rig.status()["scan"]["troubles"]["ygor.mislabelled"] == []
     assert [labels_of(path)[1] for path in tmp_path.glob("data/P/*/*.fits")] == ["true"]
+
+
+def test_a_start_that_is_put_off_too_late_is_taken_and_the_false_file_is_marked(scripted):
+    rig, start, values = scripted
+    rig.clock.skipped += start - rig.clock.now()
+    rig.wait_rows(1)
+    values["startTime"] = {"s": (start + 60) % 86_400.0}
+    wait_until(lambda: (rig.status()["scan"] or {}).get("start") == iso(start + 60))
+    assert "ygor.mislabelled" in rig.status()["last_scan"]["troubles"]
+    assert "its times" in rig.messages()["ygor.mislabelled"]["text"]
 
 
 @pytest.mark.parametrize("order", ["silent 3", "restart"])

@@ -121,6 +121,63 @@ def test_values_that_change_in_a_running_scan_are_not_about_it(later):
     assert follower.take_reports() == []
 
 
+@pytest.mark.parametrize("number", [5, 6])
+def test_the_next_start_is_no_new_scan_as_it_draws_near(number):
+    follower, later = armed_follower(), scan(T + 31, number)
+    assert step(follower, "Running", 1) is None
+    assert [step(follower, "Running", at, shown=later) for at in (28, 29.2, 29.9)] == [None] * 3
+    assert follower.take_reports() == []
+
+
+def test_a_start_that_is_rewritten_in_a_running_scan_gets_no_second_file():
+    follower = armed_follower()
+    assert step(follower, "Running", 0.1) is None
+    assert step(follower, "Running", 1.1, shown=scan(T + 1)) is None
+    follower.lost()  # now it may have restarted, and be running another scan 5
+    assert step(follower, "Running", 20, shown=scan(T + 19)).how == "stop"
+
+
+def test_a_running_scan_is_joined_once_its_start_makes_sense():
+    follower = Follower()
+    assert step(follower, "Running", 1, FREE, scan(None)) is None
+    assert step(follower, "Running", 2, FREE) == ArmScan(scan())
+
+
+def test_a_start_that_falls_back_to_0_is_not_a_scan_that_began_at_midnight():
+    follower, long = Follower(), scan(length_s=20_000)
+    step(follower, "Committed", -1, FREE, long)
+    follower.armed(long)
+    assert step(follower, "Running", 1, shown=scan(T - 10_800, length_s=20_000)) is None
+    assert follower.take_reports() == []
+
+
+def test_a_scan_whose_start_fell_back_to_0_is_known_again_after_lost_contact():
+    follower, fallen = armed_follower(), scan(T - 10_800)
+    follower.lost()
+    assert step(follower, "Running", 6, shown=fallen) is None
+    assert not follower.cut_off
+    assert step(follower, "Ready", 7, shown=fallen).how == "stop"
+
+
+@pytest.mark.parametrize("at", [-0.5, 0.5])
+def test_a_start_that_is_put_off_is_reported_if_our_file_has_begun(at):
+    follower, meant = armed_follower(), scan(T + 10)
+    assert step(follower, "Committed", at, shown=meant).how == "stop"
+    assert follower.take_reports() == [Mislabelled(scan(), meant)] * (at > 0)
+    assert follower.decide(Ours(ended=[T] * (at > 0)), T + 1) == ArmScan(meant)
+
+
+def test_a_scan_that_we_ended_is_left_alone_though_the_manager_forgets_it():
+    follower = armed_follower()
+    assert step(follower, "Running", 1, Ours(ended=[T])) is None
+    assert step(follower, "Running", 2, FREE) is None
+
+
+@pytest.mark.parametrize("value", [[], ["A", "B"], {"name": "A"}, math.nan])
+def test_a_label_that_is_no_single_value_is_unreadable(value):
+    assert scan_of({"source": value}, T).labels["source"] is None
+
+
 def test_a_value_that_comes_after_the_commit_has_the_scan_armed_again():
     follower, meant = armed_follower(), scan(source="B")
     assert step(follower, "Committed", -0.9, shown=meant).how == "abort"
@@ -169,13 +226,13 @@ def test_a_closing_file_is_no_news_until_the_start_has_passed():
     assert [report.cause for report in follower.take_reports()] == ["closing"]
 
 
-def test_a_refused_start_is_reported_once_and_tried_ever_more_rarely():
+def test_a_refused_start_is_reported_once_and_tried_less_often():
     follower, tries = Follower(), []
     for at in range(30):
         if step(follower, "Running", at, FREE):
             tries.append(at)
             follower.refused(scan(), f"{at} MB are free", T + at)
-    assert tries == [0, 1, 2, 4, 8, 16]
+    assert tries == [0, 1, 2, 4, 8, 13, 18, 23, 28]
     assert [report.cause for report in follower.take_reports()] == ["0 MB are free"]
 
 
@@ -224,6 +281,14 @@ def test_scans_that_went_by_unseen_are_reported():
     step(follower, "Ready", -100, FREE, scan(T - 200, 2))
     step(follower, "Ready", 40, FREE)
     assert [report.scan for report in follower.take_reports()] == ["scans 3 to 5"]
+
+
+@pytest.mark.parametrize("number", [5, None])
+def test_an_unseen_scan_is_reported_though_its_number_is_not_new(number):
+    follower = Follower()
+    for at, start in ((-100, T - 200), (40, T), (50, T)):
+        step(follower, "Ready", at, FREE, scan(start, number))
+    assert [report.scan for report in follower.take_reports()] == [str(scan(T, number))]
 
 
 def test_a_scan_that_is_aborted_while_it_is_activated_was_not_missed():
