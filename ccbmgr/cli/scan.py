@@ -12,7 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import echo_json, json_option, parse_assignments, with_client
-from ccbmgr.control.client import Client, NoReply, ScanStatus, Status
+from ccbmgr.control.client import Client, NoReply, ScanStatus, Status, end_of, is_same_scan
 
 POLL_S = 0.1
 
@@ -53,7 +53,7 @@ def run_scan(
         ours = status["scan"]
         assert ours is not None
         task = bar.add_task("", total=ours["expected"])
-        while (scan := status["scan"]) and _is_same(scan, ours):
+        while (scan := status["scan"]) and is_same_scan(scan, ours):
             doing = (
                 f"waiting for {scan['start']}"
                 if status["state"] == "Committed"
@@ -63,27 +63,27 @@ def run_scan(
             bar.update(task, completed=done, description=f"Scan {scan['number']} {doing}")
             time.sleep(POLL_S)
             try:
-                status = client.stop() if interrupts else _next_status(client, interrupts, console)
+                status = _next_status(client, ours, interrupts, console)
             except NoReply as error:
                 where = f"whatever scan {scan['number']} took is in {scan['path']}"
-                raise NoReply(f"{error}; {where}", error.sent) from None
-    for ended in reversed(client.get_scans()):
-        if _is_same(ended, ours):
-            return ended
-    raise click.ClickException(f"the manager no longer knows of scan {ours['number']}")
+                warning = "; it may go on if the manager restarts" if interrupts else ""
+                raise NoReply(f"{error}; {where}{warning}", error.sent) from None
+    return end_of(ours, status, client)
 
 
-def _next_status(client: Client, interrupts: list[int], console: Console) -> Status:
-    """It waits through a restart of the manager, unless interrupted."""
-    if (status := client.poll_status()) is None:
-        console.print("The manager does not answer. If it restarts, the scan may go on.")
-    while status is None:
-        status = client.get_status() if interrupts else client.poll_status()
-    return status
-
-
-def _is_same(one: ScanStatus, other: ScanStatus) -> bool:
-    return (one["number"], one["start"]) == (other["number"], other["start"])
+def _next_status(
+    client: Client, ours: ScanStatus, interrupts: list[int], console: Console
+) -> Status:
+    """It waits through a restart of the manager. If interrupted, it stops the scan."""
+    said = False
+    while not interrupts:
+        if status := client.poll_status():
+            return status
+        if not said:
+            console.print("The manager does not answer. If it restarts, the scan may go on.")
+        said = True
+    status = client.get_status()  # if we were suspended, the scan under way may be another's
+    return client.stop() if is_same_scan(status["scan"], ours) else status
 
 
 @click.command()

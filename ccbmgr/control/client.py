@@ -136,7 +136,8 @@ class Client:
         self._server_key = keys.read_public_key(Path(server_key)) if server_key else None
         self._socket: zmq.Socket[bytes] | None = None
         self._pid, self._claim = os.getpid(), own_claim()
-        self._scan_ends_at: float | None = None  # monotonic, if the last status had a scan
+        self._scan: ScanStatus | None = None  # of the last status
+        self._scan_ends_at = 0.0  # monotonic
 
     def __enter__(self) -> Self:
         return self
@@ -226,7 +227,7 @@ class Client:
         That holds while the last status that this client got had a scan, and until 60 s after that
         scan's planned end. Otherwise silence raises NoReply.
         """
-        if self._scan_ends_at is None:
+        if self._scan is None:
             return self.get_status()
         # Not the whole time-out, since a call that a dying daemon took is never answered.
         timeout = min(self.timeout or CALL_TIMEOUT_S, CONNECT_TIMEOUT_S)
@@ -235,21 +236,30 @@ class Client:
         except NoReply:
             if time.monotonic() < self._scan_ends_at + RESTART_MARGIN_S:
                 return None
-            self._scan_ends_at = None
+            self._scan = None
             raise
 
     def wait_for_scan(self, timeout: float | None = None) -> ScanStatus | None:
-        """Wait until there is no scan, and return the last one. Raises TimeoutError.
+        """Wait for the scan under way to end, and return it; with none, return the last one.
 
-        It waits through a restart of the daemon, as `poll_status` does.
+        It waits through a restart of the daemon, as `poll_status` does. Raises TimeoutError, or
+        CcbError if the daemon comes back with no memory of the scan.
         """
         deadline = None if timeout is None else time.monotonic() + timeout
-        while (status := self.poll_status()) is None or status["scan"]:
+        ours, status = self._scan, self.poll_status()
+        if status:
+            # The scan that we last saw is later than the last to end if the daemon has lost it.
+            over = filter(None, [status["last_scan"], ours])
+            ours = status["scan"] or max(over, key=lambda scan: scan["start"], default=None)
+        if ours is None:
+            return None
+        while status is None or is_same_scan(status["scan"], ours):
             if deadline is not None and time.monotonic() > deadline:
                 doing = f"still {status['state']}" if status else "not answering"
                 raise TimeoutError(f"the manager is {doing} after {timeout:g} s")
             time.sleep(0.02)
-        return status["last_scan"]
+            status = self.poll_status()
+        return end_of(ours, status, self)
 
     def subscribe(self, *topics: str) -> "Subscription":
         """Listen to events on `topics`, or on all of them."""
@@ -265,8 +275,8 @@ class Client:
         return self._noted(self.call(proc, *args))
 
     def _noted(self, status: Status) -> Status:
-        self._scan_ends_at = None
-        if scan := status.get("scan"):
+        self._scan = status.get("scan")
+        if scan := self._scan:
             # From the rows and not the time of day, in which the two hosts may differ.
             done = scan["rows"] + scan["missing"]
             to_start_s = 0 if done else max(0, from_iso(scan["start"]) - time.time())
@@ -361,6 +371,22 @@ class Subscription:
         self._socket, self._pid = self._connect(), os.getpid()
         for topic in self._topics:
             self._socket.subscribe(topic)
+
+
+def is_same_scan(scan: ScanStatus | None, ours: ScanStatus) -> bool:
+    return scan is not None and (scan["number"], scan["start"]) == (ours["number"], ours["start"])
+
+
+def end_of(ours: ScanStatus, status: Status, client: Client) -> ScanStatus:
+    """How a scan ended, given a status in which it is no longer under way."""
+    last = status["last_scan"]
+    for ended in [last] if last and is_same_scan(last, ours) else reversed(client.get_scans()):
+        if is_same_scan(ended, ours):
+            return ended
+    raise CcbError(
+        f"the manager no longer knows of scan {ours['number']}; whatever it took is in "
+        f"{ours['path']}"
+    )
 
 
 def _plain(value: Any) -> Any:

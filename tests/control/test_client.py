@@ -1,6 +1,7 @@
 import itertools
 import json
 import pickle
+import signal
 import subprocess
 import sys
 import time
@@ -16,6 +17,7 @@ import ccbmgr
 from ccbmgr import CallRefused, CcbError, Client, NoReply
 from ccbmgr.base.times import iso
 from tests.support.site import free_port
+from tests.support.tools import wait_until
 
 
 @pytest.fixture
@@ -146,3 +148,68 @@ def test_a_silent_daemon_is_waited_for_until_a_minute_past_the_planned_end(
         clock.monotonic = lambda: left_s + 61
         with pytest.raises(NoReply):
             client.wait_for_scan()
+
+
+FIRST, OURS, NEXT = (
+    {"number": n, "start": iso(n), "path": "f", "tint": 1, "expected": 9, "rows": 1, "missing": 0}
+    for n in (1, 2, 3)
+)
+ENDED = OURS | {"end": "recovered"}
+
+
+def wait_with_replies(router, *replies):
+    url = f"tcp://127.0.0.1:{router.bind_to_random_port('tcp://127.0.0.1')}"
+    with Client(url, timeout=20) as client, ThreadPoolExecutor(1) as pool:
+        for reply in (status(OURS, FIRST), *replies):
+            pool.submit(answer, router, reply)
+        client.start()
+        return client.wait_for_scan(timeout=5)
+
+
+def status(scan, last_scan):
+    return {"state": "Running" if scan else "Ready", "scan": scan, "last_scan": last_scan}
+
+
+@pytest.mark.parametrize(
+    "replies", [[status(NEXT, ENDED)], [status(None, NEXT), [FIRST, ENDED, NEXT]]]
+)
+def test_the_wait_gives_its_own_scan_though_another_has_followed(router, replies):
+    assert wait_with_replies(router, status(OURS, FIRST), *replies) == ENDED
+
+
+def test_with_no_scan_under_way_the_wait_gives_the_last_one(router):
+    assert wait_with_replies(router, status(None, NEXT)) == NEXT
+
+
+@pytest.mark.parametrize("before", [[], [status(OURS, FIRST)]])
+@pytest.mark.parametrize("last", [None, FIRST])
+def test_a_scan_that_the_daemon_has_forgotten_is_an_error_and_not_the_one_before(
+    router, before, last
+):
+    with pytest.raises(CcbError, match="no longer knows of scan 2"):
+        wait_with_replies(router, *before, status(None, last), [last] if last else [])
+
+
+def test_an_interrupted_scan_command_stops_no_scan_but_its_own(site):
+    site.start()
+    command = site.spawn("scan", "--url", site.url, "--json", "scanLength=600")
+    site.wait_state("Running")
+    site.wait_rows(1)
+    command.send_signal(signal.SIGSTOP)
+    ours = site.client.stop()["last_scan"]
+    other = site.client.start("+1h")["scan"]
+    command.terminate()
+    command.send_signal(signal.SIGCONT)
+    assert json.loads(command.communicate(timeout=30)[0]) == ours
+    assert site.client.get_status()["scan"] == other
+
+
+def test_a_scan_command_that_cannot_stop_its_scan_says_that_it_may_go_on(site):
+    site.start()
+    command = site.spawn("scan", "--url", site.url, "scanLength=600")
+    site.wait_state("Running")
+    site.kill_daemon()
+    wait_until(lambda: "The manager does not answer" in site.log.read_text())
+    command.send_signal(signal.SIGINT)
+    assert command.wait(30) == 1
+    assert "it may go on if the manager restarts" in site.log.read_text()
