@@ -23,12 +23,14 @@ from ccbmgr.daemon.config import Config, ControlConfig, YgorConfig
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.state_file import StateFile
 from ccbmgr.health.messages import Message, Messages
+from ccbmgr.scan.states import IDLE
 from ccbmgr.ygor.endpoints import Endpoints, read_endpoints
 
 log = logging.getLogger(__name__)
 
 TICK_S = 0.25
 STATUS_EVERY_S = 1.0
+FAREWELL_S = 1.0  # for those who wait on a scan to learn that a shutdown has ended it
 
 
 class TaskDied(Exception):
@@ -143,7 +145,9 @@ class Service:
             try:
                 await self._stopping.wait()
                 systemd.notify("STOPPING=1")
+                scanning = manager.machine.state not in IDLE
                 await manager.shut_down()
+                await asyncio.sleep(FAREWELL_S if scanning else 0)
             finally:
                 await _cancel(running)
             raise _ShutDown

@@ -1,5 +1,6 @@
 """The daemon as a service: starting, being stopped, being killed, and systemd."""
 
+import json
 import os
 import re
 import signal
@@ -32,6 +33,17 @@ def test_sigterm_stops_the_scan_and_parameters_survive(site):
     assert fits.getval(scan["path"], "ENDCAUSE", "DATA") == "the manager was shut down"
     assert site.client.get_param() == before | {"scanNumber": 31}
     assert "Traceback" not in site.log.read_text()
+
+
+def test_those_who_wait_on_a_scan_learn_that_sigterm_has_stopped_it(site):
+    site.start()
+    command = site.spawn("scan", "--url", site.url, "--json", "scanLength=600")
+    site.wait_state("Running")
+    site.wait_rows(1)
+    site.daemon.terminate()
+    scan = site.client.wait_for_scan(30)
+    assert json.loads(command.communicate(timeout=30)[0]) == scan
+    assert (scan["end"], command.returncode, site.daemon.wait(30)) == ("stopped", 0, 0)
 
 
 def test_a_parameter_is_safe_once_its_reply_has_come(site):
