@@ -36,13 +36,14 @@ SWITCH_INTERVAL_S = 0.0005
 def serve(config: Path, config_error_status: int) -> None:
     """Run the manager daemon.
 
-    It prints its address once it takes calls. SIGTERM or Ctrl-C stops any scan, closes its file,
-    and exits with status 0. SIGHUP is ignored.
+    It prints its address once it takes calls. From then on, SIGTERM or Ctrl-C stops any scan,
+    closes its file, and exits with status 0. SIGHUP is ignored.
     """
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
     sys.setswitchinterval(SWITCH_INTERVAL_S)
     faulthandler.enable()  # systemd's watchdog sends SIGABRT, which then shows where we were stuck
-    sys.stdout, sys.stderr = QueuedOutput(sys.stdout), log_to_stderr()
+    sys.stdout, sys.stderr = sys.stdout and QueuedOutput(sys.stdout), log_to_stderr()
     try:
         checked = _checked(config)
     except ConfigError as error:
@@ -69,9 +70,14 @@ def _checked(path: Path) -> Config:
 
 async def _serve(config: Config) -> None:
     service, loop = Service(config), asyncio.get_running_loop()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, service.stop)
     loop.add_signal_handler(
         signal.SIGHUP, log.warning, "Ignored SIGHUP. To read the configuration again, restart."
     )
-    await service.run(on_ready=print)
+
+    def on_ready(url: str) -> None:
+        # No sooner: the start may hang on a disk, and then only a signal with no handler ends it.
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, service.stop)
+        print(url)
+
+    await service.run(on_ready)

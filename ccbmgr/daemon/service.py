@@ -140,8 +140,8 @@ class Service:
             log.info(
                 "%s takes calls on %s; events on %s", device, server.requests_url, server.events_url
             )
-            systemd.notify("READY=1")
             on_ready(server.requests_url)
+            systemd.notify("READY=1")
             try:
                 await self._stopping.wait()
                 systemd.notify("STOPPING=1")

@@ -12,6 +12,7 @@ import psutil
 import pytest
 from astropy.io import fits
 
+from ccbmgr import Client
 from tests.support.scans import check_pattern_scan
 from tests.support.site import CCBMGR
 from tests.support.tools import REPO, program, wait_until
@@ -44,6 +45,27 @@ def test_those_who_wait_on_a_scan_learn_that_sigterm_has_stopped_it(site):
     scan = site.client.wait_for_scan(30)
     assert json.loads(command.communicate(timeout=30)[0]) == scan
     assert (scan["end"], command.returncode, site.daemon.wait(30)) == ("stopped", 0, 0)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_start_that_hangs_on_the_disk_can_be_ended(site, number):
+    folder = site.folder / "data" / ".ccbmgr" / "CCB26_40"
+    folder.mkdir(parents=True)
+    os.mkfifo(folder / "state.json")
+    site.configure()
+    daemon = site.spawn("serve", "--config", site.config)
+    wait_until((folder / "lock").exists)
+    daemon.send_signal(number)
+    assert daemon.wait(30) == -number
+
+
+def test_the_daemon_needs_no_standard_output(site):
+    site.requests = f"ipc://{site.folder}/requests"
+    site.configure()
+    site.spawn("serve", "--config", site.config, program=["sh", "-c", 'exec "$@" >&-', "", *CCBMGR])
+    wait_until((site.folder / "requests").exists)
+    with Client(site.requests, timeout=20) as client:
+        assert client.get_status()["state"] == "Off"
 
 
 def test_a_parameter_is_safe_once_its_reply_has_come(site):
