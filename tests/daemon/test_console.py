@@ -82,7 +82,32 @@ def test_binary_noise_and_an_endless_line(rig, cable, monkeypatch):
     say(rig, cable, "after the endless line")
     assert len(texts(rig)) == 500
     assert max(map(len, texts(rig))) == MAX_LINE_BYTES
-    assert sum(path.stat().st_size for path in rig.folder.glob("logs/*console*")) < 250_000
+
+    def recorded():
+        with contextlib.suppress(FileNotFoundError):  # it has just become the older file
+            both = "".join(path.read_text() for path in rig.folder.glob("logs/*console*"))
+            return "endless" in both and both
+
+    assert len(wait_until(recorded)) < 250_000
+
+
+def test_a_stalled_log_folder_leaves_the_console_live_and_what_it_costs_is_counted(
+    make_rig, cable, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("ccbmgr.daemon.console_watch.QUEUED_LINES", 5)
+    record = tmp_path / "logs" / "CCB26_40-console.log"
+    record.parent.mkdir()
+    os.mkfifo(record)  # to open it is to wait for a reader
+    rig = make_rig(f"console.url = '{cable.path}'")
+    say(rig, cable, "login:")
+    cable.send(b"oops\n" * 20 + b"Kernel panic\n")
+    wait_until(lambda: "Kernel panic" in texts(rig))
+    assert "log_dir has stalled" in rig.wait_message("disk.console")["text"]
+    first = record.rename(tmp_path / "pipe").read_text()
+    rig.wait_cleared("disk.console")
+    *kept, last = (first + record.read_text()).splitlines()
+    heard = rig.client.get_console()["lines"][-1]["number"]
+    assert f"({heard - len(kept)} lines were dropped" in last
 
 
 def test_unplugging_in_mid_scan(rig, cable):
