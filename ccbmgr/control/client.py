@@ -1,9 +1,11 @@
 """The Python client of the daemon. It loads nothing heavier than pyzmq."""
 
 import json
+import math
 import os
 import re
 import time
+import uuid
 from collections.abc import Callable, Mapping
 from datetime import datetime
 from pathlib import Path
@@ -28,6 +30,7 @@ CONNECT_TIMEOUT_S = 2.0
 CALL_TIMEOUT_S = 5.0
 SLOW_CALL_TIMEOUT_S = 60.0
 RESTART_MARGIN_S = 60.0  # how long after a scan's planned end a silent daemon is still waited for
+RETRY_REFUSED_S = 0.5
 _SLOW_CALLS = ("on", "standby", "prepare", "start", "stop", "abort")  # wait on the server or disk
 
 
@@ -269,7 +272,7 @@ class Client:
                 f"the manager at {self.url} publishes its events on {url}, which only its own "
                 "host can reach; change control.events in its configuration"
             )
-        return Subscription(lambda: self._connect(zmq.SUB, url), topics or ("",))
+        return Subscription(lambda: self._new_socket(zmq.SUB, url), url, topics or ("",))
 
     def _status(self, proc: str, *args: object) -> Status:
         return self._noted(self.call(proc, *args))
@@ -301,7 +304,8 @@ class Client:
         if self._socket is not None and not self._socket.poll(0, zmq.POLLOUT):
             self.close()  # after one failed handshake, ZeroMQ would never connect it again
         # The socket is kept only after a whole exchange: a late reply would answer the next call.
-        socket, self._socket = self._socket or self._connect(zmq.DEALER, self.url), None
+        socket = self._socket or _connect(self._new_socket(zmq.DEALER, self.url), self.url)
+        self._socket = None
         try:
             if not socket.poll(int(1000 * min(timeout, CONNECT_TIMEOUT_S)), zmq.POLLOUT):
                 raise NoReply(
@@ -323,7 +327,7 @@ class Client:
         self._socket = socket
         return reply
 
-    def _connect(self, kind: int, url: str) -> zmq.Socket[bytes]:
+    def _new_socket(self, kind: int, url: str) -> zmq.Socket[bytes]:
         socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
         socket.linger = 0
         sockets.prepare(socket, url)
@@ -332,21 +336,16 @@ class Client:
         if self._key_pair and self._server_key:
             socket.curve_publickey, socket.curve_secretkey = self._key_pair
             socket.curve_serverkey = self._server_key
-        try:
-            socket.connect(url)
-        except zmq.ZMQError as error:
-            socket.close()
-            raise ConfigError(
-                f"cannot connect to {url}: {zmq.strerror(error.errno or 0)}"
-            ) from None
         return socket
 
 
 class Subscription:
     """A stream of events. It reconnects by itself; a jump in `seq` shows what was missed."""
 
-    def __init__(self, connect: Callable[[], zmq.Socket[bytes]], topics: tuple[str, ...]) -> None:
-        self._connect, self._topics = connect, topics
+    def __init__(
+        self, new_socket: Callable[[], zmq.Socket[bytes]], url: str, topics: tuple[str, ...]
+    ) -> None:
+        self._new_socket, self._url, self._topics = new_socket, url, topics
         self._open()
 
     def __enter__(self) -> Self:
@@ -356,21 +355,41 @@ class Subscription:
         self.close()
 
     def close(self) -> None:
+        if self._pid == os.getpid() and not self._socket.closed:
+            self._socket.disable_monitor()  # first, since a report that nobody can take blocks
+        self._refusals.close()
         self._socket.close()
 
     def receive(self, timeout: float | None = None) -> Event | None:
         """The next event, or None if none comes within `timeout` seconds."""
         if self._pid != os.getpid():
             self._open()
-        if not self._socket.poll(None if timeout is None else int(1000 * timeout)):
-            return None
+        left_s = math.inf if timeout is None or timeout < 0 else timeout
+        while not self._socket.poll(int(1000 * min(left_s, RETRY_REFUSED_S))):
+            if self._refusals.poll(0):  # after one, ZeroMQ would never connect again
+                self.close()
+                self._open()
+            if (left_s := left_s - RETRY_REFUSED_S) <= 0:
+                return None
         topic, content = self._socket.recv_multipart()
         return Event(topic.decode(), json.loads(content))
 
     def _open(self) -> None:
-        self._socket, self._pid = self._connect(), os.getpid()
+        self._socket, self._pid = self._new_socket(), os.getpid()
+        refused = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+        self._refusals = self._socket.get_monitor_socket(refused, f"inproc://{uuid.uuid4()}")
         for topic in self._topics:
             self._socket.subscribe(topic)
+        _connect(self._socket, self._url)
+
+
+def _connect(socket: zmq.Socket[bytes], url: str) -> zmq.Socket[bytes]:
+    try:
+        socket.connect(url)
+    except zmq.ZMQError as error:
+        socket.close()
+        raise ConfigError(f"cannot connect to {url}: {zmq.strerror(error.errno or 0)}") from None
+    return socket
 
 
 def is_same_scan(scan: ScanStatus | None, ours: ScanStatus) -> bool:

@@ -141,14 +141,32 @@ def test_a_host_s_own_name_is_not_remote():
     assert is_on_this_host(f"tcp://{socket.gethostname()}:5570")
 
 
-def test_a_kept_client_that_once_met_a_daemon_with_keys_loses_no_call_afterwards():
+def greet_with_keys(port):
     greeting = b"\xff" + bytes(8) + b"\x7f\3\1" + b"CURVE".ljust(52, b"\0")  # ZeroMQ's RFC 23
+    with socket.create_server(("127.0.0.1", port)) as guarded, guarded.accept()[0] as peer:
+        peer.sendall(greeting)
+        wait_until(lambda: not peer.recv(100))
+
+
+def test_a_kept_client_that_once_met_a_daemon_with_keys_loses_no_call_afterwards():
     port = free_port()
     with Client(f"tcp://127.0.0.1:{port}", timeout=20) as client:
         with serving(client.url):
             assert client.call("who")
-        with socket.create_server(("127.0.0.1", port)) as guarded, guarded.accept()[0] as peer:
-            peer.sendall(greeting)
-            wait_until(lambda: not peer.recv(100))
+        greet_with_keys(port)
         with serving(client.url):
             assert client.call("who")
+
+
+@pytest.mark.parametrize("guard", ["allow", "keys"])
+def test_a_subscription_that_was_once_turned_away_hears_the_next_daemon(caplog, guard):
+    port = free_port()
+    url = f"tcp://127.0.0.1:{port}"
+    with subscription_to(url, Client(url)) as events:
+        if guard == "keys":
+            greet_with_keys(port)
+        else:
+            with serving(events=url, access=Access(networks=ELSEWHERE)):
+                wait_until(lambda: "Turned away" in caplog.text)
+        with serving(events=url) as server:
+            assert hears(server, events, "let in")
