@@ -9,7 +9,7 @@ from pathlib import Path
 
 from zmq.utils import z85
 
-from ccbmgr.base.errors import ConfigError
+from ccbmgr.base.errors import ConfigError, cause_of
 from ccbmgr.base.extras import import_extra
 from ccbmgr.base.times import Clock
 from ccbmgr.base.worker import Worker
@@ -53,7 +53,10 @@ def load_access(control: ControlConfig) -> Access:
     networks = tuple(ipaddress.ip_network(entry) for entry in control.allow)
     if not control.secret_key:
         return Access(networks=networks)
-    files = sorted(Path(control.client_keys).glob("*.key"))
+    try:
+        files = sorted(p for p in Path(control.client_keys).iterdir() if p.name.endswith(".key"))
+    except OSError as error:
+        raise ConfigError(f"cannot read {control.client_keys}: {cause_of(error)}") from None
     if not files:
         raise ConfigError(f"{control.client_keys} holds no .key file, so no client could get in")
     clients = frozenset(z85.decode(keys.read_public_key(path)) for path in files)

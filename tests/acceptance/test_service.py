@@ -109,6 +109,10 @@ def test_only_what_needs_a_person_gets_the_status_that_ends_restarts(site):
 
     site.configure("fits.data_dir = 'site.toml'")
     assert "cannot write" in refusal(site, *option)
+    site.configure("control.secret_key = 's'\ncontrol.client_keys = 'clients'")
+    assert "cannot read" in refusal(site, *option)
+    (site.folder / "clients").mkdir()
+    assert "holds no .key file" in refusal(site, *option, status=78)
     site.requests = f"ipc://{site.folder}/not/yet"
     site.configure()
     assert "cannot listen" in refusal(site, *option)
