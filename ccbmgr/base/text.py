@@ -50,7 +50,7 @@ def _decode(raw: bytes) -> str:
 
 def plain_lines(text: str) -> str:
     """`text` with LF newlines, and without byte-order marks or a DOS end-of-file mark."""
-    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip(_DOS_END_OF_FILE))
+    return re.sub(r"(?<!\r)\r++\n|\r", "\n", text.replace("\ufeff", "").rstrip(_DOS_END_OF_FILE))
 
 
 def printable(text: str) -> str:

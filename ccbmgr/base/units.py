@@ -15,7 +15,8 @@ def _units(sizes: Mapping[str, str]) -> Units:
 
 SECONDS = _units({"us µs": "1e-6", "ms": "1e-3", "s sec": "1", "m min": "60", "h hr": "3600"})
 KILOHERTZ = _units({"hz": "1e-3", "khz": "1"})
-_PART = r"([0-9]+\.?[0-9]*|\.[0-9]+)\s*([^\W\d]+)\s*"
+# It can match in only one way, or a long word would hold the GIL while every way was tried.
+_PART = r"([0-9]+(?:\.[0-9]*)?|\.[0-9]+)\s*([^\W\d]+)\s*"
 
 
 def number(word: str, units: Units | None = None) -> int | float:

@@ -222,4 +222,6 @@ def _ports(word: str) -> list[int | float]:
             ports += range(first, last + 1)
         else:
             ports.append(number(item.removeprefix("j")))
+        if len(ports) > NPORTS_MAX:
+            raise ValueError(word)
     return ports

@@ -93,3 +93,8 @@ def test_any_text_is_parsed_or_refused_by_name(pieces):
 def test_the_wrapper_of_an_observing_script(wrapper):
     config = parse_observer(wrapper.format("tint = 0.01"), "f", "CCB26_40")
     assert (config.values, config.lines) == ({"tint": 0.01}, {"tint": 2})
+
+
+def test_a_megabyte_of_carriage_returns_is_read():
+    """A pattern that looked ahead from each of them would hold the GIL for half an hour."""
+    assert parse_observer("\r" * 10**6 + "tint = 1", "f", "CCB").lines == {"tint": 10**6 + 1}

@@ -279,3 +279,14 @@ def test_the_ports_in_use_are_those_chosen_and_cabled():
     assert updated(parameters, {"ports": "all"}).ports_in_use(KA_PORTS) == KA_PORTS
     with pytest.raises(ParameterError, match="names port 1 with no receiver cabled"):
         parameters.check_cabled(KA_PORTS)
+
+
+def test_a_delay_of_many_parts_is_refused_without_trying_every_way_to_split_it():
+    with pytest.raises(ParameterError, match="starttime cannot be"):
+        named_start("+" + "111s" * 19 + "!", START_S)
+
+
+def test_ranges_are_not_spelled_out_past_the_ports_that_there_are():
+    assert parse_value("ports", "1-8,9-16") == list(range(1, 17))
+    with pytest.raises(ParameterError, match="ports cannot be"):
+        parse_value("ports", "1-99," * 1000)
