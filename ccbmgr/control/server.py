@@ -27,8 +27,8 @@ log = logging.getLogger(__name__)
 
 MAX_CALLS_UNDER_WAY = 256
 # Up to this size a request is told that it is too large. Past it, ZeroMQ drops the connection.
-# ZeroMQ has no such limit on the number of frames in a message.
 MAX_FRAME_BYTES = 8 * MAX_REQUEST_BYTES
+MAX_FRAMES = 32  # with the envelope; ZeroMQ itself has no limit
 QUEUED_REQUESTS = 16  # for each client; after that, TCP holds it back
 QUEUED_EVENTS = 500  # for each subscriber; after that, it misses events
 LINGER_MS = 300
@@ -71,10 +71,21 @@ class ControlServer:
         async with asyncio.TaskGroup() as group:
             group.create_task(self._gatekeeper.run())
             while True:
-                message = await self._router.recv_multipart(copy=False)
+                message = await self._receive()
                 frames = [frame.bytes for frame in message]
                 group.create_task(self._answer(methods, frames, _address_of(message[-1])))
                 await asyncio.sleep(0)  # a flood of requests must not starve the telemetry
+
+    async def _receive(self) -> list[zmq.Frame]:
+        """Of a message with too many frames, just enough is kept to show that."""
+        message = [frame := await self._router.recv(copy=False)]
+        while frame.more:
+            frame = await self._router.recv(copy=False)
+            if len(message) <= MAX_FRAMES:
+                message.append(frame)
+            else:
+                await asyncio.sleep(0)
+        return message
 
     async def _answer(self, methods: Methods, frames: list[bytes], address: str) -> None:
         # The envelope ends at an empty frame. A bare DEALER sends none, and has only its identity.
@@ -84,6 +95,8 @@ class ControlServer:
         try:
             if self._under_way > MAX_CALLS_UNDER_WAY:
                 raise RequestError(f"{MAX_CALLS_UNDER_WAY} calls are under way; try again")
+            if len(frames) > MAX_FRAMES:
+                raise RequestError(f"a request is one frame, and this has over {MAX_FRAMES} in all")
             reply = msgspec.json.encode(await methods.call(parse_request(frames[body_at:])))
         except CcbError as error:
             reply = refusal(type(error).__name__, str(error))

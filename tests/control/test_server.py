@@ -62,6 +62,7 @@ def request(proc, *args, name="ccb", **kwargs):
         ([b'{"name": "ccb", "proc": "x", "args": ' + b"[" * 100_000], "a request reads"),
         ([b'{"name": "ccb", "proc": "start", "arg": [1]}'], "unknown field `arg`"),
         ([STATUS, STATUS], "one frame, not 2"),
+        ([STATUS] * 5000, "over 32 in all"),
         ([STATUS + b" " * MAX_REQUEST_BYTES], f"the limit is {MAX_REQUEST_BYTES}"),
         ([request("get_status", name="dcr")], "name must be ccb or CCB26_40"),
         ([request("get_stats")], "did you mean get_status"),
