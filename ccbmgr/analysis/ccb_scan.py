@@ -60,6 +60,12 @@ class CcbScan:
         ports = {p for name, t in self.troubles.items() if name not in left_out for p in t.ports}
         doubt = f"The figures of {name_ports(sorted(ports))} take in rows that had trouble."
         notes = self.labels.notes + self.calibration.notes + ([doubt] if ports else [])
+        curved = self.reader.ports[self.statistics.noise_doubts].tolist()
+        if curved and not self.reader.setup.selftest:
+            notes.append(
+                f"The noise of {name_ports(curved)} takes in a source or a line that changes "
+                "within a few integrations. Blank sky or a shorter tint gives the true figure."
+            )
         samples = self.reader.setup.samples
         if (stated := self.reader.file.primary.get("INTEGRAT", samples)) != samples:
             notes.append(

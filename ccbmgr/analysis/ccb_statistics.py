@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ccbmgr.analysis.estimates import Values, noise_in, source_in_level, without_outliers
+from ccbmgr.analysis.estimates import Scatter, Values, noise_in, source_in_level, without_outliers
 from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.instrument.integrations import sig_minus_ref
@@ -75,10 +75,12 @@ class CcbStatistics:
         spanned = reader.table.nrows + int(reader.table.header.get("NMISSING", 0))
         self._find_gaps(np.array([spanned]))
         self.ports = [port.result(len(reader.phases) > 1) for port in ports]
+        # For each port: whether its noise takes in a signal that could not be told from it.
+        self.noise_doubts = [port.noise.is_curved() for port in ports]
         cycles = max(1, reader.table.nrows / reader.setup.cal_cycle_integs)
         # For each port and diode: how far a source may have moved the step in SIG − REF.
         self.step_doubts = [
-            {"XL": port.scatter(1) / cycles, "YR": port.scatter(2) / cycles} for port in ports
+            {"XL": port.step_rms(1) / cycles, "YR": port.step_rms(2) / cycles} for port in ports
         ]
         # For each port: no diode on, or if it never saw that, its commonest state.
         self.base_states = [0 if port.counts[0] else int(port.counts.argmax()) for port in ports]
@@ -101,7 +103,7 @@ class _Port:
         self.overflows = self.slave_failed = 0
         self.counts, self._sums = np.zeros(states), np.zeros((states, 2))
         self._step_counts, self._step_sums = np.zeros((2, states, 2))
-        self._noise_counts, self._noise_squares = np.zeros((2, states))
+        self._noise = np.zeros((states, len(Scatter._fields)))
         self._step_moments = np.zeros((states, 3))  # count, sum and squares, with the outliers
         self._stride = stride
         self._sample = [np.empty((2, 0))]
@@ -115,9 +117,7 @@ class _Port:
             self.counts[state] += len(times)
             self._sums[state] += taken.sum(axis=1)
             if not (state and self.counts[0]):  # or `result` has no use for it
-                noise = noise_in(times, taken[1])
-                self._noise_counts[state] += len(noise)
-                self._noise_squares[state] += noise @ noise
+                self._noise[state] += noise_in(times, taken[1])
             # Each step against the rows just before and after it, so that a nod spoils only one.
             for place in range(2) if state and len(off_times) else ():
                 steps = taken[place] - np.interp(times, off_times, off[place])
@@ -127,16 +127,23 @@ class _Port:
                 self._step_counts[state, place] += len(steps)
                 self._step_sums[state, place] += steps.sum()
 
-    def scatter(self, state: int) -> float:
+    def step_rms(self, state: int) -> float:
         """The rms of a state's steps in SIG − REF about their mean."""
         _, mean, square = self._step_moments[state] / max(1, self._step_moments[state, 0])
         return math.sqrt(max(0, square - mean**2))
 
+    @property
+    def noise(self) -> Scatter:
+        return Scatter(*self._noise[self._base].sum(axis=0).tolist())
+
+    @property
+    def _base(self) -> slice:
+        return slice(1) if self.counts[0] else slice(None)
+
     def result(self, switched: bool) -> PortStatistics:
-        base = slice(1) if self.counts[0] else slice(None)
+        base = self._base
         with np.errstate(invalid="ignore"):
             level, sig_ref = self._sums[base].sum(axis=0) / self.counts[base].sum()
-            noise = np.sqrt(self._noise_squares[base].sum() / self._noise_counts[base].sum())
             means = self._sums / self.counts[:, None]
             # A step can be so long that it is never read together with a row beside it.
             steps = np.where(
@@ -150,7 +157,7 @@ class _Port:
             "level": level,
             "level_off_source": off_source,
             "sig_ref": sig_ref,
-            "noise": noise,
+            "noise": self.noise.rms,
         }
         for name, step in zip(("cal_xl", "cal_yr", "cal_both"), steps[1:], strict=True):
             figures[name], figures[f"{name}_sig_ref"] = step

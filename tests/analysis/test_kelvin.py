@@ -58,6 +58,23 @@ def test_tsys_gain_and_noise_come_back(tmp_path, name, excess):
     assert summary["notes"] == []
 
 
+def daisy(seconds):
+    return peak(35, at_s=1.5)(seconds % 3)
+
+
+@pytest.mark.parametrize("integ_period", [20, 50])
+def test_a_bright_source_that_is_always_on_the_move_is_not_noise(tmp_path, integ_period):
+    summary = ccbmgr.summarize(sky_scan(tmp_path, source=daisy, integ_period=integ_period))
+    assert figure(summary, "noise_ratio") == pytest.approx(np.ones(8), rel=0.1)
+    assert "The noise of" not in " ".join(summary["notes"])
+
+
+@pytest.mark.parametrize("integ_period", [200, 400])
+def test_one_that_is_too_quick_for_the_integrations_gets_a_note(tmp_path, integ_period):
+    summary = ccbmgr.summarize(sky_scan(tmp_path, source=daisy, integ_period=integ_period))
+    assert "The noise of ports 9, 10, 11, 12, 13, 14, 15, 16 takes in" in " ".join(summary["notes"])
+
+
 @pytest.mark.parametrize("closed", ["None", "A"])
 def test_with_one_phase_a_port_is_calibrated_by_the_one_diode_that_it_sees(tmp_path, closed):
     summary = ccbmgr.summarize(
