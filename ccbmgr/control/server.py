@@ -47,6 +47,8 @@ class ControlServer:
         self._router = self._context.socket(zmq.ROUTER)
         self._router.maxmsgsize = MAX_FRAME_BYTES
         self._router.rcvhwm = QUEUED_REQUESTS
+        # The same socket, for the frames after the first, which never have to be waited for.
+        self._rest: zmq.Socket[bytes] = zmq.Socket.shadow(self._router)
         # A plain socket, since a send on a PUB never waits.
         self._publisher: zmq.Socket[bytes] = zmq.Socket(self._context, zmq.PUB)
         self._publisher.maxmsgsize = 1024  # all that comes in is subscriptions
@@ -79,11 +81,12 @@ class ControlServer:
     async def _receive(self) -> list[zmq.Frame]:
         """Of a message with too many frames, just enough is kept to show that."""
         message = [frame := await self._router.recv(copy=False)]
+        count = 1
         while frame.more:
-            frame = await self._router.recv(copy=False)
+            frame, count = self._rest.recv(copy=False), count + 1
             if len(message) <= MAX_FRAMES:
                 message.append(frame)
-            else:
+            elif count % 1000 == 0:
                 await asyncio.sleep(0)
         return message
 
