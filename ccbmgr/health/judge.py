@@ -19,6 +19,8 @@ from ccbmgr.instrument.troubles import Trouble
 
 STUCK_S = 0.5
 STUCK_REPEATS = (2, 16)  # the fewest and the most that are asked for, whatever STUCK_S comes to
+STUCK_CELLS = 4  # so many repeats in all are enough, if each phase of a port has its share
+NOISY_SUM = 10**6  # a smaller sum may have so little noise that chance gives that many
 
 # What each finding says, given its ports and what was seen on them.
 _WORDS = {
@@ -128,16 +130,33 @@ class Judge:
             under = f"under {limits.no_signal_below:g} counts"
             yield catalogue.DATA_NO_SIGNAL, dead, lambda *_: under
         if least < limits.level_low * samples or most > limits.level_high * samples:
-            level = data.mean(axis=1) / samples
+            # A bright source raises one beam alone, so the upper limit is for SIG and REF together.
+            pairs = data.reshape(len(data), -1, min(2, data.shape[1]), data.shape[2]).mean(axis=2)
+            highest, lowest = pairs.max(axis=1) / samples, data.min(axis=1) / samples
+            level = np.where(highest > limits.level_high, highest, lowest)
             out = (level < limits.level_low) | (level > limits.level_high)
             yield catalogue.DATA_LEVEL, out, lambda r, at: f"{level[r, at]:.0f} counts a sample"
-        if (stuck := self._stuck(data)) is not None:
-            yield catalogue.DATA_STUCK, stuck, lambda *_: f"{self._repeats + 1} rows alike"
+        run = np.concatenate([self._recent, data])
+        self._recent = run[-max(self._repeats, STUCK_CELLS) :].copy()
+        for stuck in (self._stuck_port(run), self._stuck_cell(run)):
+            if stuck is not None:
+                too_early = np.zeros((len(run) - len(stuck), data.shape[2]), dtype=bool)
+                stuck = np.concatenate([too_early, stuck])[-len(data) :]
+                yield catalogue.DATA_STUCK, stuck, lambda *_: "the same values again"
 
-    def _stuck(self, data: NDArray[np.uint32]) -> Mask | None:
-        """Where a cell has repeated itself so often that chance cannot be the cause."""
-        repeats, run = self._repeats, np.concatenate([self._recent, data])
-        self._recent = run[-repeats:].copy()
+    def _stuck_port(self, run: NDArray[np.uint32]) -> Mask | None:
+        """For the last rows of `run`, where all of a port's phases have stood still together."""
+        same = run[1:] == run[:-1]
+        if np.count_nonzero(same) < STUCK_CELLS:
+            return None
+        still = ~_in_any_phase(~same | (run[1:] < NOISY_SUM))
+        for _ in range(STUCK_CELLS // run.shape[1] - 1):
+            still = still[1:] & still[:-1]
+        return still
+
+    def _stuck_cell(self, run: NDArray[np.uint32]) -> Mask | None:
+        """For the last rows of `run`, where a cell has repeated itself too often for chance."""
+        repeats = self._repeats
         rows = max(0, len(run) - repeats)
         lag = 2 if repeats > 3 else 1  # which also shows two stale buffers that take turns
 
@@ -149,8 +168,7 @@ class Judge:
             return None
         for at in range(lag + 1, repeats):
             same &= repeated(at)
-        too_early = np.zeros((len(data) - len(same), data.shape[2]), dtype=bool)
-        return np.concatenate([too_early, _in_any_phase(same)])
+        return _in_any_phase(same)
 
     def _phases(self, hit: Mask) -> str:
         names = [str(phase) for phase, bad in zip(self.view.setup.phases, hit, strict=True) if bad]

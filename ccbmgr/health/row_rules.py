@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.base.times import NS_PER_DAY, NS_PER_S, utc
-from ccbmgr.instrument.integrations import Batch, diodes_on
+from ccbmgr.instrument.integrations import Batch, diodes_on, dmjd, unix_ns
 from ccbmgr.instrument.setup import A, B, CalStep, Setup
 
 TIME_TOLERANCE_NS = 5000  # a DMJD is good to a microsecond
@@ -17,7 +17,11 @@ Mask = NDArray[np.bool_]
 def time_errors_ns(batch: Batch, start_ns: int, setup: Setup) -> NDArray[np.int64]:
     """How far each stamp is from start + n × tint."""
     due_ns = batch["number"] * np.int64(setup.duration_ns) + start_ns
-    return np.asarray(batch["time_ns"] - due_ns)
+    errors_ns = np.asarray(batch["time_ns"] - due_ns)
+    if (np.abs(errors_ns) > TIME_TOLERANCE_NS // 2).any():
+        # As its file will have it, since the rounding can carry a stamp across the limit.
+        return np.asarray(unix_ns(dmjd(batch["time_ns"])) - due_ns)
+    return errors_ns
 
 
 def off_step(errors_ns: NDArray[np.int64]) -> Mask:

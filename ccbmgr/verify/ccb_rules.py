@@ -95,7 +95,11 @@ def _check_rows(reader: CcbReader, setup: Setup) -> Findings:
             tally.add(Rule.CCB_OVERFLOW, "OVRFLOW", problem, wrong.any(axis=(1, 2)))
         tally.advance(len(batch))
         spanned = int(batch["number"][-1]) + 1
-    yield from tally.findings()
+    # A row's place in the cal cycle comes from its time, so wrong times would blame good flags.
+    timed = judge.troubles.keys().isdisjoint(
+        {catalogue.DATA_TIME.id, catalogue.DATA_LEAP_SECOND.id}
+    )
+    yield from (each for each in tally.findings() if timed or each.rule != Rule.CCB_CAL)
     yield from _check_missing(reader, spanned)
     yield from _check_troubles(reader, judge.troubles)
 

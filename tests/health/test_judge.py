@@ -139,7 +139,7 @@ def test_a_value_that_stands_still_for_longer_than_chance_allows_is_stuck(tint, 
         assert ports_of(troubles(plan, batch, size)) == found
 
 
-@pytest.mark.parametrize(("error_ns", "found"), [(4999, []), (-5000, ["data.time"])])
+@pytest.mark.parametrize(("error_ns", "found"), [(4600, []), (-5400, ["data.time"])])
 def test_time_stamps_are_held_to_5_microseconds(error_ns, found):
     plan = plan_with()
     batch = sky_batch(plan, range(10))
@@ -210,3 +210,37 @@ def test_two_stale_buffers_that_take_turns_are_stuck(size):
     batch = sky_batch(plan, range(60))
     batch["words"] = batch["words"][batch["number"] % 2]
     assert ports_of(troubles(plan, batch, size)) == {"data.stuck": (9, 13)}
+
+
+@pytest.mark.parametrize("size", [1, 3, 1000])
+@pytest.mark.parametrize("tint", [0.001, 0.025])
+@pytest.mark.parametrize(("swtype", "alike"), [("bsw", 2), ("bswCcbAonly", 3), ("none", 5)])
+def test_a_port_that_stands_still_in_every_phase_is_stuck_sooner(swtype, alike, tint, size):
+    plan = plan_with(swtype=swtype, tint=tint)
+    last_row = Trouble((9,), (19 + alike) * tint, (20 + alike) * tint)
+    for count, found in ((alike - 1, {}), (alike, {"data.stuck": last_row})):
+        batch = sky_batch(plan, range(60))
+        batch["words"][20 : 20 + count, words_of(9)] = batch["words"][20, words_of(9)]
+        assert troubles(plan, batch, size) == found
+
+
+def test_an_input_with_next_to_no_noise_may_repeat_a_row():
+    plan = plan_with(tint=0.001)
+    batch = sky_batch(plan, range(1000), level=3)
+    batch["words"][21] = batch["words"][20]
+    assert troubles(plan, batch, judge=judge_of(plan, QualityLimits(0, 0))) == {}
+
+
+@pytest.mark.parametrize("phase", range(4))
+@pytest.mark.parametrize("counts", [200, 14_000])
+def test_sound_phases_do_not_hide_one_that_is_out_of_range(phase, counts):
+    plan = plan_with()
+    batch = sky_batch(plan, range(10))
+    batch["words"][4, 4 * 12 + phase] = counts * plan.setup.samples
+    assert troubles(plan, batch) == {"data.level": Trouble((13,), 0.02, 0.025)}
+
+
+@pytest.mark.parametrize("swtype", ["bswCcbAonly", "bswCcbBonly", "bsw"])
+def test_a_planet_in_one_beam_is_in_range(swtype):
+    plan = plan_with(swtype=swtype)
+    assert troubles(plan, sky_batch(plan, range(10), feeds={1: 5000, 2: 0})) == {}

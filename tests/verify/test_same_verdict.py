@@ -138,3 +138,21 @@ def test_another_writer_may_mark_an_overflow_either_way(tmp_path, value, rules):
     hdus["DATA"].data["OVRFLOW"][3, 0, 0], hdus["DATA"].data["DATA"][3, 0, 0] = True, value
     hdus.writeto(tmp_path / "theirs.fits")
     assert [finding.rule for finding in verify_file(tmp_path / "theirs.fits").findings] == rules
+
+
+@pytest.mark.parametrize("error_ns", range(4600, 5500, 100))
+def test_a_stamp_at_the_limit_gets_one_verdict(tmp_path, error_ns):
+    batch = sky_batch(PLAN, range(ROWS))
+    batch["time_ns"][50] += error_ns
+    files = open_scan(tmp_path, PLAN, "spec")
+    files.write(batch)
+    files.close()
+    assert verify_file(files.path).ok == (not files.account.troubles)
+
+
+@pytest.mark.parametrize("step_ns", [-5_000_000, -35_000_000, 12_000_000])
+def test_wrong_times_fail_a_file_without_blaming_its_cal_flags(tmp_path, step_ns):
+    batch = damaged(sky_batch(PLAN, range(ROWS)), [("step", slice(50, None), step_ns)])
+    report = verify_file(write_scan(tmp_path, PLAN, batch))
+    assert not report.ok
+    assert "ccb-cal" not in [finding.rule for finding in report.findings]
