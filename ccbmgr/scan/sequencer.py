@@ -8,13 +8,14 @@ from ccbmgr.base.times import NS_PER_S
 from ccbmgr.instrument.integrations import Batch, joined
 from ccbmgr.scan.account import Account
 
+LONGEST_DOUBT_NS = 5 * NS_PER_S  # well inside the time that a scan waits for data
+
 
 class Sequencer:
     """Passes each integration number at most once, in rising order, up to the scan's last.
 
     A corrupt number must cost one row, and not all those that it jumps over. So a jump is believed
-    only if the time stamp has come just as far, or if the next number runs on from it. One
-    that would end the scan needs the time stamp.
+    only if the time stamp has come just as far, or if enough numbers run on from it.
     """
 
     def __init__(self, account: Account) -> None:
@@ -22,14 +23,14 @@ class Sequencer:
         self._duration_ns = account.plan.setup.duration_ns
         # When integration 0 began according to the latest stamp, which a step of the clock moves.
         self._origin_ns = account.start_ns or account.plan.tick_s * NS_PER_S
-        self._doubted: list[Batch] = []  # the latest arrival, if it waits to be borne out
+        self._doubted: list[Batch] = []  # the latest run, if it waits to be borne out
 
     def accept(self, batch: Batch) -> Batch:
         """The part of `batch`, all of this scan, that belongs in the file."""
         if not len(batch):
             return batch
         if self._doubted:
-            self._account.rejected -= 1
+            self._account.rejected -= len(self._doubted[0])
             batch, self._doubted = joined([*self._doubted, batch]), []
         numbers = batch["number"].astype(np.int64)
         breaks = np.flatnonzero(numbers[1:] != numbers[:-1] + 1) + 1
@@ -43,13 +44,13 @@ class Sequencer:
         if account.finished:
             return run[:0]
         first = int(run["number"][0])
-        ahead, ends_scan = first - account.spanned, first >= account.plan.expected
+        ahead = first - account.spanned
         if ahead < 0:
             account.rejected += min(-ahead, len(run))
             run, first = run[-ahead:], account.spanned
-        elif ahead and (len(run) == 1 or ends_scan) and not self._on_time(run):
+        elif len(run) <= self._rows_in_doubt(run, ahead):
             account.rejected += len(run)
-            self._doubted, run = [run[-1:]], run[:0]
+            self._doubted, run = [run], run[:0]
         if len(run):
             if account.start_ns is None:
                 account.begin(self._origin_of(run[:count]) for count in (1, 2))
@@ -58,8 +59,19 @@ class Sequencer:
             account.accept(first, len(run))
         return run
 
-    def _on_time(self, run: Batch) -> bool:
-        return abs(self._origin_of(run) - self._origin_ns) < self._duration_ns / 2
+    def _rows_in_doubt(self, run: Batch, ahead: int) -> int:
+        """The longest that this run can be and still not be believed."""
+        account, duration_ns = self._account, self._duration_ns
+        off_ns = self._origin_of(run) - self._origin_ns
+        if not ahead:  # one wild stamp must not become the scan's start
+            return int(account.start_ns is None and abs(off_ns) > LONGEST_DOUBT_NS)
+        if abs(off_ns) < duration_ns / 2:
+            return 0
+        left = account.plan.expected - account.spanned
+        stamps_have_no_gap = abs(off_ns + ahead * duration_ns) < duration_ns / 2
+        if stamps_have_no_gap or ahead >= left:  # until doubt has cost as much as belief would
+            return max(1, min(ahead, left, LONGEST_DOUBT_NS // duration_ns))
+        return 1
 
     def _origin_of(self, run: Batch) -> int:
         return int(run["time_ns"][-1]) - int(run["number"][-1]) * self._duration_ns

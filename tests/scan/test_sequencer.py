@@ -89,10 +89,37 @@ def test_wrong_numbers_that_run_on_past_the_end_do_not_end_the_scan(size):
     assert (numbers, account.rejected) == ([*range(50), *range(53, 100)], 3)
 
 
+@each_size
 @pytest.mark.parametrize("error_ns", [10**16, -(10**16)])
 @pytest.mark.parametrize("row", [0, 1])
-def test_a_wild_stamp_on_a_first_row_does_not_move_the_start(row, error_ns):
+def test_a_wild_stamp_on_a_first_row_does_not_move_the_start(row, error_ns, size):
     batch = make_batch(range(5))
     batch["time_ns"][row] += error_ns
-    numbers, account = passed(batch, 5)
+    numbers, account = passed(batch, size)
     assert (numbers, account.start_ns, account.troubles) == ([0, 1, 2, 3, 4], START_S * 10**9, {})
+
+
+@each_size
+@pytest.mark.parametrize("count", [2, 10, 64])
+def test_wrong_numbers_in_a_row_cost_only_themselves(count, size):
+    batch = make_batch(range(500))
+    batch["number"][390 : 390 + count] += 64
+    numbers, account = passed(batch, size)
+    assert numbers == [*range(390), *range(390 + count, 500)]
+    assert (account.missing, account.rejected) == (count, count)
+
+
+@each_size
+def test_a_count_that_jumps_for_good_loses_no_row(size):
+    batch = make_batch(range(500))
+    batch["number"][390:] += 64
+    numbers, account = passed(batch, size)
+    assert (numbers, account.rejected) == (batch["number"].tolist(), 0)
+
+
+@each_size
+def test_a_scan_whose_clock_steps_while_its_last_rows_are_lost_still_finishes(size):
+    batch = make_batch([*range(97), *range(100, 110)])
+    batch["time_ns"][97:] += 3 * 10**8
+    numbers, account = passed(batch, size, expected=100)
+    assert (numbers, account.finished, account.rejected) == ([*range(97)], True, 0)
