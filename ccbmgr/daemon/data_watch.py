@@ -4,6 +4,8 @@ import contextlib
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from ccbmgr.archive.cal_file import CalFile, read_cal_file
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.worker import Worker
@@ -31,7 +33,7 @@ TSYS_EVERY_S = 1.0
 
 
 class _Run(NamedTuple):
-    """A scan, or the intra-scans under one set-up."""
+    """A scan, or an intra-scan."""
 
     tag: int
     setup: Setup
@@ -52,6 +54,7 @@ class DataWatch:
         self._unshown: list[Batch] = []
         self._unjudged: list[Batch] = []
         self._judged_at = 0.0
+        self._intra_scan_number = -1  # the latest
         self._shown_at = self._sky_at = self._arrived_at = 0.0
         self._due_every_s: float | None = None
         self._cal_file: CalFile | None = None
@@ -78,9 +81,11 @@ class DataWatch:
         self, batch: Batch, setup: Setup, ports: tuple[Port, ...], now: float
     ) -> None:
         # Numbers begin again with each intra-scan, and an earlier one may have had another set-up.
-        numbers = batch["number"]
+        numbers = np.append(self._intra_scan_number, batch["number"])
+        self._intra_scan_number = int(numbers[-1])
         if len(restarts := (numbers[1:] <= numbers[:-1]).nonzero()[0]):
-            batch = batch[restarts[-1] + 1 :]
+            batch = batch[restarts[-1] :]
+            self._forget_intra_scan()
         if ports:
             self._see(batch, _Run(INTRA_SCAN, setup, ports, self._cal_a), None, now)
 
@@ -92,10 +97,16 @@ class DataWatch:
         if due_every_s is None or silent:
             self._quality.reset()
             self._sky, self._unjudged = [], []
+            self._forget_intra_scan()
         if now - self._tsys_at >= TSYS_EVERY_S:
             self._tsys_at, self.tsys_k = now, self._read_tsys()
         silence = "The CCB server is linked but sends no integrations"
         self._messages.keep(DATA_NONE, silence if silent else None)
+
+    def _forget_intra_scan(self) -> None:
+        """Or the judge would repeat its last verdict on the diodes, which may have been mended."""
+        if self._run and self._run.tag == INTRA_SCAN:
+            self._run = None
 
     def _see(
         self,

@@ -34,6 +34,8 @@ def report_progress(messages: Messages, recorder: Recorder) -> None:
     if account.rejected:
         what = f"{account.rejected} repeated or misnumbered integrations"
         say(catalogue.SCAN_REJECTED, f"left out {what}")
+    else:  # those that were in doubt have been borne out
+        messages.clear(catalogue.SCAN_REJECTED)
     if account.dropped:
         why = "because the disk stalled and the buffer filled"
         say(catalogue.SCAN_BUFFER_FULL, f"lost {account.dropped} integrations, {why}")

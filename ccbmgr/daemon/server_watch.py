@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from pathlib import Path
 
 from ccbmgr.archive.log_file import MonitorLog
@@ -51,7 +52,7 @@ class ServerWatch:
         self._lines_log = QuietLog(log, burst=200, every_s=10)
         self._reported_at = self._skipped_at = 0.0
         self._skipped_frames = self._lost_readings = 0
-        self._malformed = False  # of the frames that the message tells of
+        self._malformed_at = -math.inf
 
     def counters(self) -> dict[str, float]:
         return {
@@ -80,9 +81,11 @@ class ServerWatch:
     def skipped(self, frame: codec.Skipped) -> None:
         self._skipped_frames += 1
         self._skipped_at = self._clock.monotonic()
-        self._malformed |= bool(frame.problem)
+        if frame.problem:
+            self._malformed_at = self._skipped_at
+        malformed = self._skipped_at - self._malformed_at <= SKIPPED_NOTICE_S
         self._messages.post(
-            catalogue.SERVER_FRAMES.worst if self._malformed else catalogue.SERVER_FRAMES,
+            catalogue.SERVER_FRAMES.worst if malformed else catalogue.SERVER_FRAMES,
             f"Skipped {self._skipped_frames} frames from the server; the latest has type "
             f"0x{frame.type:02X}, and {frame.problem or 'that type is not known'}",
         )
@@ -93,7 +96,6 @@ class ServerWatch:
             text = f"{waiting} monitor readings are waiting, because the disk has stalled"
             self._messages.post(catalogue.DISK_LOG, text)
         if now - self._skipped_at > SKIPPED_NOTICE_S:
-            self._malformed = False
             self._messages.clear(catalogue.SERVER_FRAMES)
         if now - self._reported_at >= REPORT_EVERY_S:
             self._reported_at = now

@@ -84,7 +84,7 @@ class Sensors:
         for sensor in self._sensors.values():
             sensor.stale = now - sensor.arrived_at > self._stale_after_s
             if sensor.stale:  # its last reading says nothing of the present
-                sensor.severity = None
+                sensor.severity, sensor.latches = None, _latches()
                 self._messages.clear(sensor.kind)
         stale = [name for name, sensor in self._sensors.items() if sensor.stale]
         stale += [name for name in self._required if name not in self._sensors]

@@ -185,3 +185,20 @@ def test_odd_frames_of_both_kinds_make_one_message_in_plain_words(rig, caplog):
         True,
     )
     assert sum("[server.frames]" in line for line in caplog.messages) == 1
+
+
+def test_unknown_frames_do_not_keep_up_the_warning_of_a_malformed_one(rig):
+    rig.inject("malformed-frame")
+    rig.wait_message("server.frames")
+    for count, level in ((2, "Warning"), (3, "Notice")):
+        rig.skip_to(rig.clock.now() + 40)
+        rig.inject("unknown-frame")
+        wait_until(lambda count=count: rig.status()["counters"]["skipped_frames"] == count)
+        assert rig.messages()["server.frames"]["level"] == level
+
+
+def test_a_row_that_was_in_doubt_and_is_kept_is_not_said_to_be_left_out(rig):
+    rig.inject("drop=1@2", "clock=0.3@3")
+    scan = rig.scan(tint=0.2, scanLength=1.4)
+    assert (scan["rows"], "data.time" in scan["troubles"]) == (6, True)
+    assert "scan.rejected" not in rig.messages()

@@ -161,3 +161,22 @@ def test_the_end_of_a_scan_of_long_integrations_is_no_silence():
     assert bench.run(20) == {}
     bench.watch.tick(0.1, bench.clock.elapsed)
     assert bench.announced == []
+
+
+@pytest.mark.parametrize("pause", ["standby", "a new intra-scan"])
+def test_a_diode_that_was_mended_is_not_blamed_again_after(pause):
+    bench = Bench(setup=Setup(cal_off_integs=600, XL_on_integs=10))
+
+    def between_scans(now):
+        batch = bench.backend.take(bench.backend.due(int((START_S + now) * 10**9)))
+        bench.watch.see_intra_scan(batch, bench.plan.setup, bench.plan.ports, now)
+        return [message.id for message in bench.messages.current()]
+
+    bench.faults["no-cal"] = [9]
+    assert between_scans(3.5) == ["data.no_cal"]
+    bench.faults.clear()
+    if pause == "standby":
+        bench.watch.tick(None, 3.6)
+    else:
+        bench.backend = simulated_backend(replace(bench.plan, start_s=START_S + 4))
+    assert between_scans(5) == []

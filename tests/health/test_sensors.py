@@ -163,3 +163,10 @@ def test_the_server_s_clock(messages, ahead_s, behind_s):
     for each in ahead_s:
         check.compare(each)
     assert (check.wrong, check.behind_s) == (behind_s is not None, behind_s or 0)
+
+
+def test_a_stale_point_that_comes_back_mended_is_clear(sensors, messages):
+    sensors.update(START_S, {"pps_ok": 0}, 0)
+    sensors.tick(6)
+    sensors.update(START_S, {"pps_ok": 1}, 7)
+    assert sensors.as_json()["pps_ok"]["status"] == messages.status == "clear"
