@@ -27,6 +27,7 @@ from ccbmgr.scan.account import Account, ScanRecord
 log = logging.getLogger(__name__)
 
 SCANS_REMEMBERED = 20
+CLOCK_NEWS_S = 0.5  # a change in the server's clock that a restart should know of
 STEADY_S = 30.0  # after this much data, earlier restarts no longer count against a scan
 
 
@@ -54,7 +55,7 @@ class Ledger:
         self._worker = Worker("scan")
         self._totals: Counter[str] = Counter()
         self._rows_at_open = 0
-        self._commit_s = 0.0
+        self._commit_s = self._saved_behind_s = 0.0
         self._saved_troubles: dict[str, tuple[int, ...]] = {}
 
     def close(self) -> None:
@@ -103,6 +104,9 @@ class Ledger:
         taken_s = (account.committed - self._rows_at_open) * account.plan.setup.duration_s
         if account.restarts and taken_s > STEADY_S:
             account.restarts = 0
+            self._state_file.save()
+        if abs(account.server_behind_s - self._saved_behind_s) > CLOCK_NEWS_S:
+            self._saved_behind_s = account.server_behind_s
             self._state_file.save()
         troubles = {name: trouble.ports for name, trouble in account.troubles.items()}
         if troubles != self._saved_troubles:

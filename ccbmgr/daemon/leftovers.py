@@ -96,10 +96,9 @@ class Leftovers:
             return False
         if found:
             await _patiently(lambda: writer.take_over(found))
-        over = now >= account.due_s + account.plan.length_s
         if account.restarts > MAX_RESTARTS:
             account.reason = f"the manager ended {account.restarts} times in this scan, and gave up"
-        elif account.end or account.finished or over or lost_file:
+        elif account.end or account.finished or now >= account.over_s or lost_file:
             account.reason = recovery.CAUSE if found else _NO_FILE
         else:
             return True

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from ccbmgr.archive.ccb_writer import CcbWriter
 from ccbmgr.base.errors import LinkError, StateError
-from ccbmgr.base.times import Clock, iso
+from ccbmgr.base.times import NS_PER_S, Clock, iso
 from ccbmgr.base.worker import within
 from ccbmgr.control.client import Following
 from ccbmgr.control.server import ControlServer
@@ -328,7 +328,10 @@ class Manager:
 
     def monitor(self, readings: codec.Monitor, prompt: bool) -> None:
         self.server_watch.monitor(readings, self._link.simulated, prompt)
-        self.machine.server_behind(self.server_watch.clock_check.behind_s)
+        if prompt:
+            check = self.server_watch.clock_check
+            ahead_s = max(0, readings.time_ns / NS_PER_S - self.clock.now()) if check.wrong else 0
+            self.machine.server_behind(check.behind_s - ahead_s)
         self._note_faults(self.clock.monotonic())
 
     def server_log(self, line: codec.Log) -> None:

@@ -45,6 +45,7 @@ class Account(Struct):
     rejected: int = 0  # repeated, out of order, or with a number that its time contradicts
     troubles: dict[str, Trouble] = {}  # replaced, never changed, so that a view of it stays true
     host_start_s: float | None = None  # its start by the host's clock, for a restart to go by
+    server_behind_s: float = 0.0  # its clock, until the start; negative if it is ahead
     restarts: int = 0  # of the manager, in quick succession
     resuming: bool = False  # nothing has been heard of the scan since the latest
     end: End | None = None  # set when the file is told to close
@@ -71,6 +72,12 @@ class Account(Struct):
     def due_s(self) -> float:
         """The start by the host's clock."""
         return self.plan.tick_s if self.host_start_s is None else self.host_start_s
+
+    @property
+    def over_s(self) -> float:
+        """By the host's clock, when there can be no more of it to come."""
+        behind_s = max(0, self.server_behind_s) if self.host_start_s is None else 0
+        return self.due_s + behind_s + self.plan.length_s
 
     @property
     def late_s(self) -> float:

@@ -111,6 +111,7 @@ class Machine:
     def resume(self, account: Account, due_at: float, now: float) -> None:
         """Wait for a link, to go on with the scan that an earlier run left."""
         account.resuming, self._down_since = True, now
+        self._server_behind_s = account.server_behind_s
         # It has begun if it has rows, whatever the clock of a host that has just booted says.
         scan = self._begin(account, min(due_at, now) if account.spanned else due_at, now)
         scan.awaits_first_link = True
@@ -155,11 +156,13 @@ class Machine:
             standby = self.wanted is State.STANDBY
             self._fire(Trigger.LINK_UP_IN_STANDBY if standby else Trigger.LINK_UP)
         # The server goes on with a scan while the links are down, and must not be disturbed in it.
-        # But if it has rebooted before the start, it can still be told again.
+        # But if it has rebooted before the start, it can still be told again. Told after the
+        # start, which comes sooner if its clock is ahead, it would number the scan afresh.
         if scan := self._open_scan():
             if scan.awaits_first_link:
                 scan.awaits_first_link, scan.pace.arrived_at = False, now
-            if self.state is State.COMMITTED and scan.pace.due_at - now > REARM_LEAD_S:
+            lead_s = scan.pace.due_at + min(0, self._server_behind_s) - now
+            if self.state is State.COMMITTED and lead_s > REARM_LEAD_S:
                 scan.account.resuming = False
                 self._effects.rearm(scan.account.plan)
         elif self.state is not State.ACTIVATING:
@@ -175,10 +178,14 @@ class Machine:
             self._give_up_draining(scan, now)
 
     def server_behind(self, seconds: float) -> None:
-        """A scan starts by the server's clock, so it is not overdue for this much longer."""
+        """A scan starts by the server's clock, so it is not overdue for this much longer.
+
+        A clock that is ahead is behind by a negative time.
+        """
         self._server_behind_s = min(seconds, MAX_BEHIND_S)
         if self._scan and not self._scan.account.spanned:
-            self._scan.pace.server_behind_s = self._server_behind_s
+            self._scan.account.server_behind_s = self._server_behind_s
+            self._scan.pace.server_behind_s = max(0, self._server_behind_s)
 
     def trouble(self, name: str, now: float) -> None:
         """Something is wrong just now. It counts against a scan that is under way."""
@@ -247,7 +254,7 @@ class Machine:
 
     def _accept(self, scan: _Scan, batch: Batch, now: float) -> None:
         account, before = scan.account, scan.account.spanned
-        if account.resuming and len(batch) and batch["number"].min() >= account.plan.expected:
+        if account.resuming and len(batch) and _after_the_end(account, batch):
             self.fail("by then its end had passed", now)
             return
         batch = scan.sequencer.accept(batch)
@@ -298,3 +305,10 @@ class Machine:
     def _fire(self, trigger: Trigger) -> None:
         self.state = TRANSITIONS[self.state, trigger]
         self._effects.state_changed()
+
+
+def _after_the_end(account: Account, batch: Batch) -> bool:
+    """By the stamps as well as the numbers, since a number can be wild."""
+    plan = account.plan
+    last_s = account.start_s + plan.length_s - plan.setup.duration_s / 2
+    return bool(batch["number"].min() >= plan.expected and batch["time_ns"][0] / NS_PER_S > last_s)

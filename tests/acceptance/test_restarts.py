@@ -24,6 +24,10 @@ def rows(site):
     return site.client.get_status()["scan"]["rows"]
 
 
+def messages(site):
+    return {message["id"]: message["text"] for message in site.client.get_status()["messages"]}
+
+
 def restart(site, state="Running"):
     site.kill_daemon()
     site.start_daemon(state)
@@ -194,3 +198,28 @@ def test_the_scan_command_and_wait_for_scan_ride_through_a_restart(site):
         scan = site.client.stop()["last_scan"]
         assert waiting.result(30) == json.loads(command.communicate(timeout=30)[0]) == scan
     assert (command.returncode, list(scan["troubles"])) == (0, ["scan.resumed"])
+
+
+def test_an_armed_scan_is_kept_while_a_server_whose_clock_is_behind_has_yet_to_start_it(site):
+    site.start(sim=("--fault", "clock=-50"))
+    wait_until(lambda: "server.clock" in messages(site))
+    start_s = next_second()
+    site.client.start(iso(start_s), {"scanLength": 0.25})
+    wait_until(lambda: time.time() > start_s + 0.25)
+    site.kill_daemon()
+    site.start_daemon(state=None)
+    assert site.client.get_status()["state"] == "Committed"
+
+
+def test_a_scan_that_a_server_whose_clock_is_ahead_has_begun_is_not_begun_again(site):
+    site.start(sim=("--fault", "clock=50"))
+    wait_until(lambda: "server.clock" in messages(site))
+    start_s = next_second(52)
+    site.client.start(iso(start_s), {"selftest": True, "scanLength": 600})
+    site.kill_daemon()
+    wait_until(lambda: time.time() > start_s - 50)
+    site.start_daemon("Running")
+    site.wait_rows(50)
+    scan = site.client.stop()["last_scan"]
+    assert sorted(scan["troubles"].keys() - {"server.clock"}) == ["scan.resumed"]
+    assert check_pattern_scan(scan)[0] == scan["missing"] > 0

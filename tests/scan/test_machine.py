@@ -526,3 +526,28 @@ def test_a_prompt_delivery_corrects_the_pace_of_a_late_first_one(watcher):
     watcher.machine.link_down(1.3)
     watcher.machine.stop(1.402)
     assert scan.missing == 20
+
+
+@pytest.mark.parametrize(("back_at", "rearms"), [(4.9, 1), (5.1, 0), (10, 0)])
+@pytest.mark.parametrize("restarted", [False, True])
+def test_a_server_whose_clock_is_ahead_is_not_armed_again_once_it_may_have_begun(
+    watcher, restarted, back_at, rearms
+):
+    watcher.machine.server_behind(-13)
+    scan = watcher.arm(lead_s=20)
+    watcher.machine.link_down(0)
+    if restarted:
+        watcher = Watcher()
+        watcher.machine.resume(scan, due_at=20, now=1)
+    watcher.machine.link_up(back_at)
+    assert watcher.rearms == rearms
+
+
+def test_a_wild_number_is_not_taken_for_the_end_of_a_resumed_scan(resumed):
+    watcher, machine, scan = resumed
+    machine.link_up(3)
+    wild = make_batch([420])
+    wild["number"] = 10**6
+    machine.integrations(wild, 3.1)
+    machine.integrations(make_batch(range(421, 1000)), 6)
+    assert (scan.end, scan.rejected, watcher.written[0]) == ("complete", 1, 421)
