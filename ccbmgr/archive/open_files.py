@@ -2,11 +2,15 @@
 
 import contextlib
 import hashlib
+import logging
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
 from ccbmgr.base import disk
+from ccbmgr.base.errors import cause_of
+
+log = logging.getLogger(__name__)
 
 
 class OpenFiles:
@@ -44,7 +48,14 @@ class OpenFiles:
         for note in self._folder.glob("[0-9a-f]*"):
             try:
                 target = os.fsdecode(note.read_bytes())
+                if not target or "\0" in target:
+                    note.unlink()
+                    raise OSError("it is damaged")
             except FileNotFoundError:  # another thread has just finished with that file
+                continue
+            except OSError as error:
+                advice = "`ccbmgr recover` will finish any file that was left open"
+                log.warning("Passed over the note %s: %s; %s", note, cause_of(error), advice)
                 continue
             notes.append((note, Path(os.path.normpath(self._folder / target))))
         return notes

@@ -10,13 +10,16 @@ from typing import Any
 import msgspec
 
 from ccbmgr.archive.open_files import OpenFiles
+from ccbmgr.archive.statement import statement_cards
 from ccbmgr.base import disk
 from ccbmgr.base.errors import CcbError, ConfigError, DiskError, cause_of
 from ccbmgr.base.times import from_iso, iso
 from ccbmgr.base.worker import Worker, within
+from ccbmgr.fits.header import Header
 from ccbmgr.health.catalogue import DISK_STATE, SETUP_SAVED_STATE
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.plan import ScanPlan
+from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, U32_MAX
 from ccbmgr.scan.account import Account, ScanRecord
 from ccbmgr.scan.parameters import Parameters, updated
 
@@ -92,6 +95,7 @@ class StateFile:
                 _check_plan(plan, ended_s)
             if account := state.account:
                 _check_plan(account.plan, account.reached_s)
+                Header(statement_cards(account.statement()))  # which raises if one does not fit
             if state.running:
                 from_iso(state.running.start)
         except FileNotFoundError:
@@ -117,7 +121,12 @@ class StateFile:
 
 
 def _check_plan(plan: ScanPlan, reached_s: float) -> None:
-    updated(Parameters(), {"projectId": plan.project, **msgspec.structs.asdict(plan.setup)})
+    labels = {"projectId": plan.project, "source": plan.source, "scanId": plan.obsid}
+    setup = msgspec.structs.asdict(plan.setup)
+    updated(Parameters(), {**labels, "scanNumber": plan.number, **setup})
+    real = [0 < port.number <= NPORTS_MAX and 0 <= port.slave < NSLAVES for port in plan.ports]
+    if not (real and all(real) and 0 < plan.tag <= U32_MAX and plan.expected > 0):
+        raise ValueError(f"the ports, tag or length of scan {plan.number} are impossible")
     for time_s in (plan.start_s, plan.tick_s, reached_s):
         iso(time_s)
 

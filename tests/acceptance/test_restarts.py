@@ -223,3 +223,19 @@ def test_a_scan_that_a_server_whose_clock_is_ahead_has_begun_is_not_begun_again(
     scan = site.client.stop()["last_scan"]
     assert sorted(scan["troubles"].keys() - {"server.clock"}) == ["scan.resumed"]
     assert check_pattern_scan(scan)[0] == scan["missing"] > 0
+
+
+def test_damaged_notes_of_open_files_cost_neither_the_start_nor_the_scan(site):
+    site.start()
+    site.start_scan(scanLength=600)
+    site.wait_rows(1)
+    site.kill_daemon()
+    notes = next(site.folder.glob("data/.ccbmgr/*/open"))
+    (notes / "a").write_bytes(bytes(40))
+    (notes / "b").write_bytes(b"")
+    (notes / "c").mkdir()
+    site.start_daemon("Running")
+    site.wait_rows(rows(site) + 1)
+    assert site.client.stop()["last_scan"]["end"] == "stopped"
+    assert "scan.unrecovered" not in messages(site)
+    assert [note.name for note in notes.glob("?")] == ["c"]

@@ -1,16 +1,22 @@
+import dataclasses
 import errno
 import os
 import threading
 from pathlib import Path
 
+import msgspec
 import pytest
 
 from ccbmgr import CallRefused
 from ccbmgr.base.times import iso
 from ccbmgr.daemon.service import TaskDied
+from ccbmgr.daemon.state_file import SavedState
+from ccbmgr.instrument.cabling import Port
+from ccbmgr.instrument.troubles import Trouble
+from ccbmgr.scan.account import Account
 from tests.support.disks import failing, stalled
 from tests.support.rig import Rig
-from tests.support.scans import check_pattern_scan
+from tests.support.scans import check_pattern_scan, make_plan
 from tests.support.tools import wait_until
 
 
@@ -174,3 +180,24 @@ def test_a_task_that_dies_takes_the_daemon_down_loudly(tmp_path, monkeypatch, ca
 
     with pytest.raises(TaskDied):
         crash()
+
+
+@pytest.mark.parametrize(
+    ("plan", "troubles"),
+    [
+        ({"ports": ()}, {}),
+        ({"ports": (Port(91, 0, "Rx", "J1"),)}, {}),
+        ({"ports": (Port(1, 9, "Rx", "J1"),)}, {}),
+        ({"tag": 2**32}, {}),
+        ({"expected": -1}, {}),
+        ({"source": "é"}, {}),
+        ({"obsid": "x" * 99}, {}),
+        ({}, {"é": Trouble((), 0, 1)}),
+    ],
+)
+def test_a_saved_scan_that_could_not_be_written_is_set_aside(tmp_path, make_rig, plan, troubles):
+    folder = tmp_path / "data" / ".ccbmgr" / "CCB26_40"
+    folder.mkdir(parents=True)
+    account = Account(dataclasses.replace(make_plan(), **plan), troubles=troubles)
+    (folder / "state.json").write_bytes(msgspec.json.encode(SavedState(account=account)))
+    assert list(make_rig().messages()) == ["setup.saved_state"]
