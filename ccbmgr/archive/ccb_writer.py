@@ -12,7 +12,7 @@ from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.archive.statement import statement_cards
 from ccbmgr.base import disk
 from ccbmgr.base.errors import DiskError
-from ccbmgr.base.times import mjd_and_second
+from ccbmgr.base.times import iso, mjd_and_second
 from ccbmgr.fits.header import Card, Header, comments
 from ccbmgr.fits.stream import StreamingTable
 from ccbmgr.fits.table import Cells, Table
@@ -42,11 +42,15 @@ class CcbWriter:
         """How many have been committed."""
         return self._stream.committed if self._stream else 0
 
+    def is_displaced(self) -> bool:
+        """Whether the file that has this scan's name is that of another scan."""
+        primary, plan = self._primary(), self.plan
+        found = [primary.text(keyword) for keyword in ("DATE-OBS", "PROJID", "BACKEND")]
+        return found != [iso(plan.start_s), plan.project, plan.device]
+
     def take_over(self, statement: Statement) -> None:
         """Go on with the file that an earlier run left open, in the layout that it has."""
-        with disk.writing(self.path), self.path.open("rb") as file:
-            primary = Header.read(file.fileno(), 0) or Header()
-        self._layout = ARCHIVE if primary.text("FITSVER") == ARCHIVE.fitsver else SPEC
+        self._layout = ARCHIVE if self._primary().text("FITSVER") == ARCHIVE.fitsver else SPEC
         table = _data_table(self.plan, self._layout, statement)
         self._stream = StreamingTable.take_over(self.path, table)
 
@@ -71,6 +75,10 @@ class CcbWriter:
     def close(self) -> None:
         if self._stream:
             self._stream.close()
+
+    def _primary(self) -> Header:
+        with disk.writing(self.path), self.path.open("rb") as file:
+            return Header.read(file.fileno(), 0) or Header()
 
     def _create(self, statement: Statement) -> StreamingTable:
         table = _data_table(self.plan, self._layout, statement)

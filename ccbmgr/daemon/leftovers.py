@@ -17,7 +17,7 @@ from ccbmgr.base.times import from_iso
 from ccbmgr.base.worker import Worker, within
 from ccbmgr.daemon.ledger import Ledger
 from ccbmgr.daemon.state_file import StateFile
-from ccbmgr.health.catalogue import SCAN_UNRECOVERED
+from ccbmgr.health.catalogue import SCAN_RECOVERED, SCAN_UNRECOVERED
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.plan import End
 from ccbmgr.scan.account import Account, ScanRecord
@@ -28,6 +28,7 @@ MAX_RESTARTS = 3
 PATIENCE_S = 5.0
 TRIES, RETRY_S = 20, 0.1
 _NO_FILE = "the manager ended, and no file of the scan was found"
+_DISPLACED = "the manager ended, and another scan's file has taken this one's name"
 
 
 class Leftovers:
@@ -47,16 +48,16 @@ class Leftovers:
     async def take_up(self, now: float) -> tuple[Account, CcbWriter] | None:
         """Returns the scan to go on with, if there is one. Everything else is finished."""
         state = self._state_file.state
-        paths = self._state_file.open_files.paths()
         self._ledger.side_work.catch_up()
         resumed = None
         if account := state.account:
             writer = self._ledger.folder.writer(account.plan)
             if await self._take_over(account, writer, now):
                 resumed = account, writer
-            paths = [path for path in paths if str(path) != account.path]
         elif state.running:
             self._ledger.settle(self._as_found(state.running))
+        dealt_with = account and account.path
+        paths = [path for path in self._state_file.open_files.paths() if str(path) != dealt_with]
         # A stalled log folder must hold up neither the start nor a scan that is going on.
         recovering = self._tasks.create_task(self._recover(paths))
         await within(0 if resumed else PATIENCE_S, asyncio.shield(recovering))
@@ -88,6 +89,12 @@ class Leftovers:
         account.path = str(writer.path)
         disk.remove_leftovers(writer.path)
         rows, found = read_statement(writer.path) or (0, None)
+        if found and writer.is_displaced():
+            account.restate(0, None)
+            account.lose_file()
+            account.end, account.reason = End.RECOVERED, _DISPLACED
+            self._state_file.open_files.forget(writer.path)
+            return False
         lost_file = account.committed and not found
         account.restate(rows, found)
         if found and found.end:
@@ -96,6 +103,7 @@ class Leftovers:
             return False
         if found:
             await _patiently(lambda: writer.take_over(found))
+            account.cut_to(writer.rows)
         if account.restarts > MAX_RESTARTS:
             account.reason = f"the manager ended {account.restarts} times in this scan, and gave up"
         elif account.end or account.finished or now >= account.over_s or lost_file:
@@ -132,6 +140,14 @@ class Leftovers:
                 else:
                     if outcome is recovery.Outcome.RECOVERED:
                         log.warning("Recovered %s", path)
+                        self._report_if_forgotten(path)
+
+    def _report_if_forgotten(self, path: Path) -> None:
+        """A scan that the saved state knows of has been reported from its record."""
+        known = {Path(scan.path).name for scan in self._ledger.ended if scan.path}
+        if path.parent.name == self._device and path.name not in known:
+            text = f"A scan that the saved state does not know of was cut short, in {path}"
+            self._messages.post(SCAN_RECOVERED, text)
 
 
 async def _patiently(job: Callable[[], None]) -> None:

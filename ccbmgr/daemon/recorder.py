@@ -116,6 +116,8 @@ class Recorder:
         try:
             await self._on_disk(lambda: writer.seal(statement))
         except DiskError as error:
+            account.commit(writer.rows)  # fewer, if the file has been cut short
+            account.write_off()
             advice = "; `ccbmgr recover` will finish the file" * writer.exists
             account.end, account.reason = End.FAULT, f"{self._failure or error}{advice}"
         await self._worker.run(writer.close)

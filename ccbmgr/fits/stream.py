@@ -19,6 +19,7 @@ from ccbmgr.fits.header import Card, Header, padded
 from ccbmgr.fits.table import Cells, Table
 
 RESERVE_ROWS = 4096
+_TAKEN = "another program has sealed it or cut it short"
 
 
 class StreamingTable:
@@ -31,7 +32,7 @@ class StreamingTable:
     def __init__(self, path: Path, fd: int, table: Table, header_at: int, header: Header) -> None:
         self.path = path
         self.committed = header.integer("NAXIS2")
-        self.gone = False  # the path no longer leads to this file
+        self.gone = False  # the path no longer leads to this table
         self.taken = False  # another program has changed it
         self._fd, self._inode = fd, os.fstat(fd).st_ino
         self._table, self._header_at, self._header = table, header_at, header
@@ -58,6 +59,8 @@ class StreamingTable:
             header_at, header = last_header(fd)
             if not is_open(header) or header.integer("NAXIS1") != table.row_bytes:
                 raise OSError("it is not the open table that was expected")
+            there = max(0, os.fstat(fd).st_size - header_at - header.size) // table.row_bytes
+            header.set("NAXIS2", min(header.integer("NAXIS2"), there))
             stream = cls(path, fd, table, header_at, header)
             stream._in_doubt = True
             on_failure.pop_all()
@@ -78,6 +81,7 @@ class StreamingTable:
             rows = self._written // self._table.row_bytes
             self._in_doubt = True
             os.fdatasync(self._fd)
+            self._check_length(self._reserved)  # again, since a sync can take long
             self._header.put(cards)
             self._write_header(rows)
             os.fdatasync(self._fd)
@@ -105,6 +109,8 @@ class StreamingTable:
             with disk.writing(self.path):
                 if self._in_doubt:
                     self._reopen()
+                elif not self._sealing:
+                    self._check_length(self._reserved)
                 yield
         except DiskError as error:
             self._in_doubt |= error.passing
@@ -116,16 +122,25 @@ class StreamingTable:
         self._fd = disk.open_locked(self.path)
         self._header.set("NAXIS2", self.committed)
         self._written = self._header.rows_bytes
+        self._check_length(self._written)
         found = Header.read(self._fd, self._header_at)
-        whole = os.fstat(self._fd).st_size >= self._rows_at + self._written
-        if not (found and whole and (is_open(found) or self._sealing)):
+        if not (found and (is_open(found) or self._sealing)):
             self.taken = True
-            raise OSError("another program has sealed it or cut it short")
+            raise OSError(_TAKEN)
         if self._committed_sum is None:
             self._committed_sum = checksum.sum_file(self._fd, self._rows_at, self._written)
         _cut(self._fd, self._header_at, self._header)
         self._reserved, self._written_sum = padded(self._written), self._committed_sum
         self._in_doubt = False
+
+    def _check_length(self, needed: int) -> None:
+        """Writing beyond the end of a file that was cut short would pass zeros off as rows."""
+        if (length := os.fstat(self._fd).st_size - self._rows_at) < needed:
+            self.taken = self._in_doubt = True
+            self.gone = length < 0
+            self.committed = min(self.committed, max(0, length) // self._table.row_bytes)
+            self._committed_sum = None
+            raise OSError(_TAKEN)
 
     def _check_path(self) -> None:
         """By name, because NFS keeps a deleted file linked for whoever has it open."""

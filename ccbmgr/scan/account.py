@@ -148,6 +148,12 @@ class Account(Struct):
         if found:
             self.start_ns = found.start_ns
 
+    def cut_to(self, rows: int) -> None:
+        """While the manager was away, the file lost all its rows but these."""
+        if rows < self.committed:
+            self.committed = rows
+            self.note(RESUMED, self.during(rows, self.spanned))
+
     # Views
 
     def statement(self, closing: bool = False) -> Statement:

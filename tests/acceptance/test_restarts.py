@@ -14,6 +14,7 @@ from astropy.io import fits
 import ccbmgr
 from ccbmgr.base.times import iso
 from ccbmgr.verify.checker import verify_file
+from tests.support.disks import cut_short
 from tests.support.killing import MOMENTS, Round
 from tests.support.scans import check_pattern_scan
 from tests.support.site import free_port, next_second
@@ -200,6 +201,42 @@ def test_the_scan_command_and_wait_for_scan_ride_through_a_restart(site):
     assert (command.returncode, list(scan["troubles"])) == (0, ["scan.resumed"])
 
 
+@pytest.mark.parametrize("finished", [False, True])
+def test_another_scan_s_file_under_our_name_is_neither_written_to_nor_taken_for_ours(
+    site, finished
+):
+    site.start("fits.standalone = true")
+    other = Path(site.start_scan(scanLength=600)["path"])
+    site.wait_rows(1)
+    content = other.read_bytes()
+    site.client.stop()
+    content = other.read_bytes() if finished else content
+    path = Path(site.start_scan(scanLength=600)["path"])
+    site.wait_rows(1)
+    site.kill_daemon()
+    path.write_bytes(content)
+    site.start_daemon()
+    scan = site.client.get_status()["last_scan"]
+    assert (scan["number"], scan["end"], scan["path"], scan["rows"]) == (2, "recovered", None, 0)
+    assert scan["reason"] == "the manager ended, and another scan's file has taken this one's name"
+    assert path.read_bytes() == content
+
+
+def test_rows_that_were_cut_off_while_the_daemon_was_down_count_as_missing(site):
+    site.start()
+    path = site.start_scan(scanLength=600)["path"]
+    site.wait_rows(20)
+    site.kill_daemon()
+    cut_short(path, 7)
+    site.start_daemon("Running")
+    site.wait_rows(8)
+    scan = site.client.stop()["last_scan"]
+    numbers = check_pattern_scan(scan)
+    assert (scan["end"], numbers[:7], numbers[7] >= 20) == ("stopped", list(range(7)), True)
+    assert scan["rows"] + scan["missing"] == numbers[-1] + 1
+    assert scan["trouble_times"]["scan.resumed"][0] == 0.035
+
+
 def test_an_armed_scan_is_kept_while_a_server_whose_clock_is_behind_has_yet_to_start_it(site):
     site.start(sim=("--fault", "clock=-50"))
     wait_until(lambda: "server.clock" in messages(site))
@@ -223,6 +260,17 @@ def test_a_scan_that_a_server_whose_clock_is_ahead_has_begun_is_not_begun_again(
     scan = site.client.stop()["last_scan"]
     assert sorted(scan["troubles"].keys() - {"server.clock"}) == ["scan.resumed"]
     assert check_pattern_scan(scan)[0] == scan["missing"] > 0
+
+
+def test_a_scan_whose_saved_state_has_gone_is_sealed_and_reported(site):
+    site.start()
+    path = site.start_scan(scanLength=600)["path"]
+    site.wait_rows(1)
+    site.kill_daemon()
+    next(site.folder.glob("data/.ccbmgr/*/state.json")).unlink()
+    site.start_daemon()
+    assert path in messages(site)["scan.recovered"]
+    assert ccbmgr.read_scan(path).end == "recovered"
 
 
 def test_damaged_notes_of_open_files_cost_neither_the_start_nor_the_scan(site):

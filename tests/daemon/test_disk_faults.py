@@ -14,7 +14,7 @@ from ccbmgr.daemon.state_file import SavedState
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.troubles import Trouble
 from ccbmgr.scan.account import Account
-from tests.support.disks import failing, stalled
+from tests.support.disks import cut_short, failing, stalled
 from tests.support.rig import Rig
 from tests.support.scans import check_pattern_scan, make_plan
 from tests.support.tools import wait_until
@@ -180,6 +180,23 @@ def test_a_task_that_dies_takes_the_daemon_down_loudly(tmp_path, monkeypatch, ca
 
     with pytest.raises(TaskDied):
         crash()
+
+
+@pytest.mark.parametrize("left", [None, 0, 7])
+def test_a_file_that_is_cut_short_in_mid_scan_is_a_fault_with_the_rows_that_it_has(rig, left):
+    path = rig.start(scanLength=600)["path"]
+    rig.wait_rows(20)
+    with stalled(path) as waiting:
+        assert waiting.wait(20)
+        cut_short(path, left)
+    scan = rig.finish()
+    assert (scan["end"], scan["rows"]) == ("fault", left or 0)
+    assert scan["reason"].endswith("cut it short")
+    if left is None:
+        assert (scan["path"], os.path.getsize(path)) == (None, 0)
+    else:
+        assert (check_pattern_scan(scan), scan["missing"] >= 20 - left) == (list(range(left)), True)
+    rig.check_next_scan()
 
 
 @pytest.mark.parametrize(

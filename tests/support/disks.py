@@ -6,6 +6,8 @@ import threading
 
 import pytest
 
+from ccbmgr.fits.stream import last_header
+
 
 @contextlib.contextmanager
 def stalled(folder="/"):
@@ -38,3 +40,10 @@ def failing(call, code):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(os, call, fail)
         yield
+
+
+def cut_short(path, rows):
+    """Truncate a file a little way after this many rows, or with None, to nothing."""
+    with open(path, "r+b") as file:
+        at, header = last_header(file.fileno())
+        file.truncate(0 if rows is None else at + header.size + rows * header.integer("NAXIS1") + 5)
