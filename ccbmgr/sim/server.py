@@ -95,8 +95,11 @@ class Simulator:
         self._set_in_force(name, None)
 
     def _now_ns(self) -> int:
-        now_s = self._epoch_s + self._clock.monotonic() + self._in_force.get("clock", 0)
-        return int(now_s * 10**6) * 1000
+        return self._time_ns(self._clock.monotonic())
+
+    def _time_ns(self, moment: float) -> int:
+        time_s = self._epoch_s + moment + self._in_force.get("clock", 0)
+        return int(time_s * 10**6) * 1000
 
     def _answer(self, message: codec.Message) -> codec.Ack | None:
         if isinstance(message, codec.Skipped):
@@ -125,8 +128,8 @@ class Simulator:
             self._links.send(codec.encode(codec.Monitor(self._now_ns(), readings)))
 
     def _catch_up(self) -> None:
-        now_ns = self._now_ns()
-        while due := self._backend.due(now_ns):
+        moment = self._clock.monotonic()  # whose time changes if a fault steps the clock meanwhile
+        while due := self._backend.due(self._time_ns(moment)):
             self._emit(min(due, BATCH_ROWS))
 
     def _emit(self, count: int) -> None:
