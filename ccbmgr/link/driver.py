@@ -280,11 +280,13 @@ class _Session:
             overslept = loop.time() > wake_at + NAP_S  # as on a host that is overloaded
 
     def _deliver(self, channel: _Channel, messages: list[codec.Message]) -> None:
-        # One batch for each read, however many other frames lie between its integrations.
-        if runs := [each.batch for each in messages if isinstance(each, codec.Integrations)]:
-            self._listener.integrations(joined(runs))
+        # One batch for each read, however many other frames lie between its integrations. It takes
+        # the place of the last of them, so that it cannot end a scan ahead of the scan's readings.
+        runs = [each for each in messages if isinstance(each, codec.Integrations)]
         for message in messages:
             match message:
+                case codec.Integrations() if message is runs[-1]:
+                    self._listener.integrations(joined([run.batch for run in runs]))
                 case codec.Ack():
                     self._answer(message.id, message)
                 case codec.Monitor():

@@ -9,6 +9,7 @@ import pytest
 from ccbmgr.base.errors import LinkError, ServerRefused
 from ccbmgr.link import codec
 from ccbmgr.link.driver import Address, Driver
+from tests.support.scans import START_S, make_batch
 from tests.support.site import free_port
 
 GREETING = bytes.fromhex("0000000d 0080 43434231 0001 00")
@@ -111,6 +112,28 @@ def test_a_refusal_stops_the_commands_after_it_and_cannot_steer_a_terminal():
     with pytest.raises(ServerRefused, match=r"SetSampleType \(bad value\): too \\x1b\[31mfast"):
         asyncio.run(scenario())
     assert codec.StopScan() not in heard
+
+
+def test_readings_keep_their_side_of_a_read_s_last_integration_which_may_end_a_scan():
+    def rows(number):
+        return codec.Integrations(make_batch([number]))
+
+    def pps(ok):
+        return codec.Monitor(START_S * 10**9, {"pps_ok": ok})
+
+    def burst(request):
+        frames = (rows(0), pps(0), rows(1), pps(1), codec.Ack(request.id, 0, ""))
+        return b"".join(map(codec.encode, frames))
+
+    async def scenario():
+        async with linked_to(GREETING, burst) as (driver, news):
+            await news.get()
+            await driver.send(codec.Ping())
+            return [(await news.get())[1] for _ in range(3)]
+
+    before, batch, after = asyncio.run(scenario())
+    assert (before, after) == (pps(0), pps(1))
+    assert batch["number"].tolist() == [0, 1]
 
 
 def test_nobody_listening():
