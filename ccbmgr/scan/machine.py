@@ -283,7 +283,7 @@ class Machine:
         """What had ended before we said stop was made, however long the server took to obey."""
         account = scan.account
         if account.start_ns is not None:
-            at_most = (intra_scan_ns - account.start_ns) // account.plan.setup.duration_ns
+            at_most = (intra_scan_ns - scan.sequencer.origin_ns) // account.plan.setup.duration_ns
             account.span_to(min(at_most, scan.pace.ended_by(stopped_at)))
 
     def _count_silence(self, scan: _Scan, now: float) -> None:

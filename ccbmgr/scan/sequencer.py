@@ -22,7 +22,7 @@ class Sequencer:
         self._account = account
         self._duration_ns = account.plan.setup.duration_ns
         # When integration 0 began according to the latest stamp, which a step of the clock moves.
-        self._origin_ns = account.start_ns or account.plan.tick_s * NS_PER_S
+        self.origin_ns = account.start_ns or account.plan.tick_s * NS_PER_S
         self._doubted: list[Batch] = []  # the latest run, if it waits to be borne out
 
     def accept(self, batch: Batch) -> Batch:
@@ -54,7 +54,7 @@ class Sequencer:
         if len(run):
             if account.start_ns is None:
                 account.begin(self._origin_of(run[:count]) for count in (1, 2))
-            self._origin_ns = self._origin_of(run)
+            self.origin_ns = self._origin_of(run)
             run = run[: max(0, account.plan.expected - first)]
             account.accept(first, len(run))
         return run
@@ -62,7 +62,7 @@ class Sequencer:
     def _rows_in_doubt(self, run: Batch, ahead: int) -> int:
         """The longest that this run can be and still not be believed."""
         account, duration_ns = self._account, self._duration_ns
-        off_ns = self._origin_of(run) - self._origin_ns
+        off_ns = self._origin_of(run) - self.origin_ns
         if not ahead:  # one wild stamp must not become the scan's start
             return int(account.start_ns is None and abs(off_ns) > LONGEST_DOUBT_NS)
         if abs(off_ns) < duration_ns / 2:

@@ -215,6 +215,18 @@ def test_what_was_lost_just_before_a_stop_is_counted(running, stopped_at, intra_
     assert (scan.end, scan.spanned, scan.missing) == ("stopped", 5 + missing, missing)
 
 
+def test_a_server_that_is_slower_than_tint_has_lost_nothing_at_a_stop(running):
+    machine, scan = running
+    slow = make_batch(range(5, 200))
+    slow["time_ns"] += slow["number"].astype("i8") * 5 * 10**6
+    machine.integrations(slow, 3)
+    machine.stop(3)
+    first_between = make_batch([0], tag=0)
+    first_between["time_ns"] = slow["time_ns"][-1] + 7 * 10**6
+    machine.integrations(first_between, 3.1)
+    assert (scan.end, scan.spanned, scan.missing) == ("stopped", 200, 0)
+
+
 def test_a_late_delivery_does_not_hide_what_was_lost_after_it(running):
     machine, scan = running
     machine.integrations(make_batch(range(5, 10)), 1.15)  # it had ended at 1.05
