@@ -307,13 +307,16 @@ class Client:
         socket = self._socket or _connect(self._new_socket(zmq.DEALER, self.url), self.url)
         self._socket = None
         try:
-            if not socket.poll(int(1000 * min(timeout, CONNECT_TIMEOUT_S)), zmq.POLLOUT):
+            # On the send itself, since a connection can go between a poll and a send.
+            socket.sndtimeo = int(1000 * min(timeout, CONNECT_TIMEOUT_S))
+            try:
+                socket.send_multipart([self._claim, b"", request])
+            except zmq.Again:
                 raise NoReply(
                     f"no manager answers at {self.url}: it is not running, or it does not admit "
                     "this client's address or key",
                     sent=False,
-                )
-            socket.send_multipart([self._claim, b"", request])
+                ) from None
             if not socket.poll(int(1000 * timeout)):
                 raise NoReply(
                     f"the manager at {self.url} did not answer {proc} within {timeout:g} s; "

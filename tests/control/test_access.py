@@ -1,3 +1,4 @@
+import contextlib
 import shutil
 import stat
 
@@ -51,7 +52,9 @@ def gets_in(kind, url, key=None):
             if kind == zmq.SUB:
                 socket.subscribe("")
             else:
-                socket.send_json({"name": "ccb", "proc": "set_param", "kwargs": {"source": "in"}})
+                call = {"name": "ccb", "proc": "set_param", "kwargs": {"source": "in"}}
+                with contextlib.suppress(zmq.Again):  # it may have been turned away already
+                    socket.send_json(call, zmq.NOBLOCK)
             admitted = recv_monitor_message(monitor)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED
             socket.disable_monitor()
         assert bool(socket.poll(20_000 if admitted else 0)) == admitted

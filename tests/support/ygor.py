@@ -26,7 +26,7 @@ def listing(publish, snapshot, name=b"ScanCoordinator"):
 @contextlib.contextmanager
 def bare_socket(kind, connect=None, **options):
     with zmq.Context.instance().socket(kind) as socket:
-        socket.linger, socket.rcvtimeo = 0, 20_000
+        socket.linger, socket.rcvtimeo, socket.sndtimeo = 0, 20_000, 20_000
         for name, value in options.items():
             setattr(socket, name, value)
         if connect:

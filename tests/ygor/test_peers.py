@@ -285,7 +285,8 @@ def test_only_listed_addresses_are_served(stack, caplog):
     publisher, _ = start_publisher(stack, "127.0.0.2")
     url = publisher.service.snapshot[0]
     with bare_socket(zmq.REQ, url) as outsider:
-        outsider.send(b"ping")
+        with contextlib.suppress(zmq.Again):  # it may have been turned away already
+            outsider.send(b"ping", zmq.NOBLOCK)
         wait_until(lambda: "127.0.0.1: its address is not in ygor.allow" in caplog.text)
         assert not outsider.poll(0)
     assert ask(url.replace("//", "//127.0.0.2:0;"), b"A.B:cout")[1] == b"text"
