@@ -20,7 +20,8 @@ from ccbmgr.cli.lab import LOOPBACK, Lab
 from ccbmgr.cli.options import PATH
 from ccbmgr.cli.scan import POLL_S, run_scan
 from ccbmgr.cli.web import serve_page
-from ccbmgr.control.client import Client, ScanStatus
+from ccbmgr.control.client import Client
+from ccbmgr.control.status import ScanStatus
 from ccbmgr.daemon.config import Config, FitsConfig, YgorConfig
 from ccbmgr.daemon.log import log_to_stderr
 from ccbmgr.sim.orders import Order

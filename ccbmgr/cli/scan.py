@@ -12,7 +12,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import echo_json, json_option, parse_assignments, with_client
-from ccbmgr.control.client import Client, NoReply, ScanStatus, Status, end_of, is_same_scan
+from ccbmgr.control.client import Client, NoReply, end_of
+from ccbmgr.control.status import ScanStatus, Status, is_same_scan
 
 POLL_S = 0.1
 

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from ccbmgr.base.text import name_ports, printable
-from ccbmgr.control.client import Message, ScanStatus, Status
+from ccbmgr.control.status import Message, ScanStatus, Status
 
 COLOURS = {
     "clear": "green",

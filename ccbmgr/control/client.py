@@ -1,15 +1,13 @@
 """The Python client of the daemon. It loads nothing heavier than pyzmq."""
 
 import json
-import math
 import os
 import re
 import time
-import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
-from typing import Any, NamedTuple, NotRequired, Self, TypedDict
+from typing import Any, Self
 
 import zmq
 
@@ -25,12 +23,13 @@ from ccbmgr.control.endpoints import (
     is_on_this_host,
     reachable,
 )
+from ccbmgr.control.status import ScanStatus, Status, is_same_scan
+from ccbmgr.control.subscription import Subscription
 
 CONNECT_TIMEOUT_S = 2.0
 CALL_TIMEOUT_S = 5.0
 SLOW_CALL_TIMEOUT_S = 60.0
 RESTART_MARGIN_S = 60.0  # how long after a scan's planned end a silent daemon is still waited for
-RETRY_REFUSED_S = 0.5
 _SLOW_CALLS = ("on", "standby", "prepare", "start", "stop", "abort")  # wait on the server or disk
 
 
@@ -54,63 +53,6 @@ class NoReply(CcbError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (str(self), self.sent), vars(self)
-
-
-class Message(TypedDict):
-    id: str
-    level: str
-    text: str
-    since: str
-    ports: NotRequired[list[int]]
-
-
-class ScanStatus(TypedDict):
-    number: int
-    path: str | None  # None once a scan has ended with no file
-    start: str
-    project: str
-    source: str
-    tint: float
-    expected: int
-    rows: int
-    missing: int
-    troubles: NotRequired[dict[str, list[int]]]  # the ports of each; none means all
-    trouble_times: NotRequired[dict[str, list[float]]]  # first and last, in seconds of the scan
-    started_by: NotRequired[str]
-    end: NotRequired[str]
-    reason: NotRequired[str]
-
-
-class PortStatus(TypedDict):
-    port: int
-    label: str
-    tsys_k: NotRequired[float]
-
-
-class Following(TypedDict):
-    coordinator: str
-    reachable: bool
-    state: str | None  # the coordinator's own, if it is reachable
-
-
-class Status(TypedDict):
-    device: str
-    state: str
-    status: str
-    messages: list[Message]
-    scan: ScanStatus | None
-    last_scan: ScanStatus | None
-    simulated: bool
-    selftest: bool
-    ports: list[PortStatus]
-    counters: dict[str, float]
-    events: str
-    following: Following | None
-
-
-class Event(NamedTuple):
-    topic: str
-    data: Any
 
 
 class Client:
@@ -264,7 +206,7 @@ class Client:
             status = self.poll_status()
         return end_of(ours, status, self)
 
-    def subscribe(self, *topics: str) -> "Subscription":
+    def subscribe(self, *topics: str) -> Subscription:
         """Listen to events on `topics`, or on all of them."""
         url = reachable(self.get_status()["events"], host_of(self.url))
         if is_local(url) and not is_on_this_host(self.url):
@@ -304,7 +246,7 @@ class Client:
         if self._socket is not None and not self._socket.poll(0, zmq.POLLOUT):
             self.close()  # after one failed handshake, ZeroMQ would never connect it again
         # The socket is kept only after a whole exchange: a late reply would answer the next call.
-        socket = self._socket or _connect(self._new_socket(zmq.DEALER, self.url), self.url)
+        socket = self._socket or sockets.connect(self._new_socket(zmq.DEALER, self.url), self.url)
         self._socket = None
         try:
             # On the send itself, since a connection can go between a poll and a send.
@@ -340,63 +282,6 @@ class Client:
             socket.curve_publickey, socket.curve_secretkey = self._key_pair
             socket.curve_serverkey = self._server_key
         return socket
-
-
-class Subscription:
-    """A stream of events. It reconnects by itself; a jump in `seq` shows what was missed."""
-
-    def __init__(
-        self, new_socket: Callable[[], zmq.Socket[bytes]], url: str, topics: tuple[str, ...]
-    ) -> None:
-        self._new_socket, self._url, self._topics = new_socket, url, topics
-        self._open()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        if self._pid == os.getpid() and not self._socket.closed:
-            self._socket.disable_monitor()  # first, since a report that nobody can take blocks
-        self._refusals.close()
-        self._socket.close()
-
-    def receive(self, timeout: float | None = None) -> Event | None:
-        """The next event, or None if none comes within `timeout` seconds."""
-        if self._pid != os.getpid():
-            self._open()
-        left_s = math.inf if timeout is None or timeout < 0 else timeout
-        while not self._socket.poll(int(1000 * min(left_s, RETRY_REFUSED_S))):
-            if self._refusals.poll(0):  # after one, ZeroMQ would never connect again
-                self.close()
-                self._open()
-            if (left_s := left_s - RETRY_REFUSED_S) <= 0:
-                return None
-        topic, content = self._socket.recv_multipart()
-        return Event(topic.decode(), json.loads(content))
-
-    def _open(self) -> None:
-        self._socket, self._pid = self._new_socket(), os.getpid()
-        refused = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-        self._refusals = self._socket.get_monitor_socket(refused, f"inproc://{uuid.uuid4()}")
-        for topic in self._topics:
-            self._socket.subscribe(topic)
-        _connect(self._socket, self._url)
-
-
-def _connect(socket: zmq.Socket[bytes], url: str) -> zmq.Socket[bytes]:
-    try:
-        socket.connect(url)
-    except zmq.ZMQError as error:
-        socket.close()
-        raise ConfigError(f"cannot connect to {url}: {zmq.strerror(error.errno or 0)}") from None
-    return socket
-
-
-def is_same_scan(scan: ScanStatus | None, ours: ScanStatus) -> bool:
-    return scan is not None and (scan["number"], scan["start"]) == (ours["number"], ours["start"])
 
 
 def end_of(ours: ScanStatus, status: Status, client: Client) -> ScanStatus:

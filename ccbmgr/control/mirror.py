@@ -3,7 +3,9 @@
 import time
 from typing import Any
 
-from ccbmgr.control.client import Client, Event, NoReply, ScanStatus, Status, Subscription
+from ccbmgr.control.client import Client, NoReply
+from ccbmgr.control.status import ScanStatus, Status
+from ccbmgr.control.subscription import Event, Subscription
 
 QUIET_S = 0.4  # after this long with no event, ask the daemon whether it is there
 PROBE_TIMEOUT_S = 0.6

@@ -5,6 +5,7 @@ from typing import Any
 import zmq
 
 from ccbmgr.base import keepalive
+from ccbmgr.base.errors import ConfigError
 from ccbmgr.control.endpoints import is_ipv6
 
 
@@ -15,3 +16,12 @@ def prepare(socket: zmq.Socket[Any], endpoint: str) -> None:
     socket.tcp_keepalive_idle = keepalive.IDLE_S
     socket.tcp_keepalive_intvl = keepalive.PROBE_EVERY_S
     socket.tcp_keepalive_cnt = keepalive.PROBES
+
+
+def connect(socket: zmq.Socket[bytes], url: str) -> zmq.Socket[bytes]:
+    try:
+        socket.connect(url)
+    except zmq.ZMQError as error:
+        socket.close()
+        raise ConfigError(f"cannot connect to {url}: {zmq.strerror(error.errno or 0)}") from None
+    return socket

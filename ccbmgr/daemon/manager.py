@@ -11,8 +11,8 @@ from ccbmgr.archive.ccb_writer import CcbWriter
 from ccbmgr.base.errors import LinkError, StateError
 from ccbmgr.base.times import NS_PER_S, Clock, iso
 from ccbmgr.base.worker import within
-from ccbmgr.control.client import Following
 from ccbmgr.control.server import ControlServer
+from ccbmgr.control.status import Following
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.console_watch import ConsoleWatch
 from ccbmgr.daemon.data_watch import DataWatch
