@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from ccbmgr.archive.ccb_writer import CcbWriter
 from ccbmgr.base.errors import LinkError, StateError
-from ccbmgr.base.times import NS_PER_S, Clock, iso
+from ccbmgr.base.times import Clock, iso
 from ccbmgr.base.worker import within
 from ccbmgr.control.server import ControlServer
 from ccbmgr.control.status import Following
@@ -330,8 +330,7 @@ class Manager:
         self.server_watch.monitor(readings, self._link.simulated, prompt)
         if prompt:
             check = self.server_watch.clock_check
-            ahead_s = max(0, readings.time_ns / NS_PER_S - self.clock.now()) if check.wrong else 0
-            self.machine.server_behind(check.behind_s - ahead_s)
+            self.machine.server_behind(check.behind_s - check.ahead_s)
         self._note_faults(self.clock.monotonic())
 
     def server_log(self, line: codec.Log) -> None:

@@ -18,6 +18,11 @@ class ClockCheck:
     def wrong(self) -> bool:
         return SERVER_CLOCK in self._messages
 
+    @property
+    def ahead_s(self) -> float:
+        """While the message stands."""
+        return max(0.0, self._previous_s) if self.wrong else 0.0
+
     def compare(self, ahead_s: float) -> None:
         """Take the server's time in a report, less the host's when it was read."""
         before_s, self._previous_s = self._previous_s, ahead_s
