@@ -9,8 +9,8 @@ from ccbmgr.analysis.ccb_statistics import CcbStatistics, PortStatistics
 from ccbmgr.archive import cal_file, gbt
 from ccbmgr.archive.cal_file import CalFile, cal_file_from, read_cal_file
 from ccbmgr.archive.ccb_reader import CcbReader
+from ccbmgr.archive.file_kinds import scheduled_start
 from ccbmgr.archive.if_file import SignalPath
-from ccbmgr.archive.kinds import scheduled_start
 from ccbmgr.archive.project_folder import ProjectFolder, plain_name
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.text import name_ports

@@ -8,7 +8,7 @@ from typing import Any
 
 from ccbmgr.analysis.calibration import Calibration
 from ccbmgr.analysis.ccb_statistics import CcbStatistics
-from ccbmgr.analysis.labels import Labels
+from ccbmgr.analysis.port_labels import Labels
 from ccbmgr.analysis.troubles import troubles_of
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.base.text import name_ports

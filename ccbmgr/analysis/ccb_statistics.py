@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ccbmgr.analysis.estimates import Scatter, Values, noise_in, source_in_level, without_outliers
+from ccbmgr.analysis.robust_statistics import (
+    Scatter,
+    Values,
+    noise_in,
+    source_in_level,
+    without_outliers,
+)
 from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.instrument.integrations import sig_minus_ref

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ccbmgr.analysis import steady
+from ccbmgr.analysis import residuals
 from ccbmgr.analysis.ccb_scan import CcbScan
-from ccbmgr.analysis.estimates import Flags, Values, running_sum
-from ccbmgr.analysis.lines import find_lines
+from ccbmgr.analysis.robust_statistics import Flags, Values, running_sum
+from ccbmgr.analysis.spectral_lines import find_lines
 from ccbmgr.base.errors import FileError
 from ccbmgr.fits.reading import open_fits
 
@@ -53,12 +53,12 @@ def noise_of(scan: CcbScan) -> list[PortNoise]:
     row_s, length = setup.duration_s, min(MOST_BLOCK_ROWS, 2 ** (nrows - 1).bit_length())
     ports = [(_Spectrum(length // SEGMENTS_PER_BLOCK), _Allan(length)) for _ in scan.ports]
     good, left_out = np.zeros((2, len(ports)))
-    for block in steady.blocks(reader, length):
+    for block in residuals.blocks(reader, length):
         for column, (spectrum, allan) in enumerate(ports):
             base = scan.statistics.base_states[column]
             values = block.values[column].astype(np.float64)
-            values = steady.without_cal(values, block.states, base, setup)
-            moving = steady.moving(values, row_s)
+            values = residuals.without_cal(values, block.states, base, setup)
+            moving = residuals.moving(values, row_s)
             good[column] += np.isfinite(values).sum()
             left_out[column] += np.isfinite(values[moving]).sum()
             values[moving] = np.nan

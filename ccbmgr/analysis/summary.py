@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.analysis.ccb_scan import CcbScan
-from ccbmgr.analysis.labels import Labels
+from ccbmgr.analysis.port_labels import Labels
 from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader
+from ccbmgr.archive.file_kinds import BACKENDS, is_simulated, kind_of, scheduled_start
 from ccbmgr.archive.if_file import read_paths
-from ccbmgr.archive.kinds import BACKENDS, is_simulated, kind_of, scheduled_start
 from ccbmgr.archive.scan_log import FINISHED, STARTING
 from ccbmgr.base.fields import fields_of
 from ccbmgr.base.times import from_dmjd, iso

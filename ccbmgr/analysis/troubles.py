@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader
-from ccbmgr.health.file_judge import FileJudge
-from ccbmgr.health.view import View
 from ccbmgr.instrument.setup import Diode
 from ccbmgr.instrument.troubles import Trouble
+from ccbmgr.quality.file_checks import FileJudge
+from ccbmgr.quality.row_layout import View
 
 
 def troubles_of(reader: CcbReader, diodes: Mapping[int, Diode]) -> dict[str, Trouble]:

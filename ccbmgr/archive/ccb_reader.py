@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.archive.ccb_format import ARCHIVE, SPEC, Layout, setup_from
-from ccbmgr.archive.kinds import kind_of
-from ccbmgr.archive.statement import true_start_ns
+from ccbmgr.archive.file_kinds import kind_of
+from ccbmgr.archive.progress_cards import true_start_ns
 from ccbmgr.archive.trouble_cards import troubles_from
 from ccbmgr.base.errors import FileError, ParameterError
 from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, NS_PER_DAY

@@ -9,7 +9,7 @@ import numpy as np
 from ccbmgr.archive import gbt
 from ccbmgr.archive.ccb_format import ARCHIVE, CELL_AXES, SPEC, Layout, setup_cards
 from ccbmgr.archive.open_files import OpenFiles
-from ccbmgr.archive.statement import statement_cards
+from ccbmgr.archive.progress_cards import statement_cards
 from ccbmgr.base import disk
 from ccbmgr.base.errors import DiskError
 from ccbmgr.base.times import iso, mjd_and_second

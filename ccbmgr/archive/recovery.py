@@ -9,8 +9,8 @@ from pathlib import Path
 from ccbmgr.archive import gbt
 from ccbmgr.archive.ccb_format import RUNNING
 from ccbmgr.archive.open_files import OpenFiles
+from ccbmgr.archive.progress_cards import end_cards
 from ccbmgr.archive.scan_log import LoggedScan, log_scan
-from ccbmgr.archive.statement import end_cards
 from ccbmgr.base import disk
 from ccbmgr.base.errors import CcbError, FileError, cause_of
 from ccbmgr.base.times import from_dmjd

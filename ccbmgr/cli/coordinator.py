@@ -14,7 +14,7 @@ from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import PATH
 from ccbmgr.daemon.log import log_to_stderr
-from ccbmgr.sim.orders import ORDERS, SCAN_DEFAULTS, parse_order
+from ccbmgr.sim.coordinator_orders import ORDERS, SCAN_DEFAULTS, parse_order
 
 log = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from ccbmgr.base.extras import import_extra
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.inspect import ccb_port_table
-from ccbmgr.cli.lab import LOOPBACK, Lab
+from ccbmgr.cli.local_daemon import LOOPBACK, Lab
 from ccbmgr.cli.options import PATH
 from ccbmgr.cli.scan import POLL_S, run_scan
 from ccbmgr.cli.web import serve_page
@@ -24,7 +24,7 @@ from ccbmgr.control.client import Client
 from ccbmgr.control.status import ScanStatus
 from ccbmgr.daemon.config import Config, FitsConfig, YgorConfig
 from ccbmgr.daemon.log import log_to_stderr
-from ccbmgr.sim.orders import Order
+from ccbmgr.sim.coordinator_orders import Order
 from ccbmgr.sim.server import Simulator
 
 PARAMETERS = {

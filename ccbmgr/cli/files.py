@@ -65,7 +65,7 @@ def plot(
     output = output or Path(f"{stem_of(file)}{'-noise' if noise else ''}.png")
     if output.suffix.lower() not in (".png", ".pdf"):
         raise click.BadParameter("its name must end in .png or .pdf", param_hint="--output")
-    import_extra("ccbmgr.analysis.figure", "plot").draw(
+    import_extra("ccbmgr.plot.figure", "plot").draw(
         file, output, if_file, cal_file, noise=noise, kelvin=kelvin or cal_file is not None
     )
     click.echo(printable(str(output)))

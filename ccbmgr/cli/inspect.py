@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ccbmgr.analysis.listing import scan_line
+from ccbmgr.analysis.project_listing import scan_line
 from ccbmgr.analysis.summary import Json, summarize
 from ccbmgr.archive.project_folder import plain_name
 from ccbmgr.base.errors import FileError

@@ -22,7 +22,7 @@ from ccbmgr.sim.console import PtyConsole
 from ccbmgr.sim.faults import KINDS, parse_fault
 from ccbmgr.sim.replay import Replay
 from ccbmgr.sim.server import Simulator
-from ccbmgr.sim.signal import Scene, Wiring
+from ccbmgr.sim.signal_model import Scene, Wiring
 
 log = logging.getLogger(__name__)
 

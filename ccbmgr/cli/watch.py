@@ -21,7 +21,7 @@ from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import json_option, with_client
 from ccbmgr.control.client import Client
-from ccbmgr.control.mirror import Mirror
+from ccbmgr.control.live_status import Mirror
 from ccbmgr.control.status import Status
 
 REDRAW_S, PRINT_EVERY_S, FRESH_S = 0.25, 1.0, 2.0

@@ -9,7 +9,7 @@ from ccbmgr.control.protocol import CALLER
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.planner import Order
 from ccbmgr.scan.account import ScanRecord
-from ccbmgr.scan.observer import parse_observer
+from ccbmgr.scan.observer_file import parse_observer
 from ccbmgr.scan.parameters import FIELDS, field_named
 from ccbmgr.scan.start_time import as_list, earliest_start, named_start
 from ccbmgr.scan.states import IDLE, State

@@ -14,17 +14,17 @@ from ccbmgr.base.worker import within
 from ccbmgr.control.server import ControlServer
 from ccbmgr.control.status import Following
 from ccbmgr.daemon.config import Config
-from ccbmgr.daemon.console_watch import ConsoleWatch
-from ccbmgr.daemon.data_watch import DataWatch
 from ccbmgr.daemon.events import Publish
-from ccbmgr.daemon.ledger import Ledger
-from ccbmgr.daemon.leftovers import Leftovers
-from ccbmgr.daemon.link_watch import LinkWatch
 from ccbmgr.daemon.log import log_lines_dropped
 from ccbmgr.daemon.planner import Order, Planner
+from ccbmgr.daemon.recording.restart import Leftovers
+from ccbmgr.daemon.recording.scan_lifecycle import Ledger
+from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.daemon.server_commands import ServerCommands
-from ccbmgr.daemon.server_watch import ServerWatch
-from ccbmgr.daemon.state_file import StateFile
+from ccbmgr.daemon.watch.console import ConsoleWatch
+from ccbmgr.daemon.watch.data import DataWatch
+from ccbmgr.daemon.watch.link import LinkWatch
+from ccbmgr.daemon.watch.server import ServerWatch
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.integrations import INTRA_SCAN, Batch

@@ -12,10 +12,10 @@ from ccbmgr.base.errors import DiskError, ParameterError
 from ccbmgr.base.times import iso
 from ccbmgr.base.worker import Worker
 from ccbmgr.daemon.config import Config
-from ccbmgr.daemon.state_file import StateFile
+from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.health import catalogue
 from ccbmgr.health.messages import Messages
-from ccbmgr.health.unwise import warnings_for
+from ccbmgr.health.setup_warnings import warnings_for
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.setup import U32_MAX

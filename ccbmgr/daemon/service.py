@@ -21,10 +21,10 @@ from ccbmgr.daemon import systemd
 from ccbmgr.daemon.calls import Calls
 from ccbmgr.daemon.config import Config, ControlConfig, YgorConfig
 from ccbmgr.daemon.manager import Manager
-from ccbmgr.daemon.state_file import StateFile
+from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.health.messages import Message, Messages
 from ccbmgr.scan.states import IDLE
-from ccbmgr.ygor.endpoints import Endpoints, read_endpoints
+from ccbmgr.ygor.endpoints_file import Endpoints, read_endpoints
 
 log = logging.getLogger(__name__)
 
@@ -99,9 +99,9 @@ class Service:
             parser = parts.enter_context(contextlib.closing(Worker("parser")))
             methods = Methods(Calls(manager, config.device, parser), ["ccb", config.device])
             if endpoints:
-                from ccbmgr.daemon import observatory
+                from ccbmgr.daemon.observatory.startup import join_observatory
 
-                self._ygor_jobs = observatory.join(manager, config, endpoints, parts)
+                self._ygor_jobs = join_observatory(manager, config, endpoints, parts)
             manager.console.start()
             self._manager = manager
             parts.callback(setattr, self, "_manager", None)

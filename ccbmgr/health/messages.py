@@ -9,7 +9,7 @@ from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import Clock, iso
 from ccbmgr.health.catalogue import Kind
-from ccbmgr.health.rate import QuietLog
+from ccbmgr.health.rate_limit import QuietLog
 
 log = logging.getLogger(__name__)
 

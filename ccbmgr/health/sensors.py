@@ -9,9 +9,9 @@ from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import iso
 from ccbmgr.health.catalogue import MONITOR_STALE, SENSOR, Kind
-from ccbmgr.health.latch import Latch
-from ccbmgr.health.limits import SensorLimits
+from ccbmgr.health.hysteresis import Latch
 from ccbmgr.health.messages import Messages
+from ccbmgr.health.sensor_limits import SensorLimits
 
 MAX_POINTS = 256
 CLEAR_AFTER_S = 2.5

@@ -13,7 +13,7 @@ from ccbmgr.base.errors import LinkError, ServerRefused
 from ccbmgr.base.text import printable
 from ccbmgr.instrument.integrations import Batch, joined
 from ccbmgr.link import codec
-from ccbmgr.link.names import Addresses, NameNotFound, Resolver
+from ccbmgr.link.host_lookup import Addresses, NameNotFound, Resolver
 
 FIRST_RETRY_S, LAST_RETRY_S = 0.1, 1.0
 WATCH_STEP_S = 0.25

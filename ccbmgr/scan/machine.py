@@ -22,8 +22,8 @@ from ccbmgr.instrument.integrations import INTRA_SCAN, Batch
 from ccbmgr.instrument.plan import End, ScanPlan
 from ccbmgr.instrument.troubles import Trouble
 from ccbmgr.scan.account import Account
-from ccbmgr.scan.pace import Pace
 from ccbmgr.scan.sequencer import Sequencer
+from ccbmgr.scan.server_progress import Pace
 from ccbmgr.scan.states import IDLE, TRANSITIONS, State, Trigger
 
 DRAIN_S = 5.0  # how long a stopped scan waits for proof that all of it has arrived

@@ -22,7 +22,7 @@ from ccbmgr.instrument.integrations import (
 from ccbmgr.instrument.setup import CAL_STEP_NAMES, SWITCH_SETS, A, B, CalStep, Setup
 from ccbmgr.link import codec
 from ccbmgr.sim.replay import Replay
-from ccbmgr.sim.signal import Signal
+from ccbmgr.sim.signal_model import Signal
 
 
 @dataclass(frozen=True)

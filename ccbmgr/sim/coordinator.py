@@ -19,10 +19,10 @@ from ccbmgr.base.errors import ConfigError
 from ccbmgr.base.times import NS_PER_S, Clock, iso, mjd_and_second
 from ccbmgr.control.access import Access
 from ccbmgr.control.endpoints import is_local
+from ccbmgr.sim.coordinator_orders import SCAN_DEFAULTS, Order
 from ccbmgr.sim.directory import StandInDirectory
-from ccbmgr.sim.orders import SCAN_DEFAULTS, Order
 from ccbmgr.ygor.directory import Directory
-from ccbmgr.ygor.endpoints import Endpoints, read_endpoints
+from ccbmgr.ygor.endpoints_file import Endpoints, read_endpoints
 from ccbmgr.ygor.messages import Quantity, encode_parameter
 from ccbmgr.ygor.publisher import Publisher
 from ccbmgr.ygor.scans import COORDINATOR, LABELS

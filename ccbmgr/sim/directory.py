@@ -8,7 +8,7 @@ import zmq
 from ccbmgr.base.errors import ConfigError
 from ccbmgr.ygor import messages
 from ccbmgr.ygor.directory import NEW_INTERFACE, SERVER_DOWN, SERVER_UP
-from ccbmgr.ygor.endpoints import Endpoints
+from ccbmgr.ygor.endpoints_file import Endpoints
 from ccbmgr.ygor.messages import Interface, Service, YgorError
 from ccbmgr.ygor.sockets import Reader, bind, new_context
 

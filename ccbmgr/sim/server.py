@@ -16,7 +16,7 @@ from ccbmgr.sim.console import PtyConsole
 from ccbmgr.sim.faults import Fault, kind_named, parse_fault
 from ccbmgr.sim.links import CONTROL, TELEMETRY, Links
 from ccbmgr.sim.replay import Replay
-from ccbmgr.sim.signal import Scene, Signal, Wiring
+from ccbmgr.sim.signal_model import Scene, Signal, Wiring
 
 log = logging.getLogger(__name__)
 

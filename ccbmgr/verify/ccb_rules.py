@@ -3,20 +3,21 @@
 from ccbmgr.archive import gbt
 from ccbmgr.archive.ccb_format import RUNNING, SETUP_KEYWORDS, cal_a_from, setup_from
 from ccbmgr.archive.ccb_reader import CcbReader
-from ccbmgr.archive.kinds import scheduled_start
+from ccbmgr.archive.file_kinds import scheduled_start
 from ccbmgr.archive.trouble_cards import COUNT
 from ccbmgr.base.errors import ParameterError
 from ccbmgr.base.times import S_PER_DAY, from_dmjd
 from ccbmgr.fits.reading import FitsFile
-from ccbmgr.health import catalogue, row_rules
-from ccbmgr.health.file_judge import FileJudge
-from ccbmgr.health.view import View
+from ccbmgr.health import catalogue
 from ccbmgr.instrument.integrations import OVERFLOW
 from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, A, B, Setup
 from ccbmgr.instrument.troubles import Troubles, describe
+from ccbmgr.quality import row_checks
+from ccbmgr.quality.file_checks import FileJudge
+from ccbmgr.quality.row_layout import View
 from ccbmgr.verify.model import Finding, Findings, Rule
-from ccbmgr.verify.tally import Tally
+from ccbmgr.verify.row_findings import Tally
 
 # The troubles that need neither the limits nor the cabling, and have no rule of their own.
 _WHATEVER_THE_LIMITS = {
@@ -81,9 +82,9 @@ def _check_rows(reader: CcbReader, setup: Setup) -> Findings:
     spanned = 0
     for rows in reader.chunks():
         judge.see(batch := reader.as_batch(rows))
-        errors_ns = row_rules.time_errors_ns(batch, start_ns, setup)
-        tally.add(Rule.CCB_TIME_STEP, "DMJD", off_step, row_rules.off_step(errors_ns))
-        diodes = row_rules.wrong_diodes(batch, view.cal_steps)
+        errors_ns = row_checks.time_errors_ns(batch, start_ns, setup)
+        tally.add(Rule.CCB_TIME_STEP, "DMJD", off_step, row_checks.off_step(errors_ns))
+        diodes = row_checks.wrong_diodes(batch, view.cal_steps)
         for column, diode in (("CALA", A), ("CALB", B)):
             wrong = diodes & diode != 0
             tally.add(Rule.CCB_CAL, column, "does not follow the cal cycle in the header", wrong)

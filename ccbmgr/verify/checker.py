@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccbmgr.archive.kinds import BACKENDS, device_of, kind_of, project_of, scheduled_start
+from ccbmgr.archive.file_kinds import BACKENDS, device_of, kind_of, project_of, scheduled_start
 from ccbmgr.base.errors import FileError
 from ccbmgr.fits.reading import FitsFile, Hdu, open_fits
 from ccbmgr.verify import integrity, other_rules
 from ccbmgr.verify.devices import NOTE_4, rules_for
-from ccbmgr.verify.known import marked_if_known
+from ccbmgr.verify.known_departures import marked_if_known
 from ccbmgr.verify.model import (
     ABSENT,
     PRESENT,
@@ -26,7 +26,7 @@ from ccbmgr.verify.model import (
     Rule,
     Table,
 )
-from ccbmgr.verify.tally import Tally
+from ccbmgr.verify.row_findings import Tally
 
 _TYPE_WORDS = {str: "text", int: "an integer", float: "a real number", bool: "T or F"}
 _UNREADABLE = {

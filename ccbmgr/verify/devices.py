@@ -7,7 +7,7 @@ from dataclasses import replace
 from ccbmgr.archive import gbt, if_file, scan_log
 from ccbmgr.archive.ccb_format import CELL_AXES, RUNNING, SETUP_KEYWORDS, SPEC, Layout
 from ccbmgr.archive.ccb_reader import layout_of
-from ccbmgr.archive.kinds import SIMULATED_TELESCOPE, scheduled_start
+from ccbmgr.archive.file_kinds import SIMULATED_TELESCOPE, scheduled_start
 from ccbmgr.fits.reading import FitsFile
 from ccbmgr.fits.table import Column
 from ccbmgr.instrument.plan import End

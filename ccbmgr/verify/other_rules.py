@@ -9,7 +9,7 @@ from ccbmgr.archive.project_folder import ProjectFolder
 from ccbmgr.base.times import S_PER_DAY
 from ccbmgr.fits.reading import FitsFile
 from ccbmgr.verify.model import Finding, Findings, Rule
-from ccbmgr.verify.tally import Tally
+from ccbmgr.verify.row_findings import Tally
 
 
 def samplers(file: FitsFile) -> Findings:

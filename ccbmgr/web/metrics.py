@@ -6,7 +6,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ccbmgr.base.severity import Severity
-from ccbmgr.control.mirror import Mirror
+from ccbmgr.control.live_status import Mirror
 from ccbmgr.scan.states import State
 
 # Each of the daemon's counters: its metric, and its help.

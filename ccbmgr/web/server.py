@@ -14,7 +14,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 
 from ccbmgr.base.errors import ConfigError, cause_of
 from ccbmgr.control.client import Client
-from ccbmgr.control.mirror import Mirror
+from ccbmgr.control.live_status import Mirror
 from ccbmgr.web.metrics import DaemonCollector
 
 STATIC = Path(__file__).parent / "static"

@@ -13,7 +13,7 @@ import zmq
 
 from ccbmgr.base.text import quoted
 from ccbmgr.ygor.directory import RETRY_S, Directory
-from ccbmgr.ygor.endpoints import is_tcp_url
+from ccbmgr.ygor.endpoints_file import is_tcp_url
 from ccbmgr.ygor.messages import YgorError, decode_value
 from ccbmgr.ygor.publisher import NO_KEY
 from ccbmgr.ygor.scans import COORDINATOR, PARAMETERS, STATES

@@ -8,7 +8,7 @@ import zmq
 
 from ccbmgr.base.text import quoted
 from ccbmgr.ygor import messages
-from ccbmgr.ygor.endpoints import Endpoints
+from ccbmgr.ygor.endpoints_file import Endpoints
 from ccbmgr.ygor.messages import Interface, Registration, Service, YgorError
 from ccbmgr.ygor.sockets import Pace, Reader, connect, new_context, subscribe, wait_for
 

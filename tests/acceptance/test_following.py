@@ -8,7 +8,7 @@ import sys
 import pytest
 import zmq
 
-from ccbmgr.ygor.endpoints import Endpoints
+from ccbmgr.ygor.endpoints_file import Endpoints
 from tests.support.followed import follow_scans, start_stand_in, tell_stand_in
 from tests.support.site import next_second
 from tests.support.tools import run, wait_until

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from ccbmgr.analysis.envelope import BINS, reduce_scan
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.archive.log_file import MonitorLog
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.fits import reading
 from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.setup import Setup
+from ccbmgr.plot.time_bins import BINS, reduce_scan
 from tests.support import other_devices
 from tests.support.figures import plotted, words_of
 from tests.support.scans import START_S, make_batch, make_plan, write_scan

@@ -14,8 +14,8 @@ import pytest
 from astropy.io import fits
 
 from ccbmgr.archive.open_files import OpenFiles
+from ccbmgr.archive.progress_cards import read_statement
 from ccbmgr.archive.recovery import Outcome, recover, recover_listed
-from ccbmgr.archive.statement import read_statement
 from ccbmgr.base.errors import DiskError, FileError
 from ccbmgr.fits import stream
 from ccbmgr.instrument.plan import End

@@ -9,7 +9,7 @@ import numpy as np
 
 from ccbmgr.cli.main import main
 from ccbmgr.instrument.integrations import OVERFLOW
-from ccbmgr.sim.signal import Signal
+from ccbmgr.sim.signal_model import Signal
 
 RESTLESS = bool(os.environ.get("RESTLESS"))
 _fresh_words = Signal.words

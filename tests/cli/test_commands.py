@@ -211,7 +211,7 @@ def test_plot_refuses_what_it_cannot_do(tmp_path):
 )
 def test_a_missing_extra_says_how_to_install_it(monkeypatch, arguments, library, extra):
     for name in list(sys.modules):
-        if name.startswith((library, "ccbmgr.analysis.figure", "ccbmgr.web")):
+        if name.startswith((library, "ccbmgr.plot.figure", "ccbmgr.web")):
             monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, library, None)
     result = run(*arguments)

@@ -15,7 +15,7 @@ from ccbmgr.control.protocol import Methods
 from ccbmgr.daemon.calls import Calls
 from ccbmgr.daemon.config import Config
 from ccbmgr.health import catalogue
-from ccbmgr.health.limits import SensorLimits
+from ccbmgr.health.sensor_limits import SensorLimits
 from ccbmgr.scan.parameters import FIELDS, Parameters, values_of
 from ccbmgr.scan.states import TRANSITIONS
 from ccbmgr.sim.faults import KINDS

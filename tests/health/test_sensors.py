@@ -3,9 +3,9 @@ import pytest
 from ccbmgr.base.severity import Severity
 from ccbmgr.health.catalogue import Kind
 from ccbmgr.health.clock_check import ClockCheck
-from ccbmgr.health.limits import DEFAULT_SENSORS
 from ccbmgr.health.messages import Messages
-from ccbmgr.health.rate import RateLimit
+from ccbmgr.health.rate_limit import RateLimit
+from ccbmgr.health.sensor_limits import DEFAULT_SENSORS
 from ccbmgr.health.sensors import MAX_POINTS, Sensors
 from tests.support.scans import START_S, StillClock
 

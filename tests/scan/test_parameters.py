@@ -3,7 +3,7 @@ import time
 import pytest
 
 from ccbmgr.base.errors import ParameterError
-from ccbmgr.health.unwise import warnings_for
+from ccbmgr.health.setup_warnings import warnings_for
 from ccbmgr.scan.parameters import Parameters, parse_value, updated, values_of
 from ccbmgr.scan.start_time import as_list, earliest_start, named_start
 from tests.support.scans import KA_PORTS, START_S

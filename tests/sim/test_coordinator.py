@@ -3,8 +3,8 @@ import zmq
 
 from ccbmgr.base.errors import ConfigError, ParameterError
 from ccbmgr.sim.coordinator import StandIn
-from ccbmgr.sim.orders import parse_order
-from ccbmgr.ygor.endpoints import read_endpoints
+from ccbmgr.sim.coordinator_orders import parse_order
+from ccbmgr.ygor.endpoints_file import read_endpoints
 from ccbmgr.ygor.messages import decode_service, decode_value
 from tests.support.tools import wait_until
 from tests.support.ygor import KEY, ask, bare_socket

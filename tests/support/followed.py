@@ -6,8 +6,8 @@ from astropy.io import fits
 
 from ccbmgr.base.times import from_iso, iso
 from ccbmgr.sim.coordinator import StandIn
-from ccbmgr.sim.orders import parse_order
-from ccbmgr.ygor.endpoints import read_endpoints
+from ccbmgr.sim.coordinator_orders import parse_order
+from ccbmgr.ygor.endpoints_file import read_endpoints
 from tests.support.rig import Rig
 from tests.support.scans import check_pattern_scan
 from tests.support.tools import wait_until

@@ -7,7 +7,7 @@ import time
 
 from ccbmgr import Client
 from ccbmgr.base.times import Clock, iso
-from ccbmgr.cli.lab import Lab
+from ccbmgr.cli.local_daemon import Lab
 from ccbmgr.daemon.config import load_config
 from ccbmgr.sim.server import Simulator
 from tests.support.scans import check_pattern_scan

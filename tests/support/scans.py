@@ -7,18 +7,18 @@ from ccbmgr.archive.ccb_format import LAYOUTS
 from ccbmgr.archive.data_folder import DataFolder
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.base.times import Clock
-from ccbmgr.health.judge import Judge
-from ccbmgr.health.limits import QualityLimits
-from ccbmgr.health.view import View
+from ccbmgr.health.sensor_limits import QualityLimits
 from ccbmgr.instrument.cabling import Port, read_cabling
 from ccbmgr.instrument.integrations import INTEGRATION
 from ccbmgr.instrument.plan import End, ScanPlan
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.link import codec
+from ccbmgr.quality.checks import Judge
+from ccbmgr.quality.row_layout import View
 from ccbmgr.scan.account import Account
 from ccbmgr.scan.sequencer import Sequencer
 from ccbmgr.sim.backend import Backend
-from ccbmgr.sim.signal import Signal, Wiring
+from ccbmgr.sim.signal_model import Signal, Wiring
 from tests.support.tools import REPO, fitsverify
 
 START_S = 1_767_582_000  # 2026-01-05T03:00:00 UTC, which is MJD 61045 and 10800 s

@@ -13,7 +13,7 @@ import zmq
 from ccbmgr.control.access import Access
 from ccbmgr.ygor.coordinator import Coordinator
 from ccbmgr.ygor.directory import SERVER_UP, Directory
-from ccbmgr.ygor.endpoints import Endpoints
+from ccbmgr.ygor.endpoints_file import Endpoints
 from ccbmgr.ygor.messages import Service, encode_parameter
 from ccbmgr.ygor.publisher import Publisher
 from ccbmgr.ygor.sockets import (

@@ -1,0 +1,66 @@
+"""What the operator is told of a scan. It stands until the next scan is armed."""
+
+from ccbmgr.daemon.recording.recorder import Recorder
+from ccbmgr.health import catalogue
+from ccbmgr.health.catalogue import Kind
+from ccbmgr.health.messages import Messages
+from ccbmgr.instrument.plan import End
+from ccbmgr.instrument.troubles import RESUMED, Trouble, describe
+from ccbmgr.scan.account import ScanRecord
+
+SLOW_DISK_S = 2.0
+_OF_ONE_SCAN = [
+    kind
+    for kind in catalogue.KINDS
+    if kind.id.startswith("scan.") and kind is not catalogue.SCAN_UNRECOVERED
+]
+
+
+def clear_all(messages: Messages) -> None:
+    for kind in _OF_ONE_SCAN:
+        messages.clear(kind)
+
+
+def report_progress(messages: Messages, recorder: Recorder) -> None:
+    account = recorder.account
+
+    def say(kind: Kind, text: str) -> None:
+        messages.post(kind, f"Scan {account.plan.number} {text}")
+
+    if late_s := account.late_s:
+        say(catalogue.SCAN_LATE, f"began {abs(late_s):.3f} s {'late' if late_s > 0 else 'early'}")
+    if account.lost_on_link:
+        say(catalogue.SCAN_GAPS, f"lost {account.lost_on_link} integrations on the link")
+    if account.rejected:
+        what = f"{account.rejected} repeated or misnumbered integrations"
+        say(catalogue.SCAN_REJECTED, f"left out {what}")
+    else:  # those that were in doubt have been borne out
+        messages.clear(catalogue.SCAN_REJECTED)
+    if account.dropped:
+        why = "because the disk stalled and the buffer filled"
+        say(catalogue.SCAN_BUFFER_FULL, f"lost {account.dropped} integrations, {why}")
+    if RESUMED in account.troubles:
+        say(catalogue.SCAN_RESUMED, "has a gap, in which the manager restarted")
+    if recorder.stalled_s > SLOW_DISK_S:
+        why = f" ({recorder.retrying})" if recorder.retrying else ""
+        held = f"{account.pending} of {recorder.capacity} integrations buffered"
+        waited = f"has waited {recorder.stalled_s:.0f} s for the disk{why}"
+        say(catalogue.SCAN_DISK_SLOW, f"{waited}, with {held}")
+    elif not recorder.congested:
+        messages.clear(catalogue.SCAN_DISK_SLOW)
+
+
+def report_end(messages: Messages, record: ScanRecord) -> None:
+    scan = f"Scan {record.number}"
+    messages.clear(catalogue.SCAN_DISK_SLOW)
+    if record.end == End.FAULT:
+        text = f"{scan} failed with {record.rows} rows safe: {record.reason}"
+        messages.post(catalogue.SCAN_FAULT, text)
+    if record.end == End.RECOVERED:
+        text = f"{scan} has {record.rows} of its {record.expected} rows: {record.reason}"
+        messages.post(catalogue.SCAN_RECOVERED, text)
+    if troubles := [
+        describe(name, Trouble(tuple(record.troubles[name]), *times))
+        for name, times in record.trouble_times.items()
+    ]:
+        messages.post(catalogue.SCAN_TROUBLES, f"{scan} had troubles: {'; '.join(troubles)}")

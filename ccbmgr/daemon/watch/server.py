@@ -1,0 +1,143 @@
+"""What the server says about itself: monitor readings, its clock, and its log lines."""
+
+import asyncio
+import logging
+import math
+from pathlib import Path
+
+from ccbmgr.archive.log_file import MonitorLog
+from ccbmgr.archive.open_files import OpenFiles
+from ccbmgr.base.errors import DiskError
+from ccbmgr.base.severity import Severity
+from ccbmgr.base.text import printable
+from ccbmgr.base.times import NS_PER_S, Clock, iso
+from ccbmgr.base.worker import Worker, within
+from ccbmgr.daemon.config import Config
+from ccbmgr.daemon.events import Publish
+from ccbmgr.health import catalogue
+from ccbmgr.health.catalogue import Kind
+from ccbmgr.health.clock_check import ClockCheck
+from ccbmgr.health.messages import LOG_LEVELS, Messages
+from ccbmgr.health.rate_limit import QuietLog, RateLimit
+from ccbmgr.health.sensors import Sensors
+from ccbmgr.link import codec
+
+log = logging.getLogger(__name__)
+
+QUEUED_READINGS, SLOW_READINGS = 600, 10
+REPORT_EVERY_S = 1.0
+SKIPPED_NOTICE_S = 60.0
+LOGGED_CHARACTERS = 500
+CLOSE_PATIENCE_S = 3.0
+
+
+class ServerWatch:
+    def __init__(
+        self,
+        config: Config,
+        open_files: OpenFiles,
+        messages: Messages,
+        publish: Publish,
+        clock: Clock,
+    ) -> None:
+        self._messages, self._publish, self._clock = messages, publish, clock
+        self.clock_check = ClockCheck(config.server.clock_tolerance, messages)
+        limits = config.sensor_limits()
+        self.sensors = Sensors(limits, config.monitor.stale_after, messages, config.sensors)
+        units = {name: sensor.unit for name, sensor in limits.items()}
+        self._log = MonitorLog(Path(config.fits.log_dir), config.device, units, open_files)
+        self._worker = Worker("log")
+        self._unlogged: asyncio.Queue[tuple[codec.Monitor, bool]] = asyncio.Queue(QUEUED_READINGS)
+        self._lines = RateLimit(burst=20, per_s=5)
+        self._lines_log = QuietLog(log, burst=200, every_s=10)
+        self._reported_at = self._skipped_at = 0.0
+        self._skipped_frames = self._lost_readings = 0
+        self._malformed_at = -math.inf
+
+    def counters(self) -> dict[str, float]:
+        return {
+            "skipped_frames": self._skipped_frames,
+            "server_lines_dropped": self._lines.held_back,
+            "readings_not_logged": self._lost_readings,
+        }
+
+    def faults(self) -> list[Kind]:
+        """What is wrong with the server just now that counts against a scan."""
+        return self.sensors.faults() + [catalogue.SERVER_CLOCK] * self.clock_check.wrong
+
+    def monitor(self, readings: codec.Monitor, simulated: bool, prompt: bool) -> None:
+        self.sensors.update(readings.time_ns / NS_PER_S, readings.values, self._clock.monotonic())
+        if prompt:
+            self.clock_check.compare(readings.time_ns / NS_PER_S - self._clock.now())
+        try:
+            self._unlogged.put_nowait((readings, simulated))
+        except asyncio.QueueFull:
+            self._not_logged("the disk has stalled")
+
+    def server_log(self, line: codec.Log) -> None:
+        if self._lines.allow(self._clock.monotonic()):
+            self._relay(line.severity, printable(line.text), line.time_ns / NS_PER_S)
+
+    def skipped(self, frame: codec.Skipped) -> None:
+        self._skipped_frames += 1
+        self._skipped_at = self._clock.monotonic()
+        if frame.problem:
+            self._malformed_at = self._skipped_at
+        malformed = self._skipped_at - self._malformed_at <= SKIPPED_NOTICE_S
+        self._messages.post(
+            catalogue.SERVER_FRAMES.worst if malformed else catalogue.SERVER_FRAMES,
+            f"Skipped {self._skipped_frames} frames from the server; the latest has type "
+            f"0x{frame.type:02X}, and {frame.problem or 'that type is not known'}",
+        )
+
+    def tick(self, now: float) -> None:
+        self.sensors.tick(now)
+        if (waiting := self._unlogged.qsize()) > SLOW_READINGS and not self._unlogged.full():
+            text = f"{waiting} monitor readings are waiting, because the disk has stalled"
+            self._messages.post(catalogue.DISK_LOG, text)
+        if now - self._skipped_at > SKIPPED_NOTICE_S:
+            self._messages.clear(catalogue.SERVER_FRAMES)
+        if now - self._reported_at >= REPORT_EVERY_S:
+            self._reported_at = now
+            self._publish("monitor", {"sensors": self.sensors.as_json()})
+            if dropped := self._lines.take_unreported():
+                text = f"({dropped} more lines came too fast, and were dropped)"
+                self._relay(Severity.NOTICE, text, self._clock.now())
+
+    async def write_log(self) -> None:
+        while True:
+            readings, simulated = await self._unlogged.get()
+            try:
+                await self._worker.run(
+                    self._log.write, readings.time_ns, readings.values, simulated
+                )
+                if self._unlogged.qsize() <= SLOW_READINGS:
+                    self._messages.clear(catalogue.DISK_LOG)
+            except DiskError as error:
+                self._not_logged(str(error))
+            self._unlogged.task_done()
+
+    async def close_log(self) -> None:
+        if not await within(CLOSE_PATIENCE_S, self._close_log()):
+            log.error("The monitor log was not closed: log_dir has stalled")
+
+    async def _close_log(self) -> None:
+        await self._unlogged.join()
+        try:
+            await self._worker.run(self._log.close)
+        except DiskError as error:
+            log.error("The monitor log was not closed: %s", error)
+
+    def close(self) -> None:
+        self._worker.close()
+
+    def _not_logged(self, why: str) -> None:
+        self._lost_readings += 1
+        text = f"{self._lost_readings} monitor readings were not logged: {why}"
+        self._messages.post(catalogue.DISK_LOG, text)
+
+    def _relay(self, severity: Severity, text: str, time_s: float) -> None:
+        line = f"Server: {text[:LOGGED_CHARACTERS]}"
+        self._lines_log.log(LOG_LEVELS[severity], line, self._clock.monotonic())
+        stamp = iso(time_s, "milliseconds")
+        self._publish("log", {"level": severity.label, "text": text, "server_time": stamp})

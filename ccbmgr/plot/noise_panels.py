@@ -1,0 +1,120 @@
+"""The spectrum and the Allan deviation, in two panels for each port."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator
+
+from ccbmgr.analysis.ccb_scan import CcbScan
+from ccbmgr.analysis.noise import PortNoise, noise_of
+from ccbmgr.analysis.robust_statistics import Values
+from ccbmgr.plot import panels
+from ccbmgr.plot.panels import BLUE, ORANGE, Scale
+
+MAINS_HZ = (60, 120, 180)
+BANDS_PER_DECADE = 50
+LINES_NAMED = 3
+MEASURED: dict[str, Any] = {"color": BLUE, "linewidth": 1.1}
+RADIOMETER: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+MAINS: dict[str, Any] = {"color": ORANGE, "linewidth": 2.5, "alpha": 0.4, "zorder": 0}
+
+
+def draw_noise(figure: Figure, scan: CcbScan, scale: Scale) -> list[str]:
+    """Returns notes for the reader."""
+    ports, rate_hz = noise_of(scan), 1 / scan.reader.setup.duration_s
+    mains = {
+        hz: seen for hz in MAINS_HZ if (seen := abs(hz - rate_hz * round(hz / rate_hz))) > 0.01
+    }
+    rows, columns = panels.grid_shape(scan)
+    figure.set_size_inches(10 if columns == 1 else 14, 1.1 + 1.65 * rows)
+    grid = figure.subplots(rows, 2 * columns, squeeze=False, width_ratios=[5, 3] * columns)
+    spectra, allans = grid[:, 0::2].T.flatten(), grid[:, 1::2].T.flatten()
+    unit, per_unit = ("mK", 1e-3) if scale.kelvin else ("counts", 1)
+    for column, port in enumerate(ports):
+        spectrum, allan = spectra[column], allans[column]
+        panels.name_port(spectrum, scan, column)
+        if not math.isnan(ratio := scan.noise_ratio(column)):
+            allan.set_title(f"noise {ratio:.2f} × radiometer", loc="right", size=9, pad=3)
+        counts = scale.counts_per_unit[column] * per_unit
+        if port.density.any() and not math.isnan(counts):
+            _draw_spectrum(spectrum, port, counts, list(mains.values()))
+            allan.loglog(port.tau_s, port.allan / counts, marker="o", markersize=3, **MEASURED)
+            allan.loglog(port.tau_s, port.radiometer_allan / counts, **RADIOMETER)
+        else:
+            why = "the data do not change" if len(port.density) else "too few good rows"
+            panels.say_why_empty(spectrum, "no kelvin" if math.isnan(counts) else why)
+        spectrum.set_ylabel(f"{unit}/√Hz", size=8)
+        allan.set_ylabel(unit, size=8)
+        if column % rows == rows - 1 or column == len(ports) - 1:
+            spectrum.set_xlabel(f"Spectrum of {panels.quantity(scan)}: frequency, Hz", size=9)
+            allan.set_xlabel("Allan deviation: averaging time, s", size=9)
+    for group in (spectra, allans):
+        _give_one_scale(list(group[: len(ports)]))
+        for axes in group[len(ports) :]:
+            axes.set_visible(False)
+    figure.legend(handles=_legend(mains), loc="outside lower center", ncols=3, frameon=False)
+    return _notes(ports)
+
+
+def _draw_spectrum(axes: Axes, port: PortNoise, counts: float, mains_hz: list[float]) -> None:
+    frequency_hz, density = _in_bands(port.frequency_hz, port.density)
+    amplitude = np.sqrt(density) / counts
+    axes.loglog(frequency_hz, amplitude, **MEASURED)
+    radiometer = math.sqrt(port.radiometer_density) / counts
+    axes.plot(frequency_hz[[0, -1]], [radiometer] * 2, **RADIOMETER)
+    for hz in mains_hz:
+        axes.axvline(hz, **MAINS)
+    if named := sorted(list(port.lines)[:LINES_NAMED]):
+        tops = [amplitude[np.abs(frequency_hz - hz).argmin()] * 1.35 for hz in named]
+        axes.plot(named, tops, "v", color="black", markersize=3.5)
+        text = f"▼ {', '.join(f'{hz:#.3g}'.rstrip('.') for hz in named)} Hz"
+        axes.set_title(text, loc="right", size=9, pad=3)
+
+
+def _in_bands(frequency_hz: Values, density: Values) -> tuple[Values, Values]:
+    """Means over equal steps of the logarithm, or the top decade would be a blur."""
+    bands = np.floor(BANDS_PER_DECADE * np.log10(frequency_hz / frequency_hz[-1]) - 1e-9)
+    _, starts, sizes = np.unique(bands, return_index=True, return_counts=True)
+    return np.add.reduceat(frequency_hz, starts) / sizes, np.add.reduceat(density, starts) / sizes
+
+
+def _give_one_scale(group: list[Axes]) -> None:
+    """So that a port that is worse than the rest looks it."""
+    drawn = [axes for axes in group if axes.lines]
+    limits = np.array([(*axes.get_xlim(), *axes.get_ylim()) for axes in drawn] or [(1, 10, 1, 10)])
+    (left, _, low, _), (_, right, _, high) = limits.min(axis=0), limits.max(axis=0)
+    low, high = low / 1.5, max(high * 1.2, low * 10)
+    for axes in group:
+        axes.set(xscale="log", yscale="log", xlim=(left, right), ylim=(low, high))
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
+        if high < 60 * low:
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 20 * low else (1, 3)))
+        axes.grid(alpha=0.25)
+        axes.tick_params(labelsize=8)
+
+
+def _legend(mains: dict[int, float]) -> list[Line2D]:
+    handles = [
+        Line2D([], [], label="measured", **MEASURED),
+        Line2D([], [], label="radiometer equation", **RADIOMETER),
+    ]
+    places = [f"{hz} Hz" + (f" (at {at:.3g})" if at != hz else "") for hz, at in mains.items()]
+    if places:
+        handles.append(Line2D([], [], label=f"mains: {', '.join(places)}", **MAINS))
+    return handles
+
+
+def _notes(ports: list[PortNoise]) -> list[str]:
+    notes = []
+    if most := max(port.left_out for port in ports):
+        share = f"{max(most, 0.01):.0%}"
+        notes.append(f"Up to {share} of a port's rows are left out, where a source came or went.")
+    if any(math.isnan(port.radiometer_density) and port.density.any() for port in ports):
+        notes.append("The radiometer's line needs data of the sky, and an IF file's bandwidth.")
+    return notes

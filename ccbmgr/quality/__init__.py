@@ -1,0 +1,1 @@
+"""What the integrations show: the checks on the data, the quick look and the live Tsys."""
