@@ -14,7 +14,7 @@ from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import TICKS_PER_S
 from ccbmgr.fits.reading import FitsFile
-from ccbmgr.health.catalogue import DATA_OVERFLOW, DATA_SLAVE
+from ccbmgr.health.data_catalogue import DATA_OVERFLOW, DATA_SLAVE
 from ccbmgr.instrument.troubles import Trouble
 
 

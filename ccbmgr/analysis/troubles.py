@@ -6,8 +6,8 @@ from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.instrument.setup import Diode
 from ccbmgr.instrument.troubles import Trouble
-from ccbmgr.quality.file_checks import FileJudge
-from ccbmgr.quality.row_layout import View
+from ccbmgr.quality.file_checks import FileChecker
+from ccbmgr.quality.row_layout import RowLayout
 
 
 def troubles_of(reader: CcbReader, diodes: Mapping[int, Diode]) -> dict[str, Trouble]:
@@ -18,8 +18,8 @@ def troubles_of(reader: CcbReader, diodes: Mapping[int, Diode]) -> dict[str, Tro
     if reader.troubles is not None:
         return reader.troubles
     cal_a = cal_a_from(reader.file.primary)
-    view = View.of_file(reader.setup, reader.ports, reader.slaves, cal_a, diodes)
-    judge = FileJudge(view, reader.start_ns)
+    view = RowLayout.of_file(reader.setup, reader.ports, reader.slaves, cal_a, diodes)
+    judge = FileChecker(view, reader.start_ns)
     for rows in reader.chunks():
         judge.see(reader.as_batch(rows))
     return judge.troubles

@@ -9,7 +9,7 @@ import numpy as np
 from ccbmgr.archive import gbt
 from ccbmgr.archive.ccb_format import ARCHIVE, CELL_AXES, SPEC, Layout, setup_cards
 from ccbmgr.archive.open_files import OpenFiles
-from ccbmgr.archive.progress_cards import statement_cards
+from ccbmgr.archive.progress_cards import progress_cards
 from ccbmgr.base import disk
 from ccbmgr.base.errors import DiskError
 from ccbmgr.base.times import iso, mjd_and_second
@@ -17,7 +17,7 @@ from ccbmgr.fits.header import Card, Header, comments
 from ccbmgr.fits.stream import StreamingTable
 from ccbmgr.fits.table import Cells, Table
 from ccbmgr.instrument.integrations import OVERFLOW, Batch, cells, dmjd, regrouped, word_index
-from ccbmgr.instrument.plan import ScanPlan, Statement
+from ccbmgr.instrument.plan import Progress, ScanPlan
 from ccbmgr.instrument.troubles import MAX_TROUBLES
 
 # fitsio holds the GIL while it encodes, so this bounds the wait of every other thread.
@@ -48,29 +48,29 @@ class CcbWriter:
         found = [primary.text(keyword) for keyword in ("DATE-OBS", "PROJID", "BACKEND")]
         return found != [iso(plan.start_s), plan.project, plan.device]
 
-    def take_over(self, statement: Statement) -> None:
+    def take_over(self, progress: Progress) -> None:
         """Go on with the file that an earlier run left open, in the layout that it has."""
         self._layout = ARCHIVE if self._primary().text("FITSVER") == ARCHIVE.fitsver else SPEC
-        table = _data_table(self.plan, self._layout, statement)
+        table = _data_table(self.plan, self._layout, progress)
         self._stream = StreamingTable.take_over(self.path, table)
 
-    def write(self, batches: Sequence[Batch], statement: Statement) -> None:
+    def write(self, batches: Sequence[Batch], progress: Progress) -> None:
         """Commit `batches`. After a passing error, none of them is, and they can be given again."""
-        stream = self._stream = self._stream or self._create(statement)
+        stream = self._stream = self._stream or self._create(progress)
         try:
             for part in regrouped(batches, ENCODE_ROWS):
                 stream.append(len(part), self._columns_of(part))
         except DiskError as error:
-            if not error.passing:
-                stream.commit(statement_cards(statement))  # keep the rows that did fit
+            if not error.temporary:
+                stream.commit(progress_cards(progress))  # keep the rows that did fit
             raise
-        stream.commit(statement_cards(statement))
+        stream.commit(progress_cards(progress))
 
-    def seal(self, statement: Statement) -> None:
+    def seal(self, progress: Progress) -> None:
         if self._stream:
             # So that the cause fits on its card.
-            reason = statement.reason.replace(str(self.path), "this file")
-            self._stream.seal(statement_cards(replace(statement, reason=reason)))
+            reason = progress.reason.replace(str(self.path), "this file")
+            self._stream.seal(progress_cards(replace(progress, reason=reason)))
 
     def close(self) -> None:
         if self._stream:
@@ -80,8 +80,8 @@ class CcbWriter:
         with disk.writing(self.path), self.path.open("rb") as file:
             return Header.read(file.fileno(), 0) or Header()
 
-    def _create(self, statement: Statement) -> StreamingTable:
-        table = _data_table(self.plan, self._layout, statement)
+    def _create(self, progress: Progress) -> StreamingTable:
+        table = _data_table(self.plan, self._layout, progress)
         with self._open_files.creating(self.path):
             earlier_hdus = _description(self.plan, self._layout)
             return StreamingTable.create(self.path, earlier_hdus, table, spare_cards=MAX_TROUBLES)
@@ -135,9 +135,9 @@ def _description(plan: ScanPlan, layout: Layout) -> bytes:
     )
 
 
-def _data_table(plan: ScanPlan, layout: Layout, statement: Statement) -> Table:
+def _data_table(plan: ScanPlan, layout: Layout, progress: Progress) -> Table:
     columns = layout.data_columns(len(plan.setup.phases), len(plan.ports))
-    mjd, second = mjd_and_second(statement.start_ns)
+    mjd, second = mjd_and_second(progress.start_ns)
     cards = [
         *(
             Card(f"TDESC{number}", CELL_AXES, "the axes, fastest first")
@@ -150,6 +150,6 @@ def _data_table(plan: ScanPlan, layout: Layout, statement: Statement) -> Table:
         Card("UTCSTART", second, "[s] when it began, since midnight UTC"),
         Card("NPLANNED", plan.expected, "integrations that the scan was to have"),
         # The file begins with no rows, and so with none missing.
-        *statement_cards(Statement(statement.start_ns, missing=0, troubles={})),
+        *progress_cards(Progress(progress.start_ns, missing=0, troubles={})),
     ]
     return Table("DATA", columns, cards)

@@ -76,7 +76,7 @@ class DataFolder:
         """In standalone mode, add whatever the scan's IF file and ScanLog rows still lack."""
         if not self.standalone:
             return
-        disk.remove_leftovers(if_path := self.path_of(plan, gbt.IF_FOLDER))
+        disk.remove_temporary_names(if_path := self.path_of(plan, gbt.IF_FOLDER))
         if not os.path.lexists(if_path):
             write_if_file(if_path, plan)
         path = self.path_of(plan)

@@ -10,13 +10,13 @@ from ccbmgr.base.errors import FileError, cause_of
 from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, NS_PER_DAY, NS_PER_S, utc
 from ccbmgr.fits.header import Card, card_text
 from ccbmgr.fits.stream import last_header
-from ccbmgr.instrument.plan import End, Statement
+from ccbmgr.instrument.plan import End, Progress
 
 
-def statement_cards(statement: Statement) -> list[Card]:
+def progress_cards(progress: Progress) -> list[Card]:
     return [
-        *end_cards(statement.missing, statement.end, statement.reason),
-        *trouble_cards(statement.troubles),
+        *end_cards(progress.missing, progress.end, progress.reason),
+        *trouble_cards(progress.troubles),
     ]
 
 
@@ -33,13 +33,13 @@ def true_start_ns(header: Mapping[str, Any]) -> int:
     return day * NS_PER_DAY + round(float(header["UTCSTART"]) * NS_PER_S)
 
 
-def read_statement(path: Path) -> tuple[int, Statement] | None:
+def read_progress(path: Path) -> tuple[int, Progress] | None:
     """The rows of one of our CCB files and its statement, without fitsio. None if it is absent."""
     try:
         with path.open("rb") as file:
             header = last_header(file.fileno())[1].values()
         utc(true_start_ns(header) / NS_PER_S)  # which raises if it is no time
-        return int(header["NAXIS2"]), Statement(
+        return int(header["NAXIS2"]), Progress(
             start_ns=true_start_ns(header),
             missing=int(header["NMISSING"]),
             troubles=troubles_from(header) or {},

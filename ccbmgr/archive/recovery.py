@@ -56,7 +56,7 @@ def recover(path: Path) -> Outcome:
 def recover_listed(path: Path, open_files: OpenFiles) -> Outcome | None:
     """Finish whatever a crash left undone about a file on the list. None if there is no file."""
     for unfinished in (path, _if_path(path)):
-        disk.remove_leftovers(unfinished)
+        disk.remove_temporary_names(unfinished)
     with disk.writing(path):
         outcome = recover(path) if path.exists() else None
     if outcome is not Outcome.BEING_WRITTEN:

@@ -10,7 +10,7 @@ from pathlib import Path
 from ccbmgr.base.errors import DiskError, cause_of
 
 # What a network file system says when its server has been away, or has forgotten our lock.
-_PASSING = frozenset(
+_TEMPORARY = frozenset(
     {errno.EIO, errno.ESTALE, errno.ENOLCK, errno.EAGAIN, errno.ETIMEDOUT, errno.EHOSTDOWN}
 )
 
@@ -21,8 +21,8 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        passing = error.errno in _PASSING
-        raise DiskError(f"cannot write {path}: {cause_of(error)}", passing) from None
+        temporary = error.errno in _TEMPORARY
+        raise DiskError(f"cannot write {path}: {cause_of(error)}", temporary) from None
 
 
 def write_at(fd: int, data: bytes | memoryview, offset: int) -> None:
@@ -52,7 +52,7 @@ def draft_of(path: Path) -> Path:
     return path.with_name(f".{path.name}.part")
 
 
-def remove_leftovers(path: Path) -> None:
+def remove_temporary_names(path: Path) -> None:
     """Remove the other names that a crash can leave for `path`: its draft, and NFS's `.nfsXXXX`."""
     with contextlib.suppress(OSError):
         draft_of(path).unlink(missing_ok=True)

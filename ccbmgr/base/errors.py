@@ -37,11 +37,11 @@ class ServerRefused(LinkError):
 
 
 class DiskError(CcbError):
-    """Something cannot be written. The cause is `passing` if a later try may well succeed."""
+    """Something cannot be written. The cause is `temporary` if a later try may well succeed."""
 
-    def __init__(self, text: str, passing: bool = False) -> None:
+    def __init__(self, text: str, temporary: bool = False) -> None:
         super().__init__(text)
-        self.passing = passing
+        self.temporary = temporary
 
 
 class FileError(CcbError):

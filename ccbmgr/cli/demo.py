@@ -16,7 +16,7 @@ from ccbmgr.base.extras import import_extra
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.inspect import ccb_port_table
-from ccbmgr.cli.local_daemon import LOOPBACK, Lab
+from ccbmgr.cli.local_daemon import LOOPBACK, LocalDaemon
 from ccbmgr.cli.options import PATH
 from ccbmgr.cli.scan import POLL_S, run_scan
 from ccbmgr.cli.web import serve_page
@@ -62,7 +62,7 @@ def demo(folder: Path, web: bool, follow: bool) -> None:
             endpoints = Path(stack.enter_context(tempfile.TemporaryDirectory()), "endpoints")
             stand_in = stack.enter_context(module.StandIn(endpoints, on_commit=_echo_commit))
             ygor = YgorConfig(str(endpoints))
-        lab = stack.enter_context(Lab(Config(fits=fits, ygor=ygor), Simulator()))
+        lab = stack.enter_context(LocalDaemon(Config(fits=fits, ygor=ygor), Simulator()))
         client = stack.enter_context(Client(lab.url))
         client.on()
         client.set_param(**PARAMETERS, scanLength=WEB_SCAN_S if web else SCAN_S)

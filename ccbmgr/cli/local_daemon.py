@@ -17,7 +17,7 @@ from ccbmgr.sim.server import Simulator
 LOOPBACK = "127.0.0.1"
 
 
-class Lab:
+class LocalDaemon:
     """Entering starts both, and leaving stops both. Nothing can outlive the process."""
 
     def __init__(self, config: Config, simulator: Simulator, clock: Clock | None = None) -> None:

@@ -21,7 +21,7 @@ from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import json_option, with_client
 from ccbmgr.control.client import Client
-from ccbmgr.control.live_status import Mirror
+from ccbmgr.control.live_status import LiveStatus
 from ccbmgr.control.status import Status
 
 REDRAW_S, PRINT_EVERY_S, FRESH_S = 0.25, 1.0, 2.0
@@ -31,7 +31,7 @@ _BARS = "▁▂▃▄▅▆▇█"
 
 
 class Screen:
-    def __init__(self, mirror: Mirror) -> None:
+    def __init__(self, mirror: LiveStatus) -> None:
         self._mirror = mirror
         self._looks: collections.deque[dict[str, Any]] = collections.deque(
             maxlen=LOOKS_AVERAGED * TREND_POINTS
@@ -198,7 +198,7 @@ def watch(client: Client, once: bool, follow: bool, as_json: bool) -> None:
     prints one view. With --json, a view is one line, and there is one each second.
     """
     console = Console()
-    with contextlib.closing(Mirror(client)) as mirror, contextlib.suppress(KeyboardInterrupt):
+    with contextlib.closing(LiveStatus(client)) as mirror, contextlib.suppress(KeyboardInterrupt):
         screen = Screen(mirror)
         once = once or not (console.is_terminal or follow)
         if not once:

@@ -11,7 +11,7 @@ QUIET_S = 0.4  # after this long with no event, ask the daemon whether it is the
 PROBE_TIMEOUT_S = 0.6
 
 
-class Mirror:
+class LiveStatus:
     """Call `follow` in a loop. It survives the daemon's death, and finds it again."""
 
     def __init__(self, client: Client) -> None:

@@ -7,7 +7,7 @@ from ccbmgr.base.text import quoted
 from ccbmgr.base.worker import Worker
 from ccbmgr.control.protocol import CALLER
 from ccbmgr.daemon.manager import Manager
-from ccbmgr.daemon.planner import Order
+from ccbmgr.daemon.planner import ScanRequest
 from ccbmgr.scan.account import ScanRecord
 from ccbmgr.scan.observer_file import parse_observer
 from ccbmgr.scan.parameters import FIELDS, field_named
@@ -81,7 +81,7 @@ class Calls:
         if not isinstance(once, bool):
             raise RequestError(f"once must be true or false, not {quoted(once)}")
         start_s = None if starttime is None else named_start(starttime, self._manager.clock.now())
-        await self._manager.start(Order(CALLER.get(), parameters or {}, start_s, once=once))
+        await self._manager.start(ScanRequest(CALLER.get(), parameters or {}, start_s, once=once))
         status = self._manager.status()
         await self._manager.state_file.saved()
         return status
@@ -102,7 +102,7 @@ class Calls:
 
     async def get_scans(self) -> list[ScanRecord]:
         """The latest scans that have ended, oldest first."""
-        return self._manager.ledger.ended
+        return self._manager.lifecycle.ended
 
     async def get_console(self) -> Json:
         """The serial console's `url`, and its latest `lines`."""

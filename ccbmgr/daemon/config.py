@@ -12,8 +12,9 @@ from ccbmgr.base.errors import ParameterError
 from ccbmgr.base.shipped import SHIPPED
 from ccbmgr.base.toml import TomlFile
 from ccbmgr.control.endpoints import DEFAULT_EVENTS, DEFAULT_REQUESTS, is_local
-from ccbmgr.health.sensor_limits import DEFAULT_SENSORS, QualityLimits, SensorLimits
+from ccbmgr.health.sensor_limits import DEFAULT_SENSORS, SensorLimits
 from ccbmgr.instrument.cabling import DEFAULT_SLAVES, Port, read_cabling
+from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, Diode
 from ccbmgr.link.console import url_schemes
 

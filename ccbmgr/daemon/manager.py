@@ -16,9 +16,9 @@ from ccbmgr.control.status import Following
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.events import Publish
 from ccbmgr.daemon.log import log_lines_dropped
-from ccbmgr.daemon.planner import Order, Planner
-from ccbmgr.daemon.recording.restart import Leftovers
-from ccbmgr.daemon.recording.scan_lifecycle import Ledger
+from ccbmgr.daemon.planner import Planner, ScanRequest
+from ccbmgr.daemon.recording.restart import Restart
+from ccbmgr.daemon.recording.scan_lifecycle import ScanLifecycle
 from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.daemon.server_commands import ServerCommands
 from ccbmgr.daemon.watch.console import ConsoleWatch
@@ -62,12 +62,12 @@ class Manager:
         self.driver = Driver(address, server.timeout, self)
         self.server_commands = ServerCommands(self.driver, config.cal_a, messages, clock)
         self.planner = Planner(config, state_file, messages)
-        self.ledger = Ledger(config.fits, state_file, messages, publish, tasks)
+        self.lifecycle = ScanLifecycle(config.fits, state_file, messages, publish, tasks)
         self.data_watch = DataWatch(config.quality, config.cal_a, messages, publish)
         self.server_watch = ServerWatch(config, state_file.open_files, messages, publish, clock)
         self.console = ConsoleWatch(config, messages, publish, clock)
         self._link = LinkWatch(address, self.console, messages, clock)
-        self._leftovers = Leftovers(config.device, state_file, self.ledger, messages, tasks)
+        self._restart = Restart(config.device, state_file, self.lifecycle, messages, tasks)
         self._changed = asyncio.Event()
         self._switching = asyncio.Lock()
         self._announced: tuple[Parameters, tuple[Port, ...]] | None = None
@@ -75,11 +75,11 @@ class Manager:
         self._received = 0
 
     def release(self) -> None:
-        for part in (self.driver, self.planner, self.ledger, self.server_watch, self.console):
+        for part in (self.driver, self.planner, self.lifecycle, self.server_watch, self.console):
             part.close()
 
     def status(self) -> dict[str, Any]:
-        account, ended = self.machine.account, self.ledger.ended
+        account, ended = self.machine.account, self.lifecycle.ended
         ports = account.plan.ports if account else self.planner.ports
         tsys_k = self.data_watch.tsys_k
         return {
@@ -98,7 +98,7 @@ class Manager:
             ],
             "counters": {
                 "received": self._received,
-                **self.ledger.counters(),
+                **self.lifecycle.counters(),
                 "strays": self.machine.strays,
                 "reconnects": max(0, self._link.links - 1),
                 **self.server_watch.counters(),
@@ -122,7 +122,7 @@ class Manager:
         self.server_watch.tick(now)
         self._note_faults(now)
         machine.tick(now)
-        self.ledger.report()
+        self.lifecycle.report()
         self.console.tick()
         account, parameters = machine.account, self.planner.parameters
         setup = account.plan.setup if account else parameters.between_scans()
@@ -142,8 +142,8 @@ class Manager:
 
     # Commands
 
-    async def take_up_leftovers(self) -> None:
-        if resumed := await self._leftovers.take_up(self.clock.now()):
+    async def resume_after_restart(self) -> None:
+        if resumed := await self._restart.take_up(self.clock.now()):
             account, writer = resumed
             log.warning(
                 "Scan %d was under way, and goes on if the server has it", account.plan.number
@@ -176,25 +176,25 @@ class Manager:
             self.planner.adopt(parameters, cabled, caller)
         await self.server_commands.send()
 
-    async def start(self, order: Order) -> Account:
+    async def start(self, request: ScanRequest) -> Account:
         """Arm a scan with the order's parameters, or raise CcbError and change nothing."""
         planner, standing = self.planner, self.planner.parameters
         self.machine.require("start", State.READY)
-        parameters = updated(standing, order.changes)
-        kept = standing if order.once else parameters
+        parameters = updated(standing, request.changes)
+        kept = standing if request.once else parameters
         async with self._activating("start", parameters) as cabled:
-            draft, seconds = planner.draft(order, parameters, cabled, self.clock.now())
-            taken = await self.ledger.check_disk(draft, seconds)
+            draft, seconds = planner.draft(request, parameters, cabled, self.clock.now())
+            taken = await self.lifecycle.check_disk(draft, seconds)
             plan = await self.server_commands.arm(
                 draft.setup,
                 kept.between_scans(),
-                lambda: planner.timed(draft, order, taken, self.clock.now()),
+                lambda: planner.timed(draft, request, taken, self.clock.now()),
             )
-            planner.adopt(kept, cabled, order.caller)
+            planner.adopt(kept, cabled, request.caller)
             plan = dataclasses.replace(plan, simulated=self._link.simulated)
-            account = Account(plan, once=order.once)
+            account = Account(plan, once=request.once)
             self._open(account, self.machine.commit)
-        when = f"for {iso(plan.tick_s)} by {order.caller}"
+        when = f"for {iso(plan.tick_s)} by {request.caller}"
         log.info("Scan %d is armed %s: %s", plan.number, when, account.path)
         return account
 
@@ -218,7 +218,7 @@ class Manager:
         await self._unlink()
         _, side_files, saved = await asyncio.gather(
             self.server_watch.close_log(),
-            self.ledger.side_work.settled(LAST_PATIENCE_S),
+            self.lifecycle.project_files.settled(LAST_PATIENCE_S),
             self.state_file.saved(LAST_PATIENCE_S),
         )
         if not side_files:
@@ -250,7 +250,7 @@ class Manager:
         writer: CcbWriter | None = None,
     ) -> None:
         machine, clock = self.machine, self.clock
-        self.ledger.open(
+        self.lifecycle.open(
             account, lambda reason: machine.fail(reason, clock.monotonic()), machine.closed, writer
         )
         now = clock.monotonic()
@@ -282,7 +282,7 @@ class Manager:
         self.server_commands.rearm(plan)
 
     def write(self, batch: Batch) -> None:
-        recorder, now = self.ledger.recorder, self.clock.monotonic()
+        recorder, now = self.lifecycle.recorder, self.clock.monotonic()
         assert recorder is not None
         account = recorder.account
         if account.host_start_s is None:
@@ -293,13 +293,13 @@ class Manager:
         recorder.add(batch)
 
     def close(self) -> None:
-        self.ledger.wake()
+        self.lifecycle.wake()
 
     # What the driver reports
 
     @property
     def congested(self) -> bool:
-        return self.ledger.recorder is not None and self.ledger.recorder.congested
+        return self.lifecycle.recorder is not None and self.lifecycle.recorder.congested
 
     def link_up(self, simulated: bool) -> None:
         now, account = self.clock.monotonic(), self.machine.account
@@ -307,7 +307,7 @@ class Manager:
         self._changed.set()
         self.server_watch.sensors.expect(True, now)
         if account and not account.end and account.plan.simulated != simulated:
-            self.ledger.relabel(simulated)
+            self.lifecycle.relabel(simulated)
         self.machine.link_up(now)
 
     def link_down(self, cause: LinkError) -> None:

@@ -34,7 +34,7 @@ _WARNINGS = (
 
 
 @dataclasses.dataclass(frozen=True)
-class Order:
+class ScanRequest:
     """A request for a scan. With an `end_s`, it is one that goes ahead with us or without."""
 
     caller: str
@@ -86,11 +86,11 @@ class Planner:
         self._messages.clear(catalogue.SETUP_SAVED_STATE)
 
     def draft(
-        self, order: Order, parameters: Parameters, cabled: tuple[Port, ...], now: float
+        self, request: ScanRequest, parameters: Parameters, cabled: tuple[Port, ...], now: float
     ) -> tuple[ScanPlan, range]:
         """A plan for the slow checks, and the seconds for which its files might be named."""
         self._tag = self._tag % U32_MAX + 1
-        start_s = self._first_tick(now) if order.start_s is None else order.start_s
+        start_s = self._first_tick(now) if request.start_s is None else request.start_s
         plan = ScanPlan(
             device=self._config.device,
             project=parameters.projectId,
@@ -106,25 +106,26 @@ class Planner:
             cabled=cabled,
             cal_a=self._config.cal_a,
             simulated=False,
-            started_by=order.caller,
+            started_by=request.caller,
+            quality=self._config.quality,
         )
-        return plan, range(start_s, start_s + (SECONDS_CHECKED if order.start_s is None else 1))
+        return plan, range(start_s, start_s + (SECONDS_CHECKED if request.start_s is None else 1))
 
     def timed(
-        self, draft: ScanPlan, order: Order, taken: Mapping[int, Path], now: float
+        self, draft: ScanPlan, request: ScanRequest, taken: Mapping[int, Path], now: float
     ) -> ScanPlan:
         """The plan with its second, chosen at the last moment so that none is wasted or missed."""
         tick_s = self._first_tick(now)
-        if order.start_s is None:
+        if request.start_s is None:
             while tick_s in taken:
                 tick_s += 1
             return dataclasses.replace(draft, start_s=tick_s, tick_s=tick_s)
-        if path := taken.get(order.start_s):
+        if path := taken.get(request.start_s):
             raise DiskError(f"{path} exists and is never overwritten; start a second later")
-        if order.end_s is None:
+        if request.end_s is None:
             return draft
-        tick_s = max(tick_s, order.start_s)
-        if (length_s := round(order.end_s - tick_s, 6)) <= 0:
+        tick_s = max(tick_s, request.start_s)
+        if (length_s := round(request.end_s - tick_s, 6)) <= 0:
             raise ParameterError(
                 f"it ends before {iso(tick_s)}, the first second that can be armed"
             )

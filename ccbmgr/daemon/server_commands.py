@@ -21,8 +21,8 @@ class ServerCommands:
     def __init__(self, driver: Driver, cal_a: Diode, messages: Messages, clock: Clock) -> None:
         self._driver, self._cal_a, self._messages, self._clock = driver, cal_a, messages, clock
         self._turn = asyncio.Lock()
-        self._errand: Callable[[], Awaitable[None]] | None = None
-        self._errand_wanted = asyncio.Event()
+        self._waiting_command: Callable[[], Awaitable[None]] | None = None
+        self._command_waits = asyncio.Event()
         self._idle: Setup | None = None  # what intra-scans run with, if that is known
         self._idle_from = 0.0
 
@@ -42,14 +42,14 @@ class ServerCommands:
 
     async def run(self) -> None:
         while True:
-            await self._errand_wanted.wait()
-            self._errand_wanted.clear()
+            await self._command_waits.wait()
+            self._command_waits.clear()
             await self.send()
 
     async def send(self, *commands: codec.Command) -> None:
         """Run any errand that is waiting, and then send `commands`. Raises LinkError."""
         async with self._turn:
-            await self._run_errand()
+            await self._run_waiting_command()
             if commands:
                 await self._driver.send(*commands)
 
@@ -62,7 +62,7 @@ class ServerCommands:
         if idle != self._idle:
             self.rest(idle, standby=False)
         async with self._turn:
-            await self._run_errand()
+            await self._run_waiting_command()
             # A server may apply a set-up now or at the tick. Intra-scans can be read until then
             # only if that makes no difference.
             if setup != self._idle:
@@ -76,16 +76,16 @@ class ServerCommands:
     async def set_standby(self, standby: bool) -> None:
         await self.send(codec.SetStandby(standby))
 
-    async def _run_errand(self) -> None:
-        if self._errand:
-            errand, self._errand = self._errand, None
+    async def _run_waiting_command(self) -> None:
+        if self._waiting_command:
+            job, self._waiting_command = self._waiting_command, None
             with contextlib.suppress(LinkError):  # the next link brings an errand of its own
-                await errand()
+                await job()
 
-    def _soon(self, errand: Callable[[], Awaitable[None]]) -> None:
+    def _soon(self, job: Callable[[], Awaitable[None]]) -> None:
         """It goes before any later command, and replaces an errand that is still waiting."""
-        self._errand = errand
-        self._errand_wanted.set()
+        self._waiting_command = job
+        self._command_waits.set()
 
     async def _rest(self, setup: Setup, standby: bool) -> None:
         # The first stop ends a scan without delay, and the second brings in the set-up.

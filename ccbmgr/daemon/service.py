@@ -127,13 +127,13 @@ class Service:
         device, warn_bytes = self._config.device, self._config.fits.warn_free_mb * 10**6
         async with tasks:
             tasks.create_task(manager.state_file.run())
-            await manager.take_up_leftovers()
+            await manager.resume_after_restart()
             jobs = (
                 server.serve(methods),
                 manager.driver.run(),
                 manager.server_commands.run(),
                 manager.server_watch.write_log(),
-                manager.ledger.side_work.watch_space(warn_bytes),
+                manager.lifecycle.project_files.watch_space(warn_bytes),
                 self._keep_time(manager),
                 *(job() for job in self._ygor_jobs),
             )

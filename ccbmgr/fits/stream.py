@@ -113,7 +113,7 @@ class StreamingTable:
                     self._check_length(self._reserved)
                 yield
         except DiskError as error:
-            self._in_doubt |= error.passing
+            self._in_doubt |= error.temporary
             raise
 
     def _reopen(self) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass
-class Latch:
+class Hysteresis:
     """Comes on when a condition has held for `on_after_s`, and off when gone for `off_after_s`."""
 
     on_after_s: float

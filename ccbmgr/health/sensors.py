@@ -8,8 +8,9 @@ from typing import Any
 from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import iso
-from ccbmgr.health.catalogue import MONITOR_STALE, SENSOR, Kind
-from ccbmgr.health.hysteresis import Latch
+from ccbmgr.health.catalogue import MONITOR_STALE, SENSOR
+from ccbmgr.health.hysteresis import Hysteresis
+from ccbmgr.health.message_kind import Kind
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.sensor_limits import SensorLimits
 
@@ -18,8 +19,10 @@ CLEAR_AFTER_S = 2.5
 _NO_LIMITS = SensorLimits()
 
 
-def _latches() -> dict[Severity, Latch]:
-    return {severity: Latch(0, CLEAR_AFTER_S) for severity in (Severity.WARNING, Severity.ERROR)}
+def _latches() -> dict[Severity, Hysteresis]:
+    return {
+        severity: Hysteresis(0, CLEAR_AFTER_S) for severity in (Severity.WARNING, Severity.ERROR)
+    }
 
 
 @dataclass
@@ -31,7 +34,7 @@ class _Sensor:
     arrived_at: float = 0.0
     severity: Severity | None = None
     stale: bool = False
-    latches: dict[Severity, Latch] = field(default_factory=_latches)
+    latches: dict[Severity, Hysteresis] = field(default_factory=_latches)
 
 
 class Sensors:

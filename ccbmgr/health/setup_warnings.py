@@ -1,7 +1,7 @@
 """What is legal but unwise about a set-up."""
 
 from ccbmgr.health import catalogue
-from ccbmgr.health.catalogue import Kind
+from ccbmgr.health.message_kind import Kind
 from ccbmgr.instrument.setup import SAMPLES_AT_1_KHZ, Setup
 
 OVERFLOW_SAMPLES = 2**18  # this many full-scale 14-bit samples fill 32 bits

@@ -1,9 +1,10 @@
 """What is settled about a scan before it starts, and what is stated of it afterwards."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 from ccbmgr.instrument.cabling import Port
+from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.setup import Diode, Setup
 from ccbmgr.instrument.troubles import Troubles
 
@@ -35,6 +36,7 @@ class ScanPlan:
     cal_a: Diode
     simulated: bool
     started_by: str
+    quality: QualityLimits = field(default_factory=QualityLimits)  # what its rows are checked by
 
     @property
     def length_s(self) -> float:
@@ -42,7 +44,7 @@ class ScanPlan:
 
 
 @dataclass(frozen=True)
-class Statement:
+class Progress:
     """How a scan stands, as far as its file's header tells."""
 
     start_ns: int  # when integration 0 began, whether or not it came

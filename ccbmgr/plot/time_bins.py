@@ -12,7 +12,7 @@ BINS = 1500
 
 
 @dataclass(frozen=True, eq=False)
-class Envelope:
+class TimeBins:
     """`low`, `mean` and `high` are (cal state, bin, port), and NaN where no good row fell."""
 
     seconds: NDArray[np.float64]
@@ -24,7 +24,7 @@ class Envelope:
     gaps: list[tuple[float, float]]  # start and length, in seconds, of the bins that lack a row
 
 
-def reduce_scan(reader: CcbReader) -> Envelope:
+def reduce_scan(reader: CcbReader) -> TimeBins:
     setup, table = reader.setup, reader.table
     last = int(reader.numbers(reader.read(table.nrows - 1).dmjd)[0])
     spanned = max(last + 1, table.nrows + int(table.header.get("NMISSING", 0)))
@@ -63,7 +63,7 @@ def reduce_scan(reader: CcbReader) -> Envelope:
     with np.errstate(invalid="ignore"):
         mean = total / count
     by_state = (len(CAL_STATES), nbins, -1)
-    return Envelope(
+    return TimeBins(
         seconds=(np.arange(nbins) + 0.5) * bin_s,
         length_s=spanned * setup.duration_s,
         low=low.reshape(by_state),

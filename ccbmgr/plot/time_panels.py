@@ -13,7 +13,7 @@ from ccbmgr.analysis.ccb_statistics import CAL_STATES
 from ccbmgr.health.catalogue import SCAN_GAPS
 from ccbmgr.plot import panels
 from ccbmgr.plot.panels import BLUE, GREEN, ORANGE, PINK, TROUBLE, Scale
-from ccbmgr.plot.time_bins import Envelope, reduce_scan
+from ccbmgr.plot.time_bins import TimeBins, reduce_scan
 
 COLOURS = dict(zip(CAL_STATES, (BLUE, ORANGE, GREEN, PINK), strict=True))
 GAP = "#BBBBBB"
@@ -43,7 +43,7 @@ def draw_time(figure: Figure, scan: CcbScan, scale: Scale) -> list[str]:
     return []
 
 
-def _draw_values(axes: Axes, envelope: Envelope, column: int, counts_per_unit: float) -> None:
+def _draw_values(axes: Axes, envelope: TimeBins, column: int, counts_per_unit: float) -> None:
     seconds = envelope.seconds
     for state, colour in enumerate(COLOURS.values()):
         low, mean, high = (
@@ -63,7 +63,7 @@ def _draw_values(axes: Axes, envelope: Envelope, column: int, counts_per_unit: f
     axes.tick_params(labelsize=8)
 
 
-def _draw_faults(axes: Axes, envelope: Envelope, scan: CcbScan, column: int) -> None:
+def _draw_faults(axes: Axes, envelope: TimeBins, scan: CcbScan, column: int) -> None:
     whole_height = axes.get_xaxis_transform()
     troubles = [
         (trouble.first_s, trouble.last_s - trouble.first_s)
@@ -81,7 +81,7 @@ def _draw_faults(axes: Axes, envelope: Envelope, scan: CcbScan, column: int) -> 
         )
 
 
-def _legend(envelope: Envelope) -> list[Line2D | Patch]:
+def _legend(envelope: TimeBins) -> list[Line2D | Patch]:
     handles: list[Line2D | Patch] = [
         Line2D([], [], color=colour, marker="o", linestyle="", label=name)
         for state, (name, colour) in enumerate(COLOURS.items())

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ccbmgr.instrument.integrations import Batch
 from ccbmgr.instrument.setup import A, B
 from ccbmgr.quality.row_checks import Mask
-from ccbmgr.quality.row_layout import View
+from ccbmgr.quality.row_layout import RowLayout
 
 Levels = NDArray[np.float64]
 
@@ -21,7 +21,7 @@ Levels = NDArray[np.float64]
 class CalCheck:
     """Its verdicts are the same however the rows are cut into batches."""
 
-    def __init__(self, view: View, least_step: float) -> None:
+    def __init__(self, view: RowLayout, least_step: float) -> None:
         self._least_step = least_step
         self._furthest = view.setup.settling_integs + 2  # rows further apart have a gap between
         phases = view.setup.phases

@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 
 from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import NS_PER_S
-from ccbmgr.health import catalogue
-from ccbmgr.health.catalogue import Kind
-from ccbmgr.health.sensor_limits import QualityLimits
+from ccbmgr.health import data_catalogue
+from ccbmgr.health.message_kind import Kind
 from ccbmgr.instrument.integrations import OVERFLOW, Batch, cells, pattern_words
+from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.troubles import Trouble
 from ccbmgr.quality import row_checks
 from ccbmgr.quality.cal_check import CalCheck
 from ccbmgr.quality.row_checks import Mask
-from ccbmgr.quality.row_layout import View
+from ccbmgr.quality.row_layout import RowLayout
 
 STUCK_S = 0.5
 STUCK_REPEATS = (2, 16)  # the fewest and the most that are asked for, whatever STUCK_S comes to
@@ -25,18 +25,18 @@ NOISY_SUM = 10**6  # a smaller sum may have so little noise that chance gives th
 
 # What each finding says, given its ports and what was seen on them.
 _WORDS = {
-    catalogue.DATA_SLAVE: "Slave not OK on {ports} ({seen}), so their data are bad",
-    catalogue.DATA_OVERFLOW: "Overflow on {ports} ({seen})",
-    catalogue.DATA_NO_SIGNAL: "No signal on {ports} ({seen})",
-    catalogue.DATA_LEVEL: "Level out of range on {ports} ({seen})",
-    catalogue.DATA_STUCK: "The data have stopped changing on {ports} ({seen})",
-    catalogue.DATA_NO_CAL: "Cal commanded, but no deflection seen on {ports} ({seen})",
-    catalogue.DATA_SWAPPED: "A cal diode shows in the wrong feed on {ports} ({seen})",
-    catalogue.DATA_PATTERN: "The test pattern is wrong on {ports} ({seen})",
-    catalogue.DATA_TIME: "The time stamps have left start + n × tint ({seen})",
-    catalogue.DATA_LEAP_SECOND: "A leap second has fallen in the scan, so {seen}",
-    catalogue.DATA_CAL_FLAGS: "The cal flags do not follow the cal cycle ({seen})",
-    catalogue.DATA_UNUSABLE: "Integrations are marked unusable for no cause ({seen})",
+    data_catalogue.DATA_SLAVE: "Slave not OK on {ports} ({seen}), so their data are bad",
+    data_catalogue.DATA_OVERFLOW: "Overflow on {ports} ({seen})",
+    data_catalogue.DATA_NO_SIGNAL: "No signal on {ports} ({seen})",
+    data_catalogue.DATA_LEVEL: "Level out of range on {ports} ({seen})",
+    data_catalogue.DATA_STUCK: "The data have stopped changing on {ports} ({seen})",
+    data_catalogue.DATA_NO_CAL: "Cal commanded, but no deflection seen on {ports} ({seen})",
+    data_catalogue.DATA_SWAPPED: "A cal diode shows in the wrong feed on {ports} ({seen})",
+    data_catalogue.DATA_PATTERN: "The test pattern is wrong on {ports} ({seen})",
+    data_catalogue.DATA_TIME: "The time stamps have left start + n × tint ({seen})",
+    data_catalogue.DATA_LEAP_SECOND: "A leap second has fallen in the scan, so {seen}",
+    data_catalogue.DATA_CAL_FLAGS: "The cal flags do not follow the cal cycle ({seen})",
+    data_catalogue.DATA_UNUSABLE: "Integrations are marked unusable for no cause ({seen})",
 }
 WHOLE_ROW = 0  # stands for the port, in a finding that is about none
 
@@ -53,13 +53,13 @@ def describe(kind: Kind, seen: dict[int, str]) -> str:
     return _WORDS[kind].format(ports=name_ports(seen), seen=detail)
 
 
-class Judge:
+class DataChecker:
     """Judges every row of one scan or intra-scan, a batch at a time.
 
     A port gets the finding for its root cause: a dead one is not also out of range or stuck.
     """
 
-    def __init__(self, view: View, limits: QualityLimits) -> None:
+    def __init__(self, view: RowLayout, limits: QualityLimits) -> None:
         self.view = view
         self.cal = CalCheck(view, limits.cal_deflection_min)
         self._limits, self._samples = limits, view.setup.samples
@@ -81,12 +81,14 @@ class Judge:
         if (off := row_checks.off_step(errors_ns)).any():
             leap = row_checks.after_leap_second(batch, start_ns, errors_ns)
             error = f"by {errors_ns[off][-1] / NS_PER_S:+.6g} s"
-            yield from self._on_rows(catalogue.DATA_TIME, numbers, off & ~leap, error)
-            yield from self._on_rows(catalogue.DATA_LEAP_SECOND, numbers, leap, "DMJD repeats one")
+            yield from self._on_rows(data_catalogue.DATA_TIME, numbers, off & ~leap, error)
+            yield from self._on_rows(
+                data_catalogue.DATA_LEAP_SECOND, numbers, leap, "DMJD repeats one"
+            )
         wrong = row_checks.wrong_diodes(batch, steps) != 0
-        yield from self._on_rows(catalogue.DATA_CAL_FLAGS, numbers, wrong)
+        yield from self._on_rows(data_catalogue.DATA_CAL_FLAGS, numbers, wrong)
         needless = row_checks.needlessly_unusable(batch, steps, setup)
-        yield from self._on_rows(catalogue.DATA_UNUSABLE, numbers, needless)
+        yield from self._on_rows(data_catalogue.DATA_UNUSABLE, numbers, needless)
 
     def _see_ports(self, batch: Batch) -> Iterator[Finding]:
         data, numbers = cells(batch, self.view.index), batch["number"]
@@ -98,9 +100,11 @@ class Judge:
         if self._cycles and not self.view.setup.selftest:
             numbers, no_cal, swapped = self.cal.see(batch, data, unsound)
             small = f"under {self._limits.cal_deflection_min:g} counts a sample"
-            yield from self._on_ports(catalogue.DATA_NO_CAL, numbers, no_cal, lambda *_: small)
+            yield from self._on_ports(data_catalogue.DATA_NO_CAL, numbers, no_cal, lambda *_: small)
             sign = "its step in SIG − REF has the wrong sign"
-            yield from self._on_ports(catalogue.DATA_SWAPPED, numbers, swapped, lambda *_: sign)
+            yield from self._on_ports(
+                data_catalogue.DATA_SWAPPED, numbers, swapped, lambda *_: sign
+            )
 
     def _port_faults(
         self, batch: Batch, data: NDArray[np.uint32]
@@ -112,16 +116,20 @@ class Judge:
         view, limits, samples = self.view, self._limits, self._samples
         if not batch["slave_ok"].all():
             failed = ~batch["slave_ok"][:, view.slaves]
-            yield catalogue.DATA_SLAVE, failed, lambda _, at: f"slave {view.slaves[at]}"
+            yield data_catalogue.DATA_SLAVE, failed, lambda _, at: f"slave {view.slaves[at]}"
         if view.setup.selftest:
             pattern = pattern_words(batch["number"]).take(view.index, axis=1)
-            yield catalogue.DATA_PATTERN, _in_any_phase(data != pattern), lambda *_: "other values"
+            yield (
+                data_catalogue.DATA_PATTERN,
+                _in_any_phase(data != pattern),
+                lambda *_: "other values",
+            )
             return
         least, most = int(data.min()), int(data.max())
         if most == OVERFLOW:
             over = data == OVERFLOW
             yield (
-                catalogue.DATA_OVERFLOW,
+                data_catalogue.DATA_OVERFLOW,
                 _in_any_phase(over),
                 lambda r, at: self._phases(over[r, :, at]),
             )
@@ -129,21 +137,25 @@ class Judge:
         if least < limits.no_signal_below * samples:
             dead = _in_any_phase(data < limits.no_signal_below * samples)
             under = f"under {limits.no_signal_below:g} counts"
-            yield catalogue.DATA_NO_SIGNAL, dead, lambda *_: under
+            yield data_catalogue.DATA_NO_SIGNAL, dead, lambda *_: under
         if least < limits.level_low * samples or most > limits.level_high * samples:
             # A bright source raises one beam alone, so the upper limit is for SIG and REF together.
             pairs = data.reshape(len(data), -1, min(2, data.shape[1]), data.shape[2]).mean(axis=2)
             highest, lowest = pairs.max(axis=1) / samples, data.min(axis=1) / samples
             level = np.where(highest > limits.level_high, highest, lowest)
             out = (level < limits.level_low) | (level > limits.level_high)
-            yield catalogue.DATA_LEVEL, out, lambda r, at: f"{level[r, at]:.0f} counts a sample"
+            yield (
+                data_catalogue.DATA_LEVEL,
+                out,
+                lambda r, at: f"{level[r, at]:.0f} counts a sample",
+            )
         run = np.concatenate([self._recent, data])
         self._recent = run[-max(self._repeats, STUCK_CELLS) :].copy()
         for stuck in (self._stuck_port(run), self._stuck_cell(run)):
             if stuck is not None:
                 too_early = np.zeros((len(run) - len(stuck), data.shape[2]), dtype=bool)
                 stuck = np.concatenate([too_early, stuck])[-len(data) :]
-                yield catalogue.DATA_STUCK, stuck, lambda *_: "the same values again"
+                yield data_catalogue.DATA_STUCK, stuck, lambda *_: "the same values again"
 
     def _stuck_port(self, run: NDArray[np.uint32]) -> Mask | None:
         """For the last rows of `run`, where all of a port's phases have stood still together."""

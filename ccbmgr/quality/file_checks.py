@@ -4,20 +4,20 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ccbmgr.health import catalogue
-from ccbmgr.health.sensor_limits import QualityLimits
+from ccbmgr.health import data_catalogue
 from ccbmgr.instrument.integrations import Batch
+from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.troubles import GAPS, Trouble, merged
-from ccbmgr.quality.checks import Judge
-from ccbmgr.quality.row_layout import View
+from ccbmgr.quality.checks import DataChecker
+from ccbmgr.quality.row_layout import RowLayout
 
 
-class FileJudge:
+class FileChecker:
     """It has the default limits, since a file does not record those of its day."""
 
-    def __init__(self, view: View, start_ns: int) -> None:
+    def __init__(self, view: RowLayout, start_ns: int) -> None:
         self.troubles: dict[str, Trouble] = {}
-        self._judge, self._start_ns = Judge(view, QualityLimits()), start_ns
+        self._judge, self._start_ns = DataChecker(view, QualityLimits()), start_ns
         self._duration_s = view.setup.duration_s
         self._latest = -1
 
@@ -30,7 +30,7 @@ class FileJudge:
         before, self._latest = np.append(self._latest, numbers[:-1]), int(numbers[-1])
         for name, broken in (
             (GAPS, numbers > before + 1),
-            (catalogue.DATA_TIME.id, numbers <= before),
+            (data_catalogue.DATA_TIME.id, numbers <= before),
         ):
             if broken.any():
                 ends = np.append(before[broken] + 1, numbers[broken]) * self._duration_s

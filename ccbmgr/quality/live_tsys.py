@@ -12,7 +12,7 @@ from ccbmgr.quality.cal_check import Levels
 Tcal = Callable[[str, Output], float | None]  # of a receiver's diode, in an output's feed and band
 
 
-class Thermometer:
+class LiveTsys:
     def __init__(self, ports: Sequence[Port], cal_a: Diode, tcal: Tcal) -> None:
         self._ports = [port.number for port in ports]
         cal_b: Diode = "YR" if cal_a == "XL" else "XL"

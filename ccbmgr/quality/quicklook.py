@@ -7,11 +7,11 @@ import numpy as np
 
 from ccbmgr.base.times import NS_PER_S, iso
 from ccbmgr.instrument.integrations import OVERFLOW, Batch, sig_minus_ref
-from ccbmgr.quality.row_layout import View
+from ccbmgr.quality.row_layout import RowLayout
 
 
 class QuickLook:
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: RowLayout) -> None:
         self._view = view
         # What each phase adds to the power, and to SIG - REF.
         each = np.eye(len(view.setup.phases))

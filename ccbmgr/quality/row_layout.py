@@ -22,7 +22,7 @@ class Input(NamedTuple):
 
 
 @dataclass(frozen=True)
-class View:
+class RowLayout:
     setup: Setup
     inputs: tuple[Input, ...]
     cal_a: Diode

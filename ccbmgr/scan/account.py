@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from msgspec import Struct
 
 from ccbmgr.base.times import NS_PER_S, iso
-from ccbmgr.instrument.plan import End, ScanPlan, Statement
+from ccbmgr.instrument.plan import End, Progress, ScanPlan
 from ccbmgr.instrument.troubles import DROPPED, GAPS, LATE, RESUMED, Trouble, merged
 
 ON_TIME_S = 0.001
@@ -137,7 +137,7 @@ class Account(Struct):
         duration_s = self.plan.setup.duration_s
         return Trouble(ports, first * duration_s, end * duration_s)
 
-    def restate(self, rows: int, found: Statement | None) -> None:
+    def restate(self, rows: int, found: Progress | None) -> None:
         """After a restart, go by what reached the file."""
         self.committed, self.pending = rows, 0
         self.spanned = rows + (found.missing if found else 0)
@@ -156,10 +156,10 @@ class Account(Struct):
 
     # Views
 
-    def statement(self, closing: bool = False) -> Statement:
+    def progress(self, closing: bool = False) -> Progress:
         """What the header is to say once all that is pending is committed."""
         ending = (self.end, self.reason) if closing else (None, "")
-        return Statement(self.start_ns or 0, self.missing, self.troubles, *ending)
+        return Progress(self.start_ns or 0, self.missing, self.troubles, *ending)
 
     def record(self, closed: bool = False) -> ScanRecord:
         plan, troubles = self.plan, self.troubles.items()

@@ -23,7 +23,7 @@ from ccbmgr.instrument.plan import End, ScanPlan
 from ccbmgr.instrument.troubles import Trouble
 from ccbmgr.scan.account import Account
 from ccbmgr.scan.sequencer import Sequencer
-from ccbmgr.scan.server_progress import Pace
+from ccbmgr.scan.server_progress import ServerProgress
 from ccbmgr.scan.states import IDLE, TRANSITIONS, State, Trigger
 
 DRAIN_S = 5.0  # how long a stopped scan waits for proof that all of it has arrived
@@ -37,7 +37,7 @@ IN_FLIGHT_S = 0.5  # how overdue an integration can be and still be on its way
 class _Scan:
     account: Account
     sequencer: Sequencer
-    pace: Pace
+    server: ServerProgress
     stopped_at: float | None = None  # set while it drains
     awaits_first_link: bool = False  # since a restart
 
@@ -121,7 +121,7 @@ class Machine:
         scan = self._scan
         if scan is None or self.state not in (State.COMMITTED, State.RUNNING):
             return
-        begun = self.state is State.RUNNING or now >= scan.pace.starts_at
+        begun = self.state is State.RUNNING or now >= scan.server.starts_at
         scan.account.reason = reason
         self._fire(Trigger.STOP)
         if begun and self.linked:
@@ -160,8 +160,8 @@ class Machine:
         # start, which comes sooner if its clock is ahead, it would number the scan afresh.
         if scan := self._open_scan():
             if scan.awaits_first_link:
-                scan.awaits_first_link, scan.pace.arrived_at = False, now
-            lead_s = scan.pace.due_at + min(0, self._server_behind_s) - now
+                scan.awaits_first_link, scan.server.arrived_at = False, now
+            lead_s = scan.server.due_at + min(0, self._server_behind_s) - now
             if self.state is State.COMMITTED and lead_s > REARM_LEAD_S:
                 scan.account.resuming = False
                 self._effects.rearm(scan.account.plan)
@@ -185,12 +185,12 @@ class Machine:
         self._server_behind_s = min(seconds, MAX_BEHIND_S)
         if self._scan and not self._scan.account.spanned:
             self._scan.account.server_behind_s = self._server_behind_s
-            self._scan.pace.server_behind_s = max(0, self._server_behind_s)
+            self._scan.server.server_behind_s = max(0, self._server_behind_s)
 
     def trouble(self, name: str, now: float) -> None:
         """Something is wrong just now. It counts against a scan that is under way."""
-        if (scan := self._open_scan()) and now >= scan.pace.starts_at:
-            at_s = min(now - scan.pace.starts_at, scan.account.plan.length_s)
+        if (scan := self._open_scan()) and now >= scan.server.starts_at:
+            at_s = min(now - scan.server.starts_at, scan.account.plan.length_s)
             scan.account.note(name, Trouble((), at_s, at_s))
 
     def integrations(self, batch: Batch, now: float) -> None:
@@ -223,14 +223,14 @@ class Machine:
         scan = self._open_scan()
         if scan is None:
             return
-        pace, grace = scan.pace, f"{self._grace_s:g} s"
-        down_s = 0 if self._down_since is None else now - max(self._down_since, pace.starts_at)
+        server, grace = scan.server, f"{self._grace_s:g} s"
+        down_s = 0 if self._down_since is None else now - max(self._down_since, server.starts_at)
         if scan.stopped_at is not None:
             if now - scan.stopped_at > DRAIN_S:
                 self._give_up_draining(scan, now)
         elif down_s > self._grace_s:
             self.fail(f"the link to the CCB server was down for more than {grace}", now)
-        elif pace.silence_s(now) > 2 * pace.duration_s + self._grace_s:
+        elif server.silence_s(now) > 2 * server.duration_s + self._grace_s:
             if not self.linked:
                 self.fail(f"the link to the CCB server was lost, with no data for {grace}", now)
             elif self.state is State.COMMITTED:
@@ -244,7 +244,7 @@ class Machine:
 
     def _begin(self, account: Account, due_at: float, now: float) -> _Scan:
         self._scan = _Scan(
-            account, Sequencer(account), Pace(account.plan.setup.duration_s, due_at, now)
+            account, Sequencer(account), ServerProgress(account.plan.setup.duration_s, due_at, now)
         )
         self.server_behind(self._server_behind_s)
         return self._scan
@@ -260,7 +260,7 @@ class Machine:
         batch = scan.sequencer.accept(batch)
         if account.spanned == before:
             return
-        scan.pace.arrival(account.spanned, now)
+        scan.server.arrival(account.spanned, now)
         if self.state is State.COMMITTED:
             self._fire(Trigger.FIRST_INTEGRATION)
         if len(batch):
@@ -284,14 +284,14 @@ class Machine:
         account = scan.account
         if account.start_ns is not None:
             at_most = (intra_scan_ns - scan.sequencer.origin_ns) // account.plan.setup.duration_ns
-            account.span_to(min(at_most, scan.pace.ended_by(stopped_at)))
+            account.span_to(min(at_most, scan.server.ended_by(stopped_at)))
 
     def _count_silence(self, scan: _Scan, now: float) -> None:
         """When a scan ends in silence, only the clock can say how much of it was lost."""
-        pace, until = scan.pace, now if scan.stopped_at is None else scan.stopped_at
-        overdue = scan.account.spanned and pace.silence_s(until) > pace.duration_s + IN_FLIGHT_S
-        if (overdue or not self.linked) and until > pace.starts_at:
-            scan.account.span_to(pace.ended_by(until))
+        server, until = scan.server, now if scan.stopped_at is None else scan.stopped_at
+        overdue = scan.account.spanned and server.silence_s(until) > server.duration_s + IN_FLIGHT_S
+        if (overdue or not self.linked) and until > server.starts_at:
+            scan.account.span_to(server.ended_by(until))
 
     def _close(self, scan: _Scan, end: End) -> None:
         scan.account.end = end

@@ -6,7 +6,7 @@ DRIFT = 1e-3  # far more than two sound clocks can drift apart in a second
 
 
 @dataclass
-class Pace:
+class ServerProgress:
     duration_s: float
     due_at: float  # when the scan starts, if the server's clock agrees with the host's
     arrived_at: float  # of the latest integration; before the first, when the wait for it began

@@ -8,14 +8,14 @@ from ccbmgr.archive.trouble_cards import COUNT
 from ccbmgr.base.errors import ParameterError
 from ccbmgr.base.times import S_PER_DAY, from_dmjd
 from ccbmgr.fits.reading import FitsFile
-from ccbmgr.health import catalogue
+from ccbmgr.health import catalogue, data_catalogue
 from ccbmgr.instrument.integrations import OVERFLOW
 from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, A, B, Setup
 from ccbmgr.instrument.troubles import Troubles, describe
 from ccbmgr.quality import row_checks
-from ccbmgr.quality.file_checks import FileJudge
-from ccbmgr.quality.row_layout import View
+from ccbmgr.quality.file_checks import FileChecker
+from ccbmgr.quality.row_layout import RowLayout
 from ccbmgr.verify.model import Finding, Findings, Rule
 from ccbmgr.verify.row_findings import Tally
 
@@ -23,11 +23,11 @@ from ccbmgr.verify.row_findings import Tally
 _WHATEVER_THE_LIMITS = {
     kind.id
     for kind in (
-        catalogue.DATA_SLAVE,
-        catalogue.DATA_OVERFLOW,
-        catalogue.DATA_STUCK,
-        catalogue.DATA_PATTERN,
-        catalogue.DATA_UNUSABLE,
+        data_catalogue.DATA_SLAVE,
+        data_catalogue.DATA_OVERFLOW,
+        data_catalogue.DATA_STUCK,
+        data_catalogue.DATA_PATTERN,
+        data_catalogue.DATA_UNUSABLE,
         catalogue.SCAN_GAPS,
     )
 }
@@ -68,7 +68,9 @@ def _check_start_and_end(reader: CcbReader) -> Findings:
 
 
 def _check_rows(reader: CcbReader, setup: Setup) -> Findings:
-    view = View.of_file(setup, reader.ports, reader.slaves, cal_a_from(reader.file.primary), {})
+    view = RowLayout.of_file(
+        setup, reader.ports, reader.slaves, cal_a_from(reader.file.primary), {}
+    )
     legal = all(
         1 <= port.number <= NPORTS_MAX and 0 <= port.slave < NSLAVES for port in view.inputs
     )
@@ -78,7 +80,7 @@ def _check_rows(reader: CcbReader, setup: Setup) -> Findings:
     # No specification that we could read says what another writer's `archive` layout puts there.
     also = marker if gbt.is_ours(reader.file.primary.get("GBTMCVER")) else OVERFLOW
     off_step = f"is not a whole number of {setup.duration_s:g} s steps from the scan's start"
-    tally, judge = Tally("DATA"), FileJudge(view, start_ns)
+    tally, judge = Tally("DATA"), FileChecker(view, start_ns)
     spanned = 0
     for rows in reader.chunks():
         judge.see(batch := reader.as_batch(rows))
@@ -98,7 +100,7 @@ def _check_rows(reader: CcbReader, setup: Setup) -> Findings:
         spanned = int(batch["number"][-1]) + 1
     # A row's place in the cal cycle comes from its time, so wrong times would blame good flags.
     timed = judge.troubles.keys().isdisjoint(
-        {catalogue.DATA_TIME.id, catalogue.DATA_LEAP_SECOND.id}
+        {data_catalogue.DATA_TIME.id, data_catalogue.DATA_LEAP_SECOND.id}
     )
     yield from (each for each in tally.findings() if timed or each.rule != Rule.CCB_CAL)
     yield from _check_missing(reader, spanned)

@@ -6,7 +6,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ccbmgr.base.severity import Severity
-from ccbmgr.control.live_status import Mirror
+from ccbmgr.control.live_status import LiveStatus
 from ccbmgr.scan.states import State
 
 # Each of the daemon's counters: its metric, and its help.
@@ -34,7 +34,7 @@ _SEVERITY_HELP = ", ".join(f"{number} {label}" for label, number in _SEVERITY.it
 class DaemonCollector(Collector):
     """With the daemon lost there is only `ccbmgr_up 0`, since old values would look current."""
 
-    def __init__(self, mirror: Mirror) -> None:
+    def __init__(self, mirror: LiveStatus) -> None:
         self._mirror = mirror
 
     def collect(self) -> Iterator[Metric]:

@@ -14,7 +14,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 
 from ccbmgr.base.errors import ConfigError, cause_of
 from ccbmgr.control.client import Client
-from ccbmgr.control.live_status import Mirror
+from ccbmgr.control.live_status import LiveStatus
 from ccbmgr.web.metrics import DaemonCollector
 
 STATIC = Path(__file__).parent / "static"
@@ -32,7 +32,7 @@ class Page:
     """What the pages are shown. `relay` keeps it up to date."""
 
     def __init__(self, client: Client) -> None:
-        self._mirror = Mirror(client)
+        self._mirror = LiveStatus(client)
         self._looks: collections.deque[dict[str, Any]] = collections.deque(maxlen=LOOKS_KEPT)
         self._queues: set[asyncio.Queue[bytes]] = set()
         self._registry = CollectorRegistry(auto_describe=False)

@@ -31,7 +31,7 @@ class Ours(NamedTuple):
 
     willing: bool = True  # it was not told standby or off
     obstacle: str = ""  # why it cannot arm now
-    passing: bool = False  # that obstacle goes by itself, as a closing file does
+    temporary: bool = False  # that obstacle goes by itself, as a closing file does
     taking: int | None = None  # the second of the followed scan that it has, unless that is ending
     ended: Collection[int] = ()  # those of the followed scans that it must not take again
 
@@ -154,7 +154,7 @@ class Follower:
             return ArmScan(scan)
         current.obstacle = fault or ours.obstacle
         current.blocked_since = min(current.blocked_since, now)
-        in_time = ours.passing and not fault and now < (scan.start or 0)
+        in_time = ours.temporary and not fault and now < (scan.start or 0)
         if now - current.blocked_since >= PATIENCE_S and not in_time:
             self._report(current)
         return None

@@ -196,7 +196,7 @@ def test_no_rows(tmp_path):
     plan = make_plan(ports=[3], setup=Setup(active_switches="None"))
     files = open_scan(tmp_path, plan)
     files.account.start_ns, path = START_S * 10**9, files.path
-    files.writer.write([], files.account.statement())
+    files.writer.write([], files.account.progress())
     files.close(End.ABORTED)
     fitsverify(path)
     assert verify_file(path).ok

@@ -14,7 +14,7 @@ import pytest
 from astropy.io import fits
 
 from ccbmgr.archive.open_files import OpenFiles
-from ccbmgr.archive.progress_cards import read_statement
+from ccbmgr.archive.progress_cards import read_progress
 from ccbmgr.archive.recovery import Outcome, recover, recover_listed
 from ccbmgr.base.errors import DiskError, FileError
 from ccbmgr.fits import stream
@@ -289,10 +289,10 @@ def test_after_a_passing_error_at_any_step_the_same_rows_can_be_written_again(tm
 
     with before_each(CHANGES + SYNCS, fail_once):
         try:
-            files.writer.write([batch], files.account.statement())
+            files.writer.write([batch], files.account.progress())
         except DiskError as error:
-            assert (error.passing, files.rows) == (True, 30)  # noqa: PT017
-            files.writer.write([batch], files.account.statement())
+            assert (error.temporary, files.rows) == (True, 30)  # noqa: PT017
+            files.writer.write([batch], files.account.progress())
     assert next(calls) > nth
     assert recover(files.path) is Outcome.BEING_WRITTEN
     files.account.commit(files.rows)
@@ -318,7 +318,7 @@ def test_a_file_that_another_program_changed_while_the_lock_was_lost_is_left_alo
     before = files.path.read_bytes()
     for attempt in (lambda: files.write(make_batch(range(60, 90))), files.close):
         with pytest.raises(
-            DiskError, match=r"another program|been moved", check=lambda e: not e.passing
+            DiskError, match=r"another program|been moved", check=lambda e: not e.temporary
         ):
             attempt()
     assert files.path.read_bytes() == before
@@ -335,7 +335,7 @@ def test_a_file_can_be_taken_over_after_a_kill_at_any_step(tmp_path, layout):
 
     for copy, _ in crashes(folder, three_batches):
         heir = open_scan(copy, make_plan(120), "spec")  # the file's own layout wins
-        if found := read_statement(heir.path):
+        if found := read_progress(heir.path):
             heir.account.restate(*found)
             heir.writer.take_over(found[1])
             heir.write(make_batch(range(found[0], 120)))
@@ -347,12 +347,12 @@ def test_a_file_can_be_taken_over_after_a_kill_at_any_step(tmp_path, layout):
 def test_a_file_that_is_being_written_or_finished_cannot_be_taken_over(tmp_path):
     files = open_scan(tmp_path, make_plan(30))
     files.write(make_batch(range(30)))
-    statement = files.account.statement()
+    progress = files.account.progress()
     with pytest.raises(DiskError, match="temporarily unavailable"):
-        open_scan(tmp_path, make_plan(30)).writer.take_over(statement)
+        open_scan(tmp_path, make_plan(30)).writer.take_over(progress)
     files.close()
     with pytest.raises(DiskError, match="not the open table"):
-        open_scan(tmp_path, make_plan(30)).writer.take_over(statement)
+        open_scan(tmp_path, make_plan(30)).writer.take_over(progress)
 
 
 def test_after_a_sync_that_failed_for_any_cause_its_rows_are_never_counted(tmp_path):
@@ -360,7 +360,7 @@ def test_after_a_sync_that_failed_for_any_cause_its_rows_are_never_counted(tmp_p
     files.write(make_batch(range(30)))
     with before_each(SYNCS, failing(errno.ENOSPC)), pytest.raises(DiskError):
         files.write(make_batch(range(30, 60)))
-    files.writer.write([], files.account.statement())
+    files.writer.write([], files.account.progress())
     assert files.rows == 30
 
 
@@ -406,7 +406,7 @@ def test_an_open_file_is_as_long_as_its_header_says_however_often_it_has_grown(t
 def test_recovery_logs_the_time_of_the_last_row(tmp_path, rows, finished):
     files = open_scan(tmp_path, make_plan(900), standalone=True)
     files.account.start_ns = START_S * 10**9
-    files.writer.write([files.accept(make_batch(range(rows)))], files.account.statement())
+    files.writer.write([files.accept(make_batch(range(rows)))], files.account.progress())
     files.folder.write_side_files(files.account.plan)
     files.writer.close()
     recover(files.path)
@@ -429,8 +429,8 @@ def test_after_a_passing_error_in_its_creation_a_file_can_still_be_made(tmp_path
     batch = files.accept(make_batch(range(30)))
     fail_once = before_each(SYNCS, lambda *_: next(calls) == nth and failing(errno.EIO)())
     with fail_once, pytest.raises(DiskError):
-        files.writer.write([batch], files.account.statement())
-    files.writer.write([batch], files.account.statement())
+        files.writer.write([batch], files.account.progress())
+    files.writer.write([batch], files.account.progress())
     files.account.commit(files.rows)
     files.close()
     assert check_sealed(files.path, 30) == "complete"

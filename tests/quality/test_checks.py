@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ccbmgr.health.catalogue import KINDS
-from ccbmgr.health.sensor_limits import QualityLimits
+from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.troubles import MAX_TROUBLES, Trouble, merged
-from ccbmgr.quality.checks import Judge
-from ccbmgr.quality.row_layout import View
+from ccbmgr.quality.checks import DataChecker
+from ccbmgr.quality.row_layout import RowLayout
 from ccbmgr.scan.parameters import Parameters, updated
 from tests.support.scans import CAL, KA_PORTS, make_plan
 from tests.support.sky import gaussian, rough_hour, sky_batch
@@ -25,7 +25,7 @@ def plan_with(ports=(9, 13), **parameters):
 
 
 def judge_of(plan, limits=None):
-    return Judge(View.of(plan.setup, plan.ports, plan.cal_a), limits or QualityLimits())
+    return DataChecker(RowLayout.of(plan.setup, plan.ports, plan.cal_a), limits or QualityLimits())
 
 
 def troubles(plan, batch, size=None, judge=None):

@@ -1,6 +1,6 @@
 import msgspec
 
-from ccbmgr.instrument.plan import End, Statement
+from ccbmgr.instrument.plan import End, Progress
 from ccbmgr.instrument.troubles import Trouble
 from ccbmgr.scan.account import Account
 from tests.support.scans import START_S, make_plan
@@ -41,8 +41,8 @@ def test_the_views_tell_of_the_end_only_when_the_file_is_closed():
     account.end, account.reason = End.STOPPED, "why"
     account.note("data.level", account.during(1, 3, (9,)))
     account.note("data.level", Trouble((10,), 0.01234, 0.01567))
-    assert account.statement() == Statement(START_NS, 10, account.troubles)
-    assert account.statement(closing=True) == Statement(
+    assert account.progress() == Progress(START_NS, 10, account.troubles)
+    assert account.progress(closing=True) == Progress(
         START_NS, 10, account.troubles, "stopped", "why"
     )
     record = {
@@ -77,7 +77,7 @@ def test_after_a_restart_the_file_has_the_last_word():
     account = busy_account()
     account.rejected = 3
     account.note("sensor.pps_ok", Trouble((), 0, 0))
-    account.restate(25, Statement(START_NS + 1, 5, {"link": Trouble((), 1, 2)}))
+    account.restate(25, Progress(START_NS + 1, 5, {"link": Trouble((), 1, 2)}))
     assert (account.spanned, account.committed, account.pending, account.missing) == (30, 25, 0, 5)
     assert (account.lost_on_link, account.dropped, account.rejected) == (0, 0, 0)
     assert account.start_ns == START_NS + 1

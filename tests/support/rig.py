@@ -7,7 +7,7 @@ import time
 
 from ccbmgr import Client
 from ccbmgr.base.times import Clock, iso
-from ccbmgr.cli.local_daemon import Lab
+from ccbmgr.cli.local_daemon import LocalDaemon
 from ccbmgr.daemon.config import load_config
 from ccbmgr.sim.server import Simulator
 from tests.support.scans import check_pattern_scan
@@ -40,7 +40,7 @@ class Rig:
         self._stack = contextlib.ExitStack()
 
     def __enter__(self):
-        lab = Lab(load_config(self.config), self._simulator, self.clock)
+        lab = LocalDaemon(load_config(self.config), self._simulator, self.clock)
         self._lab = self._stack.enter_context(lab)
         self.url = lab.url
         self.client = self._stack.enter_context(self.new_client())

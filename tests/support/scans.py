@@ -7,14 +7,14 @@ from ccbmgr.archive.ccb_format import LAYOUTS
 from ccbmgr.archive.data_folder import DataFolder
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.base.times import Clock
-from ccbmgr.health.sensor_limits import QualityLimits
 from ccbmgr.instrument.cabling import Port, read_cabling
 from ccbmgr.instrument.integrations import INTEGRATION
 from ccbmgr.instrument.plan import End, ScanPlan
+from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.link import codec
-from ccbmgr.quality.checks import Judge
-from ccbmgr.quality.row_layout import View
+from ccbmgr.quality.checks import DataChecker
+from ccbmgr.quality.row_layout import RowLayout
 from ccbmgr.scan.account import Account
 from ccbmgr.scan.sequencer import Sequencer
 from ccbmgr.sim.backend import Backend
@@ -98,7 +98,7 @@ class ScanFiles:
         self.folder, self.account, self.writer = folder, Account(plan), folder.writer(plan)
         self.path = self.writer.path
         self._sequencer = Sequencer(self.account)
-        self._judge = Judge(View.of(plan.setup, plan.ports, plan.cal_a), QualityLimits())
+        self._judge = DataChecker(RowLayout.of(plan.setup, plan.ports, plan.cal_a), QualityLimits())
 
     @property
     def rows(self):
@@ -114,7 +114,7 @@ class ScanFiles:
     def write(self, batch):
         first = not self.writer.exists
         try:
-            self.writer.write([self.accept(batch)], self.account.statement())
+            self.writer.write([self.accept(batch)], self.account.progress())
         finally:
             self.account.commit(self.rows)
         if first:
@@ -126,7 +126,7 @@ class ScanFiles:
         account.span_to(account.plan.expected if end is End.COMPLETE else 0)
         account.end, account.reason = end, reason
         self.folder.write_side_files(account.plan, account.reached_s)
-        self.writer.seal(account.statement(closing=True))
+        self.writer.seal(account.progress(closing=True))
         self.writer.close()
         self.folder.open_files.forget(self.path)
 

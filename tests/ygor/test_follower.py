@@ -218,7 +218,7 @@ def test_an_obstacle_is_reported_once_it_lasts_and_the_scan_is_joined_when_it_go
 
 
 def test_a_closing_file_is_no_news_until_the_start_has_passed():
-    follower, closing = Follower(), Ours(obstacle="closing", passing=True)
+    follower, closing = Follower(), Ours(obstacle="closing", temporary=True)
     for at in (-9, -0.1):
         step(follower, "Committed", at, closing)
     assert follower.take_reports() == []

@@ -11,7 +11,7 @@ from ccbmgr.base.text import quoted
 from ccbmgr.base.times import from_iso
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.observatory.safe_labels import safe_labels
-from ccbmgr.daemon.planner import Order
+from ccbmgr.daemon.planner import ScanRequest
 from ccbmgr.health import catalogue
 from ccbmgr.scan.states import State
 from ccbmgr.ygor.follower import ArmScan, EndScan, Follower, Mislabelled, Missed, Ours
@@ -88,7 +88,7 @@ class Following:
         account, taking = machine.account, None
         ended = {
             int(from_iso(record.start))
-            for record in self._manager.ledger.ended
+            for record in self._manager.lifecycle.ended
             if record.started_by == CALLER and not _withdrawn(record.rows, record.reason)
         }
         if account and account.plan.started_by == CALLER:
@@ -104,8 +104,8 @@ class Following:
         else:
             busy = self._acting or machine.state is not State.READY
             obstacle = "the manager is busy with the CCB server or the disk" if busy else ""
-        passing = machine.state is not State.OFF
-        return Ours(machine.wanted is State.READY, obstacle, passing, taking, ended)
+        temporary = machine.state is not State.OFF
+        return Ours(machine.wanted is State.READY, obstacle, temporary, taking, ended)
 
     async def _act(self, action: ArmScan | EndScan, just_missed: bool) -> None:
         if isinstance(action, EndScan):
@@ -118,11 +118,11 @@ class Following:
     async def _arm(self, scan: Scan) -> bool:
         labels, remarks = safe_labels(scan.labels)
         # For this scan alone, so that no later scan of ours lands in the observer's project.
-        order = Order(
+        request = ScanRequest(
             CALLER, labels | {"scanLength": scan.length_s}, scan.second, scan.end, once=True
         )
         try:
-            plan = (await self._manager.start(order)).plan
+            plan = (await self._manager.start(request)).plan
         except StateError:  # another caller came first, which the follower sees as an obstacle
             self._changed.set()
             await asyncio.sleep(BUSY_RETRY_S)

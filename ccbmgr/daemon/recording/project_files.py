@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable
 
 from ccbmgr.archive.data_folder import DataFolder
-from ccbmgr.archive.progress_cards import read_statement
+from ccbmgr.archive.progress_cards import read_progress
 from ccbmgr.base.errors import CcbError, DiskError
 from ccbmgr.base.worker import Worker, within
 from ccbmgr.daemon.recording.state_file import StateFile
@@ -22,7 +22,7 @@ SIDE_FILES_PATIENCE_S = 1.0
 SPACE_EVERY_S = 10.0
 
 
-class SideWork:
+class ProjectFiles:
     def __init__(
         self,
         folder: DataFolder,
@@ -100,7 +100,7 @@ class SideWork:
     def _write_now(self, plan: ScanPlan, ended_s: float | None) -> None:
         path = self._folder.path_of(plan)
         with contextlib.suppress(CcbError):  # a note left behind costs one look at start-up
-            if ended_s is not None and ((found := read_statement(path)) is None or found[1].end):
+            if ended_s is not None and ((found := read_progress(path)) is None or found[1].end):
                 self._folder.open_files.forget(path)
         if os.path.lexists(path):
             self._folder.write_side_files(plan, ended_s)

@@ -94,9 +94,9 @@ class Recorder:
         news = self._writer.exists and account.troubles is not self._stated
         if self._failure or not (batches or news):
             return
-        statement, self._stated = account.statement(), account.troubles
+        progress, self._stated = account.progress(), account.troubles
         try:
-            self.commit_s = await self._on_disk(lambda: self._writer.write(batches, statement))
+            self.commit_s = await self._on_disk(lambda: self._writer.write(batches, progress))
         except DiskError as error:
             self._failure = str(error)
         account.commit(self._writer.rows)
@@ -112,9 +112,9 @@ class Recorder:
         if self._failure:
             account.write_off()
             account.end, account.reason = End.FAULT, self._failure
-        statement = account.statement(closing=True)
+        progress = account.progress(closing=True)
         try:
-            await self._on_disk(lambda: writer.seal(statement))
+            await self._on_disk(lambda: writer.seal(progress))
         except DiskError as error:
             account.commit(writer.rows)  # fewer, if the file has been cut short
             account.write_off()
@@ -133,7 +133,7 @@ class Recorder:
                     await self._worker.run(job)
                     return self.stalled_s
                 except DiskError as error:
-                    if not error.passing:
+                    if not error.temporary:
                         raise
                     self.retrying = str(error)
                 if self.retrying not in self._logged:  # a short outage raises no message

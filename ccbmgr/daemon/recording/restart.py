@@ -10,12 +10,12 @@ from msgspec.structs import replace
 
 from ccbmgr.archive import gbt, recovery
 from ccbmgr.archive.ccb_writer import CcbWriter
-from ccbmgr.archive.progress_cards import read_statement
+from ccbmgr.archive.progress_cards import read_progress
 from ccbmgr.base import disk
 from ccbmgr.base.errors import CcbError, DiskError
 from ccbmgr.base.times import from_iso
 from ccbmgr.base.worker import Worker, within
-from ccbmgr.daemon.recording.scan_lifecycle import Ledger
+from ccbmgr.daemon.recording.scan_lifecycle import ScanLifecycle
 from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.health.catalogue import SCAN_RECOVERED, SCAN_UNRECOVERED
 from ccbmgr.health.messages import Messages
@@ -31,31 +31,31 @@ _NO_FILE = "the manager ended, and no file of the scan was found"
 _DISPLACED = "the manager ended, and another scan's file has taken this one's name"
 
 
-class Leftovers:
+class Restart:
     """For start-up, before any call is taken."""
 
     def __init__(
         self,
         device: str,
         state_file: StateFile,
-        ledger: Ledger,
+        lifecycle: ScanLifecycle,
         messages: Messages,
         tasks: asyncio.TaskGroup,
     ) -> None:
-        self._device, self._state_file, self._ledger = device, state_file, ledger
+        self._device, self._state_file, self._lifecycle = device, state_file, lifecycle
         self._messages, self._tasks = messages, tasks
 
     async def take_up(self, now: float) -> tuple[Account, CcbWriter] | None:
         """Returns the scan to go on with, if there is one. Everything else is finished."""
         state = self._state_file.state
-        self._ledger.side_work.catch_up()
+        self._lifecycle.project_files.catch_up()
         resumed = None
         if account := state.account:
-            writer = self._ledger.folder.writer(account.plan)
+            writer = self._lifecycle.folder.writer(account.plan)
             if await self._take_over(account, writer, now):
                 resumed = account, writer
         elif state.running:
-            self._ledger.settle(self._as_found(state.running))
+            self._lifecycle.settle(self._as_found(state.running))
         dealt_with = account and account.path
         paths = [path for path in self._state_file.open_files.paths() if str(path) != dealt_with]
         # A stalled log folder must hold up neither the start nor a scan that is going on.
@@ -74,21 +74,21 @@ class Leftovers:
                 return True
             if writer.exists:
                 with contextlib.closing(writer):
-                    writer.seal(account.statement(closing=True))
+                    writer.seal(account.progress(closing=True))
                 log.warning("Recovered %s", writer.path)
         except CcbError as error:
             account.end, account.reason = End.RECOVERED, recovery.CAUSE
             self._messages.post(SCAN_UNRECOVERED, str(error))
         if account.path:
-            await self._ledger.side_work.finish(account.plan, account.reached_s)
-        self._ledger.settle(account.record(closed=True), account.once)
+            await self._lifecycle.project_files.finish(account.plan, account.reached_s)
+        self._lifecycle.settle(account.record(closed=True), account.once)
         return False
 
     async def _reopen(self, account: Account, writer: CcbWriter, now: float) -> bool:
         """Bring the account up to date with its file, and give it an end if it cannot go on."""
         account.path = str(writer.path)
-        disk.remove_leftovers(writer.path)
-        rows, found = read_statement(writer.path) or (0, None)
+        disk.remove_temporary_names(writer.path)
+        rows, found = read_progress(writer.path) or (0, None)
         if found and writer.is_displaced():
             account.restate(0, None)
             account.lose_file()
@@ -117,11 +117,11 @@ class Leftovers:
 
     def _as_found(self, running: ScanRecord) -> ScanRecord:
         """For a scan of release 1.0, which saved too little of it to go on."""
-        data_dir = self._ledger.folder.data_dir
+        data_dir = self._lifecycle.folder.data_dir
         path = gbt.scan_path(data_dir, running.project, self._device, from_iso(running.start))
         rows, found = 0, None
         with contextlib.suppress(CcbError):
-            rows, found = read_statement(path) or (0, None)
+            rows, found = read_progress(path) or (0, None)
         if found is None:
             return replace(running, path=None, end=End.RECOVERED.value, reason=_NO_FILE)
         end, reason = (found.end, found.reason) if found.end else (End.RECOVERED, recovery.CAUSE)
@@ -144,7 +144,7 @@ class Leftovers:
 
     def _report_if_forgotten(self, path: Path) -> None:
         """A scan that the saved state knows of has been reported from its record."""
-        known = {Path(scan.path).name for scan in self._ledger.ended if scan.path}
+        known = {Path(scan.path).name for scan in self._lifecycle.ended if scan.path}
         if path.parent.name == self._device and path.name not in known:
             text = f"A scan that the saved state does not know of was cut short, in {path}"
             self._messages.post(SCAN_RECOVERED, text)
@@ -156,7 +156,7 @@ async def _patiently(job: Callable[[], None]) -> None:
         try:
             return job()
         except DiskError as error:
-            if not error.passing:
+            if not error.temporary:
                 raise
         await asyncio.sleep(RETRY_S)
     return job()

@@ -16,7 +16,7 @@ from ccbmgr.base.worker import Worker
 from ccbmgr.daemon.config import FitsConfig
 from ccbmgr.daemon.events import Publish
 from ccbmgr.daemon.recording import scan_messages
-from ccbmgr.daemon.recording.project_files import SideWork
+from ccbmgr.daemon.recording.project_files import ProjectFiles
 from ccbmgr.daemon.recording.recorder import Recorder
 from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.health.catalogue import SCAN_NUMBER, SCAN_OTHER_SERVER
@@ -31,7 +31,7 @@ CLOCK_NEWS_S = 0.5  # a change in the server's clock that a restart should know 
 STEADY_S = 30.0  # after this much data, earlier restarts no longer count against a scan
 
 
-class Ledger:
+class ScanLifecycle:
     def __init__(
         self,
         fits: FitsConfig,
@@ -47,7 +47,7 @@ class Ledger:
             fits.keep_free_mb * 10**6,
             state_file.open_files,
         )
-        self.side_work = SideWork(self.folder, state_file, messages, tasks)
+        self.project_files = ProjectFiles(self.folder, state_file, messages, tasks)
         self.recorder: Recorder | None = None
         self._capacity = fits.buffer_integrations
         self._state_file, self._messages, self._publish = state_file, messages, publish
@@ -60,7 +60,7 @@ class Ledger:
 
     def close(self) -> None:
         self._worker.close()
-        self.side_work.close()
+        self.project_files.close()
 
     @property
     def ended(self) -> list[ScanRecord]:
@@ -92,7 +92,7 @@ class Ledger:
         self._state_file.state.account = account
         self._state_file.save()
         scan_messages.clear_all(self._messages)
-        self.side_work.check_number(plan, lambda: self._note_number(account))
+        self.project_files.check_number(plan, lambda: self._note_number(account))
         self._publish("scan", {"event": "begin", **msgspec.to_builtins(account.record())})
         self._tasks.create_task(self._record(self.recorder, on_closed))
 
@@ -158,7 +158,7 @@ class Ledger:
         account = recorder.account
         await recorder.run()
         if account.path:
-            await self.side_work.finish(account.plan, account.reached_s)
+            await self.project_files.finish(account.plan, account.reached_s)
         self.report()
         self._totals.update(_counts(account))
         self._commit_s, self.recorder = recorder.commit_s, None
@@ -167,7 +167,7 @@ class Ledger:
 
     def _note_file(self, account: Account) -> None:
         self._state_file.save()
-        self.side_work.begin(account.plan)
+        self.project_files.begin(account.plan)
 
     def _note_number(self, account: Account) -> None:
         if account.end is None:

@@ -2,7 +2,7 @@
 
 from ccbmgr.daemon.recording.recorder import Recorder
 from ccbmgr.health import catalogue
-from ccbmgr.health.catalogue import Kind
+from ccbmgr.health.message_kind import Kind
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.troubles import RESUMED, Trouble, describe

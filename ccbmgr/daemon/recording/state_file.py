@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 
 from ccbmgr.archive.open_files import OpenFiles
-from ccbmgr.archive.progress_cards import statement_cards
+from ccbmgr.archive.progress_cards import progress_cards
 from ccbmgr.base import disk
 from ccbmgr.base.errors import CcbError, ConfigError, DiskError, cause_of
 from ccbmgr.base.times import from_iso, iso
@@ -95,7 +95,7 @@ class StateFile:
                 _check_plan(plan, ended_s)
             if account := state.account:
                 _check_plan(account.plan, account.reached_s)
-                Header(statement_cards(account.statement()))  # which raises if one does not fit
+                Header(progress_cards(account.progress()))  # which raises if one does not fit
             if state.running:
                 from_iso(state.running.start)
         except FileNotFoundError:

@@ -10,19 +10,20 @@ from ccbmgr.archive.cal_file import CalFile, read_cal_file
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.worker import Worker
 from ccbmgr.daemon.events import Publish
-from ccbmgr.daemon.watch.data_messages import Quality
-from ccbmgr.health.catalogue import DATA_NONE, SETUP_CAL_FILE
+from ccbmgr.daemon.watch.data_messages import DataMessages
+from ccbmgr.health.catalogue import SETUP_CAL_FILE
+from ccbmgr.health.data_catalogue import DATA_NONE
 from ccbmgr.health.messages import Messages
-from ccbmgr.health.sensor_limits import QualityLimits
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.integrations import INTRA_SCAN, Batch, joined
 from ccbmgr.instrument.plan import ScanPlan
+from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.receivers import Output
 from ccbmgr.instrument.setup import Diode, Setup
-from ccbmgr.quality.checks import Finding, Judge
-from ccbmgr.quality.live_tsys import Thermometer
+from ccbmgr.quality.checks import DataChecker, Finding
+from ccbmgr.quality.live_tsys import LiveTsys
 from ccbmgr.quality.quicklook import QuickLook
-from ccbmgr.quality.row_layout import View
+from ccbmgr.quality.row_layout import RowLayout
 
 LOOK_EVERY_S = 0.09  # just under the driver's nap, which makes ten looks a second
 LOOK_MAX_ROWS = 400  # a backlog is old news, so only its end is shown
@@ -45,11 +46,11 @@ class DataWatch:
     def __init__(
         self, limits: QualityLimits, cal_a: Diode, messages: Messages, publish: Publish
     ) -> None:
-        self._quality = Quality(messages)
+        self._quality = DataMessages(messages)
         self._limits, self._cal_a = limits, cal_a
         self._messages, self._publish = messages, publish
         self._run: _Run | None = None
-        self._judge: Judge
+        self._judge: DataChecker
         self._quick_look: QuickLook
         self._unshown: list[Batch] = []
         self._unjudged: list[Batch] = []
@@ -58,7 +59,7 @@ class DataWatch:
         self._shown_at = self._sky_at = self._arrived_at = 0.0
         self._due_every_s: float | None = None
         self._cal_file: CalFile | None = None
-        self._thermometer: Thermometer | None = None
+        self._thermometer: LiveTsys | None = None
         self._sky: list[float | None] = []  # each port's latest level with no diode on
         self._tsys_at = 0.0
         self.tsys_k: dict[int, float] = {}  # by port
@@ -117,9 +118,9 @@ class DataWatch:
     ) -> list[Finding]:
         if run != self._run:
             self._unjudged = []
-            view = View.of(run.setup, run.ports, run.cal_a)
+            view = RowLayout.of(run.setup, run.ports, run.cal_a)
             self._run, self._unshown, self._sky, self._thermometer = run, [], [], None
-            self._judge, self._quick_look = Judge(view, self._limits), QuickLook(view)
+            self._judge, self._quick_look = DataChecker(view, self._limits), QuickLook(view)
             self._quality.keep_to(view.ports)
         self._show(batch, now)
         self._unjudged.append(batch)
@@ -149,7 +150,7 @@ class DataWatch:
         if not (self._cal_file and self._run and self._sky):
             return {}
         if self._thermometer is None:
-            self._thermometer = Thermometer(self._run.ports, self._run.cal_a, self._tcal_k)
+            self._thermometer = LiveTsys(self._run.ports, self._run.cal_a, self._tcal_k)
         troubled = self._quality.ports()
         found = self._thermometer.read(self._sky, self._judge.cal.steps)
         return {port: tsys_k for port, tsys_k in found.items() if port not in troubled}

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 
-from ccbmgr.health.catalogue import Kind
+from ccbmgr.health.message_kind import Kind
 from ccbmgr.health.messages import Messages
 from ccbmgr.quality.checks import WHOLE_ROW, Finding, describe
 
 CLEAR_AFTER_S = 1.0
 
 
-class Quality:
+class DataMessages:
     def __init__(self, messages: Messages) -> None:
         self._messages = messages
         self._seen: dict[Kind, dict[int, tuple[str, float]]] = {}  # by port: what, and when last

@@ -15,8 +15,8 @@ from ccbmgr.base.worker import Worker, within
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.events import Publish
 from ccbmgr.health import catalogue
-from ccbmgr.health.catalogue import Kind
 from ccbmgr.health.clock_check import ClockCheck
+from ccbmgr.health.message_kind import Kind
 from ccbmgr.health.messages import LOG_LEVELS, Messages
 from ccbmgr.health.rate_limit import QuietLog, RateLimit
 from ccbmgr.health.sensors import Sensors

@@ -175,7 +175,7 @@ def test_a_saved_state_that_cannot_be_read_is_kept_and_reported(tmp_path, make_r
 def test_a_task_that_dies_takes_the_daemon_down_loudly(tmp_path, monkeypatch, caplog):
     def crash():
         with Rig(tmp_path):
-            monkeypatch.setattr("ccbmgr.quality.checks.Judge.see", lambda *_: 1 / 0)
+            monkeypatch.setattr("ccbmgr.quality.checks.DataChecker.see", lambda *_: 1 / 0)
             wait_until(lambda: "A task died, so the manager exits: ZeroDivision" in caplog.text)
 
     with pytest.raises(TaskDied):

@@ -6,8 +6,9 @@ import pytest
 
 from ccbmgr.daemon.watch.data import DataWatch
 from ccbmgr.health.messages import Messages
-from ccbmgr.health.sensor_limits import DEFAULT_SENSORS, QualityLimits
+from ccbmgr.health.sensor_limits import DEFAULT_SENSORS
 from ccbmgr.health.sensors import Sensors
+from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.sim.signal_model import Signal, Wiring
 from tests.support.scans import CAL, START_S, StillClock, make_plan, simulated_backend
