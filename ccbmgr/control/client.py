@@ -30,7 +30,8 @@ CONNECT_TIMEOUT_S = 2.0
 CALL_TIMEOUT_S = 5.0
 SLOW_CALL_TIMEOUT_S = 60.0
 RESTART_MARGIN_S = 60.0  # how long after a scan's planned end a silent daemon is still waited for
-_SLOW_CALLS = ("on", "standby", "prepare", "start", "stop", "abort")  # wait on the server or disk
+# These calls wait for the CCB server or the disk.
+_SLOW_CALLS = ("on", "standby", "prepare", "start", "stop", "abort", "get_report")
 
 
 class CallRefused(CcbError):
@@ -106,9 +107,13 @@ class Client:
     def get_status(self) -> Status:
         return self._status("get_status")
 
-    def set_param(self, **values: object) -> dict[str, Any]:
-        """Set all of `values` or none. Returns every parameter as it now stands."""
-        return dict(self.call("set_param", **values))
+    def set_param(self, *, next: bool = False, **values: object) -> dict[str, Any]:
+        """Set parameters, and return the values of all. If one value is illegal, none is set.
+
+        During a scan the call is refused, unless `next` is true. Then the values are checked at
+        once and applied when the scan ends, and the result shows the parameters as they will be.
+        """
+        return dict(self.call("set_param", **values, **_given(next=next)))
 
     def get_param(self, name: str | None = None) -> Any:
         return self.call("get_param", name)
@@ -116,9 +121,15 @@ class Client:
     def help_param(self, name: str | None = None) -> Any:
         return self.call("help_param", name)
 
-    def configure(self, text: str, origin: str = "the configuration") -> dict[str, Any]:
-        """As `set_param`, from an observer's file. `origin` names the file in errors."""
-        return dict(self.call("configure", text, origin))
+    def configure(
+        self, text: str, origin: str = "the configuration", *, next: bool = False
+    ) -> dict[str, Any]:
+        """Like `set_param`, from the text of an observer's file. Errors call the file `origin`."""
+        return dict(self.call("configure", text, origin, **_given(next=next)))
+
+    def withdraw(self) -> Status:
+        """Cancel every change that is waiting for the end of the scan."""
+        return self._status("withdraw")
 
     def on(self) -> Status:
         return self._status("on")
@@ -126,8 +137,9 @@ class Client:
     def off(self) -> Status:
         return self._status("off")
 
-    def standby(self) -> Status:
-        return self._status("standby")
+    def standby(self, *, next: bool = False) -> Status:
+        """Stop integrating. With `next`, a scan that is under way is finished first."""
+        return self._status("standby", **_given(next=next))
 
     def prepare(self) -> Status:
         return self._status("prepare")
@@ -162,6 +174,18 @@ class Client:
     def get_scans(self) -> list[ScanStatus]:
         """The latest scans that have ended, oldest first."""
         return list(self.call("get_scans"))
+
+    def get_report(
+        self,
+        since: datetime | str | None = None,
+        until: datetime | str | None = None,
+        project: str | None = None,
+    ) -> dict[str, Any]:
+        """The scans and messages of a period, by default the last 24 hours.
+
+        A time is a datetime, or text such as `8h`, `18:00` or an ISO date.
+        """
+        return dict(self.call("get_report", **_given(since=since, until=until, project=project)))
 
     def get_console(self) -> dict[str, Any]:
         return dict(self.call("get_console"))
@@ -216,8 +240,8 @@ class Client:
             )
         return Subscription(lambda: self._new_socket(zmq.SUB, url), url, topics or ("",))
 
-    def _status(self, proc: str, *args: object) -> Status:
-        return self._noted(self.call(proc, *args))
+    def _status(self, proc: str, *args: object, **kwargs: object) -> Status:
+        return self._noted(self.call(proc, *args, **kwargs))
 
     def _noted(self, status: Status) -> Status:
         self._scan = status.get("scan")
@@ -294,6 +318,13 @@ def end_of(ours: ScanStatus, status: Status, client: Client) -> ScanStatus:
         f"the manager no longer knows of scan {ours['number']}; whatever it took is in "
         f"{ours['path']}"
     )
+
+
+def _given(**options: object) -> dict[str, object]:
+    """The options that are in use. The rest are not sent, since an older daemon refuses them."""
+    return {
+        name: value for name, value in options.items() if value is not None and value is not False
+    }
 
 
 def _plain(value: Any) -> Any:
