@@ -1,4 +1,8 @@
-"""Finishing the files that a killed manager left open."""
+"""Finishing the files that a manager left open when it crashed or was killed.
+
+Recovery keeps the rows that were committed, records in the header that the scan ended as
+`recovered`, and writes the checksums. If recovery is killed too, it can simply be run again.
+"""
 
 import logging
 import os
@@ -11,13 +15,15 @@ from ccbmgr.archive.ccb_format import RUNNING
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.archive.progress_cards import end_cards
 from ccbmgr.archive.scan_log import LoggedScan, log_scan
+from ccbmgr.archive.trouble_cards import trouble_cards, troubles_from
 from ccbmgr.base import disk
 from ccbmgr.base.errors import CcbError, FileError, cause_of
 from ccbmgr.base.times import from_dmjd
 from ccbmgr.fits import checksum, stream
-from ccbmgr.fits.header import Header
+from ccbmgr.fits.header import Card, Header
 from ccbmgr.fits.reading import GZIP_MARK
 from ccbmgr.instrument.plan import End
+from ccbmgr.instrument.troubles import MAX_TROUBLES, Troubles, merged
 
 log = logging.getLogger(__name__)
 
@@ -32,8 +38,12 @@ class Outcome(StrEnum):
     COMPRESSED = "compressed, so left alone"
 
 
-def recover(path: Path) -> Outcome:
-    """Seal `path` with the rows that were committed. A file that needs nothing is not touched."""
+def recover(path: Path, reason: str = CAUSE, troubles: Troubles | None = None) -> Outcome:
+    """Finish `path` with the rows that were committed. A finished file is left as it is.
+
+    In a scan's file, `reason` becomes ENDCAUSE, and `troubles` are merged with those that the
+    header already records. A monitor log has no place for either.
+    """
     try:
         with path.open("rb") as file:  # read-only first, since an archive may be
             if file.read(len(GZIP_MARK)) == GZIP_MARK:
@@ -44,7 +54,7 @@ def recover(path: Path) -> Outcome:
                 return Outcome.FINISHED
         fd = disk.open_locked(path)
         try:
-            return _repair(path, fd)
+            return _repair(path, fd, reason, troubles or {})
         finally:
             os.close(fd)
     except BlockingIOError:
@@ -53,12 +63,17 @@ def recover(path: Path) -> Outcome:
         raise FileError(f"cannot recover {path}: {cause_of(error)}") from None
 
 
-def recover_listed(path: Path, open_files: OpenFiles) -> Outcome | None:
-    """Finish whatever a crash left undone about a file on the list. None if there is no file."""
+def recover_listed(
+    path: Path, open_files: OpenFiles, reason: str = CAUSE, troubles: Troubles | None = None
+) -> Outcome | None:
+    """Recover a file on the list of open files, remove its drafts, and take it off the list.
+
+    Returns None if the manager crashed before it created the file.
+    """
     for unfinished in (path, _if_path(path)):
         disk.remove_temporary_names(unfinished)
     with disk.writing(path):
-        outcome = recover(path) if path.exists() else None
+        outcome = recover(path, reason, troubles) if path.exists() else None
     if outcome is not Outcome.BEING_WRITTEN:
         open_files.forget(path)
     return outcome
@@ -71,7 +86,7 @@ def _is_ours(path: Path) -> bool:
 
 
 def _is_open(header: Header) -> bool:
-    """A scan's file whose owner has only taken the checksums off still says how it ended."""
+    """A finished file whose checksums a user removed is not open: SCANEND says how it ended."""
     return stream.is_open(header) and header.text("SCANEND") in ("", RUNNING)
 
 
@@ -82,25 +97,44 @@ def _last_table(fd: int) -> tuple[int, Header]:
     return header_at, header
 
 
-def _repair(path: Path, fd: int) -> Outcome:
-    header_at, header = _last_table(fd)  # again, now that no writer can be at work
+def _repair(path: Path, fd: int, reason: str, troubles: Troubles) -> Outcome:
+    header_at, header = _last_table(fd)  # read again, now that we hold the lock
     if not _is_open(header):
         return Outcome.FINISHED
-    rows_at, width = header_at + header.size, header.integer("NAXIS1")
-    counted = header.integer("NAXIS2")
-    rows = min(counted, max(0, os.fstat(fd).st_size - rows_at) // max(width, 1))
-    header.set("NAXIS2", rows)
-    cards = []
+    rows_counted = header.integer("NAXIS2")
+    rows_kept = stream.rows_present(fd, header_at, header)  # fewer only in a partial copy
+    header.set("NAXIS2", rows_kept)
+    ending = []
     if "SCANEND" in header:
-        cards = end_cards(header.integer("NMISSING") + counted - rows, End.RECOVERED, CAUSE)
-        header.put(cards[:1])  # with NAXIS2, or a kill in here would lose count of the rows cut off
+        missing = header.integer("NMISSING") + rows_counted - rows_kept
+        # NMISSING must reach the disk together with NAXIS2. Otherwise a kill during recovery
+        # would lose count of the rows that were cut off.
+        header.set("NMISSING", missing)
+        reason = reason.replace(str(path), "this file")  # so that it fits on its card
+        ending = [*end_cards(missing, End.RECOVERED, reason), *_merged_cards(header, troubles)]
     _finish_scan_log(path, fd, header_at, header)
-    stream.seal(fd, header_at, header, checksum.sum_file(fd, rows_at, rows * width), cards)
+    datasum = checksum.sum_file(fd, header_at + header.size, header.rows_bytes)
+    stream.seal(fd, header_at, header, datasum, ending)
     return Outcome.RECOVERED
 
 
+def _merged_cards(header: Header, more: Troubles) -> list[Card]:
+    """The cards for the header's own troubles, and for as many `more` as it has room for."""
+    recorded = troubles_from(header.values())
+    if recorded is None or not more:  # release 1.0 kept no record, and a partial one would mislead
+        return []
+    troubles = list(merged(recorded, more.items()).items())
+    room = min(MAX_TROUBLES, len(recorded) + header.spare_cards)
+    for name, _ in troubles[room:]:
+        log.warning("The header has no room to record the trouble %s", name)
+    return trouble_cards(dict(troubles[:room]))
+
+
 def _finish_scan_log(path: Path, fd: int, header_at: int, header: Header) -> None:
-    """An IF file of ours shows that the scan was standalone, so that the log is ours too."""
+    """Log the scan's end, if the ScanLog is ours to write.
+
+    It is ours only for a standalone scan, and those are the scans for which we wrote the IF file.
+    """
     try:
         if "SCANEND" in header and _is_ours(_if_path(path)):
             scan = LoggedScan.of(path.absolute())

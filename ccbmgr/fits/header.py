@@ -139,6 +139,11 @@ class Header:
         self._cards += [_BLANK] * (cards + 2)
 
     @property
+    def spare_cards(self) -> int:
+        """How many new cards `put` can still add."""
+        return self._cards[:-2].count(_BLANK)
+
+    @property
     def has_room_for_seal(self) -> bool:
         return self._cards[-2:] == [_BLANK, _BLANK]
 

@@ -59,8 +59,7 @@ class StreamingTable:
             header_at, header = last_header(fd)
             if not is_open(header) or header.integer("NAXIS1") != table.row_bytes:
                 raise OSError("it is not the open table that was expected")
-            there = max(0, os.fstat(fd).st_size - header_at - header.size) // table.row_bytes
-            header.set("NAXIS2", min(header.integer("NAXIS2"), there))
+            header.set("NAXIS2", rows_present(fd, header_at, header))
             stream = cls(path, fd, table, header_at, header)
             stream._in_doubt = True
             on_failure.pop_all()
@@ -180,6 +179,12 @@ class StreamingTable:
 
 def is_open(header: Header) -> bool:
     return header.has_room_for_seal and "CHECKSUM" not in header
+
+
+def rows_present(fd: int, header_at: int, header: Header) -> int:
+    """How many of the rows that `header` counts are in the file, which may have been cut short."""
+    bytes_present = max(0, os.fstat(fd).st_size - header_at - header.size)
+    return min(header.integer("NAXIS2"), bytes_present // max(1, header.integer("NAXIS1")))
 
 
 def last_header(fd: int) -> tuple[int, Header]:

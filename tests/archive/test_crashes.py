@@ -20,6 +20,7 @@ from ccbmgr.base.errors import DiskError, FileError
 from ccbmgr.fits import stream
 from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.setup import Setup
+from ccbmgr.instrument.troubles import MAX_TROUBLES, Trouble
 from ccbmgr.verify.checker import verify_file
 from tests.support import other_devices
 from tests.support.scans import (
@@ -177,6 +178,26 @@ def test_recovery_keeps_the_committed_rows_and_the_count_of_the_missing(killed):
     header = fits.getheader(killed, "DATA")
     assert (header["NAXIS2"], header["NMISSING"], header["SCANEND"]) == (29, 1, "recovered")
     assert verify_file(killed).ok
+
+
+def test_recovery_records_the_ending_that_it_is_given(killed):
+    before = read_progress(killed)[1].troubles
+    more = {"scan.gaps": Trouble((), 0.1, 0.2), "ygor.unconfirmed": Trouble((9,), 0.0, 0.1)}
+    listed = OpenFiles(killed.parents[2] / "open")
+    assert recover_listed(killed, listed, f"{killed} is too old", more) is Outcome.RECOVERED
+    fitsverify(killed)
+    progress = read_progress(killed)[1]
+    assert (progress.end, progress.reason) == (End.RECOVERED, "this file is too old")
+    widened = {"scan.gaps": Trouble((), before["scan.gaps"].first_s, 0.2)}
+    assert progress.troubles == before | more | widened
+
+
+def test_recovery_records_only_as_many_troubles_as_the_header_has_room_for(killed, caplog):
+    recover(killed, troubles={f"t{n}": Trouble((), 0.0, 0.0) for n in range(MAX_TROUBLES)})
+    fitsverify(killed)
+    names = list(read_progress(killed)[1].troubles)
+    assert (names[0], len(names)) == ("scan.gaps", MAX_TROUBLES)
+    assert f"no room to record the trouble t{MAX_TROUBLES - 1}" in caplog.text
 
 
 def test_recovery_survives_being_killed(killed):
