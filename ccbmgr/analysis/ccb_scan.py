@@ -1,6 +1,7 @@
 """A CCB file with what the files around it add. Each part is worked out when it is first used."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
@@ -9,8 +10,9 @@ from typing import Any
 from ccbmgr.analysis.calibration import Calibration
 from ccbmgr.analysis.ccb_statistics import CcbStatistics
 from ccbmgr.analysis.port_labels import Labels
+from ccbmgr.analysis.robust_statistics import Flags
 from ccbmgr.analysis.troubles import troubles_of
-from ccbmgr.archive.ccb_reader import CcbReader
+from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import TICKS_PER_S
 from ccbmgr.fits.reading import FitsFile
@@ -27,6 +29,10 @@ class CcbScan:
         self.ports: list[int] = self.reader.ports.tolist()
         self.paths = [self.labels.of("A", port) for port in self.ports]
         self._cal_path = cal_path
+
+    def chunks(self) -> Iterator[tuple[ScanData, Flags]]:
+        """All rows, a few megabytes at a time, each chunk with its (rows, NPORTS) clean mask."""
+        return ((rows, rows.good) for rows in self.reader.chunks())
 
     @cached_property
     def statistics(self) -> CcbStatistics:

@@ -1,5 +1,6 @@
-"""A receiver's cal file: the temperature of each feed's noise diode, against frequency."""
+"""Reads a receiver's cal file, which gives the temperature (Tcal) of each feed's noise diode."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,13 +14,32 @@ TABLE = "RX_CAL_INFO"
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """One diode, as it was measured on one day."""
+    """One table of the file: a diode's temperature against frequency, measured on one day."""
 
+    hdu: int  # the table's place in the file, where the primary HDU is 0
     feed: int
     polarization: str
-    date: str
-    frequency_hz: NDArray[np.float64]  # rising
+    receptor: str  # empty if the table does not say
+    date: str  # empty if the table does not say
+    frequency_hz: NDArray[np.float64]  # in increasing order
     tcal_k: NDArray[np.float64]
+
+    def covers(self, frequency_hz: float) -> bool:
+        return bool(self.frequency_hz[0] <= frequency_hz <= self.frequency_hz[-1])
+
+    def mean_tcal_k(self, center_hz: float, bandwidth_hz: float) -> float | None:
+        """The mean Tcal over a band, or None if no part of the band was measured.
+
+        Tcal is interpolated linearly. Beyond either end of the table it keeps the end's value.
+        """
+        if not (0 < center_hz < np.inf and 0 < bandwidth_hz < np.inf):
+            return None
+        low_hz, high_hz = center_hz - bandwidth_hz / 2, center_hz + bandwidth_hz / 2
+        if high_hz < self.frequency_hz[0] or self.frequency_hz[-1] < low_hz:
+            return None
+        corners_hz = np.concatenate([[low_hz], self.frequency_hz.clip(low_hz, high_hz), [high_hz]])
+        tcal_k = np.interp(corners_hz, self.frequency_hz, self.tcal_k)
+        return float(np.trapezoid(tcal_k, corners_hz) / bandwidth_hz)
 
 
 @dataclass(frozen=True)
@@ -28,21 +48,40 @@ class CalFile:
     receiver: str  # empty if the file does not say
     measurements: tuple[Measurement, ...]
 
+    def choose_table(
+        self, feed: int, polarization: str, center_hz: float, receptor: str = ""
+    ) -> Measurement | None:
+        """The table to use for a feed and polarization, or None if the file has none.
+
+        A real file has several, and they can differ by 45%. A table for the port's own `receptor`
+        is preferred if it covers the centre of the band; the observatory's gbtcal also chooses by
+        receptor. Otherwise the most recent table is used.
+        """
+        tables = [m for m in self.measurements if (m.feed, m.polarization) == (feed, polarization)]
+        for_receptor = [
+            table
+            for table in tables
+            if _is_same_receptor(table.receptor, receptor) and table.covers(center_hz)
+        ]
+        return max(for_receptor or tables, key=lambda table: (table.date, table.hdu), default=None)
+
     def tcal_k(
-        self, feed: int, polarization: str, center_hz: float, bandwidth_hz: float
+        self,
+        feed: int,
+        polarization: str,
+        center_hz: float,
+        bandwidth_hz: float,
+        receptor: str = "",
     ) -> float | None:
-        """The mean over a band, with the end values held. None if none of it was measured."""
-        # The file keeps stale tables, and its receptors' names are not the IF file's.
-        fitting = [m for m in self.measurements if (m.feed, m.polarization) == (feed, polarization)]
-        if not (fitting and 0 < center_hz < np.inf and 0 < bandwidth_hz < np.inf):
-            return None
-        latest = max(reversed(fitting), key=lambda measurement: measurement.date)
-        low, high = center_hz - bandwidth_hz / 2, center_hz + bandwidth_hz / 2
-        if high < latest.frequency_hz[0] or latest.frequency_hz[-1] < low:
-            return None
-        corners = np.concatenate([[low], latest.frequency_hz.clip(low, high), [high]])
-        values = np.interp(corners, latest.frequency_hz, latest.tcal_k)
-        return float(np.trapezoid(values, corners) / bandwidth_hz)
+        """The mean Tcal over a band, from the table that `choose_table` picks. None if unknown."""
+        table = self.choose_table(feed, polarization, center_hz, receptor)
+        return table.mean_tcal_k(center_hz, bandwidth_hz) if table else None
+
+
+def _is_same_receptor(one: str, other: str) -> bool:
+    """The receptor that an IF file calls L1_C is called L1C in a cal file."""
+    one, other = (re.sub(r"[\W_]", "", name).upper() for name in (one, other))
+    return one == other != ""
 
 
 def read_cal_file(path: Path, *, in_memory: bool = False) -> CalFile:
@@ -52,25 +91,30 @@ def read_cal_file(path: Path, *, in_memory: bool = False) -> CalFile:
 
 
 def cal_file_from(file: FitsFile) -> CalFile:
-    tables = [hdu for hdu in file.hdus[1:] if hdu.name.upper() == TABLE]
+    tables = [(place, hdu) for place, hdu in enumerate(file.hdus) if hdu.name.upper() == TABLE]
     if not tables:
         raise Malformed(f"it is not a receiver's cal file: it has no {TABLE} table")
-    measurements = tuple(filter(None, map(_measurement, tables)))
-    return CalFile(file.path, str(file.primary.get("RECEIVER", "")), measurements)
+    measurements = (_read_measurement(place, table) for place, table in tables)
+    receiver = str(file.primary.get("RECEIVER", ""))
+    return CalFile(file.path, receiver, tuple(filter(None, measurements)))
 
 
-def _measurement(table: Hdu) -> Measurement | None:
+def _read_measurement(place: int, table: Hdu) -> Measurement | None:
+    """Returns None if the table has no usable row."""
     if absent := [keyword for keyword in ("FEED", "POLARIZE") if keyword not in table.header]:
         raise Malformed(f"one of its {TABLE} tables has no keyword {absent[0]}")
     rows = table.read(["FREQUENCY", "LOW_CAL_TEMP"])
     points = np.column_stack([rows["FREQUENCY"], rows["LOW_CAL_TEMP"]]).astype(np.float64)
-    points = points[(np.isfinite(points) & (points > 0)).all(axis=1)]  # the rest were not measured
+    was_measured = (np.isfinite(points) & (points > 0)).all(axis=1)
+    points = points[was_measured]
     if not len(points):
         return None
     frequency_hz, tcal_k = points[points[:, 0].argsort()].T
     return Measurement(
+        hdu=place,
         feed=int(table.header["FEED"]),
         polarization=str(table.header["POLARIZE"]).upper(),
+        receptor=str(table.header.get("RECEPTOR") or ""),
         date=str(table.header.get("TESTDATE") or ""),
         frequency_hz=frequency_hz,
         tcal_k=tcal_k,

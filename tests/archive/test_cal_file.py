@@ -54,3 +54,25 @@ def test_a_table_whose_date_is_blank_is_not_the_latest(tmp_path):
     hdus = other_devices.receiver_cal()
     hdus.append(other_devices.cal_table(1, "R", None, [26, 40], [5, 5]))
     assert read(tmp_path, hdus).tcal_k(1, "R", 31e9, 3.5e9) == pytest.approx(9.5)
+
+
+@pytest.mark.parametrize(
+    ("receptor", "gigahertz", "kelvin"),
+    [("R1_C", 34.75, 3), ("r1c", 32, 3), ("R1_C", 31.25, 9.525), ("R1_D", 34.75, 9.875)],
+)
+def test_the_receptor_s_own_table_is_preferred_where_it_covers_the_band_s_centre(
+    tmp_path, receptor, gigahertz, kelvin
+):
+    hdus = other_devices.receiver_cal()
+    for date, tcal_k in (("2004-09-01", 3), ("2003-01-01", 2)):
+        hdus.append(other_devices.cal_table(1, "R", date, [31.9, 35.5], [tcal_k, tcal_k]))
+        hdus[-1].header["RECEPTOR"] = "R1C"
+    cal = read(tmp_path, hdus)
+    assert cal.tcal_k(1, "R", gigahertz * 1e9, 3.5e9, receptor) == pytest.approx(kelvin)
+
+
+def test_the_observatory_s_tables_are_chosen_by_receptor():
+    cal = read_cal_file(observatory_file("gbt-data/rcvr-cal.fits"))
+    asked = [(1, "L", 34.75e9, "L1_C"), (1, "L", 38.25e9, "L1_C"), (1, "R", 34.75e9, "R1_C")]
+    tables = [cal.choose_table(*each) for each in asked]
+    assert [(table.hdu, table.receptor) for table in tables] == [(2, "L1C"), (4, "L1"), (5, "R1")]
