@@ -1,69 +1,26 @@
 """`make bench`: the real daemon with every feature on, against a simulator in another process."""
 
-import contextlib
 import itertools
 import os
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
 import psutil
-import zmq
 
 from ccbmgr.base.times import from_iso
 from ccbmgr.cli.show import table
 from tests.bench import baselines
+from tests.bench.cpu import measure_cpu
 from tests.bench.following import measure_following
-from tests.support.followed import start_stand_in
-from tests.support.site import Site
-from tests.support.sky import simulator_s_cal
+from tests.bench.sites import SCAN, full_site, scratch_site
 from tests.support.tools import wait_until
 
 MILLION = 10**6
 REPEATS = 3
-SCAN = {
-    "selftest": False,
-    "tint": 0.001,
-    "cal_off_integs": 16,
-    "XL_on_integs": 3,
-    "YR_on_integs": 3,
-}
 CCBMGR = Path(sys.executable).with_name("ccbmgr")
-
-
-@contextlib.contextmanager
-def scratch_site(flat_out=False, restless=False):
-    with tempfile.TemporaryDirectory(prefix="ccbmgr-bench-") as folder, Site(Path(folder)) as site:
-        if flat_out:
-            script = Path(__file__).with_name("fast_sim.py")
-            site.sim_program = ["env", f"RESTLESS={'1' * restless}", sys.executable, script]
-        yield site
-
-
-@contextlib.contextmanager
-def full_site(flat_out=False, restless=False):
-    """Sixteen ports, every feature on, and a subscriber that has stopped reading."""
-    with (
-        scratch_site(flat_out, restless) as site,
-        zmq.Context.instance().socket(zmq.SUB) as stalled,
-    ):
-        simulator_s_cal().writeto(site.folder / "cal.fits")
-        toml = "cal_file = 'cal.fits'\nfits.standalone = true\nconsole.url = 'tty'\n"
-        toml += start_stand_in(site)
-        speed = "max" if flat_out else "real"
-        site.start(toml, sim=("--console", "tty", "--speed", speed), all_ports=True)
-        stalled.rcvhwm, stalled.rcvbuf = 1, 1024
-        stalled.subscribe("")
-        stalled.connect(site.client.get_status()["events"])
-        # TCP takes megabytes before the daemon's queue begins to fill. Each call sends two events.
-        for _ in range(3000):
-            site.client.prepare()
-        site.stalled = stalled
-        site.process = psutil.Process(site.daemon.pid)
-        yield site
 
 
 def peak_mb(pid):
@@ -88,15 +45,6 @@ def flat_out(site, rows):
                 entered.setdefault(status["state"], from_iso(status["time"]))
     os.unlink(whole(status["last_scan"])["path"])
     return rows / (entered["Ready"] - start_s), entered["Ready"] - entered["Stopping"]
-
-
-def cpu_percent(process, seconds):
-    def used():
-        return sum(sum(each.cpu_times()[:2]) for each in (process, *process.children(True)))
-
-    before, began = used(), time.monotonic()
-    time.sleep(seconds)
-    return 100 * (used() - before) / (time.monotonic() - began)
 
 
 def timed(action):
@@ -172,14 +120,12 @@ def measure_real_time():
     with full_site() as site:
         site.client.set_param(**SCAN)
         site.client.prepare()
-        ready = cpu_percent(site.process, 15)
         command = [CCBMGR, "status", "--url", site.url]
         runs = [timed(lambda: subprocess.check_output(command)) for _ in range(11)]
         status = statistics.median(runs)
 
         site.start_scan(scanLength=60, **SCAN)
         site.wait_rows(1000)
-        scanning = cpu_percent(site.process, 20)
         with baselines.bare_echo() as echo:
             began, stolen_s = time.monotonic(), psutil.cpu_times().steal
             calls = (site.client.get_status, echo)
@@ -192,8 +138,6 @@ def measure_real_time():
         scan = wait_until(lambda: site.client.get_status()["last_scan"], timeout=60)
     kept = f"{scan['rows']:,} rows, {scan['missing']} missing"
     return [
-        ("CPU at 1 kHz", f"{scanning:.1f}%", "5% or less", scanning <= 5),
-        ("CPU in Ready, at 1 kHz", f"{ready:.1f}%", "2% or less", ready <= 2),
         ("get_status at 1 kHz, 99th percentile", f"{p99:.1f} ms", "5 ms or less", p99 <= 5),
         ("ccbmgr status, whole process", f"{status:.2f} s", "0.3 s or less", status <= 0.3),
         ("60 s at 1 kHz in real time", kept, "60,000 rows", scan["rows"] == 60_000),
@@ -218,6 +162,7 @@ def measure_readers():
 
 
 PARTS = {
+    "cpu": measure_cpu,
     "flat-out": measure_flat_out,
     "restless": measure_restless,
     "real-time": measure_real_time,

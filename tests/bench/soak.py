@@ -19,7 +19,7 @@ from pathlib import Path
 import pytest
 
 from ccbmgr.verify.checker import verify_file
-from tests.bench.bench import full_site, scratch_site
+from tests.bench.sites import full_site, scratch_site
 from tests.support.killing import Round
 from tests.support.rig import Rig
 from tests.support.scans import check_pattern_scan
