@@ -1,0 +1,100 @@
+"""Judging a scan: its outcome, how much sky time it lost, and whether to repeat it.
+
+A scan belongs to whoever started it. If its owner ends it early, nothing is lost: an observer's
+abort is no fault of the CCB. If anything else ends it early (a fault, a shutdown, or an operator
+who stops a scan of the coordinator's), the rest of it is lost.
+
+Sky time is lost when there is no row for it. Rows with a trouble, such as a dead port, do not
+count as lost, because the other ports may be good. They do put the scan on the list to repeat.
+"""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+from ccbmgr.base.text import name_ports
+from ccbmgr.history.entries import MissedScan, Scan, ScanFacts
+
+COORDINATOR = "the scan coordinator"  # the `started_by` of a followed scan
+
+# These troubles leave every row good. They call for a repeat only if they cost more than
+# TOLERATED_LOSS of the scan; losing 2% of the time raises the noise by 1%.
+HARMLESS_TO_ROWS = {"scan.gaps", "scan.buffer_full", "scan.resumed", "scan.number", "ygor.late"}
+TOLERATED_LOSS = 0.02
+
+
+class Outcome(StrEnum):
+    CLEAN = "clean"
+    TROUBLED = "troubled"
+    MISSED = "missed"
+    CALLED_OFF = "called_off"  # by its owner, before it had any data; it is not counted as a scan
+
+
+COUNTED = (Outcome.CLEAN, Outcome.TROUBLED, Outcome.MISSED)
+
+
+class Verdict(NamedTuple):
+    outcome: Outcome
+    cause: str  # why it is not clean, in words
+    length_s: float | None  # as planned; None if that is not known
+    lost_s: float | None
+    repeat: bool
+
+
+def judge(scan: Scan) -> Verdict:
+    if isinstance(scan, MissedScan):
+        return Verdict(Outcome.MISSED, scan.reason, scan.length_s, scan.length_s, repeat=True)
+    facts = scan.facts()
+    length_s = facts.late_s + facts.expected * facts.tint
+    cut_short = _was_cut_short(facts)
+    never_began = facts.end in ("stopped", "aborted") and not (facts.rows or facts.missing)
+    if never_began and not cut_short:
+        return Verdict(Outcome.CALLED_OFF, "called off before it had data", length_s, 0.0, False)
+
+    followed = facts.started_by == COORDINATOR
+    pattern_instead_of_sky = facts.selftest and followed
+    own_test = facts.selftest and not followed
+    if own_test:
+        lost_s = 0.0
+    elif pattern_instead_of_sky:
+        lost_s = length_s
+    else:
+        absent_rows = facts.expected - facts.rows if cut_short else facts.missing
+        lost_s = facts.late_s + max(0, absent_rows) * facts.tint
+
+    causes = ["it has the test pattern instead of the sky"] if pattern_instead_of_sky else []
+    causes += [_describe_end(facts)] if cut_short else []
+    causes += _describe_troubles(facts)
+    if not causes:
+        return Verdict(Outcome.CLEAN, "", length_s, lost_s, repeat=False)
+    rows_in_doubt = not HARMLESS_TO_ROWS.issuperset(facts.troubles)
+    repeat = not own_test and (rows_in_doubt or lost_s > TOLERATED_LOSS * length_s)
+    outcome = Outcome.MISSED if never_began else Outcome.TROUBLED
+    return Verdict(outcome, "; ".join(causes), length_s, lost_s, repeat)
+
+
+def _was_cut_short(facts: ScanFacts) -> bool:
+    """Whether the scan ended early against its owner's wish."""
+    if facts.end not in ("stopped", "aborted"):
+        return facts.end != "complete"
+    # A caller's stop or abort has no reason. The coordinator's has one that begins with its name.
+    if facts.started_by == COORDINATOR:
+        return not (facts.reason or "").startswith(COORDINATOR)
+    return bool(facts.reason)
+
+
+def _describe_end(facts: ScanFacts) -> str:
+    ended = {"fault": "failed", "recovered": "cut short"}.get(facts.end or "", facts.end)
+    return f"{ended}: {facts.reason}" if facts.reason else f"{ended} by an operator"
+
+
+def _describe_troubles(facts: ScanFacts) -> list[str]:
+    """As in `data.no_signal on port 10`. The names are those of the messages."""
+    troubles = [
+        f"{name} on {name_ports(ports)}" if ports else name
+        for name, ports in facts.troubles.items()
+    ]
+    if not troubles and facts.missing:
+        troubles.append(f"{facts.missing} of its integrations did not reach the file")
+    if not troubles and facts.late_s:
+        troubles.append(f"it was joined {facts.late_s:g} s late")
+    return troubles

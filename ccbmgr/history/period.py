@@ -1,0 +1,75 @@
+"""The period of a report, from times as people type them. All that ask for a report use this."""
+
+import re
+from datetime import UTC, datetime, time, timedelta
+from typing import NamedTuple
+
+from ccbmgr.base.errors import RequestError
+from ccbmgr.base.text import quoted
+
+DEFAULT_LENGTH = timedelta(hours=24)
+EARLIEST, LATEST = datetime(1970, 1, 1, tzinfo=UTC), datetime(9000, 1, 1, tzinfo=UTC)
+FORMS = (
+    "a time ago (90m, 8h, 2d), a time of day (18:00) or an ISO date (2026-12-20, "
+    "2026-12-20T18:00). Times are UTC unless they end in an offset (18:00-05:00)"
+)
+
+_UNIT_S = {
+    **dict.fromkeys(["s", "sec", "second", "seconds"], 1),
+    **dict.fromkeys(["m", "min", "minute", "minutes"], 60),
+    **dict.fromkeys(["h", "hr", "hour", "hours"], 3600),
+    **dict.fromkeys(["d", "day", "days"], 86_400),
+    **dict.fromkeys(["w", "week", "weeks"], 7 * 86_400),
+}
+_AMOUNT = r"(\d+(?:\.\d+)?) ?([a-z]+) ?"
+_LONGEST_TIME = 64  # characters
+
+
+class Period(NamedTuple):
+    since: datetime
+    until: datetime
+
+
+def parse_period(since: object, until: object, now: datetime) -> Period:
+    """`until` defaults to now, and `since` to 24 hours before `until`.
+
+    A time of day means its latest occurrence. For `since`, that is the latest before `until`, so
+    18:00 to 06:00 is last night at whatever hour it is asked for.
+    """
+    end = now if until is None else _parse_time("until", until, now, not_after=now)
+    if since is None:
+        return Period(end - DEFAULT_LENGTH, end)
+    start = _parse_time("since", since, now, not_after=end - timedelta(microseconds=1))
+    if start > end:
+        limit = "now" if until is None else "until"
+        raise RequestError(
+            f"since ({start:%Y-%m-%d %H:%M:%S} UTC) is later than {limit} "
+            f"({end:%Y-%m-%d %H:%M:%S} UTC)"
+        )
+    return Period(start, end)
+
+
+def _parse_time(name: str, typed: object, now: datetime, not_after: datetime) -> datetime:
+    try:
+        if not isinstance(typed, str) or len(typed) > _LONGEST_TIME:
+            raise ValueError
+        moment = _moment_named(" ".join(typed.lower().split()), now, not_after).astimezone(UTC)
+    except (ValueError, KeyError, OverflowError):
+        raise RequestError(f"{name} cannot be {quoted(typed)}: it must be {FORMS}") from None
+    return min(max(moment, EARLIEST), LATEST)
+
+
+def _moment_named(text: str, now: datetime, not_after: datetime) -> datetime:
+    if text == "now":
+        return now
+    if re.fullmatch(rf"(?:{_AMOUNT})+", ago := text.removesuffix(" ago")):
+        seconds = sum(float(number) * _UNIT_S[unit] for number, unit in re.findall(_AMOUNT, ago))
+        return now - timedelta(seconds=seconds)
+    text = re.sub(r" ?utc?$", "z", text).upper()
+    if re.match(r"\d\d?:", text):
+        time_of_day = time.fromisoformat(text if text[2:3] == ":" else f"0{text}")
+        zone = time_of_day.tzinfo or UTC
+        moment = datetime.combine(not_after.astimezone(zone).date(), time_of_day, zone)
+        return moment if moment <= not_after else moment - timedelta(days=1)
+    moment = datetime.fromisoformat(text)
+    return moment.replace(tzinfo=moment.tzinfo or UTC)
