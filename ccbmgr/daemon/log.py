@@ -1,80 +1,74 @@
-"""The daemon's output. No reader, however stalled, can hold up whoever writes it."""
+"""The daemon's log and standard output. A stalled terminal or pipe never holds up the daemon."""
 
 import atexit
 import io
 import logging
 import os
-import queue
 import select
 import sys
 import threading
 import time
 from typing import TextIO
 
+from ccbmgr.base.line_queue import LineQueue
 from ccbmgr.base.text import printable
 
 log = logging.getLogger(__name__)
 
 QUEUED_WRITES = 2000
 EXIT_PATIENCE_S = 1.0
-_PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
+_SYSLOG_PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
+_SYSLOG_DEBUG = 7
 
 
 class QueuedOutput(io.TextIOBase):
-    """Stands in for a stream. A thread does the writing, and what does not fit is dropped."""
+    """Replaces a stream such as stderr. `write` only queues the text, and a thread writes it.
+
+    Lines that do not fit in the queue are dropped and counted, and the log says so afterwards.
+    """
 
     def __init__(self, stream: TextIO) -> None:
         self._fd, self._encoding = stream.fileno(), stream.encoding
-        self._queue: queue.SimpleQueue[bytes | threading.Event] = queue.SimpleQueue()
-        self._overflowed = self._failed = 0
+        self._queue: LineQueue[bytes] = LineQueue(QUEUED_WRITES)
         threading.Thread(target=self._write_out, name="output", daemon=True).start()
-        atexit.register(self.drain)
+        atexit.register(self._queue.flush, EXIT_PATIENCE_S)
 
     @property
     def lines_dropped(self) -> int:
-        return self._overflowed + self._failed
+        return self._queue.dropped
 
     def fileno(self) -> int:
         return self._fd
 
     def write(self, text: str) -> int:
-        if self._queue.qsize() >= QUEUED_WRITES:
-            self._overflowed += text.count("\n")
-        elif data := text.encode(self._encoding, "backslashreplace"):
-            self._queue.put(data)
+        if data := text.encode(self._encoding, "backslashreplace"):
+            self._queue.put(data, lines=text.count("\n"))
         return len(text)
 
-    def drain(self) -> None:
-        """Wait, but not for long, until what is queued has been written."""
-        reached = threading.Event()
-        self._queue.put(reached)
-        reached.wait(EXIT_PATIENCE_S)
-
     def _write_out(self) -> None:
-        confessed = 0
-        while True:
-            item = self._queue.get()
-            if isinstance(item, threading.Event):
-                item.set()
-            elif self._write(item) and self._queue.empty() and self.lines_dropped > confessed:
-                lost, confessed = self.lines_dropped - confessed, self.lines_dropped
-                log.warning("%d lines of this log were dropped while it could not be written", lost)
+        self._queue.write_out(self._write_to_descriptor, _log_loss)
 
-    def _write(self, data: bytes) -> bool:
-        # Not through the stream, whose lock Python would wait for at exit.
+    def _write_to_descriptor(self, data: bytes) -> bool:
+        # This bypasses the original stream, because Python waits for that stream's lock at exit.
         while data:
             try:
                 data = data[os.write(self._fd, data) :]
             except BlockingIOError:
                 select.select([], [self._fd], [])
             except OSError:
-                self._failed += data.count(b"\n")
                 return False
         return True
 
 
-class _Lines(logging.Formatter):
-    """The journal stamps each line itself, and reads its priority from a `<n>` in front."""
+def _log_loss(count: int) -> None:
+    log.warning("%d lines of this log were dropped while it could not be written", count)
+
+
+class _LineFormatter(logging.Formatter):
+    """Starts each line with its time and level.
+
+    systemd's journal adds the time itself, so there a line starts with its priority, as in `<4>`.
+    """
 
     def __init__(self, for_journal: bool) -> None:
         super().__init__()
@@ -85,7 +79,7 @@ class _Lines(logging.Formatter):
         if record.exc_info:
             lines += self.formatException(record.exc_info).splitlines()
         if self._for_journal:
-            prefix = f"<{_PRIORITIES.get(record.levelno, 7)}>"
+            prefix = f"<{_SYSLOG_PRIORITIES.get(record.levelno, _SYSLOG_DEBUG)}>"
         else:
             stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
             prefix = f"{stamp} {record.levelname:7} "
@@ -93,11 +87,12 @@ class _Lines(logging.Formatter):
 
 
 def log_to_stderr(level: int = logging.INFO) -> QueuedOutput:
+    """Send the log to stderr through a queue, and return the stream that replaces stderr."""
     stream = os.fstat(sys.stderr.fileno())
     for_journal = os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
     output = QueuedOutput(sys.stderr)
     handler = logging.StreamHandler(output)
-    handler.setFormatter(_Lines(for_journal))
+    handler.setFormatter(_LineFormatter(for_journal))
     logging.basicConfig(level=level, handlers=[handler])
     return output
 

@@ -1,13 +1,15 @@
-"""The record of the serial console: a file with time stamps, the latest lines, and events."""
+"""Records the serial console: in a file with time stamps, in memory, and as events."""
 
 import collections
+import contextlib
 import itertools
-import queue
+import os
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from ccbmgr.base.errors import cause_of
+from ccbmgr.base.line_queue import LineQueue
 from ccbmgr.base.times import Clock, iso
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.events import Publish
@@ -15,38 +17,41 @@ from ccbmgr.health.catalogue import CONSOLE, DISK_CONSOLE
 from ccbmgr.health.messages import Messages
 from ccbmgr.link.console import ConsoleReader
 
-LINES_KEPT = 500
-QUEUED_LINES = 5000  # for the file
-FILE_BYTES = 10 * 2**20  # then it becomes the one older file
+LINES_KEPT = 500  # in memory, for `ccbmgr console`
+QUEUED_LINES = 5000  # how many may wait for the file
+QUOTED_CHARACTERS = 160  # of each line that a message quotes
+FILE_BYTES = 10 * 2**20  # a file of this size is renamed to NAME.log.1, replacing the one before
 
 
 class ConsoleWatch:
-    """One thread reads the port, and another writes the file. `tick` collects what they leave."""
+    """One thread reads the port, and another writes the file, so a stalled disk hides no line.
+
+    The event loop calls `tick`, which publishes the new lines and reports either thread's problem.
+    """
 
     def __init__(self, config: Config, messages: Messages, publish: Publish, clock: Clock) -> None:
         self._console = config.console
-        self._path = Path(config.fits.log_dir) / f"{config.device}-console.log"
         self._messages, self._publish, self._clock = messages, publish, clock
         self._lines: collections.deque[dict[str, Any]] = collections.deque(maxlen=LINES_KEPT)
         self._lines_lock = threading.Lock()
-        self._numbers = itertools.count(1)
-        self._published = 0
+        self._line_numbers = itertools.count(1)
+        self._last_published = 0
         self._reader: ConsoleReader | None = None
-        self._writer = threading.Thread(target=self._write_out, name="console file", daemon=True)
-        self._unwritten: queue.SimpleQueue[str | None] = queue.SimpleQueue()
-        self._dropped = self._confessed = 0
         self._port_problem: str | None = None
-        self._file_problem: str | None = None
+        self._file = _ConsoleFile(Path(config.fits.log_dir) / f"{config.device}-console.log")
+        self._unwritten: LineQueue[str] = LineQueue(QUEUED_LINES)
+        self._writer = threading.Thread(target=self._write_file, name="console file", daemon=True)
 
     def as_json(self) -> dict[str, Any]:
-        return {"url": self._console.url or None, "lines": self._recent()}
+        return {"url": self._console.url or None, "lines": self._lines_after(0)}
 
     def last_words(self, count: int) -> list[str]:
-        return [line["text"][:160] for line in self._recent()[-count:]]
+        """The latest `count` lines, shortened for quoting in a message."""
+        return [line["text"][:QUOTED_CHARACTERS] for line in self._lines_after(0)[-count:]]
 
     def start(self) -> None:
         if url := self._console.url:
-            self._reader = ConsoleReader(url, self._console.baud, self._take, self._note_problem)
+            self._reader = ConsoleReader(url, self._console.baud, self._on_lines, self._on_problem)
             self._reader.start()
             self._writer.start()
 
@@ -55,60 +60,100 @@ class ConsoleWatch:
             return
         if not (self._reader.is_alive() and self._writer.is_alive()):
             raise RuntimeError("the console's thread has died")
-        self._report()
-        if fresh := [line for line in self._recent() if line["number"] > self._published]:
-            self._published = fresh[-1]["number"]
-            self._publish("console", {"lines": fresh})
+        self._report_problems()
+        if new_lines := self._lines_after(self._last_published):
+            self._last_published = new_lines[-1]["number"]
+            self._publish("console", {"lines": new_lines})
 
     def close(self) -> None:
         if self._reader:
             self._reader.stop()
-            self._unwritten.put(None)
+            self._unwritten.close()
 
-    def _recent(self) -> list[dict[str, Any]]:
+    def _lines_after(self, number: int) -> list[dict[str, Any]]:
         with self._lines_lock:
-            return list(self._lines)
+            newest_first = reversed(self._lines)
+            return [*itertools.takewhile(lambda line: line["number"] > number, newest_first)][::-1]
 
-    def _report(self) -> None:
-        port, file = self._port_problem, self._file_problem
-        if lost := self._dropped - self._confessed:
+    def _report_problems(self) -> None:
+        port, file = self._port_problem, self._file.problem
+        if not file and (lost := self._unwritten.unreported):
             file = f"{lost} lines were dropped, because log_dir has stalled"
         self._messages.keep(
             CONSOLE, port and f"The console {self._console.url} cannot be read: {port}"
         )
         self._messages.keep(DISK_CONSOLE, file and f"The console is not being recorded: {file}")
 
-    def _note_problem(self, problem: str | None) -> None:
+    def _time_stamp(self) -> str:
+        return iso(self._clock.now(), "milliseconds")
+
+    # In the port's thread
+
+    def _on_problem(self, problem: str | None) -> None:
         self._port_problem = problem
 
-    def _take(self, lines: list[str]) -> None:
-        stamp = iso(self._clock.now(), "milliseconds")
+    def _on_lines(self, lines: list[str]) -> None:
+        stamp = self._time_stamp()
         with self._lines_lock:
             self._lines.extend(
-                {"number": next(self._numbers), "time": stamp, "text": text} for text in lines
+                {"number": next(self._line_numbers), "time": stamp, "text": text} for text in lines
             )
         for text in lines:
-            if self._unwritten.qsize() < QUEUED_LINES:
-                self._unwritten.put(f"{stamp} {text}\n")
-            else:
-                self._dropped += 1
+            self._unwritten.put(f"{stamp} {text}\n")
 
-    def _write_out(self) -> None:
-        while line := self._unwritten.get():
-            self._write(line)
-            if self._unwritten.empty() and (lost := self._dropped - self._confessed):
-                stamp = iso(self._clock.now(), "milliseconds")
-                self._write(f"{stamp} ({lost} lines were dropped while log_dir was stalled)\n")
-                self._confessed += lost
+    # In the file's thread
 
-    def _write(self, line: str) -> None:
+    def _write_file(self) -> None:
+        with contextlib.closing(self._file):
+            self._unwritten.write_out(self._file.append, self._note_loss)
+
+    def _note_loss(self, count: int) -> None:
+        note = f"({count} lines were dropped while this file could not be written)"
+        self._file.append(f"{self._time_stamp()} {note}\n")
+
+
+class _ConsoleFile:
+    """A text file that stays open. It is opened again if it is removed, renamed, full or fails."""
+
+    def __init__(self, path: Path) -> None:
+        self.problem: str | None = None  # why the latest line could not be written
+        self._path = path
+        self._file: TextIO | None = None
+
+    def append(self, line: str) -> bool:
+        """Write one line, and return whether that worked."""
+        written = False
         try:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            with self._path.open("a", encoding="utf-8") as file:
-                file.write(line)
-                full = file.tell() >= FILE_BYTES
-            if full:
+            file = self._opened()
+            file.write(line)
+            file.flush()
+            written = True
+            if os.fstat(file.fileno()).st_size >= FILE_BYTES:
+                self.close()
                 self._path.replace(self._path.with_suffix(".log.1"))
-            self._file_problem = None
+            self.problem = None
         except OSError as error:
-            self._file_problem = f"cannot write {self._path}: {cause_of(error)}"
+            self.problem = f"cannot write {self._path}: {cause_of(error)}"
+            self.close()
+        return written
+
+    def close(self) -> None:
+        if self._file:
+            with contextlib.suppress(OSError):  # it repeats the error of a write that has failed
+                self._file.close()
+            self._file = None
+
+    def _opened(self) -> TextIO:
+        if self._file and self._is_at_path(self._file):
+            return self._file
+        self.close()
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        self._file = self._path.open("a", encoding="utf-8")
+        return self._file
+
+    def _is_at_path(self, file: TextIO) -> bool:
+        """Writing to a deleted file raises no error, so this is checked before each line."""
+        try:
+            return os.path.samestat(os.fstat(file.fileno()), self._path.stat())
+        except OSError:
+            return False

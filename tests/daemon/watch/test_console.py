@@ -3,6 +3,7 @@
 import contextlib
 import os
 import random
+import shutil
 import socket
 import termios
 import tty
@@ -110,6 +111,52 @@ def test_a_stalled_log_folder_leaves_the_console_live_and_what_it_costs_is_count
     assert f"({heard - len(kept)} lines were dropped" in last
 
 
+def wait_recorded(record, text):
+    wait_until(lambda: record.is_file() and f" {text}\n" in record.read_text())
+
+
+def test_the_file_stays_open_and_is_made_again_when_it_or_its_folder_goes(rig, cable, monkeypatch):
+    record = rig.folder / "logs" / "CCB26_40-console.log"
+    wait_recorded(record, "login:")
+    openings, real_open = [], type(record).open
+
+    def counting_open(path, mode="r", *args, **options):
+        openings.extend([path] * (path == record and mode == "a"))
+        return real_open(path, mode, *args, **options)
+
+    monkeypatch.setattr(type(record), "open", counting_open)
+    cable.send(b"one\ntwo\nthree\n")
+    wait_recorded(record, "three")
+    assert openings == []
+
+    removals = {
+        "deleted": record.unlink,
+        "renamed": lambda: record.rename(record.with_suffix(".old")),
+        "folder gone": lambda: shutil.rmtree(record.parent.rename(rig.folder / "gone"), True),
+    }
+    for name, remove in removals.items():
+        remove()
+        cable.send(f"{name}\n".encode())
+        wait_recorded(record, name)
+        assert len(record.read_text().splitlines()) == 1
+    assert len(openings) == len(removals)
+
+
+def test_a_full_disk_is_reported_and_the_lines_that_it_cost_are_counted(rig, cable):
+    record = rig.folder / "logs" / "CCB26_40-console.log"
+    cable.send(b"before\n")
+    wait_recorded(record, "before")
+    record.unlink()
+    record.symlink_to("/dev/full")
+    cable.send(b"lost\n")
+    assert "No space left on device" in rig.wait_message("disk.console")["text"]
+    record.unlink()
+    cable.send(b"kept\n")
+    rig.wait_cleared("disk.console")
+    wait_recorded(record, "(1 lines were dropped while this file could not be written)")
+    assert record.read_text().splitlines()[0].endswith(" kept")
+
+
 def test_unplugging_in_mid_scan(rig, cable):
     rig.start(scanLength=600)
     rig.wait_rows(1)
@@ -128,6 +175,7 @@ def test_an_adapter_that_raises_termios_errors(rig, cable):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(serial.Serial, "read", unplugged)
+        cable.send(b"wake up\n")
         assert "Input/output error" in rig.wait_message("console")["text"]
     say(rig, cable, "back again")
 
