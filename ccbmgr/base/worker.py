@@ -1,44 +1,49 @@
-"""Blocking work, kept off the event loop."""
+"""Runs blocking work, such as disk writes, in a thread so that the event loop never waits."""
 
 import asyncio
+import contextlib
 import functools
 import queue
 import threading
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Future
 from typing import Any, TypeVar, TypeVarTuple
 
 from ccbmgr.base.errors import DiskError
 
-PATIENCE_S = 2.0
-MAX_WAITING = 300
+PATIENCE_S = 2.0  # how long `ask` waits
+MAX_WAITING = 300  # jobs in one worker's queue
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
 
 class Worker:
-    """Runs jobs one at a time, in order. Each kind of work has its own, so a stall stays local.
+    """A thread that runs jobs one at a time, in order.
 
-    Python's own executors will not do: at exit they wait for a job that may never return.
+    Each kind of work has its own worker, so a stall in one delays no other. Python's own executors
+    are not used, because at exit they wait for a job that may never return.
     """
 
     def __init__(self, name: str) -> None:
-        self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
+        self._jobs: queue.SimpleQueue[tuple[asyncio.Future[Any], Callable[[], Any]] | None]
         self._jobs = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._work, name=name, daemon=True)
 
     async def run(self, job: Callable[[*Args], T], *args: *Args) -> T:
+        """Return what `job(*args)` returns. A job that is cancelled before it starts is skipped."""
         if self._jobs.qsize() >= MAX_WAITING:
             raise DiskError(f"{MAX_WAITING} earlier jobs are still waiting")
         if self._thread.ident is None:
             self._thread.start()
-        future: Future[T] = Future()
-        self._jobs.put((future, functools.partial(job, *args)))
-        return await asyncio.wrap_future(future)
+        outcome: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._jobs.put((outcome, functools.partial(job, *args)))
+        return await outcome
 
     async def ask(self, job: Callable[[*Args], T], *args: *Args) -> T:
-        """As `run`, for a job that changes nothing and whose caller cannot wait for ever."""
+        """Like `run`, but raise DiskError after PATIENCE_S.
+
+        The job may still finish later, so use this only for jobs that change nothing.
+        """
         try:
             async with asyncio.timeout(PATIENCE_S):
                 return await self.run(job, *args)
@@ -46,26 +51,40 @@ class Worker:
             raise DiskError(f"the disk did not answer within {PATIENCE_S:g} s") from None
 
     def close(self) -> None:
+        """Let the thread end after the jobs that are queued. This does not wait for them."""
         self._jobs.put(None)
 
     def _work(self) -> None:
-        while self._do_next():
+        # Each job runs in a call of its own, so that its data are freed before the next wait.
+        while self._run_next_job():
             pass
 
-    def _do_next(self) -> bool:
-        if (item := self._jobs.get()) is None:
+    def _run_next_job(self) -> bool:
+        """Return False once the worker is closed."""
+        if (entry := self._jobs.get()) is None:
             return False
-        future, job = item
-        if future.set_running_or_notify_cancel():
+        outcome, job = entry
+        if not outcome.cancelled():
             try:
-                future.set_result(job())
+                _hand_back(outcome, outcome.set_result, job())
             except Exception as error:
-                future.set_exception(error)
+                _hand_back(outcome, outcome.set_exception, error)
         return True
 
 
+def _hand_back(outcome: asyncio.Future[Any], setter: Callable[[T], None], value: T) -> None:
+    """Complete `outcome` from another thread, unless nobody is waiting for it any more."""
+
+    def complete() -> None:
+        if not outcome.cancelled():
+            setter(value)
+
+    with contextlib.suppress(RuntimeError):  # the event loop has closed
+        outcome.get_loop().call_soon_threadsafe(complete)
+
+
 async def within(patience_s: float, waiting: Awaitable[object]) -> bool:
-    """Wait for something, but not for ever. Returns whether it came."""
+    """Await `waiting`, and cancel it after `patience_s`. Return whether it finished in time."""
     try:
         async with asyncio.timeout(patience_s):
             await waiting
