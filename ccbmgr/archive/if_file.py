@@ -39,14 +39,22 @@ COLUMNS = (
     Column("SFF_SIDEBAND", "1D", "none", "factor on IF in the sky frequency"),
     Column("SFF_OFFSET", "1D", "none", "constant in the sky frequency"),
     Column("TRANSFORM_COUNT", "1J", "none", "steps listed in TRANSFORMS"),
+    # The observatory's own form for this column fails fitsverify, so this is a plain string.
     Column("TRANSFORMS", "4096A", "none", "the steps of the path, in MHz"),
 )
+# In the order of SignalPath's fields.
+_REQUIRED_COLUMNS = (
+    "BACKEND", "BANK", "PORT", "RECEIVER", "FEED", "POLARIZE", "CENTER_SKY", "BANDWDTH"
+)  # fmt: skip
+_OPTIONAL_COLUMNS = ("SRFEED1", "SRFEED2", "RECEPTOR")  # the observatory's early files lack some
 _POLARIZATIONS = {"R": "right_circular", "L": "left_circular", "X": "linear_x", "Y": "linear_y"}
 _DIODES: dict[str, Diode] = {"X": "XL", "L": "XL", "Y": "YR", "R": "YR"}
 
 
 @dataclass(frozen=True)
 class SignalPath:
+    """One row of an IF file: the path from a receiver's feed to a backend's port."""
+
     backend: str
     bank: str
     port: int
@@ -55,7 +63,9 @@ class SignalPath:
     polarization: str
     center_hz: float
     bandwidth_hz: float
-    other_feed: int = 0  # the one that REF looks through; 0 if not known
+    other_feed: int = 0  # the feed that the port looks through in REF; 0 if not known
+    receptor: str = ""  # such as R1; empty if not known
+    other_receptor: str = ""  # the receptor of `other_feed`; empty if not known
 
     @property
     def diode(self) -> Diode | None:
@@ -70,17 +80,27 @@ class SignalPath:
 
 
 def read_paths(file: FitsFile) -> list[SignalPath]:
-    names = ["BACKEND", "BANK", "PORT", "RECEIVER", "FEED", "POLARIZE", "CENTER_SKY", "BANDWDTH"]
     table = file.table("IF")
-    pair = [name for name in ("SRFEED1", "SRFEED2") if name in table.columns]  # early files lack it
-    paths = []
-    for chunk in table.chunks(names + pair):
-        for row in chunk.tolist():
-            path, feeds = SignalPath(*row[: len(names)]), row[len(names) :]
-            paths.append(
-                replace(path, other_feed=sum(feeds) - path.feed) if path.feed in feeds else path
-            )
-    return paths
+    columns = [*_REQUIRED_COLUMNS, *(name for name in _OPTIONAL_COLUMNS if name in table.columns)]
+    paths = [
+        _path_from(dict(zip(columns, row, strict=True)))
+        for chunk in table.chunks(columns)
+        for row in chunk.tolist()
+    ]
+    receptors = {(path.backend, path.receiver, path.feed): path.receptor for path in paths}
+    return [
+        replace(path, other_receptor=receptors.get((path.backend, path.receiver, other), ""))
+        if (other := path.other_feed)
+        else path
+        for path in paths
+    ]
+
+
+def _path_from(row: dict[str, Any]) -> SignalPath:
+    first, second = row.get("SRFEED1", 0), row.get("SRFEED2", 0)
+    other_feed = {first: second, second: first}.get(row["FEED"], 0)
+    required = (row[name] for name in _REQUIRED_COLUMNS)
+    return replace(SignalPath(*required), other_feed=other_feed, receptor=row.get("RECEPTOR", ""))
 
 
 def write_if_file(path: Path, plan: ScanPlan) -> None:
@@ -128,15 +148,16 @@ def _row(device: str, port: Port) -> dict[str, Any]:
 
 
 def _transforms(device: str, port: Port) -> list[str]:
+    """The steps from the feed to the port, worded as in the observatory's IF files."""
     steps = [f"({port.receiver}:{port.output}): ", f"({device}:J{port.number}): "]
     if (signal := port.signal) is None:
         return steps
     band = port.about.band_ghz
-    passed = f"{1e3 * band[0]:g} to {1e3 * band[1]:g}, " if band else ""
+    passband = f"{1e3 * band[0]:g} to {1e3 * band[1]:g}, " if band else ""
     polarization = _POLARIZATIONS[signal.polarization]
     low, high = (1e3 * (signal.center_ghz + side * signal.bandwidth_ghz / 2) for side in (-1, 1))
     return [
-        f"feed({port.receiver}:{signal.receptor}): {passed}{polarization} polarization",
+        f"feed({port.receiver}:{signal.receptor}): {passband}{polarization} polarization",
         *([f"tone({port.receiver}:{signal.tone}): 0 x0"] if signal.tone else []),
         f"filter({port.receiver}:{signal.filter}): {low:g} to {high:g}",
         *steps,

@@ -22,7 +22,7 @@ def sum_bytes(data: bytes | memoryview, offset: int = 0) -> int:
     whole = len(data) // 4
     total = int(np.frombuffer(data, ">u4", whole).sum(dtype=np.uint64))
     total += int.from_bytes(bytes(data[4 * whole :]).ljust(4, b"\0"))
-    # Moving the bytes along a word rotates their sum, and the carry makes a shift a rotation.
+    # Moving every byte along its word rotates the sum. `add` wraps the carry, so a shift does that.
     return add(total << 8 * (-offset % 4))
 
 
@@ -35,6 +35,8 @@ def sum_file(fd: int, start: int, length: int) -> int:
 
 def encode(hdu_sum: int) -> str:
     """The CHECKSUM value that makes an HDU sum to all ones, given its sum with sixteen '0's."""
+    # The convention spreads each byte of the complement over four letters or digits that add up to
+    # it. Where one would be punctuation, it borrows from its neighbour, which keeps the sum.
     columns = []
     for byte in (hdu_sum ^ ALL_ONES).to_bytes(4):
         quarter, rest = divmod(byte, 4)

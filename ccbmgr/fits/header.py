@@ -1,27 +1,52 @@
-"""Headers as fixed-format cards, so that one value can be rewritten in place.
+"""FITS headers as lists of fixed-format cards, so that one value can be rewritten in place.
 
-fitsio's `write_key` will not do for this: it turns a string that leaves no room for its comment
-into CONTINUE cards, which moves every card after it, and it blanks characters that it dislikes.
+fitsio's `write_key` cannot be used for this. If a string leaves no room for its comment, it adds
+CONTINUE cards, which moves every later card. It also blanks some characters without an error.
+
+This module also sets the limits on headers. Every reader finds its headers through `Header.read`
+or `walk_headers`, so a file with an absurd header is refused before it can exhaust the memory.
 """
 
+import functools
+import itertools
+import math
 import os
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from ccbmgr.fits import checksum
 
 BLOCK = 2880
 CARD = 80
+
+# Real files stay far below these limits. One header has room for the widest table that FITS allows
+# (999 columns) with a dozen cards for each column.
+MAX_HEADER_BYTES = 2**20
+MAX_ALL_HEADERS_BYTES = 2**23
+MAX_HDUS = 1000
+
+_MAX_AXES = 999  # by the FITS standard
+_USUAL_HEADER_BYTES = 4 * BLOCK
+_FIRST_KEYWORDS = (b"SIMPLE", b"XTENSION")
+_SEAL_CARDS = 2  # DATASUM and CHECKSUM
 _BLANK = " " * CARD
 _END = "END".ljust(CARD)
-_MAX_BLOCKS = 100
-_TEXT_CARD = re.compile(r"([\w-]+) *= '((?:[^']|'')*)'")
-_NUMBER_CARD = re.compile(r"([\w-]+) *= +(-?\d+(\.\d*(?:E[-+]?\d+)?)?) *(?:/|$)")
+# Each of these matches what follows a card's equals sign.
+_TEXT = re.compile(r" *'((?:[^']|'')*)'")
+_NUMBER = re.compile(r" *([-+]?\d+)(\.\d*(?:E[-+]?\d+)?)? *(?:/|$)")
+_COMMENT = re.compile(r" *(?:'(?:[^']|'')*')?[^/]*/ ?(.*)")
+
+ReadAt = Callable[[int, int], bytes]  # takes a size and an offset, like `os.pread` on one file
+
+
+class LimitExceeded(OSError):
+    """A file's headers are too large or too many to read. The text names the limit."""
 
 
 def padded(length: int) -> int:
+    """`length` rounded up to whole FITS blocks."""
     return length + -length % BLOCK
 
 
@@ -31,15 +56,18 @@ class Card(NamedTuple):
     comment: str = ""
 
     def __str__(self) -> str:
-        if self.keyword == "COMMENT":
-            field = f"COMMENT {self.value}"
-        else:
-            field = f"{self.keyword:8}= {_format(self.value)}"
-        if len(field) > CARD or not (field.isascii() and field.isprintable()):
-            raise ValueError(f"{self.value!r} does not fit the header card {self.keyword}")
-        if self.comment and len(field) < CARD - 3:
-            field += f" / {self.comment}"
-        return field[:CARD].ljust(CARD)
+        return _card_image(*self)
+
+
+@functools.lru_cache(maxsize=256, typed=True)  # most cards are the same at every commit
+def _card_image(keyword: str, value: str | bool | int | float, comment: str) -> str:
+    """The card's 80 characters. A long comment is cut, but a long value raises ValueError."""
+    image = f"COMMENT {value}" if keyword == "COMMENT" else f"{keyword:8}= {_format(value)}"
+    if len(image) > CARD or not (image.isascii() and image.isprintable()):
+        raise ValueError(f"{value!r} does not fit the header card {keyword}")
+    if comment and len(image) < CARD - 3:
+        image += f" / {comment}"
+    return image[:CARD].ljust(CARD)
 
 
 def _format(value: str | bool | int | float) -> str:
@@ -58,34 +86,37 @@ def comments(text: str) -> list[Card]:
 
 
 def card_text(text: str) -> str:
-    """As much of our own free text as one card can hold."""
+    """Free text, cut to fit one card, with `?` for each character that FITS does not allow."""
     return re.sub(r"[^ -&(-~]", "?", text.replace("'", '"'))[: CARD - 12].rstrip()
 
 
 class Header:
+    """The cards of one header, without its END card."""
+
     def __init__(self, cards: Iterable[Card | str] = ()) -> None:
-        self._cards = [str(card) for card in cards]
-        self._places: dict[str, int | None] = {}  # where each was last found, as every commit asks
+        self._cards: list[str] = []
+        self._index_of: dict[str, int] = {}  # the first card of each keyword that has a value
+        self.extend(cards)
 
     @classmethod
     def parse(cls, raw: bytes) -> "Header | None":
-        """The header at the start of `raw`, or None if its END is not there."""
+        """The header at the start of `raw`, or None if its END card is not there."""
         text = raw.decode("latin-1")
-        cards = [text[at : at + CARD] for at in range(0, len(text), CARD)]
-        return cls(cards[: cards.index(_END)]) if _END in cards else None
+        for end in range(0, len(text) - CARD + 1, CARD):
+            if text[end : end + 8].rstrip(" \0") == "END":
+                return cls(text[at : at + CARD] for at in range(0, end, CARD))
+        return None
 
     @classmethod
     def read(cls, fd: int, offset: int) -> "Header | None":
-        for blocks in (4, _MAX_BLOCKS):
-            if header := cls.parse(os.pread(fd, blocks * BLOCK, offset)):
-                return header
-        return None
+        """The header at `offset`, or None if no whole header is there. Raises LimitExceeded."""
+        return _read_header(functools.partial(os.pread, fd), offset)
 
     def __bytes__(self) -> bytes:
         return "".join([*self._cards, _END]).ljust(self.size).encode("latin-1")
 
     def __contains__(self, keyword: str) -> bool:
-        return self._find(keyword) is not None
+        return keyword in self._index_of
 
     def copy(self) -> "Header":
         return Header(self._cards)
@@ -98,76 +129,120 @@ class Header:
     def rows_bytes(self) -> int:
         return self.integer("NAXIS1") * self.integer("NAXIS2")
 
+    @property
+    def data_bytes(self) -> int:
+        """The size of the data that follow any kind of header, before padding."""
+        axes = range(1, min(self.integer("NAXIS"), _MAX_AXES) + 1)
+        lengths = [self.integer(f"NAXIS{axis}") for axis in axes]
+        if not lengths:
+            return 0
+        if "GROUPS" in self and lengths[0] == 0:  # random groups mark themselves with an empty axis
+            del lengths[0]
+        values = max(1, self.integer("GCOUNT")) * (self.integer("PCOUNT") + math.prod(lengths))
+        bitpix = self._value("BITPIX")  # negative for floating point
+        return values * abs(bitpix) // 8 if isinstance(bitpix, int) else 0
+
     def text(self, keyword: str) -> str:
-        found = re.match(r"'((?:[^']|'')*)'", self._field(keyword))
-        return found[1].replace("''", "'").rstrip() if found else ""
+        """The keyword's value if it is text, or else an empty string."""
+        value = self._value(keyword)
+        return value if isinstance(value, str) else ""
 
     def integer(self, keyword: str) -> int:
-        found = re.match(r" *(\d+) *(/|$)", self._field(keyword))
-        return int(found[1]) if found else 0
+        """The keyword's value if it is a whole number that is not negative, or else 0."""
+        value = self._value(keyword)
+        return max(0, value) if isinstance(value, int) else 0
 
     def values(self) -> dict[str, str | int | float]:
         """Each keyword that holds text or a number."""
-        values: dict[str, str | int | float] = {}
-        for card in self._cards:
-            if found := _TEXT_CARD.match(card):
-                values[found[1]] = found[2].replace("''", "'").rstrip()
-            elif found := _NUMBER_CARD.match(card):
-                values[found[1]] = float(found[2]) if found[3] else int(found[2])
-        return values
+        values = ((keyword, self._value(keyword)) for keyword in self._index_of)
+        return {keyword: value for keyword, value in values if value is not None}
 
-    def extend(self, cards: Iterable[Card]) -> None:
-        self._cards += map(str, cards)
+    def extend(self, cards: Iterable[Card | str]) -> None:
+        for image in map(str, cards):
+            if image[8:9] == "=":
+                self._index_of.setdefault(image[:8].rstrip(), len(self._cards))
+            self._cards.append(image)
 
     def put(self, cards: Iterable[Card]) -> None:
-        """Rewrite each card where it stands, or else in the first of the room left for more."""
+        """Rewrite each card in place. A new keyword takes the first card that `leave_room` left."""
         for card in cards:
-            index = self._find(card.keyword)
-            self._cards[self._cards.index(_BLANK, 0, -2) if index is None else index] = str(card)
+            image = str(card)
+            if card.keyword not in self._index_of:
+                self._index_of[card.keyword] = self._cards.index(_BLANK, 0, -_SEAL_CARDS)
+            self._cards[self._index_of[card.keyword]] = image
 
     def set(self, keyword: str, value: str | int, comment: str | None = None) -> None:
-        """Rewrite a card where it stands. With no `comment`, it keeps the one that it has."""
-        index = self._find(keyword)
-        if index is None:
-            raise KeyError(keyword)
+        """Rewrite an existing card in place. With no `comment`, it keeps the one that it has."""
+        index = self._index_of[keyword]
         if comment is None:
-            comment = re.sub(r"^'(?:[^']|'')*'", "", self._field(keyword)).partition("/ ")[2]
-        self._cards[index] = str(Card(keyword, value, comment.rstrip()))
+            found = _COMMENT.match(self._cards[index], 9)
+            comment = found[1].rstrip() if found else ""
+        self._cards[index] = _card_image(keyword, value, comment)
 
     def leave_room(self, cards: int) -> None:
-        """Make room for this many more cards, and for the seal."""
-        self._cards += [_BLANK] * (cards + 2)
+        """Add blank cards for this many new keywords, and for the two checksums."""
+        self._cards += [_BLANK] * (cards + _SEAL_CARDS)
 
     @property
     def spare_cards(self) -> int:
         """How many new cards `put` can still add."""
-        return self._cards[:-2].count(_BLANK)
+        return self._cards[:-_SEAL_CARDS].count(_BLANK)
 
     @property
     def has_room_for_seal(self) -> bool:
-        return self._cards[-2:] == [_BLANK, _BLANK]
+        return self._cards[-_SEAL_CARDS:] == [_BLANK] * _SEAL_CARDS
 
     def seal(self, datasum: int) -> None:
         """Add DATASUM and CHECKSUM, in the room left for them if there is any."""
         if self.has_room_for_seal:
-            del self._cards[-2:]
+            del self._cards[-_SEAL_CARDS:]
         self.extend(
             [
                 Card("DATASUM", str(datasum), "data unit checksum"),
                 Card("CHECKSUM", "0" * 16, "HDU checksum"),
             ]
         )
-        self.set(
-            "CHECKSUM", checksum.encode(checksum.add(datasum, checksum.sum_bytes(bytes(self))))
-        )
+        hdu_sum = checksum.add(datasum, checksum.sum_bytes(bytes(self)))
+        self.set("CHECKSUM", checksum.encode(hdu_sum))
 
-    def _find(self, keyword: str) -> int | None:
-        start, index = f"{keyword:8}= ", self._places.get(keyword)
-        if index is None or not "".join(self._cards[index : index + 1]).startswith(start):
-            index = next((i for i, card in enumerate(self._cards) if card.startswith(start)), None)
-            self._places[keyword] = index
-        return index
+    def _value(self, keyword: str) -> str | int | float | None:
+        if keyword not in self._index_of:
+            return None
+        image = self._cards[self._index_of[keyword]]
+        if text := _TEXT.match(image, 9):
+            return text[1].replace("''", "'").rstrip()
+        if number := _NUMBER.match(image, 9):
+            whole, fraction = number.groups()
+            return float(whole + fraction) if fraction else int(whole)
+        return None
 
-    def _field(self, keyword: str) -> str:
-        index = self._find(keyword)
-        return "" if index is None else self._cards[index][10:]
+
+def walk_headers(read_at: ReadAt) -> Iterator[tuple[int, Header]]:
+    """The offset and header of each HDU, until no whole header follows. Raises LimitExceeded."""
+    offset = all_headers_bytes = 0
+    for count in itertools.count(1):
+        if (header := _read_header(read_at, offset)) is None:
+            return
+        all_headers_bytes += header.size
+        if count > MAX_HDUS:
+            raise LimitExceeded(f"it has more than {MAX_HDUS:,} HDUs, which is the limit")
+        if all_headers_bytes > MAX_ALL_HEADERS_BYTES:
+            limit = f"{MAX_ALL_HEADERS_BYTES // 2**20} MiB"
+            raise LimitExceeded(f"its headers together are larger than {limit}, which is the limit")
+        yield offset, header
+        offset += header.size + padded(header.data_bytes)
+
+
+def _read_header(read_at: ReadAt, offset: int) -> Header | None:
+    if offset >= 2**62:  # a damaged size can point beyond the end of any file
+        return None
+    for size in (_USUAL_HEADER_BYTES, MAX_HEADER_BYTES):
+        raw = read_at(size, offset)
+        if not raw.startswith(_FIRST_KEYWORDS):
+            return None
+        if header := Header.parse(raw):
+            return header
+        if len(raw) < size:  # the file ends inside the header
+            return None
+    limit = f"{MAX_HEADER_BYTES // 2**20} MiB"
+    raise LimitExceeded(f"one of its headers does not end within {limit}, which is the limit")

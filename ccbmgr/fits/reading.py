@@ -1,13 +1,14 @@
-"""Opening any FITS file with fitsio, gzipped or not and whatever its path, with one-line errors."""
+"""Opening any FITS file with fitsio, gzipped or not, and whatever characters its path has.
+
+A file that is truncated, damaged or beyond the limits in `header` gets a one-line FileError.
+"""
 
 import contextlib
-import gzip
+import functools
 import os
 import re
 import stat
-import tempfile
 import warnings
-import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +20,8 @@ from numpy.typing import NDArray
 
 from ccbmgr.base import disk
 from ccbmgr.base.errors import FileError, cause_of
-from ccbmgr.fits.header import Header, padded
+from ccbmgr.fits.header import ReadAt, padded, walk_headers
+from ccbmgr.fits.unpacking import Unpacker
 
 CHUNK_BYTES = 2**22
 MAX_IN_MEMORY_BYTES = 2**26
@@ -41,7 +43,7 @@ class Hdu:
     header_at: int
     data_at: int
     end: int
-    _source: Any
+    _source: Any  # fitsio's HDU
 
     @property
     def nrows(self) -> int:
@@ -92,10 +94,10 @@ class FitsFile:
 
 @contextlib.contextmanager
 def open_fits(path: Path, *, in_memory: bool = False) -> Iterator[FitsFile]:
-    """Open a file to read. What its content makes go wrong inside the block is a FileError.
+    """Open a file to read. An error that its content causes inside the block becomes a FileError.
 
-    fitsio holds the GIL while it reads, so a stalled disk would stop every thread. With
-    `in_memory`, which is for small files, it is given a copy.
+    fitsio holds the GIL while it reads, so a stalled disk would stop every thread. The daemon
+    therefore passes `in_memory`, which gives fitsio a copy in memory. That suits small files only.
     """
     try:
         with contextlib.ExitStack() as stack:
@@ -104,14 +106,16 @@ def open_fits(path: Path, *, in_memory: bool = False) -> Iterator[FitsFile]:
             if not stat.S_ISREG(os.fstat(fd).st_mode):
                 raise Malformed("it is not a file")
             if packed := os.pread(fd, len(GZIP_MARK), 0) == GZIP_MARK:
-                fd = _unpack(fd, stack, MAX_IN_MEMORY_BYTES if in_memory else MAX_UNPACKED_BYTES)
-            _check_start(fd)
+                limit = MAX_IN_MEMORY_BYTES if in_memory else MAX_UNPACKED_BYTES
+                fd, header_offsets = _unpack(stack.enter_context(Unpacker(fd, limit)))
+            else:
+                header_offsets = _find_headers(functools.partial(os.pread, fd))
             if in_memory:
                 fd = _copy_to_memory(fd, stack)
-            # By descriptor, because cfitsio reads `[`, `(` and `$` in a name as syntax.
+            # Opened by descriptor, because cfitsio reads `[`, `(` and `$` in a name as syntax.
             source = stack.enter_context(fitsio.FITS(f"/dev/fd/{fd}"))
-            with warnings.catch_warnings(action="ignore"):  # the checker reports odd cards
-                hdus = [_describe(index, hdu) for index, hdu in enumerate(source)]
+            with warnings.catch_warnings(action="ignore"):  # `verify` is there to report odd cards
+                hdus = [_describe(index, hdu, header_offsets) for index, hdu in enumerate(source)]
             _check_end(fd, hdus[-1])
             yield FitsFile(path, fd, hdus, packed)
     except (OSError, Malformed) as error:
@@ -120,33 +124,24 @@ def open_fits(path: Path, *, in_memory: bool = False) -> Iterator[FitsFile]:
         raise FileError(f"{path}: the file is damaged ({_first_line(error)})") from None
 
 
-def _unpack(fd: int, stack: contextlib.ExitStack, most_bytes: int) -> int:
-    """Into a temporary file that has no name. cfitsio would unpack all of it into memory."""
-    copy = stack.enter_context(tempfile.TemporaryFile()).fileno()  # noqa: SIM115
-    size = 0
-    try:
-        with open(fd, "rb", closefd=False) as raw, gzip.open(raw) as packed:
-            while piece := packed.read(CHUNK_BYTES):
-                if not (size or piece.startswith(FITS_MARK)):
-                    raise Malformed("it is gzipped, but what it holds is not a FITS file")
-                if size + len(piece) > most_bytes:
-                    limit = f"{most_bytes // 2**20:,} MiB"
-                    raise Malformed(f"it unpacks to more than {limit}, so gunzip it first")
-                _write_unpacked(copy, piece, size)
-                size += len(piece)
-    except EOFError:
-        raise Malformed("the file is truncated: its gzip stream has no end") from None
-    except (gzip.BadGzipFile, zlib.error) as error:
-        raise Malformed(f"its gzip stream is damaged ({error})") from None
-    return copy
+def _unpack(unpacker: Unpacker) -> tuple[int, set[int]]:
+    """The unpacked copy, and its headers' offsets. A bad header stops the unpacking at once."""
+    if unpacker.read_at(len(FITS_MARK), 0) not in (FITS_MARK, b""):
+        raise Malformed("it is gzipped, but what it holds is not a FITS file")
+    header_offsets = _find_headers(unpacker.read_at)
+    return unpacker.finish(), header_offsets
 
 
-def _write_unpacked(fd: int, piece: bytes, offset: int) -> None:
-    try:
-        disk.write_at(fd, piece, offset)
-    except OSError as error:
-        where = f"{tempfile.gettempdir()} ({cause_of(error)})"
-        raise Malformed(f"it cannot be unpacked in {where}; set TMPDIR to another folder") from None
+def _find_headers(read_at: ReadAt) -> set[int]:
+    """The offsets of the headers. This applies the limits before fitsio, which has none, reads."""
+    if not (start := read_at(len(FITS_MARK), 0)):
+        raise Malformed("the file is empty")
+    if start != FITS_MARK:
+        raise Malformed("it is not a FITS file, plain or gzipped")
+    sizes = {offset: header.size for offset, header in walk_headers(read_at)}
+    if not (sizes and read_at(1, sizes[0] - 1)):
+        raise Malformed("the file is truncated: it ends inside its first header")
+    return set(sizes)
 
 
 def _copy_to_memory(fd: int, stack: contextlib.ExitStack) -> int:
@@ -162,32 +157,27 @@ def _first_line(error: Exception) -> str:
     return cause_of(error).splitlines()[0]
 
 
-def _describe(index: int, source: Any) -> Hdu:
+def _describe(index: int, source: Any, header_offsets: set[int]) -> Hdu:
+    at = source.get_offsets()
+    if at["header_start"] not in header_offsets:  # so it has not been checked against the limits
+        raise Malformed(f"the file is truncated or damaged in or before the header of HDU {index}")
     header = {
         card["name"]: card["value"].rstrip() if isinstance(card["value"], str) else card["value"]
         for card in source.read_header_list()
         if card["name"]
     }
     name = str(header.get("EXTNAME", f"HDU {index}")) if index else "PRIMARY"
-    at = source.get_offsets()
     return Hdu(name, header, at["header_start"], at["data_start"], at["data_end"], source)
 
 
-def _check_start(fd: int) -> None:
-    if not (size := os.fstat(fd).st_size):
-        raise Malformed("the file is empty")
-    if os.pread(fd, len(FITS_MARK), 0) != FITS_MARK:
-        raise Malformed("it is not a FITS file, plain or gzipped")
-    if (header := Header.read(fd, 0)) is None or size < header.size:
-        raise Malformed("the file is truncated: it ends inside its first header")
-
-
 def _check_end(fd: int, last: Hdu) -> None:
+    """fitsio opens a truncated file without complaint, so check that the last HDU is whole."""
     size = os.fstat(fd).st_size
     needed = last.end
     forms = (str(last.header.get(f"TFORM{number}")) for number in last.columns.values())
-    if last.columns and not any(_IN_HEAP.match(form) for form in forms):
-        # What follows the rows is reserved space, which a file that is being closed gives back.
+    uses_heap = any(_IN_HEAP.match(form) for form in forms)
+    if last.columns and not uses_heap:
+        # Anything after the rows is only reserved space. Its writer may be giving it back just now.
         needed = padded(last.data_at + last.header["NAXIS1"] * last.nrows)
     if size < needed:
         raise Malformed(f"the file is truncated: it has {size} of {needed} bytes")

@@ -1,12 +1,15 @@
-"""The streaming table: the last HDU of a file, which is valid FITS at every moment as it grows.
+"""A table that grows on disk as the last HDU of a file, and is valid FITS at every moment.
 
-Space is reserved ahead of the rows and declared in PCOUNT, so a reader steps over whatever is
-being written there. A commit syncs the new rows, and only then raises NAXIS2 and syncs again. So
-the header never counts a row that a crash could take away. Closing gives the spare space back,
-and last of all writes the checksums, whose presence marks a file as finished.
+The writer reserves space ahead of the rows and declares it in PCOUNT, so readers skip whatever is
+being written there. A commit has two steps: it syncs the new rows, and only then raises NAXIS2 and
+syncs again. The header therefore never counts a row that a crash could take away.
+
+Sealing gives the spare space back and then writes the checksums. They come last, so their presence
+marks a file as finished.
 """
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -15,7 +18,7 @@ from typing import Self
 from ccbmgr.base import disk
 from ccbmgr.base.errors import DiskError
 from ccbmgr.fits import checksum
-from ccbmgr.fits.header import Card, Header, padded
+from ccbmgr.fits.header import Card, Header, padded, walk_headers
 from ccbmgr.fits.table import Cells, Table
 
 RESERVE_ROWS = 4096
@@ -25,8 +28,8 @@ _TAKEN = "another program has sealed it or cut it short"
 class StreamingTable:
     """Every method raises DiskError if it fails. The rows committed before that stay readable.
 
-    After a failed sync, or any passing error, what was not committed cannot be trusted, nor can
-    the descriptor. So the next call opens the file again, and goes on from the last commit.
+    After a failed sync or a temporary error, neither the uncommitted rows nor the descriptor can be
+    trusted. The next call then opens the file again and continues from the last commit.
     """
 
     def __init__(self, path: Path, fd: int, table: Table, header_at: int, header: Header) -> None:
@@ -39,8 +42,9 @@ class StreamingTable:
         self._rows_at = header_at + header.size
         self._reserved = self._written = 0  # bytes, from the first row
         self._written_sum = 0
+        # None means that the committed rows must be read back to find their checksum.
         self._committed_sum: int | None = None if self.committed else 0
-        self._in_doubt = self._sealing = False
+        self._must_reopen = self._sealing = False
 
     @classmethod
     def create(cls, path: Path, earlier_hdus: bytes, table: Table, spare_cards: int = 0) -> Self:
@@ -52,7 +56,7 @@ class StreamingTable:
 
     @classmethod
     def take_over(cls, path: Path, table: Table) -> Self:
-        """Go on with a file that another process left open. This reads only its headers."""
+        """Continue a file that another process left open. This reads only its headers."""
         with disk.writing(path), contextlib.ExitStack() as on_failure:
             fd = disk.open_locked(path)
             on_failure.callback(os.close, fd)
@@ -61,7 +65,7 @@ class StreamingTable:
                 raise OSError("it is not the open table that was expected")
             header.set("NAXIS2", rows_present(fd, header_at, header))
             stream = cls(path, fd, table, header_at, header)
-            stream._in_doubt = True
+            stream._must_reopen = True
             on_failure.pop_all()
         return stream
 
@@ -78,13 +82,13 @@ class StreamingTable:
         """Make the appended rows safe and visible, along with new `cards` for the header."""
         with self._writing():
             rows = self._written // self._table.row_bytes
-            self._in_doubt = True
+            self._must_reopen = True  # unless both syncs succeed
             os.fdatasync(self._fd)
             self._check_length(self._reserved)  # again, since a sync can take long
             self._header.put(cards)
             self._write_header(rows)
             os.fdatasync(self._fd)
-            self._in_doubt = False
+            self._must_reopen = False
             self._check_path()
         self.committed, self._committed_sum = rows, self._written_sum
 
@@ -104,18 +108,20 @@ class StreamingTable:
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
+        """Make sure that the file is fit to write to, and turn any OSError into a DiskError."""
         try:
             with disk.writing(self.path):
-                if self._in_doubt:
+                if self._must_reopen:
                     self._reopen()
                 elif not self._sealing:
                     self._check_length(self._reserved)
                 yield
         except DiskError as error:
-            self._in_doubt |= error.temporary
+            self._must_reopen |= error.temporary
             raise
 
     def _reopen(self) -> None:
+        """Open and lock the file again, and discard whatever was written after the last commit."""
         self.close()
         self._check_path()
         self._fd = disk.open_locked(self.path)
@@ -130,21 +136,21 @@ class StreamingTable:
             self._committed_sum = checksum.sum_file(self._fd, self._rows_at, self._written)
         _cut(self._fd, self._header_at, self._header)
         self._reserved, self._written_sum = padded(self._written), self._committed_sum
-        self._in_doubt = False
+        self._must_reopen = False
 
     def _check_length(self, needed: int) -> None:
         """Writing beyond the end of a file that was cut short would pass zeros off as rows."""
         if (length := os.fstat(self._fd).st_size - self._rows_at) < needed:
-            self.taken = self._in_doubt = True
+            self.taken = self._must_reopen = True
             self.gone = length < 0
             self.committed = min(self.committed, max(0, length) // self._table.row_bytes)
             self._committed_sum = None
             raise OSError(_TAKEN)
 
     def _check_path(self) -> None:
-        """By name, because NFS keeps a deleted file linked for whoever has it open."""
+        """Check by name, because on NFS a deleted file keeps a link while it is open."""
         try:
-            # Opening the folder makes NFS ask its server, and not trust the names that it has kept.
+            # Opening the folder makes NFS ask its server instead of using its cache of names.
             with contextlib.suppress(PermissionError):
                 os.close(os.open(self.path.parent, os.O_RDONLY))
             self.gone = os.stat(self.path).st_ino != self._inode
@@ -154,8 +160,8 @@ class StreamingTable:
             raise OSError("it has been moved, or it has been deleted")
 
     def _reserve(self, needed: int) -> None:
-        # Space is taken well before it is needed, so that a reader who saw the old end of the
-        # file finds zeros there, not rows.
+        # Space is reserved well before it is needed. A reader that has the previous header then
+        # finds zeros after the table, instead of rows that it would mistake for another HDU.
         step = RESERVE_ROWS * self._table.row_bytes
         if self._reserved - needed >= step // 2:
             return
@@ -188,15 +194,14 @@ def rows_present(fd: int, header_at: int, header: Header) -> int:
 
 
 def last_header(fd: int) -> tuple[int, Header]:
-    """The place and header of a file's open table, or else of its last HDU."""
-    at, last = 0, None
-    while header := Header.read(fd, at):
-        last = at, header
-        if at and is_open(header):
-            return last
-        at += header.size + padded(header.rows_bytes + header.integer("PCOUNT"))
-    if last is None or at != os.fstat(fd).st_size:
-        raise OSError("it is truncated or damaged, which a crash of its writer does not do")
+    """The offset and header of a file's open table, or else of its last HDU."""
+    last = None
+    for offset, header in walk_headers(functools.partial(os.pread, fd)):
+        if offset and is_open(header):
+            return offset, header
+        last = offset, header
+    if last is None or offset + header.size + padded(header.data_bytes) != os.fstat(fd).st_size:
+        raise OSError("it is truncated or damaged, in a way that a crash cannot cause")
     return last
 
 
@@ -215,9 +220,10 @@ def seal(fd: int, header_at: int, header: Header, datasum: int, cards: Iterable[
 
 
 def _cut(fd: int, header_at: int, header: Header) -> None:
+    """Give back the reserved space, and zero any uncommitted rows in the last block."""
     rows_end = header_at + header.size + header.rows_bytes
     header.set("PCOUNT", 0)
-    # No more than must be written, since this may be a disk that has just refused a write.
+    # Write as little as possible, since this disk may have just refused a write.
     uncommitted = os.pread(fd, padded(rows_end) - rows_end, rows_end).rstrip(b"\0")
     disk.write_at(fd, bytes(len(uncommitted)), rows_end)
     disk.write_at(fd, bytes(header), header_at)

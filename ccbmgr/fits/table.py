@@ -1,11 +1,14 @@
-"""Binary tables, laid out and encoded by fitsio.
+"""Binary tables: fitsio lays out the header, and numpy packs the rows into that layout.
 
-fitsio works on a file in memory, and the bytes go to disk from `stream` and `disk`. On a real
-file it would hold the GIL through a stalled write, report success after a failed one, write the
+The rows are byte for byte those that fitsio would write, which a test checks for every column
+type. Packing them here takes a fraction of the CPU, mostly because fitsio writes logical columns
+one cell at a time and reads the table's description again after every write.
+
+fitsio only ever writes to memory, and `stream` and `base.disk` put the bytes on disk. Given a real
+file, it would hold the GIL through a stalled write, report success after a failed one, write the
 row count before the rows, and read `[`, `(` and `$` in the path as syntax.
 """
 
-import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,6 +25,8 @@ Cells = Mapping[str, object]  # by column name: an array, or one value for every
 
 # V is cfitsio's code for a J column with TZERO = 2**31.
 _DTYPES = {"L": "?", "B": "u1", "I": "i2", "J": "i4", "V": "u4", "E": "f4", "D": "f8"}
+_UNSIGNED_ZERO = np.uint32(2**31)
+_FALSE, _TRUE_MINUS_FALSE = np.uint8(ord("F")), np.uint8(ord("T") - ord("F"))
 
 
 @dataclass(frozen=True)
@@ -48,64 +53,70 @@ class Column:
         return np.dtype((_DTYPES[self.code], shape))
 
     @property
+    def stored_dtype(self) -> np.dtype[Any]:
+        """The type of a cell in the file, where a flag is a letter and numbers are big-endian."""
+        return (
+            np.dtype(("u1", self.dtype.shape)) if self.code == "L" else self.dtype.newbyteorder(">")
+        )
+
+    def stored(self, values: object) -> object:
+        """`values` as the file holds them, apart from their byte order."""
+        if self.code == "L":
+            return np.asarray(values, bool).view("u1") * _TRUE_MINUS_FALSE + _FALSE
+        if self.code == "V":  # flipping the top bit subtracts TZERO
+            return np.asarray(values, "u4") ^ _UNSIGNED_ZERO
+        return values
+
+    @property
     def tdim(self) -> str | None:
         return f"({','.join(map(str, reversed(self.shape)))})" if self.shape else None
 
 
 class Table:
-    """The form of one table: it gives the header, and turns rows into FITS bytes."""
+    """The form of one table. It provides the header, and turns rows into FITS bytes."""
 
     def __init__(self, name: str, columns: Sequence[Column], cards: Iterable[Card] = ()) -> None:
         self._columns = columns
-        ends = itertools.accumulate(column.dtype.itemsize for column in columns)
-        self._flags = {
-            column.name: slice(end - column.repeat, end)
-            for column, end in zip(columns, ends, strict=True)
-            if column.code == "L"
-        }
-        self._scratch = fitsio.FITS("mem://", "rw")
-        self._scratch.create_table_hdu(
-            names=[column.name for column in columns],
-            formats=[f"{column.repeat}{column.code}" for column in columns],
-            units=[column.unit for column in columns],
-            dims=[column.tdim for column in columns],
-            extname=name,
-        )
-        self._hdu = self._scratch[1]
-        offsets = self._hdu.get_offsets()
-        self._rows_at = offsets["data_start"]
-        header = Header.parse(self._scratch.read_raw()[offsets["header_start"] :])
-        if header is None:
-            raise RuntimeError("fitsio made a table with no header")
-        for number, column in enumerate(columns, start=1):
-            if column.comment:
-                header.set(f"TTYPE{number}", column.name, column.comment)
-        header.extend(cards)
-        self.header = header
-        self.row_bytes = header.integer("NAXIS1")
+        self._row_dtype = np.dtype([(column.name, column.stored_dtype) for column in columns])
+        self.header = _header_from_fitsio(name, columns)
+        self.header.extend(cards)
+        self.row_bytes = self.header.integer("NAXIS1")
+        if self.row_bytes != self._row_dtype.itemsize:
+            raise RuntimeError(f"fitsio and numpy disagree on the width of the table {name}")
 
     def encode(self, count: int, values: Cells) -> memoryview:
-        """`count` rows, from `values` that have every column and may have more."""
-        cells = {column.name: np.empty(count, column.dtype) for column in self._columns}
-        for name, cell in cells.items():
-            cell[:] = values[name]
-        self._hdu.write(
-            {name: cells[name] for name in cells if name not in self._flags}, firstrow=0
-        )
-        raw = np.frombuffer(self._scratch.read_raw(), "u1", count * self.row_bytes, self._rows_at)
-        rows = raw.reshape(count, self.row_bytes).copy()
-        # fitsio writes a logical column a cell at a time, which takes longer than all the rest.
-        for name, place in self._flags.items():
-            flags = cells[name].view("u1").reshape(count, place.stop - place.start)
-            rows[:, place] = ord("F") + flags * np.uint8(ord("T") - ord("F"))
-        return rows.reshape(-1).data
+        """The bytes of `count` rows. `values` must have every column, and may have others."""
+        rows = np.empty(count, self._row_dtype)
+        for column in self._columns:
+            rows[column.name] = column.stored(values[column.name])
+        return rows.view("u1").data
 
     def whole(self, count: int, values: Cells) -> bytes:
         """The finished HDU of a table whose rows are all known."""
         return finished_hdu(self.header, bytes(self.encode(count, values)))
 
 
+def _header_from_fitsio(name: str, columns: Sequence[Column]) -> Header:
+    with fitsio.FITS("mem://", "rw") as scratch:
+        scratch.create_table_hdu(
+            names=[column.name for column in columns],
+            formats=[f"{column.repeat}{column.code}" for column in columns],
+            units=[column.unit for column in columns],
+            dims=[column.tdim for column in columns],
+            extname=name,
+        )
+        header_at = scratch[1].get_offsets()["header_start"]
+        header = Header.parse(scratch.read_raw()[header_at:])
+    if header is None:
+        raise RuntimeError("fitsio made a table with no header")
+    for number, column in enumerate(columns, start=1):
+        if column.comment:
+            header.set(f"TTYPE{number}", column.name, column.comment)
+    return header
+
+
 def finished_hdu(header: Header, data: bytes = b"") -> bytes:
+    """A whole HDU: `header` with its row count and checksums, and then `data`, padded."""
     header = header.copy()
     if data:
         header.set("NAXIS2", len(data) // header.integer("NAXIS1"))

@@ -64,7 +64,7 @@ def test_a_damaged_gzip_file_says_so(tmp_path, spoil, cause):
 
 def test_unpacking_has_a_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "MAX_UNPACKED_BYTES", 2**20)
-    (tmp_path / "big.fits").write_bytes(b"SIMPLE  =".ljust(2**21))
+    (tmp_path / "big.fits").write_bytes(write_scan(tmp_path).read_bytes() + bytes(2**21))
     with pytest.raises(ccbmgr.FileError, match="unpacks to more than 1 MiB"):
         ccbmgr.read_scan(packed(tmp_path / "big.fits"))
 
