@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ccbmgr.base.errors import ParameterError, RequestError
+from ccbmgr.base.errors import ParameterError, RequestError, StateError
 from ccbmgr.base.text import quoted
 from ccbmgr.base.worker import Worker
 from ccbmgr.control.protocol import CALLER
@@ -26,9 +26,9 @@ class Calls:
         """The status object: state, messages, the scan under way and the last one."""
         return self._manager.status()
 
-    async def set_param(self, /, **values: Any) -> Json:
-        """Set all of the named parameters, or none. Returns every parameter."""
-        return await self._set("set_param", values)
+    async def set_param(self, /, *, next: bool = False, **values: Any) -> Json:
+        """Set all of the named parameters, or none. With `next`, wait for the scan to end."""
+        return await self._set("set_param", values, next)
 
     async def get_param(self, name: str | None = None) -> Any:
         """The value of one parameter, or an object with all."""
@@ -39,12 +39,14 @@ class Calls:
         """The help of one parameter, or an object with all."""
         return {n: f.help for n, f in FIELDS.items()} if name is None else field_named(name).help
 
-    async def configure(self, text: str, origin: str = "the configuration") -> Json:
-        """As set_param, from an observer's file. Adds `requested` and `passed_over`."""
-        # In a thread, since a megabyte of text takes a second.
+    async def configure(
+        self, text: str, origin: str = "the configuration", next: bool = False
+    ) -> Json:
+        """As set_param, from an observer's file. Adds `requested`, `passed_over` and `warnings`."""
+        # In a thread, because parsing a megabyte of text takes a second.
         observer = await self._parser.run(parse_observer, text, origin, self._device)
         try:
-            values = await self._set("configure", observer.values)
+            values = await self._set("configure", observer.values, next)
         except ParameterError as error:
             raise observer.locate(error) from None
         return {**values, "requested": observer.values, "passed_over": observer.passed_over}
@@ -59,10 +61,19 @@ class Calls:
         await self._manager.switch("off", State.OFF, CALLER.get())
         return self._manager.status()
 
-    async def standby(self) -> Json:
-        """Keep the link and the monitoring, but stop the integrations."""
+    async def standby(self, next: bool = False) -> Json:
+        """Stop the integrations, but keep monitoring. With `next`, wait for the scan to end."""
+        if next and await self._manager.has_scan():
+            self._manager.requests.queue_standby(CALLER.get())
+            return await self._status_once_saved()
+        self._require_idle("standby")
         await self._manager.switch("standby", State.STANDBY, CALLER.get())
         return self._manager.status()
+
+    async def withdraw(self) -> Json:
+        """Cancel all the changes that are waiting for the scan to end."""
+        self._manager.requests.withdraw(CALLER.get())
+        return await self._status_once_saved()
 
     async def prepare(self) -> Json:
         """Read the cabling again, and load the parameters into the server."""
@@ -82,9 +93,7 @@ class Calls:
             raise RequestError(f"once must be true or false, not {quoted(once)}")
         start_s = None if starttime is None else named_start(starttime, self._manager.clock.now())
         await self._manager.start(ScanRequest(CALLER.get(), parameters or {}, start_s, once=once))
-        status = self._manager.status()
-        await self._manager.state_file.saved()
-        return status
+        return await self._status_once_saved()
 
     async def stop(self) -> Json:
         """End the scan, keeping all that is under way. Returns once the file is closed."""
@@ -108,13 +117,29 @@ class Calls:
         """The serial console's `url`, and its latest `lines`."""
         return self._manager.console.as_json()
 
-    async def _set(self, call: str, changes: Json) -> Json:
-        self._machine.require(call, *IDLE)
-        cabled = self._planner.cabled
-        if "ports" in changes:  # they may have just been cabled
-            cabled = await self._planner.read_cabling()
-            self._machine.require(call, *IDLE)
-        self._planner.change(changes, cabled, CALLER.get())
-        values = self._planner.values()
+    async def _set(self, call: str, changes: Json, may_wait: bool) -> Json:
+        if not may_wait:
+            self._require_idle(call)
+        # A port that is named may have been cabled a moment ago.
+        cabled = await self._planner.read_cabling() if "ports" in changes else self._planner.cabled
+        if may_wait and await self._manager.has_scan():
+            values = self._manager.requests.queue_parameters(changes, cabled, CALLER.get())
+        else:
+            self._require_idle(call)
+            self._planner.change(changes, cabled, CALLER.get())
+            values = self._planner.values()
         await self._manager.state_file.saved()
         return values
+
+    def _require_idle(self, call: str) -> None:
+        try:
+            self._machine.require(call, *IDLE)
+        except StateError as error:
+            raise StateError(
+                f"{error}. To have it done when this scan ends, add --next (in a call, next=true)"
+            ) from None
+
+    async def _status_once_saved(self) -> Json:
+        status = self._manager.status()
+        await self._manager.state_file.saved()
+        return status

@@ -72,6 +72,10 @@ class ServerConfig(Struct, frozen=True):
     start_lead: Annotated[
         float, Meta(description="The least seconds from arming a scan to its tick.", ge=0.05, le=10)
     ] = 0.3
+    stamp: Annotated[
+        Literal["start", "end"],
+        Meta(description="Which edge of an integration the server stamps. Files hold the start."),
+    ] = "start"
 
     def __post_init__(self) -> None:
         if self.control_port == self.telemetry_port:
@@ -113,6 +117,9 @@ class YgorConfig(Struct, frozen=True):
             extra={"legal": 'a list of names, as in ["Rcvr26_40"]'},
         ),
     ] = ()
+    only_when_selected: Annotated[
+        bool, Meta(description="Follow only scans for which `subsystemSelect` has the CCB on.")
+    ] = False
     address: Annotated[
         str,
         Meta(
@@ -174,6 +181,12 @@ class MonitorConfig(Struct, frozen=True):
     ] = 5.0
 
 
+class HistoryConfig(Struct, frozen=True):
+    keep_days: Annotated[
+        int, Meta(description="Days for which scans and messages are kept.", ge=1, le=36_500)
+    ] = 90
+
+
 class Config(Struct, frozen=True):
     device: Annotated[
         str,
@@ -202,6 +215,7 @@ class Config(Struct, frozen=True):
     console: ConsoleConfig = field(default_factory=ConsoleConfig)
     quality: QualityLimits = field(default_factory=QualityLimits)
     monitor: MonitorConfig = field(default_factory=MonitorConfig)
+    history: HistoryConfig = field(default_factory=HistoryConfig)
     sensors: dict[str, SensorLimits] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

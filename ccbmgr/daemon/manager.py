@@ -16,11 +16,13 @@ from ccbmgr.control.status import Following
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.events import Publish
 from ccbmgr.daemon.log import log_lines_dropped
+from ccbmgr.daemon.operator_requests import OperatorRequests
 from ccbmgr.daemon.planner import Planner, ScanRequest
 from ccbmgr.daemon.recording.restart import Restart
 from ccbmgr.daemon.recording.scan_lifecycle import ScanLifecycle
 from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.daemon.server_commands import ServerCommands
+from ccbmgr.daemon.status import ports_as_json, setup_as_json
 from ccbmgr.daemon.watch.console import ConsoleWatch
 from ccbmgr.daemon.watch.data import DataWatch
 from ccbmgr.daemon.watch.link import LinkWatch
@@ -62,6 +64,7 @@ class Manager:
         self.driver = Driver(address, server.timeout, self)
         self.server_commands = ServerCommands(self.driver, config.cal_a, messages, clock)
         self.planner = Planner(config, state_file, messages)
+        self.requests = OperatorRequests(state_file, self.planner, clock)
         self.lifecycle = ScanLifecycle(config.fits, state_file, messages, publish, tasks)
         self.data_watch = DataWatch(config.quality, config.cal_a, messages, publish)
         self.server_watch = ServerWatch(config, state_file.open_files, messages, publish, clock)
@@ -81,21 +84,22 @@ class Manager:
     def status(self) -> dict[str, Any]:
         account, ended = self.machine.account, self.lifecycle.ended
         ports = account.plan.ports if account else self.planner.ports
-        tsys_k = self.data_watch.tsys_k
+        setup = account.plan.setup if account else self.planner.parameters
+        quality = account.plan.quality if account else self._config.quality
         return {
             "device": self._config.device,
             "state": self.machine.state,
+            "requested": self.state_file.state.requested,
             "status": self.messages.status,
             "messages": [message.as_json() for message in self.messages.current()],
             "scan": account and account.record(),
             "last_scan": ended[-1] if ended else None,
             "simulated": self._link.simulated,
-            "selftest": (account.plan.setup if account else self.planner.parameters).selftest,
-            "ports": [
-                {"port": port.number, "label": port.label}
-                | ({"tsys_k": tsys_k[port.number]} if port.number in tsys_k else {})
-                for port in ports
-            ],
+            "selftest": setup.selftest,
+            "setup": setup_as_json(setup, ports),
+            "next": self.requests.queued_as_json(),
+            "checks_off": quality.off,
+            "ports": ports_as_json(ports, self.data_watch.tsys_k),
             "counters": {
                 "received": self._received,
                 **self.lifecycle.counters(),
@@ -149,6 +153,11 @@ class Manager:
                 "Scan %d was under way, and goes on if the server has it", account.plan.number
             )
             self._open(account, self.machine.resume, writer)
+            return
+        self.requests.apply_queued()
+        self.machine.want(self.requests.wanted_state)
+        if self.machine.wanted is State.OFF:
+            await self.driver.disable()
 
     async def switch(self, call: str, state: State, caller: str) -> None:
         """on, standby and off."""
@@ -157,17 +166,23 @@ class Manager:
             machine.require(call, *IDLE)
             log.info("Told %s by %s", call, caller)
             if state is State.OFF:
-                machine.want(state)
+                self._want(state, caller)
                 await self._unlink()
             elif machine.state is State.OFF:
-                machine.want(state)
+                self._want(state, caller)
                 attempts = self._link.attempts
                 self.driver.enable()
                 await self.until(lambda: self._link.attempts > attempts)
                 await self.server_commands.send()
             elif machine.state is not state:
                 await self.server_commands.set_standby(state is State.STANDBY)
-                machine.want(state)
+                self._want(state, caller)
+        await self.state_file.saved()
+
+    async def has_scan(self) -> bool:
+        """Whether a scan is under way, once any arming that is in progress has finished."""
+        await self.until(lambda: self.machine.state is not State.ACTIVATING)
+        return self.machine.account is not None
 
     async def prepare(self, caller: str) -> None:
         parameters = self.planner.parameters
@@ -251,10 +266,22 @@ class Manager:
     ) -> None:
         machine, clock = self.machine, self.clock
         self.lifecycle.open(
-            account, lambda reason: machine.fail(reason, clock.monotonic()), machine.closed, writer
+            account, lambda reason: machine.fail(reason, clock.monotonic()), self._closed, writer
         )
         now = clock.monotonic()
         begin(account, now + account.due_s - clock.now(), now)
+
+    def _closed(self) -> None:
+        """The scan's file is closed. Queued changes are made before another scan can be armed."""
+        self.requests.apply_queued()
+        self.machine.closed()
+        if self.requests.wanted_state is State.STANDBY:
+            self.machine.want(State.STANDBY)
+            self.rest_server()
+
+    def _want(self, state: State, caller: str) -> None:
+        self.requests.remember_state(state, caller)
+        self.machine.want(state)
 
     def _note_faults(self, now: float) -> None:
         """The troubles that a scan's rows cannot show."""

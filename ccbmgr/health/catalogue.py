@@ -230,6 +230,12 @@ DISK_SPACE = Kind(
     "Make room before a scan is refused.",
 )
 DISK_STATE = Kind("disk.state", ERROR, "Parameters cannot be saved.", "Check the disk.")
+DISK_HISTORY = Kind(
+    "disk.history",
+    WARNING,
+    "The history of scans and messages is damaged, or cannot be written.",
+    "Scans are not affected, but `ccbmgr report` may be incomplete. Check data_dir.",
+)
 DISK_LOG = Kind("disk.log", WARNING, "Monitor readings cannot be recorded.", "Check log_dir.")
 DISK_CONSOLE = Kind("disk.console", WARNING, "Console lines cannot be recorded.", "Check log_dir.")
 CONSOLE = Kind(

@@ -28,6 +28,7 @@ class ScanRecord(Struct, omit_defaults=True):
     started_by: str | None = None
     end: str | None = None
     reason: str | None = None
+    late_s: float = 0.0  # how much of its beginning a followed scan lacks
 
 
 class Account(Struct):
@@ -178,4 +179,5 @@ class Account(Struct):
             started_by=plan.started_by,
             end=self.end.value if closed and self.end else None,
             reason=self.reason if closed else None,
+            late_s=float(plan.tick_s - plan.start_s),
         )

@@ -5,7 +5,7 @@ import contextlib
 import fcntl
 import os
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import msgspec
 
@@ -21,11 +21,29 @@ from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, U32_MAX
 from ccbmgr.scan.account import Account, ScanRecord
-from ccbmgr.scan.parameters import Parameters, updated
+from ccbmgr.scan.parameters import Parameters, field_named, updated
 
 STATE_FORMAT = 1
 SAVE_PATIENCE_S = 0.25  # a reply waits this long for the disk, and then the save goes on alone
 RETRY_S = 5.0
+
+
+class RequestedState(msgspec.Struct, frozen=True):
+    """An operator told the manager `standby` or `off`."""
+
+    state: Literal["Standby", "Off"]
+    by: str
+    since: str
+
+
+class QueuedChange(msgspec.Struct, frozen=True):
+    """What operators want done when the scan under way ends."""
+
+    by: str
+    since: str
+    parameters: Parameters | None = None  # all of them, as they are to be
+    names: tuple[str, ...] = ()  # the ones that were asked for
+    standby: bool = False
 
 
 class SavedState(msgspec.Struct):
@@ -35,7 +53,9 @@ class SavedState(msgspec.Struct):
     account: Account | None = None
     # Scans that have ended, and when, whose IF file or ScanLog rows are still to be written
     unlogged: list[tuple[ScanPlan, float]] = msgspec.field(default_factory=list)
-    scans: list[ScanRecord] = msgspec.field(default_factory=list)
+    scans: list[ScanRecord] = msgspec.field(default_factory=list)  # the latest that have ended
+    requested: RequestedState | None = None
+    queued: QueuedChange | None = None
 
 
 class StateFile:
@@ -85,19 +105,7 @@ class StateFile:
     def _load(self) -> SavedState:
         try:
             state = msgspec.json.decode(self._path.read_bytes(), type=SavedState)
-            if state.format != STATE_FORMAT:
-                raise ValueError(
-                    f"it has format {state.format}, and this release reads {STATE_FORMAT}"
-                )
-            values: dict[str, Any] = msgspec.structs.asdict(state.parameters)
-            updated(Parameters(), values)
-            for plan, ended_s in state.unlogged:
-                _check_plan(plan, ended_s)
-            if account := state.account:
-                _check_plan(account.plan, account.reached_s)
-                Header(progress_cards(account.progress()))  # which raises if one does not fit
-            if state.running:
-                from_iso(state.running.start)
+            _check_state(state)
         except FileNotFoundError:
             return SavedState()
         except (
@@ -118,6 +126,28 @@ class StateFile:
         count = len(list(self._path.parent.glob("state.unreadable*")))
         with disk.writing(self._path):
             return self._path.rename(self._path.with_name(f"state.unreadable.{count + 1}.json"))
+
+
+def _check_state(state: SavedState) -> None:
+    """Raise an error now for any value that would otherwise crash the daemon later."""
+    if state.format != STATE_FORMAT:
+        raise ValueError(f"it has format {state.format}, and this release reads {STATE_FORMAT}")
+    _check_parameters(state.parameters)
+    for plan, ended_s in state.unlogged:
+        _check_plan(plan, ended_s)
+    if account := state.account:
+        _check_plan(account.plan, account.reached_s)
+        Header(progress_cards(account.progress()))  # raises if a card does not fit
+    if state.running:
+        from_iso(state.running.start)
+    if queued := state.queued:
+        _check_parameters(queued.parameters or Parameters())
+        for name in queued.names:
+            field_named(name)
+
+
+def _check_parameters(parameters: Parameters) -> None:
+    updated(Parameters(), msgspec.structs.asdict(parameters))
 
 
 def _check_plan(plan: ScanPlan, reached_s: float) -> None:
