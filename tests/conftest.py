@@ -1,8 +1,11 @@
 import contextlib
+import os
 
 import hypothesis
 import pytest
 
+# As in `ccbmgr` itself, and before numpy is imported. Its spare threads would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 pytest.register_assert_rewrite("tests.support")
 
 from tests.support.rig import Rig  # noqa: E402

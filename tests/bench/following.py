@@ -1,17 +1,15 @@
 """How soon a scan of the coordinator's is armed."""
 
 import statistics
-import tempfile
-from pathlib import Path
 
+from tests.bench.sites import scratch_site
 from tests.support.followed import follow_scans, start_stand_in
-from tests.support.site import Site
 
 SCANS = 20
 
 
 def measure_following():
-    with tempfile.TemporaryDirectory(prefix="ccbmgr-bench-") as folder, Site(Path(folder)) as site:
+    with scratch_site() as site:
         site.start(start_stand_in(site))
         delays = follow_scans(site, SCANS, lead_s=1)
     worst = max(delays)

@@ -25,9 +25,12 @@ EVENTS_TO_STALL = QUEUED_EVENTS + 400
 
 
 @contextlib.contextmanager
-def scratch_site(flat_out=False, restless=False):
+def scratch_site(flat_out=False, restless=False, as_shipped=True):
     """A Site in a temporary folder, with nothing started yet."""
-    with tempfile.TemporaryDirectory(prefix="ccbmgr-bench-") as folder, Site(Path(folder)) as site:
+    with (
+        tempfile.TemporaryDirectory(prefix="ccbmgr-bench-") as folder,
+        Site(Path(folder), as_shipped) as site,
+    ):
         if flat_out:
             script = Path(__file__).with_name("fast_sim.py")
             site.sim_program = ["env", f"RESTLESS={'1' * restless}", sys.executable, script]

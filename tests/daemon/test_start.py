@@ -11,7 +11,6 @@ from ccbmgr import CallRefused
 from ccbmgr.archive.data_folder import DataFolder
 from ccbmgr.base.times import from_iso, iso
 from ccbmgr.daemon.config import Config
-from tests.support.site import CCBMGR
 
 
 def skip_to_fraction(rig, fraction):
@@ -67,7 +66,6 @@ def test_commands_at_once_never_get_each_other_s_parameters(site):
             "--json",
             f"source={source}",
             "scanLength=0.2",
-            program=CCBMGR,
         )
         for source in "ABCDE"
     }

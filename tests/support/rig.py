@@ -3,27 +3,15 @@
 import contextlib
 import math
 import shutil
-import time
 
 from ccbmgr import Client
-from ccbmgr.base.times import Clock, iso
+from ccbmgr.base.times import iso
 from ccbmgr.cli.local_daemon import LocalDaemon
 from ccbmgr.daemon.config import load_config
 from ccbmgr.sim.server import Simulator
+from tests.support.clocks import SkippingClock
 from tests.support.scans import check_pattern_scan
 from tests.support.tools import REPO, wait_until
-
-
-class SkippingClock(Clock):
-    def __init__(self, now=None):
-        self.skipped = 0.0
-        self.stepped = 0.0 if now is None else now - time.time()
-
-    def now(self):
-        return time.time() + self.skipped + self.stepped
-
-    def monotonic(self):
-        return time.monotonic() + self.skipped
 
 
 class Rig:
@@ -90,10 +78,10 @@ class Rig:
 
     def start(self, **parameters):
         """Arm a scan, of the test pattern unless told otherwise, and skip to its second."""
-        start_s = math.ceil(self.clock.now() + 1)
-        status = self.client.start(
-            iso(start_s), {"selftest": True, "scanLength": 0.25} | parameters
-        )
+        parameters = {"selftest": True, "scanLength": 0.25} | parameters
+        with self.clock.held(after_s=0.5):  # so the second cannot come before the scan is armed
+            start_s = math.ceil(self.clock.now() + 1)
+            status = self.client.start(iso(start_s), parameters)
         self.clock.skipped += max(0, start_s - self.clock.now())
         return status["scan"]
 

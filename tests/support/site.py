@@ -9,9 +9,14 @@ import time
 
 from ccbmgr import Client
 from ccbmgr.base.times import iso
+from tests.support.clocks import HoldableClock
+from tests.support.forking import ForkedCommand
 from tests.support.tools import REPO, wait_until
 
 CCBMGR = [sys.executable, "-m", "ccbmgr"]
+# A busy host can keep one process from running for seconds, and the daemon would be right to report
+# that. A test that is about one of these limits sets it in its own TOML.
+PATIENT_LIMITS = {"server.timeout": 20, "server.clock_tolerance": 3, "monitor.stale_after": 30}
 
 
 def free_port():
@@ -21,18 +26,28 @@ def free_port():
 
 
 def next_second(lead_s=0.7):
+    """For a start far ahead. For a near one, use `Site.start_scan`, which cannot miss it."""
     return math.ceil(time.time() + lead_s)
 
 
 class Site:
-    def __init__(self, folder):
+    """Commands are forked from a launcher, which is quick and lets the test hold their `clock`.
+
+    A command that is given its own `program`, or an option such as `env`, starts afresh instead.
+    With `as_shipped`, every command does, and the daemon keeps its default time limits.
+    """
+
+    def __init__(self, folder, as_shipped=False):
         self.folder = folder
+        self._as_shipped = as_shipped
+        self._clock_path = folder / ".clock"
+        self.clock = HoldableClock(self._clock_path)
         self.config = folder / "site.toml"
         self.log = folder / "processes.log"
         self.server_ports = None
         self.requests = self.events = "tcp://127.0.0.1:*"
         self.client = None
-        self.sim_program = CCBMGR
+        self.sim_program = None
         self._processes = []
 
     def __enter__(self):
@@ -45,11 +60,15 @@ class Site:
             with process:
                 process.kill()
 
-    def spawn(self, *arguments, program=CCBMGR, **options):
+    def spawn(self, *arguments, program=None, **options):
         with self.log.open("a") as log:
-            options = {"stdout": subprocess.PIPE, "stderr": log, "stdin": subprocess.PIPE} | options
-            command = [*program, *map(str, arguments)]
-            process = subprocess.Popen(command, cwd=self.folder, text=True, **options)
+            streams = {"stdout": subprocess.PIPE, "stderr": log, "stdin": subprocess.PIPE}
+            arguments, options = list(map(str, arguments)), streams | options
+            if program or self._as_shipped or options.keys() != streams.keys():
+                command = [*(program or CCBMGR), *arguments]
+                process = subprocess.Popen(command, cwd=self.folder, text=True, **options)
+            else:
+                process = ForkedCommand(arguments, self.folder, self._clock_path, **options)
         self._processes.append(process)
         return process
 
@@ -73,8 +92,13 @@ class Site:
             cabling = self.folder / "all.cabling"
             cabling.write_text("".join(f"Rcvr26_40:J{n} -> CCB26_40:J{n}\n" for n in range(1, 17)))
         control, telemetry = self.server_ports = self.server_ports or (free_port(), free_port())
+        limits = "".join(
+            f"{key} = {seconds}\n"
+            for key, seconds in PATIENT_LIMITS.items()
+            if not self._as_shipped and key not in toml and f"[{key.partition('.')[0]}]" not in toml
+        )
         self.config.write_text(
-            f'cabling = "{cabling}"\n'
+            f'cabling = "{cabling}"\n{limits}'
             f"server.control_port = {control}\nserver.telemetry_port = {telemetry}\n"
             f'control.requests = "{self.requests}"\ncontrol.events = "{self.events}"\n{toml}'
         )
@@ -106,9 +130,12 @@ class Site:
     def wait_rows(self, rows):
         wait_until(lambda: self.client.get_status()["scan"]["rows"] >= rows)
 
-    def start_scan(self, lead_s=0.7, **parameters):
+    def start_scan(self, lead_s=None, **parameters):
+        """Arm a scan for the first second that the daemon can, or for `lead_s` or more ahead."""
         parameters = {"selftest": True, "scanLength": 0.25} | parameters
-        return self.client.start(iso(next_second(lead_s)), parameters)["scan"]
+        with self.clock.held():  # so the second cannot come before the scan is armed
+            start = None if lead_s is None else iso(next_second(lead_s))
+            return self.client.start(start, parameters)["scan"]
 
     def scan(self, **parameters):
         self.start_scan(**parameters)

@@ -17,10 +17,11 @@ FIXTURES = REPO / "tests" / "fixtures"
 
 def wait_until(condition, timeout=30):
     """The first true value of `condition()`."""
-    deadline = time.monotonic() + timeout
+    deadline, pause_s = time.monotonic() + timeout, 0.002
     while not (value := condition()):
         assert time.monotonic() < deadline, f"{condition} was still {value!r} after {timeout} s"
-        time.sleep(0.005)
+        time.sleep(pause_s)
+        pause_s = min(2 * pause_s, 0.025)  # most conditions ask a daemon, which costs both sides
     return value
 
 
