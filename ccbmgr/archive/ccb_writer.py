@@ -8,6 +8,7 @@ import numpy as np
 
 from ccbmgr.archive import gbt
 from ccbmgr.archive.ccb_format import ARCHIVE, CELL_AXES, SPEC, Layout, setup_cards
+from ccbmgr.archive.check_cards import check_cards
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.archive.progress_cards import progress_cards
 from ccbmgr.base import disk
@@ -116,6 +117,7 @@ def _description(plan: ScanPlan, layout: Layout) -> bytes:
         *gbt.scan_cards(plan),
         *setup_cards(plan.setup, plan.cal_a),
         Card("BACKEND", plan.device, "the device, as the IF file names it"),
+        *check_cards(plan.quality, plan.ports),
     ]
     ports = {
         "BANK": "A",

@@ -138,12 +138,12 @@ class DataChecker:
             dead = _in_any_phase(data < limits.no_signal_below * samples)
             under = f"under {limits.no_signal_below:g} counts"
             yield data_catalogue.DATA_NO_SIGNAL, dead, lambda *_: under
-        if least < limits.level_low * samples or most > limits.level_high * samples:
+        if least < limits.level_low * samples or most > (limits.level_high or 6000) * samples:
             # A bright source raises one beam alone, so the upper limit is for SIG and REF together.
             pairs = data.reshape(len(data), -1, min(2, data.shape[1]), data.shape[2]).mean(axis=2)
             highest, lowest = pairs.max(axis=1) / samples, data.min(axis=1) / samples
-            level = np.where(highest > limits.level_high, highest, lowest)
-            out = (level < limits.level_low) | (level > limits.level_high)
+            level = np.where(highest > (limits.level_high or 6000), highest, lowest)
+            out = (level < limits.level_low) | (level > (limits.level_high or 6000))
             yield (
                 data_catalogue.DATA_LEVEL,
                 out,

@@ -111,6 +111,10 @@ class Backend:
         if not (self.scanning and self._replay):
             self._model(batch, numbers)
         batch["time_ns"] += run.stamp_offset_ns
+        if "stamp-end" in self._faults:
+            batch["time_ns"] += run.loaded.setup.duration_ns
+        if jitter_s := self._faults.get("jitter"):
+            batch["time_ns"] += self._signal.jitter_ns(jitter_s, len(batch))
         return batch
 
     def _model(self, batch: Batch, numbers: NDArray[np.int64]) -> None:

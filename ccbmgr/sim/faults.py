@@ -68,7 +68,9 @@ class Kind:
 KINDS = {
     kind.name: kind
     for kind in (
-        Kind("dead", "PORTS", True, "The ports carry no signal."),
+        Kind("unplugged", "PORTS", True, "The ports read 8,206, with almost no noise."),
+        Kind("dead", "PORTS", True, "The ports read almost 0."),
+        Kind("weak", "PORTS", True, "The ports lose half of their gain."),
         Kind("inverted", "PORTS", True, "The ports read down from the top of the ADC's range."),
         Kind("saturated", "PORTS", True, "The ports overflow in every phase."),
         Kind("saturated-ref", "PORTS", True, "The ports overflow in their REF phases."),
@@ -90,6 +92,8 @@ KINDS = {
         Kind("late", "SECONDS", True, "Scans start late."),
         Kind("never-start", "", True, "Scans are accepted and never start."),
         Kind("clock", "OFFSET", True, "The server's clock is ahead, or behind if negative."),
+        Kind("stamp-end", "", True, "Time stamps mark the end of each integration."),
+        Kind("jitter", "SECONDS", True, "Each time stamp is off by up to this much."),
         Kind("midnight", "SECONDS", True, "Time stamps cross midnight UTC this far into a scan."),
         Kind("cut", "SECONDS", False, "Both links close for this long, and the scan goes on."),
         Kind("silent", "SECONDS", False, "The links stay open, and nothing comes back."),

@@ -19,6 +19,9 @@ from ccbmgr.instrument.setup import NPORTS_MAX, Diode, Phase, Setup
 
 ADC_FULL_SCALE = 2**14 - 1
 SKY_COUNTS, HOT_LOAD_COUNTS, DEAD_COUNTS = 2250.0, 12_000.0, 3.0
+# An unplugged input is at zero volts, the middle of the ADC's range. We assume that it has only
+# the ADC's own noise, of a few counts in each sample.
+UNPLUGGED_COUNTS, ADC_NOISE_COUNTS = 8206.0, 3.0
 COUNTS_PER_K = 34.4  # from a cold load at 4,500 counts and a hot one at 12,000
 GAIN_SPREAD = 0.07
 # From the highest band to the lowest, as the ports of each feed run.
@@ -99,7 +102,7 @@ class Signal:
             level += white * self._flicker(batch, setup)[:, _PORT_OF] * _SHARE_OF_DIFFERENCE
 
         if faults:
-            self._spoil(level, seconds, faults)
+            self._spoil(level, seconds, setup, faults)
         overflow = level >= min(ADC_FULL_SCALE, OVERFLOW / setup.samples)
         level[overflow] = 0
         words = np.asarray(level.clip(0) * np.float64(setup.samples), dtype=np.uint32)
@@ -109,6 +112,11 @@ class Signal:
             words[:, stuck] = (words[0] if self._latest is None else self._latest)[stuck]
         self._latest = words[-1].copy() if len(words) else self._latest
         return words
+
+    def jitter_ns(self, most_s: float, count: int) -> NDArray[np.int64]:
+        """Random errors for `count` time stamps, spread evenly within ±`most_s`."""
+        most_ns = round(most_s * NS_PER_S)
+        return self._random.integers(-most_ns, most_ns, count, endpoint=True)
 
     def readings(self) -> dict[str, float]:
         wobble = self._random.normal(0, 0.05, 6).tolist()
@@ -164,8 +172,17 @@ class Signal:
         return self._random.standard_normal((65_521, NPORTS_MAX), dtype=np.float32)
 
     def _spoil(
-        self, level: NDArray[np.float32], seconds: NDArray[np.float64], faults: Mapping[str, Any]
+        self,
+        level: NDArray[np.float32],
+        seconds: NDArray[np.float64],
+        setup: Setup,
+        faults: Mapping[str, Any],
     ) -> None:
+        level[:, _hit(faults, "weak")] /= 2
+        unplugged = _hit(faults, "unplugged")
+        level[:, unplugged] = self._random.normal(
+            UNPLUGGED_COUNTS, ADC_NOISE_COUNTS / setup.samples**0.5, level[:, unplugged].shape
+        )
         inverted = _hit(faults, "inverted")
         level[:, inverted] = ADC_FULL_SCALE - level[:, inverted]
         level[:, _hit(faults, "dead")] = DEAD_COUNTS

@@ -142,6 +142,14 @@ def test_the_primary_header(tmp_path):
         "AISXL": 0,
         "SELFTEST": 0,
         "BACKEND": "CCB26_40",
+        "CHKVER": 1,
+        "CHKDEAD": 100,
+        "CHKLOW": 1000,
+        "CHKCAL": 15,
+        "CHKOPEN": 8206,
+        "CHKRATIO": 1.7,
+        "CHKTIME": 5e-6,
+        "CHKFEEDS": "1Y 1Y 1Y 1Y 1X 1X 1X 1X",
     }
     assert list(header.items())[:-2] == list(expected.items())
     assert header["SIMULATE"] is not False

@@ -10,7 +10,6 @@ from ccbmgr.base.times import Clock
 from ccbmgr.instrument.cabling import Port, read_cabling
 from ccbmgr.instrument.integrations import INTEGRATION
 from ccbmgr.instrument.plan import End, ScanPlan
-from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.link import codec
 from ccbmgr.quality.checks import DataChecker
@@ -98,7 +97,7 @@ class ScanFiles:
         self.folder, self.account, self.writer = folder, Account(plan), folder.writer(plan)
         self.path = self.writer.path
         self._sequencer = Sequencer(self.account)
-        self._judge = DataChecker(RowLayout.of(plan.setup, plan.ports, plan.cal_a), QualityLimits())
+        self._judge = DataChecker(RowLayout.of(plan.setup, plan.ports, plan.cal_a), plan.quality)
 
     @property
     def rows(self):
