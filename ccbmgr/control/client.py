@@ -107,7 +107,7 @@ class Client:
     def get_status(self) -> Status:
         return self._status("get_status")
 
-    def set_param(self, *, next: bool = False, **values: object) -> dict[str, Any]:
+    def set_param(self, *, next: Any = False, **values: object) -> dict[str, Any]:
         """Set parameters, and return the values of all. If one value is illegal, none is set.
 
         During a scan the call is refused, unless `next` is true. Then the values are checked at

@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from ccbmgr.base.errors import ConfigError
 from ccbmgr.base.text import read_typed_file
+from ccbmgr.instrument.cabling import Port
 from ccbmgr.scan.observer_file import parse_observer
 from ccbmgr.scan.parameters import Parameters, updated
 from tests.support.tools import any_case_spellings, observatory_file
@@ -70,6 +71,79 @@ def test_the_observatory_sample(tmp_path, spelling):
 def test_errors_name_file_line_and_cause(line, cause):
     with pytest.raises(ConfigError, match=f"^my.conf, line 2: .*{cause}"):
         parse_observer(f"swtype = 'bsw'\n{line}\n", "my.conf", "CCB26_40")
+
+
+def switches_after(text, before):
+    setup = updated(before, parse_observer(text, "f", "CCB26_40").values)
+    return setup.active_switches, setup.closed_switches
+
+
+@pytest.mark.parametrize("closed_before", ["None", "A", "Both"])
+@pytest.mark.parametrize(
+    ("text", "switches"),
+    [
+        # The table of the observatory's config tool.
+        ("swtype = 'bsw'", ("Both", "None")),
+        ("swtype = 'bswCcbAonly'", ("A", "None")),
+        ("swtype = 'bswCcbBonly'", ("B", "None")),
+        ("swtype = 'none'; xfer = 'thru'", ("None", "None")),
+        ("swtype = 'none'; xfer = 'cross'", ("None", "A")),
+        # Other ways to write it.
+        ("XFER = Cross; ccb.swtype = None; xfer = 'cross'", ("None", "A")),
+        ("ccb.active_switches = None; xfer = 'cross'", ("None", "A")),
+        ("swtype = 'none'", ("None", "None")),
+        ("swtype = 'bsw'; xfer = 'cross'", ("Both", "None")),
+        ("swtype = 'bsw'; xfer = 'ext'", ("Both", "None")),
+        ("swtype = 'none'; ccb.closed_switches = B", ("None", "B")),
+    ],
+)
+def test_swtype_and_xfer_decide_the_switches_whatever_they_were(text, switches, closed_before):
+    before = Parameters(active_switches="None", closed_switches=closed_before)
+    assert switches_after(text, before) == switches
+
+
+def test_a_file_that_says_nothing_of_switching_keeps_the_crossed_path():
+    crossed = Parameters(active_switches="None", closed_switches="A")
+    assert switches_after("tint = 0.1", crossed) == ("None", "A")
+
+
+@pytest.mark.parametrize(("swtype", "ignored"), [("none", []), ("bsw", ["xfer"])])
+def test_xfer_is_listed_as_ignored_only_when_it_is(swtype, ignored):
+    assert parse_observer(f"swtype = {swtype}; xfer = thru", "f", "CCB").passed_over == ignored
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("swtype = none\nxfer = 'ext'", "xfer cannot be 'ext': total power needs thru or cross"),
+        ("tint = 0.1\nxfer = 'cross'", "gives no swtype; for total power, add swtype = 'none'"),
+        ("swtype = none; xfer = thru\nxfer = cross", "xfer has another value on line 1"),
+        ("swtype = none; ccb.closed_switches = B\nxfer = cross", "another value on line 1"),
+        ("swtype = none\nccb.xfer = cross", "did you mean xfer"),
+    ],
+)
+def test_a_path_that_is_in_doubt_is_refused(text, cause):
+    with pytest.raises(ConfigError, match=f"^f, line 2: .*{cause}"):
+        parse_observer(text, "f", "CCB26_40")
+
+
+@pytest.mark.parametrize("spelling", any_case_spellings(""))
+def test_the_observatory_s_total_power_sample(tmp_path, spelling):
+    text = observatory_file("samples/total-power-cross.conf").read_text()
+    config = parse_file(tmp_path, any_case_spellings(text)[spelling])
+    setup = updated(Parameters(), config.values)
+    assert (list(map(str, setup.phases)), setup.duration_s) == (["REF(1,0)"], 0.025)
+
+
+def test_only_a_receiver_that_is_not_cabled_gets_a_warning():
+    def warnings(text):
+        return parse_observer(text, "f", "CCB").warnings([Port(9, 2, "Rcvr26_40", "J9")])
+
+    assert warnings("tint = 1") == warnings("receiver = 'RCVR26_40'") == []
+    assert warnings("receiver = 'Rcvr68_92'") == [
+        "f is for the receiver 'Rcvr68_92', but the CCB is cabled to Rcvr26_40. "
+        "Check that it is the right file."
+    ]
 
 
 def test_nothing_is_executed(tmp_path):
