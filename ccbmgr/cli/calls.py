@@ -1,4 +1,4 @@
-"""The commands that are one call to the daemon."""
+"""The commands that make a call to the daemon and print its reply."""
 
 from pathlib import Path
 from typing import Any
@@ -6,49 +6,102 @@ from typing import Any
 import click
 
 from ccbmgr.base.text import read_typed_file
-from ccbmgr.cli import show
+from ccbmgr.cli import phrases, show
 from ccbmgr.cli.options import PATH, echo_json, json_option, parse_assignments, with_client
 from ccbmgr.control.client import Client
+from ccbmgr.control.status import Status
+
+next_option = click.option(
+    "--next",
+    "after_scan",
+    is_flag=True,
+    help="If a scan is under way, do this when it ends. Otherwise do it now.",
+)
 
 
-def _status_command(name: str, proc: str, text: str, goal: str | None = None) -> click.Command:
-    @click.command(name, help=text)
+def _echo_status(status: Status, as_json: bool) -> None:
+    if as_json:
+        echo_json(status)
+    else:
+        show.echo_status(status)
+
+
+def _status_command(name: str, call: str, help_text: str, goal: str | None = None) -> click.Command:
+    """A command whose call returns the status. It exits 1 if the state is not then `goal`."""
+
+    @click.command(name, help=help_text)
     @json_option
     @with_client
     def command(client: Client, as_json: bool) -> None:
-        status = client.call(proc)
-        (echo_json if as_json else show.echo_status)(status)
+        status = client.call(call)
+        _echo_status(status, as_json)
         if goal and status["state"] != goal:
             raise SystemExit(1)
 
     return command
 
 
-status = _status_command("status", "get_status", "Show the state, the scan and the messages.")
-on = _status_command("on", "on", "Link to the server and go to Ready.", goal="Ready")
-off = _status_command("off", "off", "Close the link to the server, and leave it closed.")
-standby = _status_command("standby", "standby", "Keep the link, but stop integrating.", "Standby")
-prepare = _status_command("prepare", "prepare", "Read the cabling, and load the parameters.")
-stop = _status_command("stop", "stop", "End the scan, keeping all that is under way.")
-abort = _status_command("abort", "abort", "End the scan at once, keeping what has arrived.")
+status = _status_command(
+    "status", "get_status", "Show the state, the set-up, the scan and the messages."
+)
+on = _status_command("on", "on", "Connect to the CCB server and go to Ready.", goal="Ready")
+off = _status_command("off", "off", "Disconnect from the CCB server, and stay disconnected.")
+prepare = _status_command(
+    "prepare", "prepare", "Reread the cabling, and load the set-up into the CCB."
+)
+stop = _status_command("stop", "stop", "End the scan, after the integrations under way arrive.")
+abort = _status_command("abort", "abort", "End the scan at once, keeping the data received so far.")
+
+
+@click.command()
+@next_option
+@json_option
+@with_client
+def standby(client: Client, after_scan: bool, as_json: bool) -> None:
+    """Stop integrating and taking scans, but keep monitoring.
+
+    To return to Ready, run `ccbmgr on`.
+    """
+    status = client.standby(next=after_scan)
+    _echo_status(status, as_json)
+    waiting = status.get("next")
+    if status["state"] != "Standby" and not (waiting and waiting["standby"]):
+        raise SystemExit(1)
+
+
+@click.command()
+@json_option
+@with_client
+def withdraw(client: Client, as_json: bool) -> None:
+    """Cancel the changes that are waiting for the scan to end.
+
+    These are the changes that were requested with --next. The scan itself goes on.
+    """
+    waiting = client.get_status().get("next")
+    status = client.withdraw()
+    if as_json:
+        echo_json(status)
+    elif waiting:
+        show.echo_wrapped(f"Withdrawn: {phrases.waiting_changes(waiting)}")
+    else:
+        click.echo("No change was waiting.")
 
 
 @click.command()
 @json_option
 @with_client
 def sensors(client: Client, as_json: bool) -> None:
-    """Show the server's monitor points."""
+    """Show the CCB's temperatures, voltages and other sensors."""
     points = client.get_sensors()
+    headings = ("Sensor", "Value", "Unit", "Status", "Time (UTC)")
     rows = [
         (name, point["value"], point["unit"], show.sensor_status(point), point["time"])
         for name, point in points.items()
     ]
     if as_json:
         echo_json(points)
-    elif rows:
-        click.echo(show.table([("Point", "Value", "Unit", "Status", "Time (UTC)"), *rows], [1]))
     else:
-        click.echo("No readings yet")
+        click.echo(show.table([headings, *rows], right=[1]) if rows else "No readings yet")
 
 
 @click.command()
@@ -57,9 +110,9 @@ def sensors(client: Client, as_json: bool) -> None:
 def scans(client: Client, as_json: bool) -> None:
     """List the latest scans that have ended, oldest first."""
     ended = client.get_scans()
-    facts = ("number", "start", "project", "source", "rows", "missing", "end")
+    fields = ("number", "start", "project", "source", "rows", "missing", "end")
     headings = ("Scan", "Start (UTC)", "Project", "Source", "Rows", "Missing", "End", "Troubles")
-    rows = [(*map(scan.get, facts), "; ".join(show.troubles_of(scan))) for scan in ended]
+    rows = [(*map(scan.get, fields), "; ".join(phrases.troubles(scan))) for scan in ended]
     if as_json:
         echo_json(ended)
     else:
@@ -72,67 +125,121 @@ def scans(client: Client, as_json: bool) -> None:
 @json_option
 @with_client
 def get(client: Client, name: str | None, describe: bool, as_json: bool) -> None:
-    """Show one parameter, or all."""
-    value = client.get_param(name)
-    values = {name: value} if name else value
+    """Show the value of one parameter, or of all."""
+    reply = client.get_param(name)
+    values = {name: reply} if name else reply
     if describe:
-        helps = client.help_param()
-        if as_json:
-            echo_json({key: {"value": values[key], "help": helps[key]} for key in values})
-        else:
-            click.echo(show.table((key, values[key], helps[key]) for key in values))
+        _describe_parameters(values, client.help_param(), as_json)
     elif as_json:
-        echo_json(value)
+        echo_json(reply)
     else:
-        click.echo(show.cell(value) if name else show.table(values.items()))
+        click.echo(show.cell(reply) if name else show.table(values.items()))
+
+
+def _describe_parameters(values: dict[str, Any], helps: dict[str, str], as_json: bool) -> None:
+    if as_json:
+        echo_json({name: {"value": value, "help": helps[name]} for name, value in values.items()})
+        return
+    name_width = max(map(len, values)) + 2
+    for name, value in values.items():
+        line = f"{name:{name_width}}{show.cell(value):8}  {helps[name]}"
+        click.echo(show.wrapped_for_output(line, indent=name_width + 10))
 
 
 @click.command("set")
 @click.argument("assignments", metavar="NAME=VALUE...", nargs=-1, required=True)
+@next_option
 @json_option
 @with_client
-def set_(client: Client, assignments: tuple[str, ...], as_json: bool) -> None:
-    """Set parameters: all of them, or none.
+def set_(client: Client, assignments: tuple[str, ...], after_scan: bool, as_json: bool) -> None:
+    """Set parameters for the scans to come.
 
-    For example: ccbmgr set source=3C286 tint=20ms ports=9-12. `ccbmgr get --describe` lists them.
+    For example, `ccbmgr set source=3C286 tint=20ms ports=9-12`. If any value is illegal, nothing is
+    set. `ccbmgr get --describe` lists the parameters. During a scan, you must add --next.
     """
     requested = parse_assignments(assignments)
     before = client.get_param()
-    after = client.set_param(**requested)
+    after = client.set_param(next=after_scan, **requested)
     if as_json:
         echo_json(after)
     else:
-        _report(client, requested, before, after)
+        _report_change(client.get_status(), requested, before, after)
 
 
 @click.command()
 @click.argument("file", type=PATH)
+@next_option
 @json_option
 @with_client
-def configure(client: Client, file: Path, as_json: bool) -> None:
-    """Set parameters from an observer's configuration file."""
+def configure(client: Client, file: Path, after_scan: bool, as_json: bool) -> None:
+    """Set parameters from an observer's configuration file.
+
+    FILE is written as for the GBT's config tool. If any value is illegal, nothing is set. During a
+    scan, you must add --next.
+    """
     text = read_typed_file(file)
     before = client.get_param()
-    after = client.configure(text, str(file))
+    reply = client.configure(text, str(file), next=after_scan)
     if as_json:
-        echo_json(after)
-        return
-    _report(client, after["requested"], before, after)
-    if after["passed_over"]:
-        click.echo(f"Passed over: {', '.join(after['passed_over'])}")
+        echo_json(reply)
+    else:
+        _report_change(client.get_status(), reply["requested"], before, reply, reply["passed_over"])
+    for warning in reply.get("warnings", []):
+        show.echo_at_level("Warning", warning, err=True)
 
 
-def _report(
-    client: Client, requested: dict[str, Any], before: dict[str, Any], after: dict[str, Any]
+def _report_change(
+    status: Status,
+    requested: dict[str, Any],
+    before: dict[str, Any],
+    after: dict[str, Any],
+    ignored_keywords: list[str] | None = None,
 ) -> None:
-    """What was set, what it really came to, and what followed from it."""
-    rows = []
-    for name, asked in requested.items():
-        reached = show.cell(asked) == show.cell(after[name]) or name == "ports"
-        rows.append((name, after[name], "" if reached else f"(asked for {show.cell(asked)})"))
-    for name in before:
-        if name not in requested and before[name] != after[name]:
-            rows.append((name, after[name], f"(follows; was {show.cell(before[name])})"))
+    """Say what was set, what changed with it, when it takes effect, and whether it is unwise."""
+    waiting = status.get("next")
+    rows = _changed_rows(requested, before, after, waiting["parameters"] if waiting else {})
     click.echo(show.table(rows) or "Nothing was set.")
-    messages = client.get_status()["messages"]
-    show.echo_messages((m for m in messages if m["id"].startswith("setup.")), err=True)
+    if ignored_keywords:
+        show.echo_wrapped(f"Keywords that set nothing in the CCB: {', '.join(ignored_keywords)}")
+    if waiting and waiting["parameters"]:
+        show.echo_wrapped(
+            "This takes effect when the scan ends. To cancel it, run `ccbmgr withdraw`."
+        )
+        _warn_of_future_setup(after)
+    else:
+        about_setup = (m for m in status["messages"] if m["id"].startswith("setup."))
+        show.echo_messages(about_setup, err=True)
+
+
+def _changed_rows(
+    requested: dict[str, Any],
+    before: dict[str, Any],
+    after: dict[str, Any],
+    waiting: dict[str, Any],
+) -> list[tuple[str, object, str]]:
+    """A name, a value and a remark, for each parameter that was requested or has changed."""
+    rows: list[tuple[str, object, str]] = []
+    for name, asked in requested.items():
+        # `ports` reads back sorted and with `all` spelled out, which is not worth a remark.
+        is_as_asked = name == "ports" or show.cell(asked) == show.cell(after[name])
+        rows.append((name, after[name], "" if is_as_asked else f"(asked for {show.cell(asked)})"))
+    for name, old in before.items():
+        if name in requested or old == after[name]:
+            continue
+        if name in waiting:
+            rows.append((name, after[name], "(requested earlier)"))
+        elif name != "scanNumber":  # which goes up by itself when a scan ends
+            rows.append((name, after[name], f"(follows; was {show.cell(old)})"))
+    return rows
+
+
+def _warn_of_future_setup(parameters: dict[str, Any]) -> None:
+    """Warn now, because the daemon's messages describe only the present set-up."""
+    # Imported here, so that `status` starts quickly.
+    from ccbmgr.base.fields import fields_of
+    from ccbmgr.health.setup_warnings import warnings_for
+    from ccbmgr.instrument.setup import Setup
+
+    setup = Setup(**{name: parameters[name] for name in fields_of(Setup)})
+    for kind, text in warnings_for(setup).items():
+        show.echo_at_level(kind.severity.label, f"{text}. {kind.advice}", err=True)

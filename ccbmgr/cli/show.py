@@ -1,11 +1,18 @@
-"""Plain text for the terminal. Whatever came from a user, a file or a peer is made printable."""
+"""Prints tables, messages and the status as plain text.
 
+Text from a user, a file or a peer is made printable here, so that it cannot control the terminal.
+"""
+
+import shutil
+import sys
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import click
 
 from ccbmgr.base.text import name_ports, printable
+from ccbmgr.cli import phrases
 from ccbmgr.control.status import Message, ScanStatus, Status
 
 COLOURS = {
@@ -17,97 +24,87 @@ COLOURS = {
     "Fault": "red",
     "Fatal": "magenta",
 }
+NARROWEST = 20  # columns; text is never wrapped more tightly than this
 
 
 def cell(value: object) -> str:
-    match value:
-        case None:
-            return "-"
-        case bool():
-            return str(value).lower()
-        case float():
-            return f"{value:.10g}"
-        case list() | tuple():
-            return ",".join(map(cell, value))
-    return printable(str(value))
+    return "-" if value is None else printable(phrases.typed(value))
 
 
 def table(rows: Iterable[Sequence[object]], right: Iterable[int] = ()) -> str:
-    """Aligned columns. Those whose index is in `right` are flush right."""
+    """Lay out rows in aligned columns. `right` has the indexes of the right-aligned columns."""
+    right = set(right)
     cells = [[cell(value) for value in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    pad = [str.rjust if index in right else str.ljust for index in range(len(widths))]
-    return "\n".join(
-        "  ".join(
-            fit(text, width) for fit, text, width in zip(pad, row, widths, strict=True)
-        ).rstrip()
-        for row in cells
+
+    def padded(column: int, text: str) -> str:
+        return text.rjust(widths[column]) if column in right else text.ljust(widths[column])
+
+    lines = ("  ".join(padded(column, text) for column, text in enumerate(row)) for row in cells)
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def wrap(text: str, width: int, indent: int = 2) -> list[str]:
+    """Break text between words, and indent the later lines. Paths and options stay whole."""
+    return textwrap.wrap(
+        text,
+        max(width, NARROWEST),
+        subsequent_indent=" " * indent,
+        break_long_words=False,
+        break_on_hyphens=False,
     )
 
 
+def wrapped_for_output(text: str, err: bool = False, indent: int = 2) -> str:
+    """Wrap text for a terminal. For a pipe or a file, leave it on one line, which suits grep."""
+    stream = sys.stderr if err else sys.stdout
+    if not (stream and stream.isatty()):
+        return printable(text)
+    return "\n".join(wrap(printable(text), shutil.get_terminal_size().columns, indent))
+
+
+def echo_wrapped(text: str, err: bool = False) -> None:
+    click.echo(wrapped_for_output(text, err), err=err)
+
+
 def describe_scan(scan: ScanStatus) -> str:
-    end = f" {scan['end']}" if "end" in scan else ""
-    reason = f" ({scan['reason']})" if scan.get("reason") else ""
-    rows = f"{scan['rows']} of {scan['expected']} rows, {scan['missing']} missing"
-    return printable("; ".join([f"{scan['number']}{end}: {rows}{reason}", *troubles_of(scan)]))
-
-
-def troubles_of(scan: ScanStatus) -> list[str]:
-    return [
-        trouble_name(message_id) + (f" on {name_ports(ports)}" if ports else "")
-        for message_id, ports in scan.get("troubles", {}).items()
-    ]
-
-
-def started_by(scan: ScanStatus) -> str:
-    return f", started by {scan['started_by']}" if "started_by" in scan else ""
-
-
-def describe_following(status: Status) -> str | None:
-    if not (following := status.get("following")):
-        return None
-    state = following["state"] if following["reachable"] else "NOT REACHABLE"
-    return printable(f"Following {following['coordinator']}: {state}")
+    return printable(phrases.scan_progress(scan))
 
 
 def sensor_status(sensor: Mapping[str, Any]) -> str:
     return str(sensor["status"]) + (": stale" if sensor["stale"] else "")
 
 
-def trouble_name(message_id: str) -> str:
-    return (
-        message_id.removeprefix("data.").replace("_", " ")
-        if message_id.startswith("data.")
-        else message_id
-    )
-
-
-def cautions(status: Status) -> list[str]:
-    """The reasons why these data are not the sky."""
-    said = {"SIMULATED": status["simulated"], "TEST PATTERN": status["selftest"]}
-    return [words for words, true in said.items() if true]
-
-
 def bracketed_cautions(status: Status) -> str:
-    return "".join(f"  [{words}]" for words in cautions(status))
+    return "".join(f"  [{caution}]" for caution in phrases.cautions(status))
+
+
+def echo_at_level(level: str, text: str, err: bool = False) -> None:
+    """Print, for example, `Warning: text`, with the level in its colour."""
+    label = f"{level}:"
+    rest = wrapped_for_output(f"{label} {text}", err).removeprefix(label)
+    click.echo(click.style(label, fg=COLOURS[level], bold=True) + rest, err=err)
 
 
 def echo_messages(messages: Iterable[Message], err: bool = False) -> None:
     for message in messages:
-        level = click.style(f"{message['level']}:", fg=COLOURS[message["level"]], bold=True)
-        click.echo(f"{level} {printable(message['text'])}", err=err)
+        echo_at_level(message["level"], message["text"], err)
 
 
 def echo_status(status: Status) -> None:
     level = click.style(status["status"], fg=COLOURS[status["status"]], bold=True)
-    click.echo(
-        f"{printable(status['device'])}  {status['state']}  {level}{bracketed_cautions(status)}"
-    )
-    if following := describe_following(status):
-        click.echo(following)
+    device = printable(status["device"])
+    click.echo(f"{device}  {status['state']}  {level}{bracketed_cautions(status)}")
+    if following := status.get("following"):
+        echo_wrapped(phrases.following(following))
+    if setup := status.get("setup"):
+        echo_wrapped(f"Set-up: {phrases.setup(setup)}")
+        echo_wrapped(f"  on {name_ports(setup['ports']) if setup['ports'] else 'no cabled port'}")
+    for reminder in phrases.reminders(status):
+        echo_wrapped(reminder)
     for title, scan in (("Scan", status["scan"]), ("Last scan", status["last_scan"])):
         if scan:
-            click.echo(f"{title} {describe_scan(scan)}")
-            click.echo(printable(f"  {scan['source']} at {scan['start']}{started_by(scan)}"))
-            click.echo(printable(f"  {scan['path'] or 'no file'}"))
+            echo_wrapped(f"{title} {phrases.scan_progress(scan)}")
+            echo_wrapped(f"  {phrases.scan_origin(scan)}")
+            click.echo(printable(f"  {scan['path'] or 'It has no file.'}"))
     echo_messages(status["messages"])

@@ -46,7 +46,7 @@ def test_configure(ask, tmp_path):
     assert words(ask("configure", path).stdout) == [
         "tint 0.0205 (asked for 0.0203)",
         "integ_period 41 (follows; was 10)",
-        "Passed over: receiver",
+        "Keywords that set nothing in the CCB: receiver",
     ]
     path.write_text("\ntint = 0,005\n")
     assert ask("configure", path).stderr.startswith(
@@ -55,7 +55,7 @@ def test_configure(ask, tmp_path):
 
 
 def test_states_and_exit_statuses(rig, ask):
-    assert ask("status").stdout == "CCB26_40  Ready  clear  [SIMULATED]\n"
+    assert ask("status").stdout.startswith("CCB26_40  Ready  clear  [SIMULATED]\n")
     for command, state in [
         ("standby", "Standby"),
         ("off", "Off"),
@@ -128,6 +128,7 @@ def test_selftest_checks_every_cell_and_restores_the_parameters(rig, ask, monkey
 
 def test_watch_shows_ports_sensors_and_messages_with_text_as_text(rig, ask, monkeypatch):
     monkeypatch.setenv("COLUMNS", "160")
+    monkeypatch.setenv("LINES", "40")
     rig.inject("dead=10")
     rig.start(selftest=False, scanLength=600, source="[bold]x[/bold] :star:")
     rig.wait_message("data.no_signal")
@@ -161,9 +162,10 @@ def test_sensors_and_recent_scans(rig, ask):
     assert ask("scans").stdout == "No scan yet\n"
     rig.inject("dead=9", "drop=1@3", "monitor=temp_master:60")
     scan = rig.scan(selftest=False, source="M87")
+    said = {"data.no_signal": "no signal on port 9", "scan.gaps": "integrations lost on the link"}
     assert words(ask("scans").stdout)[1] == (
         f"1 {scan['start']} JUNK M87 49 1 complete "
-        + "; ".join({"data.no_signal": "no signal on port 9"}.get(n, n) for n in scan["troubles"])
+        + "; ".join(said[name] for name in scan["troubles"])
     )
     assert json.loads(ask("scans", "--json").stdout) == [scan]
     rig.wait_message("sensor.temp_master")

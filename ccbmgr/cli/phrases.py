@@ -1,0 +1,148 @@
+"""The sentences that describe a status and a scan, so that every command words them alike.
+
+They may quote users and peers, so whoever shows one must make it `printable`.
+"""
+
+from ccbmgr.base.text import name_ports
+from ccbmgr.control.status import Following, NextChange, ScanStatus, SetupStatus, Status
+
+# Each phrase reads well alone, and with "on port 9" after it.
+TROUBLES = {
+    "data.cal_flags": "wrong cal flags",
+    "data.leap_second": "a leap second",
+    "data.level": "level out of range",
+    "data.no_cal": "no cal signal",
+    "data.no_signal": "no signal",
+    "data.overflow": "overflow",
+    "data.pattern": "wrong test pattern",
+    "data.slave": "slave failure",
+    "data.stuck": "stuck values",
+    "data.swapped": "swapped cal diodes",
+    "data.time": "wrong time stamps",
+    "data.unusable": "unusable integrations",
+    "link": "no link to the server",
+    "monitor.stale": "no monitor readings",
+    "scan.buffer_full": "integrations lost in a disk stall",
+    "scan.gaps": "integrations lost on the link",
+    "scan.late": "a start at the wrong time",
+    "scan.number": "a repeated scan number",
+    "scan.other_server": "a change of server",
+    "scan.resumed": "a restart of the manager",
+    "sensor.others": "other sensors out of limits",
+    "server.clock": "a wrong server clock",
+    "server.name": "a failed look-up of the server",
+    "ygor.late": "joined after its start",
+    "ygor.mislabelled": "labels that may be wrong",
+    "ygor.unconfirmed": "rows that the coordinator did not confirm",
+}
+_CLOSED = {"A": "switch A closed", "B": "switch B closed", "Both": "both switches closed"}
+
+
+def trouble(message_id: str) -> str:
+    """A few words for a message id. An id that we do not know, from a newer daemon, is kept."""
+    if message_id not in TROUBLES and message_id.startswith("sensor."):
+        return f"{message_id.removeprefix('sensor.')} out of limits"
+    return TROUBLES.get(message_id, message_id)
+
+
+def troubles(scan: ScanStatus) -> list[str]:
+    return [
+        trouble(message_id) + (f" on {name_ports(ports)}" if ports else "")
+        for message_id, ports in scan.get("troubles", {}).items()
+    ]
+
+
+def scan_progress(scan: ScanStatus) -> str:
+    """For example, `7 complete: 200 of 200 rows, 0 missing; no signal on port 9`."""
+    end = f" {scan['end']}" if "end" in scan else ""
+    rows = f"{scan['rows']} of {scan['expected']} rows, {scan['missing']} missing"
+    reason = f" ({scan['reason']})" if scan.get("reason") else ""
+    return "; ".join([f"{scan['number']}{end}: {rows}{reason}", *troubles(scan)])
+
+
+def scan_origin(scan: ScanStatus) -> str:
+    by = f", started by {scan['started_by']}" if "started_by" in scan else ""
+    return f"{scan['source']} for {scan['project']} at {scan['start']}{by}"
+
+
+def setup(now: SetupStatus) -> str:
+    """For example, `tint 5 ms; switching bsw at 4 kHz; no cal`. It leaves out the ports."""
+    tint = f"{now['tint'] * 1000:.7g} ms" if now["tint"] < 1 else f"{now['tint']:.7g} s"
+    return f"tint {tint}; {_switching(now)}; {_cal_cycle(now)}"
+
+
+def _switching(now: SetupStatus) -> str:
+    closed = now["closed_switches"]
+    if now["active_switches"] == "None":
+        # Each closed switch swaps the feeds, so two of them swap them back.
+        mode = f"total power, {'cross' if closed in ('A', 'B') else 'thru'}"
+    else:
+        mode = f"switching {now['swtype']} at {now['bswfreq']:.4g} kHz"
+    return f"{mode} ({_CLOSED[closed]})" if closed in _CLOSED else mode
+
+
+def _cal_cycle(now: SetupStatus) -> str:
+    steps = {
+        "off": now["cal_off_integs"],
+        "XL": now["XL_on_integs"],
+        "both": now["both_on_integs"],
+        "YR": now["YR_on_integs"],
+    }
+    used = {diodes: count for diodes, count in steps.items() if count}
+    if list(used) == ["off"]:
+        return "no cal"
+    return "cal cycle " + ", ".join(f"{count} {diodes}" for diodes, count in used.items())
+
+
+def following(coordinator: Following) -> str:
+    if not coordinator["reachable"]:
+        return f"Following {coordinator['coordinator']}: NOT REACHABLE"
+    selection = {True: ", CCB selected", False: ", CCB NOT SELECTED", None: ""}
+    selected = selection[coordinator.get("selected")]
+    return f"Following {coordinator['coordinator']}: {coordinator['state']}{selected}"
+
+
+def waiting_changes(waiting: NextChange) -> str:
+    """For example, `tint=0.02 ports=9,10 and Standby`."""
+    assignments = " ".join(assignment(*item) for item in waiting["parameters"].items())
+    return " and ".join(filter(None, [assignments, "Standby" if waiting["standby"] else ""]))
+
+
+def assignment(name: str, value: object) -> str:
+    return f"{name}={typed(value)}"
+
+
+def typed(value: object) -> str:
+    """A value as a user would type it."""
+    match value:
+        case bool():
+            return str(value).lower()
+        case float():
+            return f"{value:.10g}"
+        case list() | tuple():
+            return ",".join(map(typed, value))
+    return str(value)
+
+
+def reminders(status: Status) -> list[str]:
+    """What people have asked for that is still in force, and is easy to forget."""
+    lines = []
+    if requested := status.get("requested"):
+        lines.append(
+            f"{requested['state']} was requested by {requested['by']} at {requested['since']}. "
+            "No scan is taken until someone runs `ccbmgr on`."
+        )
+    if waiting := status.get("next"):
+        lines.append(
+            f"Waiting for the scan to end: {waiting_changes(waiting)} "
+            f"(requested by {waiting['by']} at {waiting['since']})"
+        )
+    if checks_off := status.get("checks_off"):
+        lines.append(f"Checks turned off: {', '.join(checks_off)}")
+    return lines
+
+
+def cautions(status: Status) -> list[str]:
+    """The reasons why these data are not from the sky."""
+    applies = {"SIMULATED": status["simulated"], "TEST PATTERN": status["selftest"]}
+    return [caution for caution, is_true in applies.items() if is_true]
