@@ -1,4 +1,4 @@
-"""What the commands that take files or folders share."""
+"""Helpers for the commands that take files or folders."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,6 +10,7 @@ from ccbmgr.base.text import printable
 
 
 def files_under(paths: Iterable[Path]) -> Found:
+    """Find the FITS files, and tell the user of any ignored file that may hold data."""
     found = find_files(paths)
     for note in found.passed_over:
         click.echo(f"Note: {printable(note)}", err=True)

@@ -17,13 +17,16 @@ from ccbmgr.verify.project import verify_all
 
 @click.command()
 @click.argument("paths", metavar="PATH...", type=PATH, nargs=-1, required=True)
-@click.option("--accept-known", is_flag=True, help="Let the observatory's known departures pass.")
+@click.option(
+    "--accept-known", is_flag=True, help="Do not fail on the known departures of observatory files."
+)
 @json_option
 def verify(paths: tuple[Path, ...], accept_known: bool, as_json: bool) -> None:
     """Check files or project folders against their specifications.
 
-    Damage comes first, and then each known departure once. The exit status is 1 if there is any
-    finding, or with --accept-known, any but those.
+    Damaged files are listed first. Then come the known departures: the ways in which the
+    observatory's undamaged files differ from the specifications. The exit status is 1 if anything
+    is found, including a known departure unless you give --accept-known.
     """
     found = files_under(paths)
     reports = []
@@ -38,9 +41,13 @@ def verify(paths: tuple[Path, ...], accept_known: bool, as_json: bool) -> None:
         )
     else:
         for report in reports:
-            if report.sound and (report.being_written or not found.files[report.path]):
+            named_directly = not found.files.get(report.path)
+            if report.sound and (report.being_written or named_directly):
                 _echo_report(report)
-        _echo_known(reports, accept_known)
+        if accept_known:
+            _echo_accepted(reports)
+        else:
+            _echo_known(reports)
         if len(reports) > 1 or any(found.files.values()):
             click.echo(_tally(reports))
     if not all(passed):
@@ -70,18 +77,30 @@ def _echo_report(report: Report) -> None:
         click.echo(printable(f"  {finding}"))
 
 
-def _echo_known(reports: Sequence[Report], accepted: bool) -> None:
-    devices: dict[Finding, list[str]] = collections.defaultdict(list)
+def _echo_accepted(reports: Sequence[Report]) -> None:
+    departing = [report for report in reports if any(f.known for f in report.findings)]
+    if departing:
+        where = _files_of([report.device for report in departing])
+        click.echo(printable(f"Known departures from Note 4 were accepted in {where}."))
+
+
+def _files_of(devices: Sequence[str]) -> str:
+    """As in `6 files of Antenna, DCR`, from the device of each file."""
+    return f"{counted(len(devices), 'file')} of {', '.join(sorted(set(devices)))}"
+
+
+def _echo_known(reports: Sequence[Report]) -> None:
+    """List each known departure once, under the files that have it."""
+    devices_with: dict[Finding, list[str]] = collections.defaultdict(list)
     for report in reports:
         for finding in report.findings:
             if finding.known:
-                devices[finding].append(report.device)
+                devices_with[finding].append(report.device)
     groups: dict[str, list[Finding]] = collections.defaultdict(list)
-    for finding, names in devices.items():
-        groups[f"{counted(len(names), 'file')} of {', '.join(sorted({*names}))}"].append(finding)
+    for finding, devices in devices_with.items():
+        groups[_files_of(devices)].append(finding)
     if groups:
-        fate = "accepted" if accepted else "which --accept-known lets pass"
-        click.echo(f"Known departures from Note 4, {fate}:")
+        click.echo("Known departures from Note 4, which --accept-known lets pass:")
     for where, findings in groups.items():
         click.echo(printable(f"  In {where}:"))
         for finding in findings:
@@ -95,5 +114,5 @@ def _tally(reports: Sequence[Report]) -> str:
         "with known departures only": sum(report.sound and not report.ok for report in reports),
         "OK": sum(report.ok for report in reports),
     }
-    told = ", ".join(f"{count:,} {words}" for words, count in counts.items() if count)
-    return f"{counted(len(reports), 'file')}: {told}"
+    summary = ", ".join(f"{count:,} {words}" for words, count in counts.items() if count)
+    return f"{counted(len(reports), 'file')}: {summary}"

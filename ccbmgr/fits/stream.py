@@ -37,6 +37,7 @@ class StreamingTable:
         self.committed = header.integer("NAXIS2")
         self.gone = False  # the path no longer leads to this table
         self.taken = False  # another program has changed it
+        self._name, self._folder_name = str(path), str(path.parent)  # needed at every commit
         self._fd, self._inode = fd, os.fstat(fd).st_ino
         self._table, self._header_at, self._header = table, header_at, header
         self._rows_at = header_at + header.size
@@ -152,8 +153,8 @@ class StreamingTable:
         try:
             # Opening the folder makes NFS ask its server instead of using its cache of names.
             with contextlib.suppress(PermissionError):
-                os.close(os.open(self.path.parent, os.O_RDONLY))
-            self.gone = os.stat(self.path).st_ino != self._inode
+                os.close(os.open(self._folder_name, os.O_RDONLY))
+            self.gone = os.stat(self._name).st_ino != self._inode
         except (FileNotFoundError, NotADirectoryError):
             self.gone = True
         if self.gone:

@@ -17,6 +17,7 @@ from typing import Any
 
 import fitsio
 import numpy as np
+from numpy.typing import NDArray
 
 from ccbmgr.fits import checksum
 from ccbmgr.fits.header import Card, Header, padded
@@ -25,8 +26,6 @@ Cells = Mapping[str, object]  # by column name: an array, or one value for every
 
 # V is cfitsio's code for a J column with TZERO = 2**31.
 _DTYPES = {"L": "?", "B": "u1", "I": "i2", "J": "i4", "V": "u4", "E": "f4", "D": "f8"}
-_UNSIGNED_ZERO = np.uint32(2**31)
-_FALSE, _TRUE_MINUS_FALSE = np.uint8(ord("F")), np.uint8(ord("T") - ord("F"))
 
 
 @dataclass(frozen=True)
@@ -53,21 +52,6 @@ class Column:
         return np.dtype((_DTYPES[self.code], shape))
 
     @property
-    def stored_dtype(self) -> np.dtype[Any]:
-        """The type of a cell in the file, where a flag is a letter and numbers are big-endian."""
-        return (
-            np.dtype(("u1", self.dtype.shape)) if self.code == "L" else self.dtype.newbyteorder(">")
-        )
-
-    def stored(self, values: object) -> object:
-        """`values` as the file holds them, apart from their byte order."""
-        if self.code == "L":
-            return np.asarray(values, bool).view("u1") * _TRUE_MINUS_FALSE + _FALSE
-        if self.code == "V":  # flipping the top bit subtracts TZERO
-            return np.asarray(values, "u4") ^ _UNSIGNED_ZERO
-        return values
-
-    @property
     def tdim(self) -> str | None:
         return f"({','.join(map(str, reversed(self.shape)))})" if self.shape else None
 
@@ -77,7 +61,8 @@ class Table:
 
     def __init__(self, name: str, columns: Sequence[Column], cards: Iterable[Card] = ()) -> None:
         self._columns = columns
-        self._row_dtype = np.dtype([(column.name, column.stored_dtype) for column in columns])
+        self._row_dtype = np.dtype([(c.name, c.dtype) for c in columns]).newbyteorder(">")
+        self._byte_scale, self._byte_offset = _byte_conversion(columns)
         self.header = _header_from_fitsio(name, columns)
         self.header.extend(cards)
         self.row_bytes = self.header.integer("NAXIS1")
@@ -88,12 +73,33 @@ class Table:
         """The bytes of `count` rows. `values` must have every column, and may have others."""
         rows = np.empty(count, self._row_dtype)
         for column in self._columns:
-            rows[column.name] = column.stored(values[column.name])
-        return rows.view("u1").data
+            rows[column.name] = values[column.name]
+        stored = np.ndarray((count, self.row_bytes), np.uint8, buffer=rows)
+        stored *= self._byte_scale
+        stored += self._byte_offset
+        return stored.reshape(-1).data
 
     def whole(self, count: int, values: Cells) -> bytes:
         """The finished HDU of a table whose rows are all known."""
         return finished_hdu(self.header, bytes(self.encode(count, values)))
+
+
+def _byte_conversion(columns: Sequence[Column]) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
+    """A scale and an offset for each byte of a big-endian numpy row, which make it a FITS row.
+
+    Only two types differ. Converting whole rows at once is cheaper than converting each column.
+    """
+    scales, offsets = [], []
+    for column in columns:
+        scale = np.ones(column.dtype.itemsize, np.uint8)
+        offset = np.zeros(column.dtype.itemsize, np.uint8)
+        if column.code == "L":  # 0 and 1 become the letters F and T
+            scale[:], offset[:] = ord("T") - ord("F"), ord("F")
+        elif column.code == "V":  # subtracting TZERO flips the top bit of each value's first byte
+            offset[::4] = 0x80
+        scales.append(scale)
+        offsets.append(offset)
+    return np.concatenate(scales), np.concatenate(offsets)
 
 
 def _header_from_fitsio(name: str, columns: Sequence[Column]) -> Header:

@@ -1,4 +1,4 @@
-"""The one checker: it holds a file to the rules of its device."""
+"""Checking one file against the rules that `devices` gives for its kind."""
 
 import math
 import re
@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ccbmgr.archive import cal_file
 from ccbmgr.archive.file_kinds import BACKENDS, device_of, kind_of, project_of, scheduled_start
 from ccbmgr.base.errors import FileError
 from ccbmgr.fits.reading import FitsFile, Hdu, open_fits
-from ccbmgr.verify import integrity, other_rules
+from ccbmgr.verify import file_names, integrity, other_rules
 from ccbmgr.verify.devices import NOTE_4, rules_for
 from ccbmgr.verify.known_departures import marked_if_known
 from ccbmgr.verify.model import (
@@ -23,12 +25,14 @@ from ccbmgr.verify.model import (
     Finding,
     Findings,
     Key,
+    Legal,
     Rule,
     Table,
 )
 from ccbmgr.verify.row_findings import Tally
 
 _TYPE_WORDS = {str: "text", int: "an integer", float: "a real number", bool: "T or F"}
+# After one of these findings, the rules that read the rows could not run or would only mislead.
 _UNREADABLE = {
     Rule.HDU_MISSING,
     Rule.COLUMN_MISSING,
@@ -52,7 +56,8 @@ class Report:
     findings: list[Finding] = field(default_factory=list)
     error: str | None = None  # why the file could not be checked
     device: str = ""
-    scan: NumberedScan | None = None  # if no other scan should have its number
+    scan: NumberedScan | None = None  # set if no other scan should have the same number
+    project_id: str = ""  # set if the other files of its project should have the same PROJID
 
     @property
     def ok(self) -> bool:
@@ -60,19 +65,20 @@ class Report:
 
     @property
     def sound(self) -> bool:
-        """It has nothing wrong but known departures."""
+        """Nothing is wrong with the file, apart from known departures."""
         return not self.error and all(finding.known for finding in self.findings)
 
 
 def verify_file(path: Path, in_project: bool = False) -> Report:
-    """`in_project` also holds a ScanLog to the files beside it."""
+    """With `in_project`, a ScanLog is also checked against the files around it."""
     report = Report(path)
     try:
         with open_fits(path) as file:
-            report.kind = kind_of(file.primary)
+            report.kind, report.device = kind_of(file.primary), device_of(file.primary)
+            report.scan, report.project_id = _numbered_scan(file.primary), _project_id(file)
             device = rules_for(report.kind, file)
-            report.device, report.scan = device_of(file.primary), _numbered_scan(file.primary)
             report.findings += (marked_if_known(f, file.primary) for f in _check_form(file, device))
+            report.findings += file_names.check(file)
             if not any(finding.rule in _UNREADABLE for finding in report.findings):
                 for check in device.checks:
                     report.findings += check(file)
@@ -87,16 +93,25 @@ def verify_file(path: Path, in_project: bool = False) -> Report:
 
 
 def _numbered_scan(primary: Mapping[str, Any]) -> NumberedScan | None:
-    """A self-test takes no number of its own. Only a backend's file tells that it was one."""
+    """None for a self-test, which takes no number of its own.
+
+    Only a backend's file says whether it was a self-test, so other devices' files get None too.
+    """
     start_s = scheduled_start(primary)
-    if kind_of(primary) not in BACKENDS or primary.get("SELFTEST") or start_s is None:
+    is_observation = kind_of(primary) in BACKENDS and not primary.get("SELFTEST")
+    if not is_observation or start_s is None or "SCAN" not in primary:
         return None
-    return (
-        NumberedScan(project_of(primary), primary["SCAN"], start_s) if "SCAN" in primary else None
-    )
+    return NumberedScan(project_of(primary), primary["SCAN"], start_s)
+
+
+def _project_id(file: FitsFile) -> str:
+    """Empty for a receiver's cal file, which people copy from one project to the next."""
+    project_id = file.primary.get("PROJID")
+    return project_id if isinstance(project_id, str) and not file.find(cal_file.TABLE) else ""
 
 
 def _check_form(file: FitsFile, device: Device) -> Findings:
+    """The rules that are given as data."""
     yield from _check_keys(file, file.hdus[0], device.keys)
     if not device.departures:
         yield from _check_key_order(file, device)
@@ -141,19 +156,19 @@ def _check_key_order(file: FitsFile, device: Device) -> Findings:
 
 def _check_table(file: FitsFile, hdu: Hdu, rules: Table) -> Findings:
     yield from _check_keys(file, hdu, rules.keys)
-    sound = set()
+    well_formed = set()
     for name, column in rules.columns.items():
         if not (column.required or name in hdu.columns):
             continue
         findings = list(_check_column(file, hdu, name, column))
         yield from findings
         if not findings:
-            sound.add(name)
+            well_formed.add(name)
     names = list(hdu.columns)
     for name, index, place in ((rules.first, 0, "first"), (rules.last, -1, "last")):
         if name in names and names[index] != name:
             yield Finding(Rule.COLUMN_ORDER, hdu.name, name, f"must be the {place} column")
-    yield from _check_rows(hdu, rules, sound)
+    yield from _check_rows(hdu, rules, well_formed)
 
 
 def _check_column(file: FitsFile, hdu: Hdu, name: str, column: Col) -> Findings:
@@ -189,9 +204,9 @@ def _check_axes(file: FitsFile, hdu: Hdu, name: str, column: Col, repeat: int) -
     if column.tdesc and named and str(tdesc).replace(" ", "") != column.tdesc:
         text = f"TDESC{number} is {tdesc or 'missing'}, not {column.tdesc}"
         yield Finding(Rule.AXIS_NAMES, hdu.name, name, text)
-    sizes = [t.nrows if (t := file.find(axis)) else file.primary.get(axis) for axis in column.axes]
+    sizes = [_axis_length(file, axis) for axis in column.axes]
     if not all(isinstance(size, int) for size in sizes):
-        return  # what is missing has been reported
+        return  # the missing table or keyword has its own finding
     found = [int(size) for size in re.findall(r"\d+", str(tdim))]
     # Note 5 also describes INTEGRAT with one more axis, of length 1, in front.
     if found not in (sizes, [1, *sizes]) or repeat != math.prod(found):
@@ -200,35 +215,54 @@ def _check_axes(file: FitsFile, hdu: Hdu, name: str, column: Col, repeat: int) -
         yield Finding(Rule.AXES, hdu.name, name, f"{text}{' and '.join(column.axes)} give {wanted}")
 
 
-def _check_rows(hdu: Hdu, rules: Table, sound: set[str]) -> Findings:
-    legal = {name: c.legal for name, c in rules.columns.items() if c.legal and name in sound}
-    ordered = rules.rising in sound
-    if not (legal or ordered or rules.unique):
+def _axis_length(file: FitsFile, axis: str) -> object:
+    """The number of rows in the table of this name, or else the primary keyword's value."""
+    table = file.find(axis)
+    return table.nrows if table else file.primary.get(axis)
+
+
+def _check_rows(hdu: Hdu, rules: Table, well_formed: set[str]) -> Findings:
+    """The rules on values. They are applied only to the columns that are `well_formed`."""
+    legal_values = {
+        name: column.legal
+        for name, column in rules.columns.items()
+        if column.legal and name in well_formed
+    }
+    must_rise = rules.rising in well_formed
+    must_be_unique = bool(rules.unique) and well_formed.issuperset(rules.unique)
+    if not (legal_values or must_rise or must_be_unique):
         return
     tally = Tally(hdu.name)
     previous = -np.inf
     seen: set[tuple[object, ...]] = set()
     for rows in hdu.chunks():
-        for name, values in legal.items():
-            illegal = [value for value in np.unique(rows[name]).tolist() if value not in values]
-            tally.add(
-                Rule.COLUMN_VALUE, name, f"is not {values.words}", np.isin(rows[name], illegal)
-            )
-        if ordered:
-            column = rows[rules.rising]
-            risen = np.diff(column, prepend=previous) > 0
-            tally.add(Rule.ROW_ORDER, rules.rising, "does not rise from the row before", ~risen)
-            previous = column[-1]
-        if rules.unique and sound.issuperset(rules.unique):
-            repeated = []
-            for identity in rows[list(rules.unique)].tolist():
-                repeated.append(identity in seen)
-                seen.add(identity)
-            tally.add(
-                Rule.DUPLICATE_ROW, rules.unique[-1], "repeats an earlier row", np.array(repeated)
-            )
+        for name, legal in legal_values.items():
+            tally.add(Rule.COLUMN_VALUE, name, f"is not {legal.words}", _illegal(rows[name], legal))
+        repeated = np.zeros(len(rows), bool)
+        if must_be_unique:
+            repeated = _repeated(rows[list(rules.unique)].tolist(), seen)
+            tally.add(Rule.DUPLICATE_ROW, rules.unique[-1], "repeats an earlier row", repeated)
+        if must_rise:
+            risen = np.diff(rows[rules.rising], prepend=previous) > 0
+            out_of_order = ~risen & ~repeated  # a repeated row already has its finding
+            problem = "does not rise from the row before"
+            tally.add(Rule.ROW_ORDER, rules.rising, problem, out_of_order)
+            previous = rows[rules.rising][-1]
         tally.advance(len(rows))
     yield from tally.findings()
+
+
+def _illegal(values: NDArray[Any], legal: Legal) -> NDArray[np.bool_]:
+    return np.isin(values, [value for value in np.unique(values).tolist() if value not in legal])
+
+
+def _repeated(keys: list[tuple[object, ...]], seen: set[tuple[object, ...]]) -> NDArray[np.bool_]:
+    """Which of `keys` have come before. They are added to `seen`, for the next chunk."""
+    repeated = np.zeros(len(keys), bool)
+    for row, key in enumerate(keys):
+        repeated[row] = key in seen
+        seen.add(key)
+    return repeated
 
 
 def _find_departures(file: FitsFile, device: Device) -> Findings:

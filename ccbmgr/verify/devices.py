@@ -1,4 +1,8 @@
-"""Each device's rules, as data."""
+"""Each device's rules, as data.
+
+They come from Software Project Note 4 (all files), Note 5 (the Spectrometer), Note 10 (the IF
+file), the DCR FITS Notes and the CCB FITS File Specification.
+"""
 
 import re
 from collections.abc import Iterable
@@ -27,7 +31,7 @@ from ccbmgr.verify.model import (
 )
 
 
-def _is_date(value: object) -> bool:
+def is_full_date(value: object) -> bool:
     well_formed = re.fullmatch(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?", str(value))
     return bool(well_formed) and scheduled_start({"DATE-OBS": value}) is not None
 
@@ -60,7 +64,7 @@ NOTE_4 = {
     "FITSVER": TEXT,
     "DATEBLD": TEXT,
     "SIMULATE": FLAG,
-    "DATE-OBS": Key((str,), Legal("a date such as 2001-11-17T15:54:13", _is_date)),
+    "DATE-OBS": Key((str,), Legal("a date such as 2001-11-17T15:54:13", is_full_date)),
     "TIMESYS": _text("UTC"),
     "TELESCOP": _text("NRAO_GBT", SIMULATED_TELESCOPE),
     "OBJECT": TEXT,
@@ -76,14 +80,17 @@ def _note_4_without(names: str) -> dict[str, Key]:
 
 def _ccb(layout: Layout, ours: bool) -> Device:
     def added(keys: dict[str, Key]) -> dict[str, Key]:
-        """What the specification does not ask for, and only our own files must have."""
+        """Keywords that ccbmgr adds to the specification. Only our own files must have them."""
         return {name: replace(key, required=ours) for name, key in keys.items()}
 
     def small_integers(columns: dict[str, Col]) -> dict[str, Col]:
-        """The later specification has bytes beside its one SLAVEOK, and Obit reads wider types."""
+        """Accept any integer type in another writer's file that has one SLAVEOK column.
+
+        The later specification asks for bytes there, but Obit expects wider types.
+        """
         loose = () if ours or layout is SPEC else ("SLAVE", "PHIA", "PHIB")
-        return {
-            n: replace(c, form="1B or 1I or 1J") if n in loose else c for n, c in columns.items()
+        return columns | {
+            name: replace(columns[name], form="1B or 1I or 1J") for name in loose if name in columns
         }
 
     cell = Col("L", axes=("PORT", "CCBSTATE"), tdesc=CELL_AXES, tdesc_required=ours)

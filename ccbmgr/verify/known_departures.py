@@ -1,4 +1,4 @@
-"""The ways in which the observatory's own sound files are known to depart from Note 4."""
+"""The ways in which the observatory's undamaged files are known to depart from Note 4."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,7 +9,7 @@ from ccbmgr.verify.model import Finding, Rule
 
 
 def marked_if_known(finding: Finding, primary: Mapping[str, Any]) -> Finding:
-    """A known departure reads the same in every file, so that it can be summed up once."""
+    """Mark a known departure, and word it the same for every file so that it is listed once."""
     if gbt.is_ours(primary.get("GBTMCVER")):
         return finding
     if finding.rule is Rule.KEYWORD_ORDER and primary.get("INSTRUME") == "Turtle":

@@ -8,6 +8,8 @@ from ccbmgr.fits.reading import FitsFile
 
 
 class Rule(StrEnum):
+    """The `rule` of a finding in `verify --json`. Scripts depend on these values."""
+
     HDU_MISSING = "hdu-missing"
     HDU_ORDER = "hdu-order"
     KEYWORD_MISSING = "keyword-missing"
@@ -42,6 +44,8 @@ class Rule(StrEnum):
     LOG_START = "log-start"
     LISTED_FILE = "listed-file"
     SCAN_NUMBER = "scan-number"
+    FILE_NAME = "file-name"
+    PROJECT_ID = "project-id"
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class Finding:
     hdu: str
     item: str  # a keyword or a column, if it is about one
     text: str
-    known: bool = False  # the observatory's sound files have it too
+    known: bool = False  # a known departure: the observatory's undamaged files have it too
 
     def __str__(self) -> str:
         return f"{self.hdu} {self.item}".strip() + f": {self.text}"
@@ -61,7 +65,7 @@ Findings = Iterator[Finding]
 
 @dataclass(frozen=True)
 class Legal:
-    """A set of values, and the words for it."""
+    """The values that are allowed, and the words that describe them in a finding."""
 
     words: str
     values: Container[object] | Callable[[object], bool]
@@ -80,6 +84,8 @@ def between(low: int, high: int) -> Legal:
 
 @dataclass(frozen=True)
 class Key:
+    """The rules for one header keyword."""
+
     types: tuple[type, ...]
     legal: Legal | None = None
     rows_of: str = ""  # the table whose rows it counts
@@ -88,11 +94,13 @@ class Key:
 
 @dataclass(frozen=True)
 class Col:
-    form: (
-        str  # TFORM, or several with " or "; letters alone allow any of those types and any length
-    )
+    """The rules for one column."""
+
+    # A TFORM such as "1J", or several joined by " or ". Letters alone, such as "ED", allow any of
+    # those types with any length.
+    form: str
     legal: Legal | None = None
-    axes: tuple[str, ...] = ()  # fastest first: tables, or keywords of the primary header
+    axes: tuple[str, ...] = ()  # tables or primary keywords that size the cell, fastest first
     tdesc: str = ""
     tdesc_required: bool = True
     tzero: int = 0
@@ -101,12 +109,14 @@ class Col:
 
 @dataclass(frozen=True)
 class Table:
+    """The rules for one table."""
+
     columns: Mapping[str, Col]
     keys: Mapping[str, Key] = field(default_factory=dict)
-    first: str = ""
-    last: str = ""
-    rising: str = ""
-    unique: tuple[str, ...] = ()
+    first: str = ""  # the column that must come first
+    last: str = ""  # the column that must come last
+    rising: str = ""  # the column whose values must increase
+    unique: tuple[str, ...] = ()  # columns that no two rows may have all the same
 
 
 ABSENT, PRESENT = object(), object()
@@ -114,16 +124,18 @@ ABSENT, PRESENT = object(), object()
 
 @dataclass(frozen=True)
 class Departure:
-    """A known way in which a device's files leave Note 4. It is reported where it is found."""
+    """A known way in which a device's files differ from Note 4."""
 
     hdu: str
     keyword: str
     found: object  # a value, ABSENT or PRESENT
-    standard: str
+    standard: str  # what Note 4 has instead
 
 
 @dataclass(frozen=True)
 class Device:
+    """The rules for one kind of file."""
+
     keys: Mapping[str, Key]
     tables: Mapping[str, Table] = field(default_factory=dict)
     ordered: bool = False  # the tables come in this order

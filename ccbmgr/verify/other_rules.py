@@ -44,15 +44,22 @@ def log_start(file: FitsFile) -> Findings:
 
 
 def listed_files(file: FitsFile) -> Findings:
-    """Entries read ./PROJECT/DEVICE/NAME, whatever the project's folder is called now."""
+    """Every file that a ScanLog lists must be there.
+
+    Entries read ./PROJECT/DEVICE/NAME. PROJECT is ignored, since the folder may have been renamed.
+    """
     table = file.table("ScanLog")
     project = ProjectFolder(file.path.parent)
+    # Each file once, although a receiver's cal file is listed again for every scan.
+    entries = dict.fromkeys(
+        entry for rows in table.chunks(["FILEPATH"]) for entry in rows["FILEPATH"].tolist()
+    )
     absent: dict[str, list[str]] = collections.defaultdict(list)
-    for rows in table.chunks(["FILEPATH"]):
-        for entry in rows["FILEPATH"].tolist():
-            device, name = Path(entry).parent.name, Path(entry).name
-            if "/" in entry and not project.find(device, name):
-                absent[device].append(entry)
+    for entry in entries:
+        device, name = Path(entry).parent.name, Path(entry).name
+        is_file = "/" in entry  # the other entries mark a scan's start and end
+        if is_file and not project.find(device, name):
+            absent[device].append(entry)
     for device, (first, *others) in absent.items():
         more = f", nor are {len(others)} more of {device}" if others else ""
         yield Finding(Rule.LISTED_FILE, table.name, "FILEPATH", f"{first} is not there{more}")

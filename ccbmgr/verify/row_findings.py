@@ -7,12 +7,12 @@ from ccbmgr.verify.model import Finding, Findings, Rule
 
 
 class Tally:
-    """For each chunk of a table, `add` what is wrong with it, and then `advance`."""
+    """For each chunk of a table, call `add` for each problem, and then `advance`."""
 
     def __init__(self, hdu: str) -> None:
         self._hdu = hdu
         self._rows_before = 0
-        self._bad: dict[tuple[Rule, str, str], tuple[int, int]] = {}
+        self._bad: dict[tuple[Rule, str, str], tuple[int, int]] = {}  # count, and first row
 
     def add(self, rule: Rule, column: str, problem: str, bad: NDArray[np.bool_]) -> None:
         if bad.any():

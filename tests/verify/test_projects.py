@@ -1,4 +1,4 @@
-"""Whole folders: what is found in them, what is passed over, and how it is told."""
+"""Whole folders: what is found in them, what is ignored, and how it is reported."""
 
 import gzip
 import json
@@ -75,7 +75,7 @@ def test_a_copy_finds_its_if_file_and_cal_file(tmp_path, journey):
 
 
 @pytest.mark.parametrize("command", ["verify", "inspect", "recover"])
-def test_nothing_that_looks_like_data_is_passed_over_without_a_word(tmp_path, command):
+def test_nothing_that_looks_like_data_is_ignored_without_a_word(tmp_path, command):
     raw = (path := write_scan(tmp_path)).read_bytes()
     doubtful = {f".{path.name}.part": b"", "x.fits.bak": raw, "x.tar.gz": gzip.compress(raw)}
     for name, content in {**doubtful, "notes.txt": b"windy", "x.fits.md5": b"0"}.items():
@@ -123,6 +123,10 @@ def test_damage_comes_first_and_each_known_departure_once(tmp_path):
     observatory_project(tmp_path)
     plain, accepted = run("verify", tmp_path), run("verify", "--accept-known", tmp_path)
     assert (plain.exit_code, accepted.exit_code) == (1, 0)
+    assert accepted.stdout.splitlines() == [
+        "Known departures from Note 4 were accepted in 9 files of Antenna, DCR, Turtle.",
+        "9 files: 9 with known departures only",
+    ]
     lines = plain.stdout.splitlines()
     assert len(lines) == len(set(lines))
     assert lines[1:3] == ["  In 3 files of Antenna:", "    PRIMARY OBSID: the keyword is missing"]

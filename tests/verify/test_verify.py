@@ -155,7 +155,7 @@ DAMAGE = [
 BYTE_DAMAGE = [
     (lambda raw: raw.replace(b"3C286", b"3C287"), "checksum", "PRIMARY", "CHECKSUM"),
     (lambda raw: raw[:-3000] + b"\x7f" + raw[-2999:], "datasum", "DATA", "DATASUM"),
-    (lambda raw: raw.replace(b"CHECKSUM=", b"COMMENT  "), "unsealed", "PORT", "CHECKSUM"),
+    (lambda raw: raw.replace(b"CHECKSUM=", b"COMMENT  "), "unsealed", "PRIMARY", "CHECKSUM"),
     (lambda raw: raw + bytes(2880), "trailing-bytes", "DATA", ""),
 ]
 
@@ -204,6 +204,7 @@ def test_a_file_from_elsewhere_needs_only_what_the_specification_asks(good, tmp_
 def test_every_rule_has_a_test():
     tested = {case[-3] for case in DAMAGE + BYTE_DAMAGE} | {"departure", "listed-file"}
     tested |= {"scan-number"}  # in test_projects.py
+    tested |= {"file-name", "project-id"}  # in test_replaced_files.py
     assert tested == set(Rule)
 
 
