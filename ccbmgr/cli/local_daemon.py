@@ -1,4 +1,4 @@
-"""A simulator and a daemon on free loopback ports, in one background thread of this process."""
+"""Runs a simulator and a daemon on free loopback ports, for `ccbmgr demo` and the tests."""
 
 import asyncio
 import concurrent.futures
@@ -18,7 +18,7 @@ LOOPBACK = "127.0.0.1"
 
 
 class LocalDaemon:
-    """Entering starts both, and leaving stops both. Nothing can outlive the process."""
+    """A context manager. Both run in one background thread, so neither can outlive this process."""
 
     def __init__(self, config: Config, simulator: Simulator, clock: Clock | None = None) -> None:
         self.url = ""
@@ -41,7 +41,7 @@ class LocalDaemon:
             raise self._failure
 
     def call(self, action: Callable[[str], None], argument: str) -> None:
-        """Run one of the simulator's methods in its own thread, and wait for it."""
+        """Call one of the simulator's methods on the background thread, and wait for it."""
 
         async def act() -> None:
             action(argument)

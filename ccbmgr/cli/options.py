@@ -11,7 +11,8 @@ import click
 from ccbmgr.control.client import Client
 from ccbmgr.control.endpoints import DEFAULT_REQUESTS, reachable
 
-PATH = click.Path(path_type=Path, readable=False)  # the reader gives the error, with status 1
+# click does not check the file. Whatever reads it gives a better error, and exit status 1, not 2.
+PATH = click.Path(path_type=Path, readable=False)
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
@@ -27,10 +28,18 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
         "--url", envvar="CCBMGR_URL", help=f"The manager's address.  [default: {DEFAULT_REQUESTS}]"
     )
     @click.option(
-        "--config", type=PATH, envvar="CCBMGR_CONFIG", help="Take address and keys from this file."
+        "--config",
+        type=PATH,
+        envvar="CCBMGR_CONFIG",
+        help="Take the address and keys from the manager's configuration file.",
     )
     @click.option("--key", type=PATH, envvar="CCBMGR_KEY", help="This client's .key_secret file.")
-    @click.option("--server-key", type=PATH, envvar="CCBMGR_SERVER_KEY", help="The manager's .key.")
+    @click.option(
+        "--server-key",
+        type=PATH,
+        envvar="CCBMGR_SERVER_KEY",
+        help="The manager's public .key file.",
+    )
     @functools.wraps(command)
     def connected(
         url: str | None,
@@ -40,7 +49,7 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
         **options: Any,
     ) -> None:
         if config:
-            from ccbmgr.daemon.config import load_config
+            from ccbmgr.daemon.config import load_config  # slow to import, and often not needed
 
             control = load_config(config).control
             url = url or reachable(control.requests)
@@ -58,6 +67,7 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def parse_assignments(assignments: tuple[str, ...]) -> dict[str, object]:
+    """Turn arguments such as `tint=20ms` into parameter values."""
     from ccbmgr.scan.parameters import parse_value
 
     values: dict[str, object] = {}

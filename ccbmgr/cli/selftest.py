@@ -1,4 +1,4 @@
-"""`ccbmgr selftest`."""
+"""`ccbmgr selftest`: checks the whole path from the server to the file with a known pattern."""
 
 from pathlib import Path
 from typing import Any
@@ -19,36 +19,42 @@ PARAMETERS = {"selftest": True, "projectId": "SELFTEST", "source": "selftest", "
 
 
 @click.command()
-@click.option("--length", type=float, default=2.0, show_default=True, help="Seconds to scan.")
+@click.option(
+    "--length", type=float, default=2.0, show_default=True, help="The scan's length in seconds."
+)
 @json_option
 @with_client
 def selftest(client: Client, length: float, as_json: bool) -> None:
-    """Scan the server's test pattern, and check every cell.
+    """Scan the server's test pattern, and check every value.
 
-    The scan goes to the project SELFTEST, and changes no parameter. Run it on a
-    host that sees the data folder.
+    The scan is written to the project SELFTEST, and your parameters are left as they were. This
+    command reads the file, so run it on a host that can see the data folder.
     """
     scan = run_scan(client, parameters={**PARAMETERS, "scanLength": length}, once=True)
     result: dict[str, Any] = {"cells": 0, "wrong_cells": 0, "wrong_ports": [], "bad_slaves": []}
     if scan["path"]:
-        result = _compare(Path(scan["path"]))
-    whole = scan.get("end") == "complete" and scan["rows"] == scan["expected"]
-    passed = whole and not (result["wrong_cells"] or result["bad_slaves"])
+        result = _compare_with_pattern(Path(scan["path"]))
+    has_every_row = scan.get("end") == "complete" and scan["rows"] == scan["expected"]
+    passed = has_every_row and not (result["wrong_cells"] or result["bad_slaves"])
     status = client.get_status()
     if as_json:
         echo_json({"passed": passed, "simulated": status["simulated"], **result, "scan": scan})
     else:
-        where = f", on {name_ports(result['wrong_ports'])}" if result["wrong_cells"] else ""
-        cells = f"{result['wrong_cells']} of {result['cells']} cells are wrong{where}"
-        slaves = "".join(f"; slave {slave} was not OK" for slave in result["bad_slaves"])
-        click.echo(f"Self-test {'passed' if passed else 'FAILED'}: {cells}{slaves}")
+        click.echo(f"Self-test {'passed' if passed else 'FAILED'}: {_describe(result)}")
         click.echo(f"Scan {show.describe_scan(scan)}{show.bracketed_cautions(status)}")
         click.echo(printable(scan["path"] or "No file"))
     if not passed:
         raise SystemExit(1)
 
 
-def _compare(path: Path) -> dict[str, Any]:
+def _describe(result: dict[str, Any]) -> str:
+    where = f", on {name_ports(result['wrong_ports'])}" if result["wrong_cells"] else ""
+    slaves = "".join(f"; slave {slave} was not OK" for slave in result["bad_slaves"])
+    return f"{result['wrong_cells']} of {result['cells']} cells are wrong{where}{slaves}"
+
+
+def _compare_with_pattern(path: Path) -> dict[str, Any]:
+    """Count the wrong cells in a file. A cell is one phase of one port in one row."""
     with open_fits(path) as file:
         reader = CcbReader(file)
         index = word_index(reader.ports.tolist(), reader.phases)

@@ -1,4 +1,4 @@
-"""`ccbmgr serve`."""
+"""`ccbmgr serve`: runs the daemon in this process."""
 
 import asyncio
 import faulthandler
@@ -18,26 +18,26 @@ from ccbmgr.daemon.service import Service, TaskDied, load_access, load_endpoints
 
 log = logging.getLogger(__name__)
 
-# A reply lets go of the GIL at each use of its socket, and a busy disk thread may then keep it for
-# this long. Python's own 5 ms is all the time that a reply should take.
+# Sending a reply releases the GIL at each socket call, and a busy disk thread can then hold it for
+# this long. Python's default, 5 ms, is as long as a whole reply should take.
 SWITCH_INTERVAL_S = 0.0005
 
 
 @click.command()
-@click.option("--config", type=PATH, required=True, help="The TOML configuration.")
+@click.option("--config", type=PATH, required=True, help="The TOML configuration file.")
 @click.option(
     "--config-error-status",
     type=click.IntRange(1, 255),
     metavar="N",
     default=1,
     show_default=True,
-    help="The exit status when the configuration is wrong, so that trying again is of no use.",
+    help="Exit with N if the configuration is wrong, so that systemd knows not to restart.",
 )
 def serve(config: Path, config_error_status: int) -> None:
     """Run the manager daemon.
 
-    It prints its address once it takes calls. From then on, SIGTERM or Ctrl-C stops any scan,
-    closes its file, and exits with status 0. SIGHUP is ignored.
+    The daemon prints its address when it is ready for calls. After that, SIGTERM or Ctrl-C makes it
+    stop any scan, close the file, and exit with status 0. It ignores SIGHUP.
     """
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -45,7 +45,7 @@ def serve(config: Path, config_error_status: int) -> None:
     faulthandler.enable()  # systemd's watchdog sends SIGABRT, which then shows where we were stuck
     sys.stdout, sys.stderr = sys.stdout and QueuedOutput(sys.stdout), log_to_stderr()
     try:
-        checked = _checked(config)
+        checked = _load_and_check(config)
     except ConfigError as error:
         print(f"Error: {printable(str(error))}", file=sys.stderr)
         raise SystemExit(config_error_status) from None
@@ -55,15 +55,19 @@ def serve(config: Path, config_error_status: int) -> None:
         raise SystemExit(1) from None
 
 
-def _checked(path: Path) -> Config:
-    """Raises ConfigError only for what needs a person. What may come right is left to `Service`."""
+def _load_and_check(path: Path) -> Config:
+    """Raises ConfigError for a mistake that a person must fix.
+
+    A file that the configuration names may be on a disk that is not mounted yet. That is left for
+    `Service` to report, with an exit status that lets systemd try again.
+    """
     config = load_config(path)
     try:
         load_access(config.control)
         config.read_cabling()
         load_endpoints(config.ygor)
     except ConfigError as error:
-        if not isinstance(error.__context__, OSError):  # a file may be on a disk that comes late
+        if not isinstance(error.__context__, OSError):
             raise
     return config
 
@@ -75,7 +79,7 @@ async def _serve(config: Config) -> None:
     )
 
     def on_ready(url: str) -> None:
-        # No sooner: the start may hang on a disk, and then only a signal with no handler ends it.
+        # Not earlier: start-up may hang on a disk, and then only an unhandled signal can end it.
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, service.stop)
         print(url)

@@ -1,4 +1,4 @@
-"""The Python client of the daemon. It loads nothing heavier than pyzmq."""
+"""The Python client of the daemon. It imports nothing heavier than pyzmq, so it starts quickly."""
 
 import json
 import os
@@ -29,13 +29,13 @@ from ccbmgr.control.subscription import Subscription
 CONNECT_TIMEOUT_S = 2.0
 CALL_TIMEOUT_S = 5.0
 SLOW_CALL_TIMEOUT_S = 60.0
-RESTART_MARGIN_S = 60.0  # how long after a scan's planned end a silent daemon is still waited for
+RESTART_MARGIN_S = 60.0  # how long after a scan's planned end we wait for a daemon to come back
 # These calls wait for the CCB server or the disk.
 _SLOW_CALLS = ("on", "standby", "prepare", "start", "stop", "abort", "get_report")
 
 
 class CallRefused(CcbError):
-    """The daemon refused a call, which changed nothing. `kind` names the class of error."""
+    """The daemon refused a call, and changed nothing. `kind` is the name of the error's class."""
 
     def __init__(self, kind: str, text: str) -> None:
         super().__init__(text)
@@ -46,7 +46,7 @@ class CallRefused(CcbError):
 
 
 class NoReply(CcbError):
-    """The daemon did not answer. If the call was `sent`, it may have been carried out."""
+    """The daemon did not answer. If `sent` is true, it may still have carried out the call."""
 
     def __init__(self, text: str, sent: bool) -> None:
         super().__init__(text)
@@ -57,10 +57,10 @@ class NoReply(CcbError):
 
 
 class Client:
-    """Commands one daemon. Use one Client in each thread; a forked child may use its parent's.
+    """Sends calls to one daemon. Give each thread its own; a forked child may use its parent's.
 
-    A call that is not answered raises NoReply and is never sent again; the next call just works.
-    With no `timeout`, a call gets 5 s, or 60 s if it waits on the CCB server or the disk.
+    A call that is not answered raises NoReply. It is never sent again, and the client stays usable.
+    The default `timeout` is 5 s, or 60 s for a call that waits for the CCB server or the disk.
     `key` is this client's `.key_secret` file, and `server_key` is the daemon's `.key` file.
     """
 
@@ -73,23 +73,31 @@ class Client:
         server_key: str | os.PathLike[str] | None = None,
     ) -> None:
         if not re.fullmatch(ENDPOINT, url) or "*" in url:
-            raise ConfigError(f"{url!r} is not an address; one reads {DEFAULT_REQUESTS}")
+            raise ConfigError(f"{url!r} is not an address; an example is {DEFAULT_REQUESTS}")
         if bool(key) != bool(server_key):
-            raise ConfigError("keys come as a pair: the client's secret, and the server's public")
+            raise ConfigError(
+                "give both keys, or neither: the client's secret and the server's public"
+            )
         self.url = url
         self.timeout = timeout
         self._key_pair = keys.read_key_pair(Path(key)) if key else None
         self._server_key = keys.read_public_key(Path(server_key)) if server_key else None
         self._socket: zmq.Socket[bytes] | None = None
         self._pid, self._claim = os.getpid(), own_claim()
-        self._scan: ScanStatus | None = None  # of the last status
-        self._scan_ends_at = 0.0  # monotonic
+        self._scan: ScanStatus | None = None  # the scan under way in the latest status
+        self._scan_ends_at = 0.0  # its planned end, on the monotonic clock
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def __copy__(self) -> Self:
+        """A client with the same address and keys, but its own socket, for another thread."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _socket=None)
+        return other
 
     def close(self) -> None:
         if self._socket is not None:
@@ -102,6 +110,7 @@ class Client:
         return self._call(proc, args, kwargs, timeout)
 
     def list_methods(self) -> dict[str, str]:
+        """The name and the help of every call."""
         return dict(self.call("list_methods"))
 
     def get_status(self) -> Status:
@@ -116,9 +125,11 @@ class Client:
         return dict(self.call("set_param", **values, **_given(next=next)))
 
     def get_param(self, name: str | None = None) -> Any:
+        """The value of one parameter or, with no name, a dict of all."""
         return self.call("get_param", name)
 
     def help_param(self, name: str | None = None) -> Any:
+        """The meaning and legal values of one parameter or, with no name, a dict of all."""
         return self.call("help_param", name)
 
     def configure(
@@ -132,9 +143,11 @@ class Client:
         return self._status("withdraw")
 
     def on(self) -> Status:
+        """Connect to the CCB server and go to Ready."""
         return self._status("on")
 
     def off(self) -> Status:
+        """Disconnect from the CCB server, and stay disconnected."""
         return self._status("off")
 
     def standby(self, *, next: bool = False) -> Status:
@@ -142,10 +155,11 @@ class Client:
         return self._status("standby", **_given(next=next))
 
     def prepare(self) -> Status:
+        """Reread the cabling, and load the set-up into the CCB server."""
         return self._status("prepare")
 
     def earliest_start(self) -> list[int]:
-        """[Y, M, D, h, m, s, 0] in UTC, as `start` takes it."""
+        """The first time that `start` would accept, as [Y, M, D, h, m, s, 0] in UTC."""
         return list(self.call("earliest_start")[1])
 
     def start(
@@ -157,15 +171,18 @@ class Client:
     ) -> Status:
         """Arm a scan, and return once it is Committed. A datetime with no zone is UTC.
 
-        `parameters` are set only if the scan is armed. With `once`, they are for that scan alone.
+        `parameters` stay set for later scans, unless `once` is true or the scan is refused.
         """
-        more = [dict(parameters or {}), once] if parameters or once else []
-        return self._status("start", starttime, *more)
+        if not (parameters or once):
+            return self._status("start", starttime)
+        return self._status("start", starttime, dict(parameters or {}), once)
 
     def stop(self) -> Status:
+        """End the scan after the integrations under way arrive, and wait until its file closes."""
         return self._status("stop")
 
     def abort(self) -> Status:
+        """End the scan at once, keeping the data received, and wait until its file closes."""
         return self._status("abort")
 
     def get_sensors(self) -> dict[str, dict[str, Any]]:
@@ -191,17 +208,17 @@ class Client:
         return dict(self.call("get_console"))
 
     def poll_status(self) -> Status | None:
-        """As `get_status`, but None if the daemon is silent during a scan, which may outlive it.
+        """Like `get_status`, but returns None if the daemon stops responding during a scan.
 
-        That holds while the last status that this client got had a scan, and until 60 s after that
-        scan's planned end. Otherwise silence raises NoReply.
+        A scan can go on after a restart of the daemon, so it is worth asking again. If this client
+        has seen no scan under way, or it is 60 s past the scan's planned end, this raises NoReply.
         """
         if self._scan is None:
             return self.get_status()
-        # Not the whole time-out, since a call that a dying daemon took is never answered.
+        # Keep the time-out short: a call that reached a dying daemon will never be answered.
         timeout = min(self.timeout or CALL_TIMEOUT_S, CONNECT_TIMEOUT_S)
         try:
-            return self._noted(self._call("get_status", (), {}, timeout))
+            return self._remember_scan(self._call("get_status", (), {}, timeout))
         except NoReply:
             if time.monotonic() < self._scan_ends_at + RESTART_MARGIN_S:
                 return None
@@ -209,17 +226,15 @@ class Client:
             raise
 
     def wait_for_scan(self, timeout: float | None = None) -> ScanStatus | None:
-        """Wait for the scan under way to end, and return it; with none, return the last one.
+        """Wait for the scan under way to end, and return it. Between scans, return the last one.
 
-        It waits through a restart of the daemon, as `poll_status` does. Raises TimeoutError, or
-        CcbError if the daemon comes back with no memory of the scan.
+        This waits through a restart of the daemon, as `poll_status` does. It raises TimeoutError
+        after `timeout` seconds, or CcbError if the daemon comes back with no record of the scan.
         """
         deadline = None if timeout is None else time.monotonic() + timeout
-        ours, status = self._scan, self.poll_status()
-        if status:
-            # The scan that we last saw is later than the last to end if the daemon has lost it.
-            over = filter(None, [status["last_scan"], ours])
-            ours = status["scan"] or max(over, key=lambda scan: scan["start"], default=None)
+        last_seen = self._scan
+        status = self.poll_status()
+        ours = _scan_to_wait_for(status, last_seen)
         if ours is None:
             return None
         while status is None or is_same_scan(status["scan"], ours):
@@ -231,7 +246,7 @@ class Client:
         return end_of(ours, status, self)
 
     def subscribe(self, *topics: str) -> Subscription:
-        """Listen to events on `topics`, or on all of them."""
+        """Subscribe to the events of `topics`, or to all events if none is given."""
         url = reachable(self.get_status()["events"], host_of(self.url))
         if is_local(url) and not is_on_this_host(self.url):
             raise ConfigError(
@@ -241,12 +256,13 @@ class Client:
         return Subscription(lambda: self._new_socket(zmq.SUB, url), url, topics or ("",))
 
     def _status(self, proc: str, *args: object, **kwargs: object) -> Status:
-        return self._noted(self.call(proc, *args, **kwargs))
+        return self._remember_scan(self.call(proc, *args, **kwargs))
 
-    def _noted(self, status: Status) -> Status:
+    def _remember_scan(self, status: Status) -> Status:
+        """Note the scan under way and when it should end, for `poll_status`."""
         self._scan = status.get("scan")
         if scan := self._scan:
-            # From the rows and not the time of day, in which the two hosts may differ.
+            # Count from the rows where possible, since the two hosts' clocks may differ.
             done = scan["rows"] + scan["missing"]
             to_start_s = 0 if done else max(0, from_iso(scan["start"]) - time.time())
             to_run_s = (scan["expected"] - done) * scan["tint"]
@@ -255,7 +271,7 @@ class Client:
 
     def _call(self, proc: str, args: object, kwargs: object, timeout: float) -> Any:
         request = {"name": "ccb", "proc": proc, "args": args, "kwargs": kwargs}
-        raw = self._exchange(proc, json.dumps(request, default=_plain).encode(), timeout)
+        raw = self._exchange(proc, json.dumps(request, default=_as_json).encode(), timeout)
         try:
             reply = json.loads(raw)
         except ValueError:
@@ -265,24 +281,14 @@ class Client:
         return reply
 
     def _exchange(self, proc: str, request: bytes, timeout: float) -> bytes:
-        if self._pid != os.getpid():  # the threads behind a socket do not survive a fork
-            self._socket, self._pid, self._claim = None, os.getpid(), own_claim()
-        if self._socket is not None and not self._socket.poll(0, zmq.POLLOUT):
-            self.close()  # after one failed handshake, ZeroMQ would never connect it again
-        # The socket is kept only after a whole exchange: a late reply would answer the next call.
-        socket = self._socket or sockets.connect(self._new_socket(zmq.DEALER, self.url), self.url)
-        self._socket = None
+        """Send a request and return its reply.
+
+        The socket is reused only if that succeeds. Otherwise a late reply could be mistaken for the
+        answer to the next call.
+        """
+        socket = self._take_socket()
         try:
-            # On the send itself, since a connection can go between a poll and a send.
-            socket.sndtimeo = int(1000 * min(timeout, CONNECT_TIMEOUT_S))
-            try:
-                socket.send_multipart([self._claim, b"", request])
-            except zmq.Again:
-                raise NoReply(
-                    f"no manager answers at {self.url}: it is not running, or it does not admit "
-                    "this client's address or key",
-                    sent=False,
-                ) from None
+            self._send(socket, request, timeout)
             if not socket.poll(int(1000 * timeout)):
                 raise NoReply(
                     f"the manager at {self.url} did not answer {proc} within {timeout:g} s; "
@@ -296,6 +302,27 @@ class Client:
         self._socket = socket
         return reply
 
+    def _take_socket(self) -> zmq.Socket[bytes]:
+        """The socket of the last call if it is still usable, or else a new one."""
+        if self._pid != os.getpid():  # the threads behind a socket do not survive a fork
+            self._socket, self._pid, self._claim = None, os.getpid(), own_claim()
+        if self._socket is not None and not self._socket.poll(0, zmq.POLLOUT):
+            self.close()  # after one failed handshake, ZeroMQ would never connect it again
+        socket, self._socket = self._socket, None
+        return socket or sockets.connect(self._new_socket(zmq.DEALER, self.url), self.url)
+
+    def _send(self, socket: zmq.Socket[bytes], request: bytes, timeout: float) -> None:
+        # The send has its own time-out, since a connection can be lost between a poll and a send.
+        socket.sndtimeo = int(1000 * min(timeout, CONNECT_TIMEOUT_S))
+        try:
+            socket.send_multipart([self._claim, b"", request])
+        except zmq.Again:
+            raise NoReply(
+                f"no manager answers at {self.url}: it is not running, or it does not admit "
+                "this client's address or key",
+                sent=False,
+            ) from None
+
     def _new_socket(self, kind: int, url: str) -> zmq.Socket[bytes]:
         socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
         socket.linger = 0
@@ -308,15 +335,25 @@ class Client:
         return socket
 
 
+def _scan_to_wait_for(status: Status | None, last_seen: ScanStatus | None) -> ScanStatus | None:
+    """The scan under way, or else the latest one that either the daemon or this client knows."""
+    if status is None:
+        return last_seen
+    # If the daemon has lost the scan that we last saw, its own last scan is an older one.
+    known = [scan for scan in (status["last_scan"], last_seen) if scan]
+    return status["scan"] or max(known, key=lambda scan: scan["start"], default=None)
+
+
 def end_of(ours: ScanStatus, status: Status, client: Client) -> ScanStatus:
-    """How a scan ended, given a status in which it is no longer under way."""
+    """The final record of a scan, given a status in which it is no longer under way."""
     last = status["last_scan"]
-    for ended in [last] if last and is_same_scan(last, ours) else reversed(client.get_scans()):
+    if last and is_same_scan(last, ours):
+        return last
+    for ended in reversed(client.get_scans()):
         if is_same_scan(ended, ours):
             return ended
     raise CcbError(
-        f"the manager no longer knows of scan {ours['number']}; whatever it took is in "
-        f"{ours['path']}"
+        f"the manager no longer knows of scan {ours['number']}; any data are in {ours['path']}"
     )
 
 
@@ -327,8 +364,8 @@ def _given(**options: object) -> dict[str, object]:
     }
 
 
-def _plain(value: Any) -> Any:
-    """JSON for a datetime, and for numpy's numbers and arrays."""
+def _as_json(value: Any) -> Any:
+    """Convert what `json` cannot: a datetime, a range or set, and numpy's numbers and arrays."""
     if isinstance(value, datetime):
         return value.isoformat()
     if hasattr(value, "tolist"):

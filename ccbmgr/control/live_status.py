@@ -1,4 +1,4 @@
-"""A live copy of what the daemon says, for the views that people watch."""
+"""Keeps an up-to-date copy of the daemon's status, for `ccbmgr watch` and the web page."""
 
 import time
 from typing import Any
@@ -9,17 +9,20 @@ from ccbmgr.control.subscription import Event, Subscription
 
 QUIET_S = 0.4  # after this long with no event, ask the daemon whether it is there
 PROBE_TIMEOUT_S = 0.6
+RESUBSCRIBE_AFTER_S = 4.0  # with no event; a restarted daemon may publish at another address
 
 
 class LiveStatus:
-    """Call `follow` in a loop. It survives the daemon's death, and finds it again."""
+    """Call `follow` in a loop. If the daemon stops, `lost` says so until it is back."""
 
     def __init__(self, client: Client) -> None:
         client.timeout = PROBE_TIMEOUT_S
-        self.status: Status | None = None  # the last that was known
+        self.status: Status | None = None  # the latest that we received
         self.sensors: dict[str, dict[str, Any]] = {}
         self.scans: list[ScanStatus] = []
-        self.lost: str | None = "connecting"  # why what is above may be out of date
+        self.lost: str | None = (
+            "connecting"  # why the copy may be out of date; None if it is current
+        )
         self._client = client
         self._subscription: Subscription | None = None
         self._heard_at = 0.0
@@ -30,7 +33,7 @@ class LiveStatus:
             self._subscription = None
 
     def follow(self) -> Event | None:
-        """Wait about a second at most for an event, take it in, and return it."""
+        """Wait up to about a second for an event, update the copy from it, and return it."""
         try:
             event = self._next_event()
         except NoReply as error:
@@ -49,8 +52,8 @@ class LiveStatus:
         event = self._subscription.receive(QUIET_S)
         if event is None:
             self._ask()
-            if time.monotonic() - self._heard_at > 10 * QUIET_S:
-                self.close()  # a restarted daemon may publish somewhere else
+            if time.monotonic() - self._heard_at > RESUBSCRIBE_AFTER_S:
+                self.close()
             return None
         self._heard_at = time.monotonic()
         if event.topic == "status":

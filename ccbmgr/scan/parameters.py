@@ -1,4 +1,9 @@
-"""The manager's parameters: declared here and in `Setup`, checked, and changed all or none."""
+"""The manager's parameters: what they are, which values are legal, and how they are changed.
+
+There are three groups. `Setup` has those that are sent to the CCB server. `Parameters` adds those
+that label a scan and choose its length and ports. `ObserverTerms` are the config tool's keywords,
+which are not stored but set other parameters. `updated` is the one way to change any of them.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -38,14 +43,21 @@ class Parameters(Setup, frozen=True, kw_only=True):
             extra={"legal": "1 to 32 letters, digits, _, - and ., not starting with . or -"},
         ),
     ] = "JUNK"
-    source: Annotated[str, Meta(description="The OBJECT card.", extra=_CARD_TEXT)] = "unknown"
-    scanId: Annotated[str, Meta(description="The OBSID card.", extra=_CARD_TEXT)] = "unknown"
+    source: Annotated[str, Meta(description="The source (the OBJECT card).", extra=_CARD_TEXT)] = (
+        "unknown"
+    )
+    scanId: Annotated[str, Meta(description="A label (the OBSID card).", extra=_CARD_TEXT)] = (
+        "unknown"
+    )
     scanNumber: Annotated[
         int,
-        Meta(description="The next scan's number; it goes up by one.", ge=1, le=MAX_SCAN_NUMBER),
+        Meta(description="The number of the next scan.", ge=1, le=MAX_SCAN_NUMBER),
     ] = 1
     scanLength: Annotated[
-        float, Meta(description="Seconds, rounded up to whole integrations.", gt=0, le=S_PER_DAY)
+        float,
+        Meta(
+            description="Length in seconds, rounded up to whole integrations.", gt=0, le=S_PER_DAY
+        ),
     ] = 10.0
     ports: Annotated[
         Annotated[tuple[int, ...], Meta(min_length=1, max_length=NPORTS_MAX)] | Literal["all"],
@@ -61,12 +73,14 @@ class Parameters(Setup, frozen=True, kw_only=True):
         return self.integrations_in(self.scanLength)
 
     def ports_in_use(self, cabled: Sequence[Port]) -> tuple[Port, ...]:
-        """The chosen ports, as far as they are cabled."""
+        """The ports that are both chosen and cabled."""
         return tuple(port for port in cabled if self.ports == "all" or port.number in self.ports)
 
     def check_cabled(self, cabled: Sequence[Port]) -> None:
         numbers = [port.number for port in cabled]
-        if self.ports != "all" and (absent := [p for p in self.ports if p not in numbers]):
+        if self.ports == "all":
+            return
+        if absent := [port for port in self.ports if port not in numbers]:
             raise ParameterError(
                 f"ports names {name_ports(absent)} with no receiver cabled; "
                 f"choose from {name_ports(numbers)}, or all",
@@ -74,7 +88,11 @@ class Parameters(Setup, frozen=True, kw_only=True):
             )
 
     def between_scans(self) -> Setup:
-        """The set-up for intra-scans: on the sky, and quick enough to watch and to end a drain."""
+        """The set-up that the server runs between scans.
+
+        It looks at the sky, not the test pattern. Its integrations last at most 0.1 s, so that the
+        live views stay lively, and so that the first one soon shows that a stopped scan is over.
+        """
         integ_period = min(self.integ_period, IDLE_INTEGRATION_TICKS // self.cycle_ticks)
         return replace(self.setup, integ_period=integ_period, selftest=False)
 
@@ -91,16 +109,16 @@ SWITCHES_OF_SWTYPE: dict[str, Switches] = {
 
 
 class ObserverTerms(Struct, frozen=True):
-    """Parameters that set others, and read back as what was really reached."""
+    """Parameters that set others. Reading one gives the value that the hardware can achieve."""
 
     swtype: Annotated[
         Literal["bsw", "bswCcbAonly", "bswCcbBonly", "none"],
-        Meta(description="Sets active_switches to Both, A, B or None, and keeps tint."),
+        Meta(description="Sets active_switches to Both, A, B or None, keeping tint."),
     ]
     bswfreq: Annotated[
         float,
         Meta(
-            description="SIG/REF pairs in kHz. Sets samp_per_state, and keeps tint.",
+            description="Switching rate in kHz. Sets samp_per_state, keeping tint.",
             ge=0.076295,
             le=20,
         ),
@@ -108,7 +126,7 @@ class ObserverTerms(Struct, frozen=True):
     tint: Annotated[
         float,
         Meta(
-            description="Seconds in an integration. Sets the nearest integ_period.",
+            description="Integration time in seconds. Sets the nearest integ_period.",
             ge=MIN_INTEGRATION_TICKS / TICKS_PER_S,
         ),
     ]
@@ -123,7 +141,11 @@ class ObserverTerms(Struct, frozen=True):
         }
 
 
-_SETS = {"swtype": "active_switches", "bswfreq": "samp_per_state", "tint": "integ_period"}
+_PARAMETER_SET_BY = {
+    "swtype": "active_switches",
+    "bswfreq": "samp_per_state",
+    "tint": "integ_period",
+}
 _UNITS = {"scanLength": SECONDS, "tint": SECONDS, "bswfreq": KILOHERTZ}
 
 _SCAN_FIELDS = {n: f for n, f in fields_of(Parameters).items() if n not in fields_of(Setup)}
@@ -137,7 +159,7 @@ def field_named(name: str) -> Field:
 
 
 def values_of(parameters: Parameters, cabled: Sequence[Port]) -> dict[str, Any]:
-    """Every parameter as a caller sees it."""
+    """Every parameter as `get_param` returns it, with `all` ports spelled out."""
     values = {name: getattr(parameters, name, None) for name in FIELDS}
     all_cabled = [port.number for port in cabled]
     values["ports"] = all_cabled if parameters.ports == "all" else list(parameters.ports)
@@ -145,30 +167,48 @@ def values_of(parameters: Parameters, cabled: Sequence[Port]) -> dict[str, Any]:
 
 
 def updated(parameters: Parameters, changes: Mapping[str, object]) -> Parameters:
-    """`parameters` with all of `changes` made. If one is illegal, a ParameterError."""
+    """A copy of `parameters` with all of `changes`. Raises ParameterError if any is illegal."""
     values = {name: _checked(field_named(name), value) for name, value in changes.items()}
-    for term, name in _SETS.items():
+    for term, name in _PARAMETER_SET_BY.items():
         if term in values and name in values:
             raise ParameterError(f"{term} sets {name}: give one of them, not both", term, name)
-    swtype, bswfreq, tint = (values.pop(term, None) for term in _SETS)
-    if swtype:
-        values["active_switches"] = SWITCHES_OF_SWTYPE[swtype]
-    if bswfreq:
-        values["samp_per_state"] = round(SAMPLES_AT_1_KHZ / bswfreq)
-    if (swtype or bswfreq) and not tint and "integ_period" not in values:
-        tint = parameters.duration_s
-    result = replace(parameters, **values)
-    if tint:
+
+    stored = {name: value for name, value in values.items() if name not in _PARAMETER_SET_BY}
+    result = replace(parameters, **stored, **_switching_from_terms(values))
+    # Last, because the length of a switch cycle depends on all the rest.
+    if tint := _wanted_tint(values, parameters):
         result = replace(result, integ_period=_nearest_integ_period(result, tint))
+
     try:
         result.check()
     except ParameterError as error:
-        error.names += tuple(term for term, name in _SETS.items() if name in error.names)
+        # The user may have typed the observer's term for a parameter that is at fault.
+        error.names += tuple(
+            term for term, name in _PARAMETER_SET_BY.items() if name in error.names
+        )
         raise
     return result
 
 
+def _switching_from_terms(values: Mapping[str, Any]) -> dict[str, Any]:
+    switching: dict[str, Any] = {}
+    if "swtype" in values:
+        switching["active_switches"] = SWITCHES_OF_SWTYPE[values["swtype"]]
+    if "bswfreq" in values:
+        switching["samp_per_state"] = round(SAMPLES_AT_1_KHZ / values["bswfreq"])
+    return switching
+
+
+def _wanted_tint(values: Mapping[str, Any], before: Setup) -> float | None:
+    """The integration time from which to work out integ_period, or None to leave that alone."""
+    if "tint" in values:
+        return float(values["tint"])
+    changes_switching = "swtype" in values or "bswfreq" in values
+    return before.duration_s if changes_switching and "integ_period" not in values else None
+
+
 def _checked(field: Field, value: object) -> Any:
+    """Apply the field's own check, and then the rules that its annotation cannot express."""
     checked = field.check(value)
     if field.name in ("source", "scanId"):
         if odd := re.search(r"[^ -~]", checked):
@@ -188,13 +228,13 @@ def _nearest_integ_period(setup: Setup, tint: float) -> int:
         raise ParameterError(
             f"tint cannot be {tint:g} s: with this switching it must be from 0.001 up to "
             f"{U16_MAX * setup.cycle_ticks / TICKS_PER_S:g} s",
-            *_SETS,
+            *_PARAMETER_SET_BY,
         )
     return max(round(cycles), setup.least_integ_period)
 
 
 def parse_value(name: str, text: str) -> object:
-    """The value that `text`, as typed on a command line or in a file, means for a parameter."""
+    """Read a parameter's value as it is typed on a command line or in a file, such as `20ms`."""
     field = field_named(name)
     word = text.strip().lower()
     try:
@@ -204,19 +244,22 @@ def parse_value(name: str, text: str) -> object:
             case inspect.BoolType():
                 return {"true": True, "1": True, "false": False, "0": False}[word]
             case inspect.UnionType() if word != "all":
-                return _ports(word)
+                return _parse_ports(word)
             case inspect.UnionType():
                 return word
     except (KeyError, ValueError):
-        comma = re.fullmatch(r"\d+,\d+\D*", word)
-        raise field.illegal(text, "write a number without a comma" if comma else "") from None
+        has_decimal_comma = re.fullmatch(r"\d+,\d+\D*", word)
+        hint = "write a number without a comma" if has_decimal_comma else ""
+        raise field.illegal(text, hint) from None
     return text
 
 
-def _ports(word: str) -> list[int | float]:
-    """As in 9,10 or J9-J12, 14."""
+def _parse_ports(word: str) -> list[int | float]:
+    """Read a list of ports and ranges, such as `9,10`, `[9, 10]` or `j9 - j12, 14`."""
+    without_brackets = word.strip("[]() ,")
+    with_tight_ranges = "-".join(part.strip() for part in without_brackets.split("-"))
     ports: list[int | float] = []
-    for item in re.split(r"[,\s]+", "-".join(map(str.strip, word.strip("[]() ,").split("-")))):
+    for item in re.split(r"[,\s]+", with_tight_ranges):
         if span := re.fullmatch(r"j?([0-9]{1,2})-j?([0-9]{1,2})", item):
             first, last = sorted(map(int, span.groups()))
             ports += range(first, last + 1)

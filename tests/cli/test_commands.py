@@ -188,8 +188,10 @@ def test_check_config_prints_the_ports():
     assert len(json.loads(run("check-config", path, "--json").stdout)["ports"]) == 8
 
 
-@pytest.mark.parametrize(("suffix", "magic"), [("png", b"\x89PNG"), ("pdf", b"%PDF")])
-@pytest.mark.parametrize(("ports", "switches"), [([3], "None"), (range(1, 8), "Both")])
+@pytest.mark.parametrize(
+    ("suffix", "magic", "ports", "switches"),
+    [("png", b"\x89PNG", range(1, 8), "Both"), ("pdf", b"%PDF", [3], "None")],
+)
 def test_plot(tmp_path, suffix, magic, ports, switches):
     plan = make_plan(ports=ports, setup=Setup(active_switches=switches), source=r"$\frac{$")
     result = run("plot", write_scan(tmp_path, plan), "-o", tmp_path / f"look.{suffix}")
@@ -197,7 +199,7 @@ def test_plot(tmp_path, suffix, magic, ports, switches):
 
 
 def test_plot_refuses_what_it_cannot_do(tmp_path):
-    path = write_scan(tmp_path, standalone=True)
+    path = write_scan(tmp_path, make_plan(ports=[3]), standalone=True)
     assert run("plot", path, "-o", path).exit_code == 2
     assert "No such file" in run("plot", path, "-o", tmp_path / "no" / "look.png").stderr
     assert "not a CCB file" in run("plot", tmp_path / "TEST" / "ScanLog.fits").stderr

@@ -1,3 +1,4 @@
+import copy
 import itertools
 import json
 import pickle
@@ -113,15 +114,19 @@ def test_a_forked_child_and_its_parent_can_both_go_on(rig):
 def test_waiting_for_a_scan_rides_through_a_restart(site):
     site.requests = f"ipc://{site.folder}/requests"
     site.start()
-    with Client(site.url, timeout=1) as client, ThreadPoolExecutor() as pool:
-        ours = site.start_scan(scanLength=3)
+    with Client(site.url, timeout=20) as client, ThreadPoolExecutor() as pool:
+        ours = site.start_scan(scanLength=600)
         site.wait_rows(1)
         client.get_status()
         site.kill_daemon()
+        client.timeout = 0.3
+        assert client.poll_status() is None
+        client.timeout = 20
         waiting = pool.submit(client.wait_for_scan, 60)
-        with pytest.raises(NoReply), Client(site.url, timeout=1.5) as ignorant:
+        with pytest.raises(NoReply), Client(site.url, timeout=0.3) as ignorant:
             ignorant.wait_for_scan(60)
-        site.start_daemon()
+        site.start_daemon("Running")
+        site.client.stop()
         assert waiting.result()["path"] == ours["path"]
 
 
@@ -148,6 +153,34 @@ def test_a_silent_daemon_is_waited_for_until_a_minute_past_the_planned_end(
         clock.monotonic = lambda: left_s + 61
         with pytest.raises(NoReply):
             client.wait_for_scan()
+
+
+@pytest.mark.parametrize(
+    ("call", "kwargs"),
+    [
+        (lambda client: client.set_param(selftest=False), {"selftest": False}),
+        (lambda client: client.set_param(tint=1, next=True), {"tint": 1, "next": True}),
+        (lambda client: client.configure("tint = 1"), {}),
+        (lambda client: client.configure("tint = 1", next=True), {"next": True}),
+        (lambda client: client.standby(), {}),
+        (lambda client: client.standby(next=True), {"next": True}),
+        (lambda client: client.get_report(project="A"), {"project": "A"}),
+    ],
+)
+def test_an_option_is_sent_only_when_used_since_release_1_1_refuses_it(router, call, kwargs):
+    url = f"tcp://127.0.0.1:{router.bind_to_random_port('tcp://127.0.0.1')}"
+    with Client(url, timeout=20) as client, ThreadPoolExecutor() as pool:
+        calling = pool.submit(call, client)
+        *envelope, request = router.recv_multipart()
+        router.send_multipart([*envelope, b"{}"])
+        assert (calling.result(), json.loads(request)["kwargs"]) == ({}, kwargs)
+
+
+def test_a_copy_of_a_client_has_its_own_socket(rig):
+    rig.client.get_status()
+    with copy.copy(rig.client) as other:
+        assert other.get_status()["state"] == "Ready"
+    assert rig.client.get_status()["state"] == "Ready"
 
 
 FIRST, OURS, NEXT = (
