@@ -1,10 +1,12 @@
 """Real `ccbmgr` processes on free loopback ports, in a folder of their own."""
 
+import fcntl
 import math
 import re
 import socket
 import subprocess
 import sys
+import termios
 import time
 
 from ccbmgr import Client
@@ -19,10 +21,23 @@ CCBMGR = [sys.executable, "-m", "ccbmgr"]
 PATIENT_LIMITS = {"server.timeout": 20, "server.clock_tolerance": 3, "monitor.stale_after": 30}
 
 
+_reserved_ports = []
+
+
 def free_port():
-    with socket.socket() as sock:
-        sock.bind(("127.0.0.1", 0))
-        return sock.getsockname()[1]
+    """A port that refuses connections, and that no other test can be given.
+
+    It stays bound but does not listen, so a server that names it can still take it.
+    """
+    sock = socket.socket()
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    sock.bind(("127.0.0.1", 0))
+    _reserved_ports.append(sock)
+    return sock.getsockname()[1]
+
+
+def unread_bytes(pipe):
+    return int.from_bytes(fcntl.ioctl(pipe, termios.FIONREAD, bytes(4)), sys.byteorder)
 
 
 def next_second(lead_s=0.7):
@@ -84,7 +99,9 @@ class Site:
         self.server_ports = tuple(map(int, re.findall(r"\d+", self.first_line(self.sim))))
 
     def tell_sim(self, order):
+        """Return once the simulator has read the order, so that no later command overtakes it."""
         print(order, file=self.sim.stdin, flush=True)
+        wait_until(lambda: not unread_bytes(self.sim.stdin))
 
     def configure(self, toml="", all_ports=False):
         cabling = REPO / "cabling" / "ccb26_40.cabling"
