@@ -27,6 +27,12 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True)
+def patience_with_the_disk(monkeypatch):
+    """A busy host can hold a thread up for seconds. A test of this limit sets a short one."""
+    monkeypatch.setattr("ccbmgr.base.worker.PATIENCE_S", 30)
+
+
 @pytest.fixture
 def make_rig(tmp_path):
     """Starts a daemon and a simulator in this process, given the daemon's TOML."""

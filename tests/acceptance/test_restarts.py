@@ -12,7 +12,7 @@ import pytest
 from astropy.io import fits
 
 import ccbmgr
-from ccbmgr.base.times import iso
+from ccbmgr.base.times import from_iso, iso
 from ccbmgr.verify.checker import verify_file
 from tests.support.disks import cut_short
 from tests.support.killing import MOMENTS, Round
@@ -80,12 +80,14 @@ def test_an_armed_scan_is_kept_even_if_the_server_has_forgotten_it(site):
 
 @pytest.mark.parametrize("server", ["rebooted", "gone"])
 def test_a_scan_that_the_server_no_longer_has_is_recovered(site, server):
-    site.start("server.grace = 2")
+    site.start()
     site.start_scan(scanLength=600)
     site.wait_rows(1)
     reported = rows(site)
     site.kill_daemon()
     site.tell_sim("reboot=0" if server == "rebooted" else "cut=600")
+    if server == "gone":
+        site.configure("server.grace = 0.5")
     wait_until(lambda: "fault injected" in site.log.read_text())
     site.start_daemon(state=None)
     scan = site.client.wait_for_scan(30)
@@ -140,7 +142,7 @@ def test_a_scan_whose_file_went_while_the_daemon_was_down_is_not_begun_again(sit
 
 def test_a_resumed_scan_keeps_the_cal_a_that_its_header_has(site):
     site.start()
-    site.start_scan(lead_s=1, selftest=False, scanLength=600, XL_on_integs=4)
+    site.start_scan(selftest=False, scanLength=600, XL_on_integs=4)
     site.wait_rows(1)
     site.configure("cal_a = 'YR'")
     restart(site)
@@ -240,8 +242,7 @@ def test_rows_that_were_cut_off_while_the_daemon_was_down_count_as_missing(site)
 def test_an_armed_scan_is_kept_while_a_server_whose_clock_is_behind_has_yet_to_start_it(site):
     site.start(sim=("--fault", "clock=-50"))
     wait_until(lambda: "server.clock" in messages(site))
-    start_s = next_second()
-    site.client.start(iso(start_s), {"scanLength": 0.25})
+    start_s = from_iso(site.start_scan(scanLength=0.25)["start"])
     wait_until(lambda: time.time() > start_s + 0.25)
     site.kill_daemon()
     site.start_daemon(state=None)
@@ -251,10 +252,10 @@ def test_an_armed_scan_is_kept_while_a_server_whose_clock_is_behind_has_yet_to_s
 def test_a_scan_that_a_server_whose_clock_is_ahead_has_begun_is_not_begun_again(site):
     site.start(sim=("--fault", "clock=50"))
     wait_until(lambda: "server.clock" in messages(site))
-    start_s = next_second(52)
-    site.client.start(iso(start_s), {"selftest": True, "scanLength": 600})
-    site.kill_daemon()
-    wait_until(lambda: time.time() > start_s - 50)
+    with site.clock.held():
+        start_s = from_iso(site.start_scan(lead_s=50.1, scanLength=600)["start"])
+        site.kill_daemon()
+    wait_until(lambda: time.time() > start_s - 50 + 0.1)
     site.start_daemon("Running")
     site.wait_rows(50)
     scan = site.client.stop()["last_scan"]

@@ -11,6 +11,7 @@ import pytest
 import zmq
 from astropy.io import fits
 
+from ccbmgr.base.times import from_iso
 from ccbmgr.verify.checker import verify_file
 from tests.support.scans import check_pattern_scan, pattern_numbers
 from tests.support.site import CCBMGR
@@ -29,17 +30,20 @@ def test_complete_stopped_and_aborted_scans_over_a_bare_req_socket(site):
         assert {"start", "stop", "set_param"} <= dict(call("list_methods")).keys()
         assert call("set_param", tint=0.002, scanLength=0.5, selftest=True)["integ_period"] == 4
         assert call("prepare")["state"] == "Ready"
-        possible, when = call("earliest_start")
-        status = call("start", when)
+        with site.clock.held():
+            possible, when = call("earliest_start")
+            status = call("start", when)
+            refusal = call("set_param", tint=1)
         assert (possible, status["state"], status["scan"]["expected"]) == (True, "Committed", 250)
         assert status["scan"]["start"] == "{}-{:02}-{:02}T{:02}:{:02}:{:02}".format(*when)
-        assert call("set_param", tint=1)["EXCEPTION"][::2] == ["StateError", []]
+        assert refusal["EXCEPTION"][::2] == ["StateError", []]
         scan = wait_until(lambda: call("get_status")["last_scan"])
         assert (scan["end"], check_pattern_scan(scan)) == ("complete", list(range(250)))
 
         call("set_param", scanLength=600)
         for number, (proc, end) in enumerate([("stop", "stopped"), ("abort", "aborted")], start=2):
-            call("start")
+            with site.clock.held():
+                call("start")
             reported = wait_until(lambda: call("get_status")["scan"]["rows"])
             status = call(proc)
             scan = status["last_scan"]
@@ -50,15 +54,23 @@ def test_complete_stopped_and_aborted_scans_over_a_bare_req_socket(site):
 
 def test_another_process_can_read_a_1_khz_scan_at_any_moment(site):
     client = site.start(all_ports=True)
-    path = site.start_scan(tint=0.001, scanLength=2)["path"]
-    site.wait_rows(1)
-    seen = set()
-    while scan := client.get_status()["scan"]:
-        with fits.open(path) as hdus:
+
+    def read_rows(scan):
+        with fits.open(scan["path"]) as hdus:
             numbers = pattern_numbers(hdus)
         assert numbers == list(range(max(len(numbers), scan["rows"])))
-        seen.add(len(numbers))
-    assert len(seen) > 1
+        return len(numbers)
+
+    with site.clock.held():
+        start_s = from_iso(site.start_scan(tint=0.001, scanLength=2)["start"])
+        for seconds in (0.5, 1):
+            site.clock.run_to(start_s + seconds + 0.0005)
+            site.wait_rows(1)
+            while (rows := read_rows(client.get_status()["scan"])) < 1000 * seconds:
+                pass
+            assert rows == 1000 * seconds
+    while scan := client.get_status()["scan"]:
+        read_rows(scan)
     assert check_pattern_scan(client.get_status()["last_scan"]) == list(range(2000))
 
 
@@ -82,9 +94,10 @@ def test_a_pause_of_the_whole_daemon_loses_nothing(site):
 
 def test_a_write_past_a_size_limit_is_a_fault_with_the_rows_kept(site):
     client = site.start(sim=("--speed", "max"))
-    site.start_scan(lead_s=1, tint=0.001, scanLength=100)
-    _, hard = resource.prlimit(site.daemon.pid, resource.RLIMIT_FSIZE)
-    resource.prlimit(site.daemon.pid, resource.RLIMIT_FSIZE, (10**6, hard))
+    with site.clock.held():
+        site.start_scan(tint=0.001, scanLength=100)
+        _, hard = resource.prlimit(site.daemon.pid, resource.RLIMIT_FSIZE)
+        resource.prlimit(site.daemon.pid, resource.RLIMIT_FSIZE, (10**6, hard))
     scan = client.wait_for_scan(60)
     assert (scan["end"], "File too large" in scan["reason"]) == ("fault", True)
     assert check_pattern_scan(scan) == list(range(max(scan["rows"], 4000)))

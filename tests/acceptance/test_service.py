@@ -152,6 +152,7 @@ def test_systemd_hears_ready_watchdog_and_stopping_and_the_journal_gets_prioriti
         site.start_daemon(state="Off", env=os.environ | systemd)
         assert notify.recv(4096) == b"READY=1"
         assert [notify.recv(4096).split(b"\n")[0] for _ in range(2)] == [b"WATCHDOG=1"] * 2
+        wait_until(lambda: site.client.get_status()["messages"])  # an error, as there is no server
         site.daemon.terminate()
         wait_until(lambda: notify.recv(4096) == b"STOPPING=1")
     assert site.daemon.wait(30) == 0
@@ -187,7 +188,7 @@ def test_the_sandbox_allows_every_system_call_that_the_daemon_makes(site):
     traced = [program("strace"), "-f", "-o", trace, *CCBMGR]
     site.start(f"console.url = '{site.folder}/tty'", sim=("--console", "tty"), program=traced)
     try:
-        assert site.scan(lead_s=1.5)["end"] == "complete"
+        assert site.scan()["end"] == "complete"
     finally:
         psutil.Process(site.daemon.pid).children()[0].terminate()
     assert site.daemon.wait(30) == 0

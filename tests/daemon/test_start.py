@@ -30,8 +30,9 @@ def test_parameters_are_set_with_the_scan(rig):
 
 def test_once_changes_nothing_and_uses_no_number(rig):
     before = rig.client.get_param()
-    status = rig.client.start(None, {"selftest": True, "scanLength": 0.1}, once=True)
-    assert (status["selftest"], rig.client.get_param()) == (True, before)
+    with rig.clock.held():
+        status = rig.client.start(None, {"selftest": True, "scanLength": 0.1}, once=True)
+        assert (status["selftest"], rig.client.get_param()) == (True, before)
     assert fits.getval(rig.finish()["path"], "SELFTEST") == 1
     assert (rig.status()["selftest"], rig.client.get_param()) == (False, before)
 
@@ -80,9 +81,9 @@ def test_commands_at_once_never_get_each_other_s_parameters(site):
 @pytest.mark.parametrize(("lead", "fraction", "ahead"), [(0.3, 0.1, 1), (0.3, 0.8, 2), (3, 0.1, 4)])
 def test_with_no_time_the_first_second_that_can_be_armed_is_taken(make_rig, lead, fraction, ahead):
     rig = make_rig(f"server.start_lead = {lead}")
-    second = skip_to_fraction(rig, fraction)
-    start_s = from_iso(rig.client.start()["scan"]["start"])
-    assert second + ahead <= start_s < rig.clock.now() + lead + 1
+    with rig.clock.held():
+        second = skip_to_fraction(rig, fraction)
+        assert from_iso(rig.client.start()["scan"]["start"]) == second + ahead
 
 
 def test_the_second_is_chosen_after_the_slow_checks(rig, monkeypatch):
@@ -93,16 +94,19 @@ def test_the_second_is_chosen_after_the_slow_checks(rig, monkeypatch):
         return check(*arguments)
 
     monkeypatch.setattr(DataFolder, "check", slow)
-    rig.client.start(None, {"scanLength": 0.1})
+    with rig.clock.held():
+        rig.client.start(None, {"scanLength": 0.1})
     assert "troubles" not in rig.finish()
 
 
 def test_a_second_whose_name_is_taken_is_passed_over(rig):
-    folder, second = rig.folder / "data" / "JUNK" / "CCB26_40", int(rig.clock.now())
+    folder = rig.folder / "data" / "JUNK" / "CCB26_40"
     folder.mkdir(parents=True)
-    for taken in range(second, second + 6):
-        (folder / f"{iso(taken).replace('-', '_').replace('T', '_')}.fits").touch()
-    assert from_iso(rig.client.start()["scan"]["start"]) == second + 6
+    with rig.clock.held():
+        second = int(rig.clock.now())
+        for taken in range(second, second + 6):
+            (folder / f"{iso(taken).replace('-', '_').replace('T', '_')}.fits").touch()
+        assert from_iso(rig.client.start()["scan"]["start"]) == second + 6
 
 
 def test_ports_cannot_change_under_a_scan_that_began_while_the_cabling_was_read(rig, monkeypatch):
@@ -117,7 +121,6 @@ def test_ports_cannot_change_under_a_scan_that_began_while_the_cabling_was_read(
         with rig.new_client() as other, pytest.raises(CallRefused, match="in state Activating"):
             other.set_param(ports=[9])
 
-    monkeypatch.setattr("ccbmgr.base.worker.PATIENCE_S", 20)
     monkeypatch.setattr(Config, "read_cabling", held)
     with ThreadPoolExecutor() as pool, rig.new_client() as starter:
         setting = pool.submit(set_ports)

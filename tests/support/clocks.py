@@ -45,6 +45,10 @@ class HoldableClock(Clock):
         finally:
             self._stops_at[0] = before
 
+    def run_to(self, time_s):
+        """Inside `held`, let the clock run on as far as this time of day, and stand there."""
+        self._stops_at[0] = HoldableClock.monotonic(self) + time_s - self.now()
+
 
 class SkippingClock(HoldableClock):
     """Add to `skipped` to let time pass, or to `stepped` to move only the time of day."""

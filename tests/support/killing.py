@@ -8,6 +8,7 @@ from pathlib import Path
 from ccbmgr.base.times import from_iso
 from ccbmgr.verify.checker import verify_file
 from tests.support.scans import check_pattern_scan
+from tests.support.tools import latest_scan
 
 MOMENTS = ("any time", "first rows", "commit", "closing", "armed")
 LATER_MOMENTS = ("starting", "resuming", "any time", "commit")
@@ -31,9 +32,7 @@ class Round:
     def _kill(self, moment):
         site = self._site
         if site.daemon.returncode is not None:
-            if (
-                moment == "starting"
-            ):  # somewhere between its first line of Python and its first call
+            if moment == "starting":  # before it takes its first call
                 site.daemon = site.spawn("serve", "--config", site.config)
                 state = next(site.folder.glob("data/.ccbmgr/*/state.json"))
                 self._spin_until_touched(state, self._chance.uniform(0.2, 1))
@@ -61,7 +60,7 @@ class Round:
     def _follow(self, until):
         while True:
             status = self._site.client.get_status()
-            rows = (status["scan"] or status["last_scan"])["rows"]
+            rows = latest_scan(status)["rows"]
             assert rows >= self._reported
             self._reported = rows
             if not status["scan"] or until(status):
@@ -83,8 +82,6 @@ class Round:
         if found["path"]:
             check_pattern_scan(found)
             assert verify_file(self._path).ok
-        # On a busy machine the start can be late, and the daemon is right to say so.
-        troubles = found.get("troubles", {}).keys() - {"scan.late"}
-        assert list(troubles) == ["scan.resumed"] * bool(found["missing"]), found
+        assert list(found.get("troubles", {})) == ["scan.resumed"] * bool(found["missing"]), found
         assert not list(site.folder.glob("data/JUNK/*/.*.part"))
         return found

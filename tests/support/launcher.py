@@ -18,6 +18,7 @@ from pathlib import Path
 from ccbmgr.base import worker
 from ccbmgr.base.times import Clock
 from ccbmgr.cli.main import cli, main
+from ccbmgr.daemon.recording import restart
 from ccbmgr.daemon.recording.state_file import StateFile
 from tests.support.clocks import HoldableClock
 
@@ -67,6 +68,7 @@ def stop_racing_the_host(clock_path):
     Clock.now = lambda _: clock.now()
     Clock.monotonic = lambda _: clock.monotonic()
     worker.PATIENCE_S = DISK_PATIENCE_S
+    restart.TRIES = round(DISK_PATIENCE_S / restart.RETRY_S)
     StateFile.saved.__defaults__ = (DISK_PATIENCE_S,)  # so a reply always comes after its save
 
 

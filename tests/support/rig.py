@@ -11,7 +11,7 @@ from ccbmgr.daemon.config import load_config
 from ccbmgr.sim.server import Simulator
 from tests.support.clocks import SkippingClock
 from tests.support.scans import check_pattern_scan
-from tests.support.tools import REPO, wait_until
+from tests.support.tools import REPO, latest_scan, wait_until
 
 
 class Rig:
@@ -51,6 +51,11 @@ class Rig:
     def status(self):
         return self.client.get_status()
 
+    def next_status(self):
+        """A status from after the daemon's next look at its deadlines."""
+        with self.client.subscribe("status") as statuses:
+            return statuses.receive(20).data
+
     def messages(self):
         return {message["id"]: message for message in self.status()["messages"]}
 
@@ -74,7 +79,7 @@ class Rig:
         self.clock.skipped += max(0, time_s - self.clock.now())
 
     def wait_rows(self, rows):
-        wait_until(lambda: self.status()["scan"]["rows"] >= rows)
+        wait_until(lambda: latest_scan(self.status())["rows"] >= rows)
 
     def start(self, **parameters):
         """Arm a scan, of the test pattern unless told otherwise, and skip to its second."""

@@ -13,7 +13,7 @@ from ccbmgr import Client
 from ccbmgr.base.times import iso
 from tests.support.clocks import HoldableClock
 from tests.support.forking import ForkedCommand
-from tests.support.tools import REPO, wait_until
+from tests.support.tools import REPO, latest_scan, wait_until
 
 CCBMGR = [sys.executable, "-m", "ccbmgr"]
 # A busy host can keep one process from running for seconds, and the daemon would be right to report
@@ -145,7 +145,7 @@ class Site:
         wait_until(lambda: self.client.get_status()["state"] == state)
 
     def wait_rows(self, rows):
-        wait_until(lambda: self.client.get_status()["scan"]["rows"] >= rows)
+        wait_until(lambda: latest_scan(self.client.get_status())["rows"] >= rows)
 
     def start_scan(self, lead_s=None, **parameters):
         """Arm a scan for the first second that the daemon can, or for `lead_s` or more ahead."""

@@ -25,6 +25,11 @@ def wait_until(condition, timeout=30):
     return value
 
 
+def latest_scan(status):
+    """The scan under way, or the last one if it has ended before the test could look."""
+    return status["scan"] or status["last_scan"]
+
+
 def program(name):
     path = shutil.which(name)
     if path is None:

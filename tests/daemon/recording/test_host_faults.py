@@ -23,9 +23,9 @@ from tests.support.scans import check_pattern_scan
 from tests.support.tools import FIXTURES, wait_until
 
 
-@pytest.fixture(autouse=True)
-def short_waits(monkeypatch):
-    monkeypatch.setattr("ccbmgr.daemon.recording.recorder.RETRY_S", 0.1)
+@pytest.fixture
+def impatient_shutdown(monkeypatch):
+    """Only for a test whose disk is still stalled at its end. Others must not race this."""
     monkeypatch.setattr("ccbmgr.daemon.manager.LAST_PATIENCE_S", 0.5)
     monkeypatch.setattr("ccbmgr.daemon.watch.server.CLOSE_PATIENCE_S", 0.5)
 
@@ -88,6 +88,7 @@ def test_fitsio_is_never_given_a_file_that_could_stall(tmp_path, monkeypatch):
     assert opened == {"mem://", "/memfd:fits"}
 
 
+@pytest.mark.usefixtures("impatient_shutdown")
 @pytest.mark.parametrize(("folder", "said"), [("logs", "log_dir has"), ("data", "data_dir has")])
 def test_a_stalled_folder_cannot_hang_the_shutdown_or_put_blame_on_the_server(
     tmp_path, monkeypatch, caplog, folder, said
@@ -110,6 +111,7 @@ def test_a_stalled_folder_cannot_hang_the_shutdown_or_put_blame_on_the_server(
         assert [line for line in caplog.messages if "CCB server" in line] == []
 
 
+@pytest.mark.usefixtures("impatient_shutdown")
 def test_a_stalled_log_folder_does_not_hold_up_the_start(tmp_path, monkeypatch):
     monkeypatch.setattr("ccbmgr.daemon.recording.restart.PATIENCE_S", 0.3)
     shutil.copytree(FIXTURES / "1.0" / "killed", tmp_path, dirs_exist_ok=True)
@@ -182,10 +184,10 @@ def test_a_reboot_of_12_s_does_not_touch_a_scan_that_is_armed_for_later(rig):
 def test_a_server_whose_clock_is_13_s_behind_still_gives_its_scan(rig):
     rig.inject("clock=-13")
     rig.wait_message("server.clock")
-    rig.start()
-    rig.clock.skipped += 11
-    with rig.client.subscribe("status") as ticks:
-        assert ticks.receive(20).data["last_scan"] is None
+    with rig.clock.held():
+        rig.start()
+        rig.clock.skipped += 11
+        assert rig.next_status()["last_scan"] is None
     scan = rig.finish()
     assert (check_pattern_scan(scan), scan["troubles"]) == (list(range(50)), {"server.clock": []})
 
@@ -194,6 +196,7 @@ def test_a_server_whose_clock_is_13_s_behind_still_gives_its_scan(rig):
 @pytest.mark.parametrize("code", [errno.EIO, errno.ESTALE])
 def test_a_scan_and_the_monitor_log_ride_out_an_outage(tmp_path, monkeypatch, caplog, call, code):
     monkeypatch.setattr("ccbmgr.daemon.recording.recorder.TRIES", 1000)
+    monkeypatch.setattr("ccbmgr.daemon.recording.recorder.RETRY_S", 0.1)
     with Rig(tmp_path) as rig:
         rig.start(scanLength=600)
         rig.wait_rows(1)

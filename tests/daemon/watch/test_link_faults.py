@@ -45,12 +45,14 @@ def test_faults_in_the_stream(rig, fault, lost, counter):
 
 @pytest.mark.parametrize(
     ("fault", "said"),
-    [("cut=0.3", "closed the"), ("garbage", "framing was lost"), ("silent=1.6", "1.25 s")],
+    [("cut=0.3", "closed the"), ("garbage", "framing was lost"), ("silent=600", "1.25 s")],
 )
 def test_the_scan_goes_on_in_the_same_file_after_the_link_is_lost(make_rig, caplog, fault, said):
     rig = make_rig("server.timeout = 1.25")
     rig.inject(f"{fault}@20")
     rig.start(scanLength=600)
+    wait_until(lambda: any("[link]" in line for line in caplog.messages))
+    rig.inject("silent=0")
     wait_until(lambda: rig.status()["scan"]["missing"])
     scan = rig.client.stop()["last_scan"]
     numbers = checked(rig, scan, "stopped")
@@ -70,10 +72,12 @@ def test_a_scan_whose_end_falls_in_a_cut_is_complete(rig):
 
 def test_past_the_grace_time_the_scan_is_a_fault(rig):
     rig.inject("cut=20@20")
-    rig.start(scanLength=600)
-    rig.wait_message("link")
-    rig.clock.skipped += 8
-    assert rig.status()["state"] == "Running"
+    with rig.clock.held():
+        rig.start(scanLength=600)
+        rig.clock.skipped += 0.2
+        rig.wait_message("link")
+        rig.clock.skipped += 8
+        assert rig.next_status()["state"] == "Running"
     rig.clock.skipped += 2.5
     scan = rig.finish()
     assert checked(rig, scan, "fault") == list(range(20))
@@ -92,10 +96,12 @@ def test_a_server_that_comes_back_without_our_scan(rig):
     rig.check_next_scan()
 
 
-def test_a_server_that_stays_linked_and_sends_no_integrations(make_rig):
-    rig = make_rig("server.grace = 1")
+def test_a_server_that_stays_linked_and_sends_no_integrations(rig):
     rig.inject("no-data@20")
-    scan = rig.scan(scanLength=600)
+    rig.start(scanLength=600)
+    rig.wait_rows(20)
+    rig.clock.skipped += 10
+    scan = rig.finish()
     assert checked(rig, scan, "fault") == list(range(20))
     assert "sent no integration" in scan["reason"]
     rig.remove("no-data")
@@ -179,8 +185,10 @@ def test_a_step_of_the_host_s_clock_does_not_touch_the_scan(rig, step_s):
 
 def test_midnight(make_rig):
     rig = make_rig(now=MIDNIGHT_S - 20)
-    rig.clock.skipped += MIDNIGHT_S - 2.99 - rig.clock.now()
-    scan = rig.scan(scanLength=1.25)
+    with rig.clock.held():
+        rig.clock.skipped += MIDNIGHT_S - 2.5 - rig.clock.now()
+        rig.start(scanLength=1.25)
+    scan = rig.finish()
     assert checked(rig, scan, "complete") == list(range(250))
     assert scan["path"].endswith("2026_01_04_23:59:59.fits")
     assert fits.getdata(scan["path"], "DATA")["DMJD"][200] == 61045
@@ -197,11 +205,12 @@ def test_the_simulator_s_own_midnight(rig):
 def test_a_server_that_reboots_before_the_start_is_armed_again(rig, caplog):
     caplog.set_level("INFO")
     rig.client.set_param(selftest=True, scanLength=0.25)
-    start_s = int(rig.clock.now()) + 8
-    rig.client.start(iso(start_s))
-    rig.inject("reboot=0")
-    wait_until(lambda: sum(line.startswith("armed scan") for line in caplog.messages) == 2)
-    rig.clock.skipped += start_s - rig.clock.now()
+    with rig.clock.held():
+        start_s = int(rig.clock.now()) + 4
+        rig.client.start(iso(start_s))
+        rig.inject("reboot=0")
+        wait_until(lambda: sum(line.startswith("armed scan") for line in caplog.messages) == 2)
+        rig.clock.skipped += start_s - rig.clock.now()
     assert checked(rig, rig.finish(), "complete") == list(range(50))
     rig.check_next_scan()
 
