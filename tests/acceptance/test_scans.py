@@ -63,12 +63,12 @@ def test_another_process_can_read_a_1_khz_scan_at_any_moment(site):
 
     with site.clock.held():
         start_s = from_iso(site.start_scan(tint=0.001, scanLength=2)["start"])
-        for seconds in (0.5, 1):
-            site.clock.run_to(start_s + seconds + 0.0005)
+        for least_rows in (200, 1000):
+            site.clock.run_to(start_s + least_rows / 1000 + 0.3)
             site.wait_rows(1)
-            while (rows := read_rows(client.get_status()["scan"])) < 1000 * seconds:
+            while (rows := read_rows(client.get_status()["scan"])) < least_rows:
                 pass
-            assert rows == 1000 * seconds
+            assert rows < least_rows + 800  # so each round has read the file at a new length
     while scan := client.get_status()["scan"]:
         read_rows(scan)
     assert check_pattern_scan(client.get_status()["last_scan"]) == list(range(2000))

@@ -64,7 +64,7 @@ def test_every_spelling_gives_the_same_configuration(tmp_path, spelling):
         ("[control]\nallow = ['anyone']", 2, "control.allow: 'anyone'"),
         ("[control]\nsecret_key = 'k'", 2, "go together"),
         ("[console]\nurl = 'telnet://ccb:23'", 2, "telnet://; pyserial knows .*rfc2217, socket"),
-        ("[quality]\nlevel_low = 7000", 1, "the levels must rise"),
+        ("[quality]\nlevel_low = 7000\nlevel_high = 6000", 1, "the levels must rise"),
         ("[sensors.fan]\nwarn_above = 'hot'", 2, "sensors.fan.warn_above cannot be 'hot'"),
         ("\n[sensors.temp_master]\nwarn_above = 80", 2, "built-in ones for temp_master, .* 80, 70"),
         ("[server]\ncontrol_port = 5324", 1, "must differ"),

@@ -16,6 +16,7 @@ class HoldableClock(Clock):
     """
 
     def __init__(self, path=None):
+        self._epoch_s = time.time() - time.monotonic()
         never = struct.pack("d", math.inf)
         if path is None:
             memory = bytearray(never)
@@ -27,7 +28,7 @@ class HoldableClock(Clock):
         self._stops_at = memoryview(memory).cast("d")  # one number, on the monotonic clock
 
     def now(self):
-        return time.time() - max(0.0, time.monotonic() - self._stops_at[0])
+        return self._epoch_s + min(time.monotonic(), self._stops_at[0])
 
     def monotonic(self):
         return min(time.monotonic(), self._stops_at[0])
