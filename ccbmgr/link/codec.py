@@ -1,12 +1,11 @@
-"""The bytes of the link, in both directions. No other module knows them.
+"""The messages of the link and their bytes, in both directions. No other module knows the bytes.
 
-These bytes are this project's own and have never been tried on the real CCB server. The codec
-owns no socket: `encode` turns a message into a frame, and a `Decoder` turns a stream, cut
-anywhere, back into messages.
+They are this project's own, and have never been tried on the real CCB server. docs/link-protocol.md
+describes them. `encode` turns a message into a frame, and a `Decoder` turns a stream into messages.
 """
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass
 from enum import IntEnum
 from typing import Any, ClassVar, Self
@@ -20,16 +19,16 @@ from ccbmgr.instrument.setup import NSLAVES, CalStep, Diode, Setup
 
 VERSION = 1
 _MAGIC = b"CCB1"
-_HEADER = struct.Struct(">IH")
-_MAX_FRAME = 4096
-_TIME = struct.Struct(">III")
+_HEADER = struct.Struct(">IH")  # the length of the whole frame, and its type
+_MAX_FRAME_BYTES = 4096
+_TIME = struct.Struct(">III")  # MJD, second of the day, nanosecond
 _ID = struct.Struct(">I")
 _COUNT = struct.Struct(">H")
-_MAX_MJD = 140_000  # the year 2242; nanoseconds since 1970 leave 64 bits soon after
+_MAX_MJD = 140_000  # the year 2242; soon after it, nanoseconds since 1970 overflow 64 bits
 
 
 class Frame:
-    """A message whose payload is its dataclass fields, packed by `LAYOUT`."""
+    """A message whose payload holds its dataclass fields, in the `struct` format `LAYOUT`."""
 
     TYPE: ClassVar[int]
     LAYOUT: ClassVar[str] = ">"
@@ -60,8 +59,7 @@ class SetCalDiode(Command):
     steps: tuple[CalStep, ...]
 
     def pack(self) -> bytes:
-        steps = (struct.pack(self.LAYOUT, *step) for step in self.steps)
-        return _COUNT.pack(len(self.steps)) + b"".join(steps)
+        return _pack_counted(self.LAYOUT, self.steps)
 
     @classmethod
     def unpack(cls, payload: bytes) -> Self:
@@ -149,12 +147,12 @@ class Ack(Frame):
     text: str = ""
 
     def pack(self) -> bytes:
-        return _with_text(struct.pack(self.LAYOUT, self.id, self.status), self.text)
+        return _append_text(struct.pack(self.LAYOUT, self.id, self.status), self.text)
 
     @classmethod
     def unpack(cls, payload: bytes) -> Self:
         command_id, status = struct.unpack_from(cls.LAYOUT, payload)
-        return cls(command_id, status, _text(payload[struct.calcsize(cls.LAYOUT) :]))
+        return cls(command_id, status, _decode_text(payload[struct.calcsize(cls.LAYOUT) :]))
 
 
 @dataclass(frozen=True)
@@ -164,13 +162,13 @@ class Monitor(Frame):
     values: dict[str, float]
 
     def pack(self) -> bytes:
-        points = (struct.pack(self.LAYOUT, name.encode(), v) for name, v in self.values.items())
-        return _pack_time(self.time_ns) + _COUNT.pack(len(self.values)) + b"".join(points)
+        points = [(name.encode(), value) for name, value in self.values.items()]
+        return _pack_time(self.time_ns) + _pack_counted(self.LAYOUT, points)
 
     @classmethod
     def unpack(cls, payload: bytes) -> Self:
         points = _unpack_counted(cls.LAYOUT, payload[_TIME.size :])
-        values = {_text(name.partition(b"\0")[0]): value for name, value in points}
+        values = {_decode_text(name.partition(b"\0")[0]): value for name, value in points}
         return cls(_unix_ns(*_TIME.unpack_from(payload)), values)
 
 
@@ -182,7 +180,7 @@ class Log(Frame):
     text: str
 
     def pack(self) -> bytes:
-        return _with_text(_pack_time(self.time_ns) + bytes([self.severity]), self.text)
+        return _append_text(_pack_time(self.time_ns) + bytes([self.severity]), self.text)
 
     @classmethod
     def unpack(cls, payload: bytes) -> Self:
@@ -190,7 +188,7 @@ class Log(Frame):
         time_ns = _unix_ns(*_TIME.unpack_from(payload))
         if severity > max(Severity):
             raise ValueError(f"there is no level {severity}")
-        return cls(time_ns, Severity(severity), _text(payload[_TIME.size + 1 :]))
+        return cls(time_ns, Severity(severity), _decode_text(payload[_TIME.size + 1 :]))
 
 
 @dataclass(frozen=True)
@@ -203,14 +201,14 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class Integrations:
-    """A run of INTEGRATION frames. Where one run ends depends on how the stream was cut."""
+    """Consecutive INTEGRATION frames, decoded together. A run ends where the bytes at hand do."""
 
     batch: Batch
 
 
 @dataclass(frozen=True)
 class Skipped:
-    """A whole frame that was not understood. The stream goes on after it."""
+    """A whole frame that was not understood. Decoding continues with the next frame."""
 
     type: int
     payload: bytes
@@ -223,7 +221,7 @@ class Skipped:
 
 @dataclass(frozen=True)
 class FramingLost:
-    """An impossible length. Nothing after it can be trusted, so it is the last message."""
+    """A frame had an impossible length. The next one cannot be found, so decoding stops."""
 
     length: int
 
@@ -254,6 +252,18 @@ _FLAG_BITS = {"cal_a": 1, "cal_b": 2, "usable": 4}
 _SLAVE_BITS = np.array([16 << slave for slave in range(NSLAVES)], dtype=np.uint16)
 
 
+def _blank_records() -> Batch:
+    """A record for each value of the low byte of `flags`, with only its flags filled in."""
+    flags, records = np.arange(256), np.zeros(256, INTEGRATION)
+    for name, bit in _FLAG_BITS.items():
+        records[name] = flags & bit
+    records["slave_ok"] = flags[:, None] & _SLAVE_BITS
+    return records
+
+
+_BLANK_RECORDS = _blank_records()  # one look-up costs less than unpacking each flag
+
+
 def setup_commands(setup: Setup, cal_a: Diode) -> list[Command]:
     """The four commands that load a set-up."""
     return [
@@ -275,31 +285,31 @@ def encode(message: Frame | Request | Integrations) -> bytes:
 
 
 class Decoder:
-    """Frames one direction of one link, by length alone. It never raises on what it is fed."""
+    """Decodes one direction of one link. Bytes may be fed in any pieces, and never raise."""
 
     def __init__(self) -> None:
-        self._rest = b""
-        self._lost = False
+        self._incomplete = b""  # the start of a frame whose end has not arrived
+        self._framing_lost = False
 
     def feed(self, data: bytes | memoryview) -> list[Message]:
-        if self._lost:
+        if self._framing_lost:
             return []
-        stream, at = self._rest + data, 0
+        stream, offset = self._incomplete + data, 0
         messages: list[Message] = []
-        while len(stream) - at >= _HEADER.size:
-            length, kind = _HEADER.unpack_from(stream, at)
-            if not _HEADER.size <= length <= _MAX_FRAME:
-                self._lost = True
+        while len(stream) - offset >= _HEADER.size:
+            length, kind = _HEADER.unpack_from(stream, offset)
+            if not _HEADER.size <= length <= _MAX_FRAME_BYTES:
+                self._framing_lost = True
                 return [*messages, FramingLost(length)]
-            if len(stream) - at < length:
+            if len(stream) - offset < length:
                 break
-            if kind == _INTEGRATION_TYPE and len(batch := _unpack_integrations(stream, at)):
+            if kind == _INTEGRATION_TYPE and len(batch := _unpack_integrations(stream, offset)):
                 messages.append(Integrations(batch))
-                at += len(batch) * INTEGRATION_BYTES
+                offset += len(batch) * INTEGRATION_BYTES
             else:
-                messages.append(_unpack(kind, stream[at + _HEADER.size : at + length]))
-                at += length
-        self._rest = stream[at:]
+                messages.append(_unpack(kind, stream[offset + _HEADER.size : offset + length]))
+                offset += length
+        self._incomplete = stream[offset:]
         return messages
 
 
@@ -308,7 +318,8 @@ def _unpack(kind: int, payload: bytes) -> Message:
         if kind in _REPLIES:
             return _REPLIES[kind](payload)
         if kind in _COMMANDS:
-            return Request(_ID.unpack_from(payload)[0], _COMMANDS[kind].unpack(payload[_ID.size :]))
+            (command_id,) = _ID.unpack_from(payload)
+            return Request(command_id, _COMMANDS[kind].unpack(payload[_ID.size :]))
     except struct.error:
         return Skipped(kind, payload, f"its {len(payload)} bytes do not fit that type")
     except ValueError as error:
@@ -318,23 +329,22 @@ def _unpack(kind: int, payload: bytes) -> Message:
     return Skipped(kind, payload)
 
 
-def _unpack_integrations(stream: bytes, at: int) -> Batch:
-    """The run of whole, well-formed INTEGRATION frames that starts at `at`."""
-    frames = np.frombuffer(stream, _INTEGRATION_FRAME, (len(stream) - at) // INTEGRATION_BYTES, at)
+def _unpack_integrations(stream: bytes, offset: int) -> Batch:
+    """Decode INTEGRATION frames from `offset`, up to the first frame that is not a valid one."""
+    room = (len(stream) - offset) // INTEGRATION_BYTES
+    frames = np.frombuffer(stream, _INTEGRATION_FRAME, room, offset)
     mjd, second, ns = (frames[part].astype(np.int64) for part in ("mjd", "second", "ns"))
-    good = (frames["length"] == INTEGRATION_BYTES) & (frames["type"] == _INTEGRATION_TYPE)
-    good &= (mjd <= _MAX_MJD) & (second <= S_PER_DAY) & (ns < NS_PER_S)
-    count = len(frames) if good.all() else int(good.argmin())
-    frames = frames[:count]
-    flags = frames["flags"].astype(np.uint16)
+    wrong_header = (frames["length"] != INTEGRATION_BYTES) | (frames["type"] != _INTEGRATION_TYPE)
+    impossible_time = (mjd > _MAX_MJD) | (second > S_PER_DAY) | (ns >= NS_PER_S)
+    (invalid,) = (wrong_header | impossible_time).nonzero()
+    if len(invalid):
+        frames = frames[: invalid[0]]
 
-    batch = np.empty(count, INTEGRATION)
-    batch["time_ns"] = (((mjd - MJD_OF_UNIX_EPOCH) * S_PER_DAY + second) * NS_PER_S + ns)[:count]
+    batch = _BLANK_RECORDS.take(frames["flags"].astype(np.uint8))
+    unix_s = (mjd - MJD_OF_UNIX_EPOCH) * S_PER_DAY + second
+    batch["time_ns"] = (unix_s * NS_PER_S + ns)[: len(frames)]
     for name in ("tag", "number", "words"):
         batch[name] = frames[name]
-    for name, bit in _FLAG_BITS.items():
-        batch[name] = flags & bit
-    batch["slave_ok"] = flags[:, None] & _SLAVE_BITS
     return batch
 
 
@@ -361,6 +371,10 @@ def _pack_time(time_ns: int) -> bytes:
     return _TIME.pack(*divmod(unix_s + MJD_OF_UNIX_EPOCH * S_PER_DAY, S_PER_DAY), ns)
 
 
+def _pack_counted(layout: str, entries: Sequence[tuple[Any, ...]]) -> bytes:
+    return _COUNT.pack(len(entries)) + b"".join(struct.pack(layout, *entry) for entry in entries)
+
+
 def _unpack_counted(layout: str, payload: bytes) -> list[tuple[Any, ...]]:
     (count,) = _COUNT.unpack_from(payload)
     entries = list(struct.iter_unpack(layout, payload[_COUNT.size :]))
@@ -369,9 +383,9 @@ def _unpack_counted(layout: str, payload: bytes) -> list[tuple[Any, ...]]:
     return entries
 
 
-def _with_text(head: bytes, text: str) -> bytes:
-    return (head + text.encode())[: _MAX_FRAME - _HEADER.size]
+def _append_text(head: bytes, text: str) -> bytes:
+    return (head + text.encode())[: _MAX_FRAME_BYTES - _HEADER.size]
 
 
-def _text(raw: bytes) -> str:
+def _decode_text(raw: bytes) -> str:
     return raw.decode(errors="replace")

@@ -1,4 +1,4 @@
-"""The server's address, kept so that a slow or absent name service cannot keep the link down."""
+"""Looks up the server's address, and remembers it in case the name service is slow or down."""
 
 import asyncio
 import socket
@@ -11,15 +11,15 @@ Addresses = list[tuple[socket.AddressFamily, tuple[Any, ...]]]
 
 
 class NameNotFound(LinkError):
-    """It is this host's name service that is at fault, and not the server."""
+    """The server's name could not be looked up. The server itself may be working."""
 
 
 class Resolver:
     def __init__(self, host: str) -> None:
         self._host = host
         self._worker = Worker("names")
-        self._known: Addresses = []
-        self._problem = ""
+        self._addresses: Addresses = []
+        self._last_failure = ""
         self._look_up: asyncio.Task[None] | None = None
 
     def close(self) -> None:
@@ -28,14 +28,17 @@ class Resolver:
         self._worker.close()
 
     async def addresses(self, patience_s: float) -> Addresses:
-        """The last good ones at once, while a new look-up goes on for the next call."""
+        """Return the last addresses found, and start a look-up that refreshes them for next time.
+
+        This waits, for up to `patience_s`, only if no look-up has succeeded yet.
+        """
         if self._look_up is None or self._look_up.done():
             self._look_up = asyncio.create_task(self._refresh())
-        if not self._known and not await within(patience_s, asyncio.shield(self._look_up)):
+        if not self._addresses and not await within(patience_s, asyncio.shield(self._look_up)):
             raise NameNotFound(f"the look-up of its name has taken more than {patience_s:g} s")
-        if not self._known:
-            raise NameNotFound(f"the look-up of its name failed ({self._problem})")
-        return self._known
+        if not self._addresses:
+            raise NameNotFound(f"the look-up of its name failed ({self._last_failure})")
+        return self._addresses
 
     async def _refresh(self) -> None:
         try:
@@ -43,6 +46,6 @@ class Resolver:
                 lambda: socket.getaddrinfo(self._host, None, type=socket.SOCK_STREAM)
             )
         except (OSError, UnicodeError) as error:
-            self._problem = cause_of(error)
+            self._last_failure = cause_of(error)
         else:
-            self._known = [(family, address) for family, _, _, _, address in found]
+            self._addresses = [(family, address) for family, _, _, _, address in found]

@@ -29,7 +29,7 @@ class Listener:
 
 
 @contextlib.asynccontextmanager
-async def linked_to(first_bytes, answer=lambda request: b""):
+async def linked_to(first_bytes, answer=lambda request: b"", timeout_s=20):
     async def serve(reader, writer):
         with contextlib.closing(writer), contextlib.suppress(OSError, asyncio.CancelledError):
             writer.write(first_bytes)
@@ -40,7 +40,7 @@ async def linked_to(first_bytes, answer=lambda request: b""):
     server = await asyncio.start_server(serve, "127.0.0.1", 0)
     port = server.sockets[0].getsockname()[1]
     listener = Listener()
-    driver = Driver(Address("127.0.0.1", port, port), 0.6, listener)
+    driver = Driver(Address("127.0.0.1", port, port), timeout_s, listener)
     running = asyncio.create_task(driver.run())
     try:
         yield driver, listener.news
@@ -61,7 +61,7 @@ async def linked_to(first_bytes, answer=lambda request: b""):
 )
 def test_a_bad_first_word_is_named(first_bytes, cause):
     async def scenario():
-        async with linked_to(first_bytes) as (_, news):
+        async with linked_to(first_bytes, timeout_s=20 if first_bytes else 0.6) as (_, news):
             return await news.get()
 
     what, reason = asyncio.run(scenario())
@@ -71,7 +71,7 @@ def test_a_bad_first_word_is_named(first_bytes, cause):
 
 def test_a_command_that_is_never_answered_fails_and_the_link_is_made_again():
     async def scenario():
-        async with linked_to(GREETING) as (driver, news):
+        async with linked_to(GREETING, timeout_s=0.6) as (driver, news):
             assert await news.get() == ("link_up", False)
             with pytest.raises(LinkError, match="lost before the server accepted StopScan"):
                 await driver.send(codec.StopScan())

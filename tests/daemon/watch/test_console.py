@@ -194,6 +194,15 @@ def test_a_mistyped_url_is_a_warning(make_rig, url, cause):
     assert rig.status()["state"] == "Ready"
 
 
+def test_a_port_with_no_file_descriptor_is_read(monkeypatch):
+    port = serial.serial_for_url("loop://", timeout=0.01)
+    port.write(b"whole\nprompt:")
+    monkeypatch.setattr(serial, "serial_for_url", lambda *_, **__: port)
+    with reading("loop://") as (lines, problems):
+        wait_until(lambda: lines == ["whole", "prompt:"])
+    assert problems == [None]
+
+
 def test_lines_do_not_depend_on_how_the_bytes_arrive():
     data = "one\r\n\r\ntwo\tµ\rthree\xff\n".encode() + b"\xff" + b"y" * (MAX_LINE_BYTES + 1) + b"\n"
     splitter = LineSplitter()
