@@ -1,4 +1,4 @@
-"""Putting bytes on disk so that a crash leaves either the old state or the new."""
+"""Writes files so that a crash leaves either the old state or the new, and never a mixture."""
 
 import contextlib
 import errno
@@ -9,8 +9,8 @@ from pathlib import Path
 
 from ccbmgr.base.errors import DiskError, cause_of
 
-# What a network file system says when its server has been away, or has forgotten our lock.
-_TEMPORARY = frozenset(
+# The errors of a network file system whose server has been unreachable, or has lost our lock.
+_TEMPORARY_ERRNOS = frozenset(
     {errno.EIO, errno.ESTALE, errno.ENOLCK, errno.EAGAIN, errno.ETIMEDOUT, errno.EHOSTDOWN}
 )
 
@@ -21,11 +21,12 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        temporary = error.errno in _TEMPORARY
+        temporary = error.errno in _TEMPORARY_ERRNOS
         raise DiskError(f"cannot write {path}: {cause_of(error)}", temporary) from None
 
 
 def write_at(fd: int, data: bytes | memoryview, offset: int) -> None:
+    """Write all of `data`, even if the system accepts only part of it at a time."""
     rest = memoryview(data)
     while rest:
         written = os.pwrite(fd, rest, offset)
@@ -33,6 +34,7 @@ def write_at(fd: int, data: bytes | memoryview, offset: int) -> None:
 
 
 def sync_folder(folder: Path) -> None:
+    """Make the names in `folder` survive a power cut. Syncing a file does not sync its name."""
     fd = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(fd)
@@ -41,6 +43,7 @@ def sync_folder(folder: Path) -> None:
 
 
 def make_folder(folder: Path) -> None:
+    """Make `folder` and any missing parents, and sync each of them."""
     if not folder.is_dir():
         make_folder(folder.parent)
         folder.mkdir(exist_ok=True)
@@ -48,7 +51,7 @@ def make_folder(folder: Path) -> None:
 
 
 def draft_of(path: Path) -> Path:
-    """The hidden name under which `path` is written until it is whole."""
+    """The hidden name under which `path` is written until it is complete."""
     return path.with_name(f".{path.name}.part")
 
 
@@ -57,13 +60,16 @@ def remove_temporary_names(path: Path) -> None:
     with contextlib.suppress(OSError):
         draft_of(path).unlink(missing_ok=True)
         if path.stat().st_nlink > 1:
-            for twin in path.parent.glob(".nfs*"):
-                if twin.samefile(path):
-                    twin.unlink()
+            for other_name in path.parent.glob(".nfs*"):
+                if other_name.samefile(path):
+                    other_name.unlink()
 
 
 def open_locked(path: Path) -> int:
-    """Open a file to write. The lock tells others so, and dies with its process."""
+    """Open and lock a file for writing. Raises OSError if it is already locked.
+
+    The lock tells other programs that the file is being written. It ends when this process does.
+    """
     fd = os.open(path, os.O_RDWR)
     try:
         fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -74,14 +80,15 @@ def open_locked(path: Path) -> int:
 
 
 def create(path: Path, content: bytes) -> int:
-    """Make `path` appear with all of `content` at once. Returns its descriptor, locked."""
+    """Create `path` with all of `content` at once, and return its locked descriptor."""
     with _draft(path, content) as draft, contextlib.ExitStack() as on_failure:
-        os.link(draft, path)  # a link never overwrites
-        on_failure.callback(path.unlink)  # so that another try can succeed
-        # By its own name: NFS keeps a name that is removed while it is open, as `.nfsXXXX`.
+        os.link(draft, path)  # unlike a rename, a link never overwrites a file
+        on_failure.callback(path.unlink)  # so that another attempt can succeed
+        # Open it by its final name. If the draft were removed while open, NFS would keep it as a
+        # file named `.nfsXXXX`.
         fd = os.open(path, os.O_RDWR)
         on_failure.callback(os.close, fd)
-        fcntl.flock(fd, fcntl.LOCK_EX)  # a reader may be testing the lock
+        fcntl.flock(fd, fcntl.LOCK_EX)  # wait, since a reader may be testing the lock
         draft.unlink()
         sync_folder(path.parent)
         on_failure.pop_all()
@@ -89,6 +96,7 @@ def create(path: Path, content: bytes) -> int:
 
 
 def write_file(path: Path, content: bytes, *, replace: bool = False) -> None:
+    """Write a whole file at once, or raise DiskError. It overwrites only with `replace`."""
     with writing(path):
         with _draft(path, content) as draft:
             (os.replace if replace else os.link)(draft, path)
@@ -97,7 +105,7 @@ def write_file(path: Path, content: bytes, *, replace: bool = False) -> None:
 
 @contextlib.contextmanager
 def _draft(path: Path, content: bytes) -> Iterator[Path]:
-    """`content`, safe on disk under the draft's name until the block ends."""
+    """Write and sync `content` under the draft's name, and remove that name after the block."""
     make_folder(path.parent)
     draft = draft_of(path)
     draft.unlink(missing_ok=True)

@@ -1,6 +1,6 @@
 """Errors whose text is written for a user. Any other exception is a bug.
 
-The class name travels in a refused call's reply, so these names are part of the interface.
+When the daemon refuses a call, its reply gives the class name, so these names must not change.
 """
 
 
@@ -9,7 +9,7 @@ class CcbError(Exception):
 
 
 class ParameterError(CcbError):
-    """A value is illegal. `names` are the parameters or keys at fault."""
+    """A value is not allowed. `names` are the parameters or keys at fault."""
 
     def __init__(self, text: str, *names: str) -> None:
         super().__init__(text)
@@ -17,7 +17,7 @@ class ParameterError(CcbError):
 
 
 class ConfigError(CcbError):
-    """A file that people type (configuration, cabling, an observer's set-up) is wrong."""
+    """A hand-written file is wrong: the configuration, the cabling or an observer's set-up."""
 
 
 class RequestError(CcbError):
@@ -25,7 +25,7 @@ class RequestError(CcbError):
 
 
 class StateError(CcbError):
-    """A call is not legal in the present state."""
+    """A call is not allowed in the current state."""
 
 
 class LinkError(CcbError):
@@ -37,7 +37,7 @@ class ServerRefused(LinkError):
 
 
 class DiskError(CcbError):
-    """Something cannot be written. The cause is `temporary` if a later try may well succeed."""
+    """A file cannot be written. `temporary` is true if a later attempt may succeed."""
 
     def __init__(self, text: str, temporary: bool = False) -> None:
         super().__init__(text)
@@ -49,5 +49,5 @@ class FileError(CcbError):
 
 
 def cause_of(error: Exception) -> str:
-    """The plain words of an error, without an errno or a repeated file name."""
+    """The text of an error without its errno or file name, as in `Permission denied`."""
     return getattr(error, "strerror", None) or str(error) or type(error).__name__

@@ -1,4 +1,4 @@
-"""The parts that need an optional dependency."""
+"""Imports the modules that need an optional dependency."""
 
 import importlib
 from types import ModuleType
@@ -7,7 +7,10 @@ from ccbmgr.base.errors import ConfigError
 
 
 def import_extra(module: str, extra: str, user: str = "this") -> ModuleType:
-    """One of our modules, or an error that says how to install what it needs."""
+    """Import one of our modules, or raise a ConfigError that says how to install its `extra`.
+
+    `user` names the feature that needs the module, and starts the error's text.
+    """
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

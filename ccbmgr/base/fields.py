@@ -1,7 +1,7 @@
-"""Declared fields: one annotation gives a value's check, its help and its legal values.
+"""Derives the check and the help text of a parameter or configuration key from its declaration.
 
 A field is declared on a msgspec Struct as `Annotated[type, Meta(description=..., ge=..., ...)]`.
-Where the legal values need more words than a range, `extra={"legal": ...}` gives them.
+If a range cannot describe its legal values, describe them in words with `extra={"legal": ...}`.
 """
 
 import math
@@ -18,6 +18,8 @@ from ccbmgr.base.text import quoted
 
 @dataclass(frozen=True)
 class Field:
+    """One declared field. `legal` describes its legal values, as in `a number from 0`."""
+
     name: str
     annotation: Any
     default: Any
@@ -30,13 +32,14 @@ class Field:
         return f"{self.description} Legal: {self.legal}."
 
     def check(self, value: object) -> Any:
-        """`value` in the field's own type, or a ParameterError that says what is legal."""
+        """Convert `value` to the field's type, or raise a ParameterError saying what is legal."""
         if isinstance(self.kind, inspect.LiteralType) and isinstance(value, str):
-            value = {str(c).lower(): c for c in self.kind.values}.get(value.lower(), value)
+            choices = {str(choice).lower(): choice for choice in self.kind.values}
+            value = choices.get(value.lower(), value)  # any letter case is accepted
         if isinstance(value, float) and not math.isfinite(value):
             raise self.illegal(value)
         if isinstance(self.kind, inspect.IntType) and isinstance(value, float) and value % 1 == 0:
-            value = int(value)
+            value = int(value)  # some callers can only send 5 as 5.0
         try:
             return msgspec.convert(value, self.annotation)
         except (msgspec.ValidationError, UnicodeError):
@@ -51,6 +54,7 @@ class Field:
 
 @cache
 def fields_of(struct: type[msgspec.Struct]) -> dict[str, Field]:
+    """The fields of `struct` by name, in the order of their declaration."""
     fields = {}
     for declared in msgspec.structs.fields(struct):
         kind = inspect.type_info(declared.type)
@@ -59,29 +63,30 @@ def fields_of(struct: type[msgspec.Struct]) -> dict[str, Field]:
             description = (kind.extra_json_schema or {}).get("description", "")
             legal = (kind.extra or {}).get("legal")
             kind = kind.type
+        legal = legal or _describe_legal(kind)
         fields[declared.name] = Field(
-            declared.name, declared.type, declared.default, description, legal or _legal(kind), kind
+            declared.name, declared.type, declared.default, description, legal, kind
         )
     return fields
 
 
-def _legal(kind: inspect.Type) -> str:
+def _describe_legal(kind: inspect.Type) -> str:
     match kind:
         case inspect.LiteralType(values=values):
             return f"one of {', '.join(map(str, values))}"
         case inspect.BoolType():
             return "true or false"
         case inspect.IntType():
-            return f"a whole number{_range(kind)}"
+            return f"a whole number{_describe_range(kind)}"
         case inspect.FloatType():
-            return f"a number{_range(kind)}"
+            return f"a number{_describe_range(kind)}"
         case inspect.StrType():
             return "text"
         case inspect.UnionType(types=(first, *_)):
-            return _legal(first)
+            return _describe_legal(first)
     return "a table"
 
 
-def _range(kind: inspect.IntType | inspect.FloatType) -> str:
+def _describe_range(kind: inspect.IntType | inspect.FloatType) -> str:
     bounds = (("above", kind.gt), ("from", kind.ge), ("up to", kind.le))
     return "".join(f" {word} {bound:.10g}" for word, bound in bounds if bound is not None)

@@ -1,12 +1,13 @@
-"""Noticing a peer that is gone without a word, as when its host loses power.
+"""Detects a peer that vanishes without closing its connection, as when its host loses power.
 
-The kernel's probes are used because the peer's kernel answers them, however busy its program is.
-ZeroMQ's own heartbeats time out on a subscriber that is merely slow, and libzmq then aborts that
-process (zeromq/libzmq#3937).
+This uses TCP keepalive probes, which the peer's kernel answers however busy its program is.
+ZeroMQ's own heartbeats are not used: they time out on a subscriber that is merely slow, and libzmq
+then aborts that process (zeromq/libzmq#3937).
 """
 
 import socket
 
+# With these values, a dead peer is noticed after 4 + 3 * 2 = 10 seconds.
 IDLE_S = 4
 PROBE_EVERY_S = 2
 PROBES = 3

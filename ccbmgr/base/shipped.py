@@ -1,8 +1,8 @@
-"""Where the shipped `config`, `cabling` and `systemd` folders are."""
+"""Finds the `config`, `cabling` and `systemd` folders that come with ccbmgr."""
 
 from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 
-# A wheel carries them inside the package. In a checkout they stand beside it.
+# Once installed, they are inside the package. In a checkout, they are beside it.
 SHIPPED = _PACKAGE / "shipped" if (_PACKAGE / "shipped").is_dir() else _PACKAGE.parent

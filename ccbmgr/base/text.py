@@ -1,4 +1,4 @@
-"""Text that comes from people or peers: decoding it, and showing it safely."""
+"""Decodes text that comes from people or other programs, and shows it safely."""
 
 import codecs
 import difflib
@@ -11,7 +11,7 @@ from ccbmgr.base.errors import ConfigError, cause_of
 MAX_TYPED_FILE_BYTES = 4 * 2**20
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -21,7 +21,7 @@ _DOS_END_OF_FILE = "\x1a"
 
 
 def read_typed_file(path: Path) -> str:
-    """The text of a file as any editor may have saved it, with plain newlines."""
+    """Read a hand-written file in any common encoding, with LF newlines, or raise ConfigError."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_TYPED_FILE_BYTES + 1)
@@ -36,11 +36,13 @@ def read_typed_file(path: Path) -> str:
 
 
 def _decode(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
-    if raw.count(0) > len(raw) // 4:  # UTF-16 with no mark: every other byte of ASCII is zero
-        return raw.decode("utf-16-be" if raw[0::2].count(0) > raw[1::2].count(0) else "utf-16-le")
+    # UTF-16 with no mark can be recognised because, for ASCII text, every other byte is zero.
+    if raw.count(0) > len(raw) // 4:
+        zeros_come_first = raw[0::2].count(0) > raw[1::2].count(0)
+        return raw.decode("utf-16-be" if zeros_come_first else "utf-16-le")
     raw = raw.removeprefix(codecs.BOM_UTF8)
     try:
         return raw.decode("utf-8")
@@ -50,24 +52,26 @@ def _decode(raw: bytes) -> str:
 
 def plain_lines(text: str) -> str:
     """`text` with LF newlines, and without byte-order marks or a DOS end-of-file mark."""
-    return re.sub(r"(?<!\r)\r++\n|\r", "\n", text.replace("\ufeff", "").rstrip(_DOS_END_OF_FILE))
+    text = text.replace("\ufeff", "").rstrip(_DOS_END_OF_FILE)
+    # A file that was converted twice has CR CR LF, which is still one newline. So is a lone CR.
+    return re.sub(r"(?<!\r)\r++\n|\r", "\n", text)
 
 
 def printable(text: str) -> str:
-    """`text` with control characters spelled out, so that it cannot steer a terminal or a log."""
+    """Escape control characters, so that `text` cannot control a terminal or fake a log line."""
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def quoted(value: object, limit: int = 80) -> str:
-    """A user's value as an error message shows it."""
+    """Quote a user's value for an error message, shortened to `limit` characters."""
     text = repr(value)
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """The tail of an error about an unknown name: the nearest known one, or else all of them."""
+    """A hint for an unknown name: `did you mean tint?`, or else a list of the known names."""
     by_lower_case = {option.lower(): option for option in known}
     nearest = difflib.get_close_matches(name[:80].lower(), by_lower_case, n=1)
     if nearest:
@@ -76,6 +80,6 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def name_ports(ports: Iterable[int]) -> str:
-    """`port 9`, or `ports 9, 10`."""
+    """Name ports in a sentence, as in `port 9` or `ports 9, 10`."""
     numbers = [str(port) for port in ports]
     return f"port{'' if len(numbers) == 1 else 's'} {', '.join(numbers)}"

@@ -1,10 +1,11 @@
-"""Numbers as people type them, with or without a unit."""
+"""Parses numbers as people type them, with or without a unit."""
 
 import re
 from collections.abc import Mapping
 from decimal import Decimal
 
-Units = Mapping[str, Decimal]  # in lower case; decimal, so that 20ms is exactly what 0.02 is
+# The size of each unit, by its lower-case name. Decimal makes 20ms give exactly the same as 0.02.
+Units = Mapping[str, Decimal]
 
 
 def _units(sizes: Mapping[str, str]) -> Units:
@@ -15,17 +16,18 @@ def _units(sizes: Mapping[str, str]) -> Units:
 
 SECONDS = _units({"us µs": "1e-6", "ms": "1e-3", "s sec": "1", "m min": "60", "h hr": "3600"})
 KILOHERTZ = _units({"hz": "1e-3", "khz": "1"})
-# It can match in only one way, or a long word would hold the GIL while every way was tried.
-_PART = r"([0-9]+(?:\.[0-9]*)?|\.[0-9]+)\s*([^\W\d]+)\s*"
+# A number and its unit. The pattern must stay unambiguous: otherwise a long word would make it
+# backtrack for a long time, holding the GIL and stalling the daemon.
+_NUMBER_AND_UNIT = r"([0-9]+(?:\.[0-9]*)?|\.[0-9]+)\s*([^\W\d]+)\s*"
 
 
 def number(word: str, units: Units | None = None) -> int | float:
-    """As in 5, 2e-3, 20ms or 1min30s. Raises ValueError."""
+    """Parse a word such as 5, 2e-3, 20ms or 1min30s, or raise ValueError."""
     word = word.strip().casefold()
-    if units and len(word) < 80 and re.fullmatch(f"(?:{_PART})+", word):
-        parts = re.findall(_PART, word)
+    if units and len(word) < 80 and re.fullmatch(f"(?:{_NUMBER_AND_UNIT})+", word):
+        parts = re.findall(_NUMBER_AND_UNIT, word)
         if all(unit in units for _, unit in parts):
             return float(sum(Decimal(count) * units[unit] for count, unit in parts))
-    if not word.isascii() or "_" in word:
+    if not word.isascii() or "_" in word:  # Python would accept 1_000, and other scripts' digits
         raise ValueError(word)
     return int(word) if word.lstrip("+-").isdigit() else float(word)

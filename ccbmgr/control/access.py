@@ -1,4 +1,4 @@
-"""Who may command the daemon and hear its events."""
+"""Decides who may send calls to the daemon and receive its events."""
 
 import ipaddress
 import logging
@@ -18,17 +18,17 @@ Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 @dataclass(frozen=True)
 class Access:
-    """With keys and addresses both given, a client needs both.
+    """The keys and networks that are allowed in. If both are given, a client must match both.
 
-    Over ipc a client has no address, and the permissions of the socket's file stand in for one.
+    Over ipc a client has no address, so the permissions of the socket's file replace the networks.
     """
 
     secret_key: bytes | None = None
-    client_keys: frozenset[bytes] = frozenset()  # in binary
+    client_keys: frozenset[bytes] = frozenset()  # 32 bytes each, not the Z85 text of a key file
     networks: tuple[Network, ...] = ()
 
     def guard(self, socket: zmq.Socket[bytes] | zmq.asyncio.Socket, ipc: bool = False) -> None:
-        """Make a socket, not yet bound, ask the gatekeeper about each connection."""
+        """Make `socket` ask the Gatekeeper about each connection. Call this before binding it."""
         if self.secret_key:
             socket.curve_server = True
             socket.curve_secretkey = self.secret_key
@@ -36,13 +36,14 @@ class Access:
             socket.zap_domain = _IPC_DOMAIN if ipc else b"ccbmgr"
 
     def objection(self, address: str, key: bytes | None) -> str | None:
-        if self.networks and not self._lists(address):
+        """Why this client must be refused, or None if it may connect."""
+        if self.networks and not self._allows_address(address):
             return "its address is not in control.allow"
         if self.secret_key and key not in self.client_keys:
             return "its key is not in control.client_keys"
         return None
 
-    def _lists(self, address: str) -> bool:
+    def _allows_address(self, address: str) -> bool:
         try:
             peer = ipaddress.ip_address(address)
         except ValueError:
@@ -54,8 +55,8 @@ class Access:
 class Gatekeeper:
     """Answers ZeroMQ's questions about new connections (RFC 27, ZAP).
 
-    pyzmq's own authenticator knows no networks, and runs in a task whose death nobody would see.
-    It must exist before a guarded socket is bound, or ZeroMQ lets everyone in.
+    It must be created before a guarded socket is bound, or ZeroMQ lets everyone in. pyzmq's own
+    authenticator is not used: it cannot match networks, and nobody would notice if its task died.
     """
 
     def __init__(self, context: zmq.asyncio.Context, access: Access) -> None:
@@ -67,14 +68,16 @@ class Gatekeeper:
     async def run(self) -> None:
         while True:
             question = await self._socket.recv_multipart()
-            version, request_id, domain, peer, _, mechanism, *proof = question
-            address = peer.decode(errors="replace")
-            access = replace(self._access, networks=()) if domain == _IPC_DOMAIN else self._access
-            objection = access.objection(address, proof[0] if mechanism == b"CURVE" else None)
-            if objection:
-                self._log_once(address, objection)
-            status = b"400" if objection else b"200"
+            version, request_id, domain, peer, _, mechanism, *credentials = question
+            key = credentials[0] if mechanism == b"CURVE" else None
+            status = b"200" if self._admit(domain, peer.decode(errors="replace"), key) else b"400"
             await self._socket.send_multipart([version, request_id, status, b"", b"", b""])
+
+    def _admit(self, domain: bytes, address: str, key: bytes | None) -> bool:
+        access = replace(self._access, networks=()) if domain == _IPC_DOMAIN else self._access
+        if objection := access.objection(address, key):
+            self._log_once(address, objection)
+        return objection is None
 
     def _log_once(self, address: str, objection: str) -> None:
         if len(self._logged) >= _MAX_LOGGED_PEERS:

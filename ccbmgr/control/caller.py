@@ -1,7 +1,7 @@
-"""Who made a call, in words for the log.
+"""Names whoever made a call, for the log.
 
-Our client says who it is in a frame of the request's envelope. Any daemon hands the envelope back
-unread, whereas it would refuse a request with a field that it does not know.
+Our client gives its user, host and pid in a frame of the request's envelope. It does not use the
+request itself, because an older daemon refuses unknown fields but returns the envelope unread.
 """
 
 import getpass
@@ -12,22 +12,22 @@ from collections.abc import Iterable
 from ccbmgr.base.text import printable
 
 MAX_CLAIM_CHARACTERS = 80
-_MARK = b"caller="
+_PREFIX = b"caller="
 
 
 def own_claim() -> bytes:
-    """The frame that names this process."""
+    """The envelope frame in which this process says who it is."""
     try:
         user = getpass.getuser()
     except (KeyError, OSError):  # a uid with no name, as in a container
         user = str(os.getuid())
-    return _MARK + os.fsencode(f"{user}@{socket.gethostname()}, pid {os.getpid()}")
+    return _PREFIX + os.fsencode(f"{user}@{socket.gethostname()}, pid {os.getpid()}")
 
 
 def name_caller(address: str, envelope: Iterable[bytes]) -> str:
-    """The address, which is known, and then in brackets what the client claims."""
+    """The caller's address, followed in brackets by its own claim, which is not verified."""
     for frame in envelope:
-        if frame.startswith(_MARK):
-            claim = frame[len(_MARK) : len(_MARK) + MAX_CLAIM_CHARACTERS].decode(errors="replace")
+        if frame.startswith(_PREFIX):
+            claim = frame.removeprefix(_PREFIX)[:MAX_CLAIM_CHARACTERS].decode(errors="replace")
             return f"{address} ({printable(claim)[:MAX_CLAIM_CHARACTERS]})"
     return address

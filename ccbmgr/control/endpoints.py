@@ -1,4 +1,4 @@
-"""ZeroMQ addresses."""
+"""Parses ZeroMQ addresses, such as `tcp://127.0.0.1:5570` and `ipc:///run/ccb`."""
 
 import ipaddress
 import re
@@ -7,10 +7,12 @@ import socket
 ENDPOINT = r"tcp://(?P<host>\[[0-9A-Fa-f:.]+\]|[\w.*-]+):(?P<port>[0-9]{1,5}|\*)|ipc://.+"
 DEFAULT_REQUESTS = "tcp://127.0.0.1:5570"
 DEFAULT_EVENTS = "tcp://127.0.0.1:5571"
-_EVERY_INTERFACE = {"*": "127.0.0.1", "0.0.0.0": "127.0.0.1", "[::]": "[::1]"}
+# The hosts that mean "every interface", and the loopback address that reaches each.
+_WILDCARD_HOSTS = {"*": "127.0.0.1", "0.0.0.0": "127.0.0.1", "[::]": "[::1]"}
 
 
 def host_of(endpoint: str) -> str | None:
+    """The host of a TCP address, or None for any other address."""
     found = re.fullmatch(ENDPOINT, endpoint)
     return found["host"] if found else None
 
@@ -20,7 +22,7 @@ def is_ipv6(endpoint: str) -> bool:
 
 
 def is_local(endpoint: str) -> bool:
-    """Whether only this host can reach a socket that is bound there."""
+    """Whether a socket that is bound to `endpoint` can be reached only from this host."""
     host = host_of(endpoint)
     if host is None or host == "localhost":
         return True
@@ -31,11 +33,11 @@ def is_local(endpoint: str) -> bool:
 
 
 def is_on_this_host(endpoint: str) -> bool:
-    """Whether it is local, or has one of this host's own names or addresses."""
+    """Whether `endpoint` is local, or uses one of this host's own names or addresses."""
     if is_local(endpoint):
         return True
     family = socket.AF_INET6 if is_ipv6(endpoint) else socket.AF_INET
-    try:
+    try:  # a socket can be bound only to one of this host's addresses
         with socket.socket(family, socket.SOCK_DGRAM) as trial:
             trial.bind(((host_of(endpoint) or "").strip("[]"), 0))
     except OSError:
@@ -44,8 +46,11 @@ def is_on_this_host(endpoint: str) -> bool:
 
 
 def reachable(bound: str, host: str | None = None) -> str:
-    """Where to connect to a socket that is bound to `bound`, on `host` or else on this one."""
-    own = host_of(bound)
-    if own is None or own not in _EVERY_INTERFACE:
+    """The address at which a client can connect to a socket that is bound to `bound`.
+
+    A wildcard such as `*` is replaced by `host`, or by loopback if no host is given.
+    """
+    bound_host = host_of(bound)
+    if bound_host is None or bound_host not in _WILDCARD_HOSTS:
         return bound
-    return bound.replace(own, host or _EVERY_INTERFACE[own], 1)
+    return bound.replace(bound_host, host or _WILDCARD_HOSTS[bound_host], 1)

@@ -1,4 +1,4 @@
-"""CURVE key files, in ZeroMQ's own certificate format."""
+"""Makes and reads CURVE key files, in ZeroMQ's own certificate format."""
 
 import os
 import re
@@ -14,8 +14,8 @@ _Z85_KEY_LENGTH = 40
 
 
 def make_keys(folder: Path, name: str) -> tuple[Path, Path]:
-    """Write NAME.key, and NAME.key_secret for its owner's eyes only. Neither may exist."""
-    from zmq.auth import create_certificates  # here, because it loads asyncio
+    """Write NAME.key, and NAME.key_secret that only its owner can read. Never overwrite one."""
+    from zmq.auth import create_certificates  # imported late, since it is slow to load
 
     if not re.fullmatch(r"\w[\w.-]*", name, re.ASCII):
         raise ConfigError(f"a key's name is letters, digits, _, . and -, not {name!r}")
@@ -37,7 +37,7 @@ def read_public_key(path: Path) -> bytes:
 
 
 def read_key_pair(path: Path) -> tuple[bytes, bytes]:
-    """The public key and the secret one."""
+    """Return the public key and the secret key."""
     _, secret = _read(path)
     if secret is None:
         raise ConfigError(f"{path} holds no secret key; give the .key_secret file")
@@ -48,7 +48,7 @@ def _read(path: Path) -> tuple[bytes, bytes | None]:
     from zmq.auth import load_certificate
 
     try:
-        path.open("rb").close()  # for the true cause: pyzmq calls every failure "invalid"
+        path.open("rb").close()  # to get the real cause, since pyzmq only says "invalid"
         public, secret = load_certificate(path)
         for key in (public, secret or public):
             if len(key) != _Z85_KEY_LENGTH or not z85.decode(key):

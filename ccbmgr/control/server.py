@@ -26,16 +26,16 @@ from ccbmgr.control.sockets import prepare
 log = logging.getLogger(__name__)
 
 MAX_CALLS_UNDER_WAY = 256
-# Up to this size a request is told that it is too large. Past it, ZeroMQ drops the connection.
+# A request that is too large gets an error reply up to this size. Beyond it, ZeroMQ disconnects.
 MAX_FRAME_BYTES = 8 * MAX_REQUEST_BYTES
-MAX_FRAMES = 32  # with the envelope; ZeroMQ itself has no limit
-QUEUED_REQUESTS = 16  # for each client; after that, TCP holds it back
-QUEUED_EVENTS = 500  # for each subscriber; after that, it misses events
+MAX_FRAMES = 32  # in a request, including its envelope; ZeroMQ itself sets no limit
+QUEUED_REQUESTS = 16  # for each client; beyond that, TCP makes the client wait
+QUEUED_EVENTS = 500  # for each subscriber; beyond that, the subscriber misses events
 LINGER_MS = 300
 
 
 class ControlServer:
-    """Binds both sockets at once. `close` must follow."""
+    """Binds both sockets when it is created, or raises ConfigError. The owner must `close` it."""
 
     def __init__(self, requests: str, events: str, access: Access, clock: Clock) -> None:
         self._clock = clock
@@ -47,11 +47,12 @@ class ControlServer:
         self._router = self._context.socket(zmq.ROUTER)
         self._router.maxmsgsize = MAX_FRAME_BYTES
         self._router.rcvhwm = QUEUED_REQUESTS
-        # The same socket, for the frames after the first, which never have to be waited for.
-        self._rest: zmq.Socket[bytes] = zmq.Socket.shadow(self._router)
-        # A plain socket, since a send on a PUB never waits.
+        # The same socket without asyncio. A message arrives whole, so only its first frame needs
+        # to be awaited.
+        self._plain_router: zmq.Socket[bytes] = zmq.Socket.shadow(self._router)
+        # This needs no asyncio either, because sending on a PUB socket never blocks.
         self._publisher: zmq.Socket[bytes] = zmq.Socket(self._context, zmq.PUB)
-        self._publisher.maxmsgsize = 1024  # all that comes in is subscriptions
+        self._publisher.maxmsgsize = 1024  # it receives nothing but subscriptions
         self._publisher.sndhwm = QUEUED_EVENTS
         try:
             self.requests_url = _bind(self._router, requests, access)
@@ -65,8 +66,11 @@ class ControlServer:
         self._context.destroy()
 
     def publish(self, topic: str, content: Mapping[str, Any]) -> None:
+        """Send an event, adding its sequence number and the time."""
         stamp = {"seq": next(self._sequence), "time": iso(self._clock.now(), "milliseconds")}
-        self._publisher.send_multipart([topic.encode(), msgspec.json.encode({**content, **stamp})])
+        body = msgspec.json.encode({**content, **stamp})
+        self._publisher.send(topic.encode(), zmq.SNDMORE)  # cheaper than `send_multipart`
+        self._publisher.send(body)
 
     async def serve(self, methods: Methods) -> None:
         """Answer each request in a task of its own, so that a slow call holds up nobody."""
@@ -79,28 +83,27 @@ class ControlServer:
                 await asyncio.sleep(0)  # a flood of requests must not starve the telemetry
 
     async def _receive(self) -> list[zmq.Frame]:
-        """Of a message with too many frames, just enough is kept to show that."""
+        """Receive one message. Frames beyond MAX_FRAMES + 1 are read and thrown away."""
         message = [frame := await self._router.recv(copy=False)]
         count = 1
         while frame.more:
-            frame, count = self._rest.recv(copy=False), count + 1
+            frame, count = self._plain_router.recv(copy=False), count + 1
             if len(message) <= MAX_FRAMES:
                 message.append(frame)
-            elif count % 1000 == 0:
+            elif count % 1000 == 0:  # let other tasks run during an enormous message
                 await asyncio.sleep(0)
         return message
 
     async def _answer(self, methods: Methods, frames: list[bytes], address: str) -> None:
-        # The envelope ends at an empty frame. A bare DEALER sends none, and has only its identity.
-        body_at = frames.index(b"") + 1 if b"" in frames[:-1] else 1
-        CALLER.set(name_caller(address, frames[1:body_at]))
+        # The envelope ends at an empty frame. A bare DEALER sends none, so its envelope is just the
+        # first frame, which is the identity that ZeroMQ adds.
+        body_start = frames.index(b"") + 1 if b"" in frames[:-1] else 1
+        envelope, body = frames[:body_start], frames[body_start:]
+        CALLER.set(name_caller(address, envelope[1:]))
         self._under_way += 1
         try:
-            if self._under_way > MAX_CALLS_UNDER_WAY:
-                raise RequestError(f"{MAX_CALLS_UNDER_WAY} calls are under way; try again")
-            if len(frames) > MAX_FRAMES:
-                raise RequestError(f"a request is one frame, and this has over {MAX_FRAMES} in all")
-            reply = msgspec.json.encode(await methods.call(parse_request(frames[body_at:])))
+            self._check_limits(len(frames))
+            reply = msgspec.json.encode(await methods.call(parse_request(body)))
         except CcbError as error:
             reply = refusal(type(error).__name__, str(error))
         except Exception:
@@ -108,7 +111,13 @@ class ControlServer:
             reply = refusal("InternalError", "the manager has a bug; its log has the details")
         finally:
             self._under_way -= 1
-        await self._router.send_multipart([*frames[:body_at], reply])
+        await self._router.send_multipart([*envelope, reply])
+
+    def _check_limits(self, frame_count: int) -> None:
+        if self._under_way > MAX_CALLS_UNDER_WAY:
+            raise RequestError(f"{MAX_CALLS_UNDER_WAY} calls are under way; try again")
+        if frame_count > MAX_FRAMES:
+            raise RequestError(f"a request is one frame, and this has over {MAX_FRAMES} in all")
 
 
 def _address_of(frame: zmq.Frame) -> str:
@@ -116,19 +125,20 @@ def _address_of(frame: zmq.Frame) -> str:
         address = str(frame.get("Peer-Address"))
     except zmq.ZMQError:  # the peer had gone before ZeroMQ could ask
         return "an unknown address"
-    over_ipc = re.fullmatch(r"localhost:(\d+):\d+:\d+", address)  # with its uid, gid and pid
+    over_ipc = re.fullmatch(r"localhost:(\d+):\d+:\d+", address)  # localhost:UID:GID:PID
     return f"local uid {over_ipc[1]}" if over_ipc else address
 
 
 def _bind(listener: Any, endpoint: str, access: Access) -> str:
+    """Return the address that was bound, with the real port in place of a `*`."""
     ipc = endpoint.startswith("ipc://")
     access.guard(listener, ipc)
     prepare(listener, endpoint)
     try:
         if ipc:
             _require_vacant(endpoint.removeprefix("ipc://"))
-        by_number = host_of(endpoint) == "localhost"  # ZeroMQ binds to no names
-        listener.bind(endpoint.replace("localhost", "127.0.0.1") if by_number else endpoint)
+        is_named = host_of(endpoint) == "localhost"  # ZeroMQ cannot bind to a host name
+        listener.bind(endpoint.replace("localhost", "127.0.0.1") if is_named else endpoint)
     except (zmq.ZMQError, OSError) as error:
         cause = zmq.strerror(error.errno) if error.errno else str(error)
         hint = "; is another manager running?" if error.errno == errno.EADDRINUSE else ""
@@ -137,7 +147,10 @@ def _bind(listener: Any, endpoint: str, access: Access) -> str:
 
 
 def _require_vacant(path: str) -> None:
-    """ZeroMQ deletes whatever is at an ipc path. Only the socket of a dead process may go."""
+    """Raise OSError unless `path` is free or holds a dead process's socket.
+
+    When it binds, ZeroMQ deletes whatever is at the path, even another daemon's socket.
+    """
     if not os.path.exists(path):
         return
     if not Path(path).is_socket():

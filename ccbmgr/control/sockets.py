@@ -1,4 +1,4 @@
-"""What the daemon's sockets and the client's have in common."""
+"""Socket options and connection errors, shared by the daemon and its clients."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from ccbmgr.control.endpoints import is_ipv6
 
 
 def prepare(socket: zmq.Socket[Any], endpoint: str) -> None:
-    """Make a socket fit to bind or connect to `endpoint`."""
+    """Set the options that a socket needs before it binds or connects to `endpoint`."""
     socket.ipv6 = is_ipv6(endpoint)
     socket.tcp_keepalive = 1
     socket.tcp_keepalive_idle = keepalive.IDLE_S
@@ -19,6 +19,7 @@ def prepare(socket: zmq.Socket[Any], endpoint: str) -> None:
 
 
 def connect(socket: zmq.Socket[bytes], url: str) -> zmq.Socket[bytes]:
+    """Connect `socket` and return it. If `url` is malformed, close it and raise ConfigError."""
     try:
         socket.connect(url)
     except zmq.ZMQError as error:

@@ -1,4 +1,4 @@
-"""A client's end of the daemon's events."""
+"""Receives the daemon's events, for a client."""
 
 import json
 import math
@@ -20,7 +20,7 @@ class Event(NamedTuple):
 
 
 class Subscription:
-    """A stream of events. It reconnects by itself; a jump in `seq` shows what was missed."""
+    """A stream of events. It reconnects by itself. A jump in `seq` means events were missed."""
 
     def __init__(
         self, new_socket: Callable[[], zmq.Socket[bytes]], url: str, topics: tuple[str, ...]
@@ -36,20 +36,21 @@ class Subscription:
 
     def close(self) -> None:
         if self._pid == os.getpid() and not self._socket.closed:
-            self._socket.disable_monitor()  # first, since a report that nobody can take blocks
+            # Do this first, because ZeroMQ blocks on a monitor event that nobody can receive.
+            self._socket.disable_monitor()
         self._refusals.close()
         self._socket.close()
 
     def receive(self, timeout: float | None = None) -> Event | None:
         """The next event, or None if none comes within `timeout` seconds."""
-        if self._pid != os.getpid():
+        if self._pid != os.getpid():  # a ZeroMQ socket cannot be used after a fork
             self._open()
-        left_s = math.inf if timeout is None or timeout < 0 else timeout
-        while not self._socket.poll(int(1000 * min(left_s, RETRY_REFUSED_S))):
-            if self._refusals.poll(0):  # after one, ZeroMQ would never connect again
+        remaining_s = math.inf if timeout is None or timeout < 0 else timeout
+        while not self._socket.poll(int(1000 * min(remaining_s, RETRY_REFUSED_S))):
+            if self._refusals.poll(0):  # once it is refused, ZeroMQ never tries again
                 self.close()
                 self._open()
-            if (left_s := left_s - RETRY_REFUSED_S) <= 0:
+            if (remaining_s := remaining_s - RETRY_REFUSED_S) <= 0:
                 return None
         topic, content = self._socket.recv_multipart()
         return Event(topic.decode(), json.loads(content))

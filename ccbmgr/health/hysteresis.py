@@ -1,11 +1,13 @@
-"""Hysteresis in time, so that a condition near its limit does not flicker."""
+"""Delays changes of a condition, so that a value near its limit does not flicker a message."""
 
 from dataclasses import dataclass
 
 
 @dataclass
 class Hysteresis:
-    """Comes on when a condition has held for `on_after_s`, and off when gone for `off_after_s`."""
+    """Turns on once a condition has been true for `on_after_s`, and off once it has been false
+    for `off_after_s`.
+    """
 
     on_after_s: float
     off_after_s: float
@@ -13,11 +15,13 @@ class Hysteresis:
     _differs_since: float | None = None
 
     def update(self, condition: bool, now: float) -> bool:
+        """Take the condition as it is `now`, and return `on`."""
         if condition == self.on:
             self._differs_since = None
             return self.on
         if self._differs_since is None:
             self._differs_since = now
-        if now - self._differs_since >= (self.on_after_s if condition else self.off_after_s):
+        delay_s = self.on_after_s if condition else self.off_after_s
+        if now - self._differs_since >= delay_s:
             self.on, self._differs_since = condition, None
         return self.on

@@ -1,21 +1,22 @@
-"""Limits on how fast anything that a peer causes may reach our log and the events."""
+"""Rate limits, so that a misbehaving peer cannot flood the log or the events."""
 
 import logging
 
 
 class RateLimit:
-    """Lets a burst through, and then a steady rate. It counts what it holds back."""
+    """A token bucket: allows `burst` items at once, then `per_s` a second, and counts the rest."""
 
     def __init__(self, burst: int, per_s: float) -> None:
         self._burst, self._per_s = burst, per_s
         self._allowance = float(burst)
-        self._last: float | None = None
+        self._updated_at: float | None = None
         self._unreported = 0
         self.held_back = 0
 
     def allow(self, now: float) -> bool:
-        earned = 0 if self._last is None else (now - self._last) * self._per_s
-        self._allowance, self._last = min(self._burst, self._allowance + earned), now
+        earned = 0 if self._updated_at is None else (now - self._updated_at) * self._per_s
+        self._allowance = min(self._burst, self._allowance + earned)
+        self._updated_at = now
         if self._allowance < 1:
             self.held_back += 1
             self._unreported += 1
@@ -24,12 +25,13 @@ class RateLimit:
         return True
 
     def take_unreported(self) -> int:
+        """How many items have been held back since this was last called."""
         count, self._unreported = self._unreported, 0
         return count
 
 
 class QuietLog:
-    """A log that takes a burst of lines, then one now and again, and says how many it left out."""
+    """Logs a burst of lines and then one every `every_s`, saying how many it left out between."""
 
     def __init__(self, logger: logging.Logger, burst: int, every_s: float) -> None:
         self._logger = logger

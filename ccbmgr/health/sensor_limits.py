@@ -1,4 +1,4 @@
-"""The configurable limits on monitor points."""
+"""The limits on monitor points: the built-in ones, and the `[sensors.NAME]` tables."""
 
 from typing import Annotated
 
@@ -14,18 +14,16 @@ class SensorLimits(Struct, frozen=True):
     unit: Annotated[
         str,
         Meta(
-            description="Unit, for people and the log files.",
+            description="The unit to show and log.",
             pattern=r"^[ -&(-~]{0,16}\Z",
             extra={"legal": "up to 16 ASCII characters"},
         ),
     ] = ""
-    error_below: Annotated[Limit, Meta(description="Error under this value.")] = None
-    warn_below: Annotated[Limit, Meta(description="Warning under this value.")] = None
-    warn_above: Annotated[Limit, Meta(description="Warning over this value.")] = None
-    error_above: Annotated[Limit, Meta(description="Error over this value.")] = None
-    advice: Annotated[str, Meta(description="What the message tells the operator to do.")] = (
-        "Check the CCB."
-    )
+    error_below: Annotated[Limit, Meta(description="A lower reading is an error.")] = None
+    warn_below: Annotated[Limit, Meta(description="A lower reading is a warning.")] = None
+    warn_above: Annotated[Limit, Meta(description="A higher reading is a warning.")] = None
+    error_above: Annotated[Limit, Meta(description="A higher reading is an error.")] = None
+    advice: Annotated[str, Meta(description="What the operator should do.")] = "Check the CCB."
 
     def __post_init__(self) -> None:
         names = ("error_below", "warn_below", "warn_above", "error_above")
@@ -35,7 +33,7 @@ class SensorLimits(Struct, frozen=True):
             raise ParameterError(f"the limits {found} must rise in the order {', '.join(names)}")
 
     def over(self, base: "SensorLimits") -> "SensorLimits":
-        """`base`, with the keys that are given here in place of its own."""
+        """Return `base`, overridden by each key that is set here."""
         unset = asdict(SensorLimits())
         given = {key: value for key, value in asdict(self).items() if value != unset[key]}
         return SensorLimits(**asdict(base) | given)
@@ -43,7 +41,7 @@ class SensorLimits(Struct, frozen=True):
 
 _TEMPERATURE = SensorLimits("degC", -10, 5, 55, 70, "Check the CCB's fans and the room's cooling.")
 
-# For the simulator's points. The real server's points and their safe ranges are not known.
+# These suit the simulator. The real server's points and their safe ranges are not known.
 DEFAULT_SENSORS = {
     "temp_master": _TEMPERATURE,
     **{f"temp_slave{slave}": _TEMPERATURE for slave in range(4)},

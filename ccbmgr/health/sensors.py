@@ -1,4 +1,4 @@
-"""Monitor points: each has a value, a time and a status. A stale one is an Error."""
+"""Keeps the latest reading of each monitor point, and reports those out of limits or stale."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -14,31 +14,58 @@ from ccbmgr.health.message_kind import Kind
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.sensor_limits import SensorLimits
 
-MAX_POINTS = 256
-CLEAR_AFTER_S = 2.5
+MAX_POINTS = 256  # the server chooses the names, so their number must be bounded
+MAX_NAMES_IN_MESSAGE = 12
+CLEAR_AFTER_S = 2.5  # a message is raised at once, but clears only after this long
 _NO_LIMITS = SensorLimits()
-
-
-def _latches() -> dict[Severity, Hysteresis]:
-    return {
-        severity: Hysteresis(0, CLEAR_AFTER_S) for severity in (Severity.WARNING, Severity.ERROR)
-    }
 
 
 @dataclass
 class _Sensor:
-    kind: Kind
+    kind: Kind  # its message
     limits: SensorLimits
     value: float = math.nan
     time_s: float = 0.0  # by the server's clock
-    arrived_at: float = 0.0
-    severity: Severity | None = None
+    arrived_at: float = 0.0  # by the host's monotonic clock
     stale: bool = False
-    latches: dict[Severity, Hysteresis] = field(default_factory=_latches)
+    warning: Hysteresis = field(default_factory=lambda: Hysteresis(0, CLEAR_AFTER_S))
+    error: Hysteresis = field(default_factory=lambda: Hysteresis(0, CLEAR_AFTER_S))
+
+    @property
+    def severity(self) -> Severity | None:
+        """That of its message, which outlasts a bad reading by CLEAR_AFTER_S."""
+        if self.error.on:
+            return Severity.ERROR
+        return Severity.WARNING if self.warning.on else None
+
+    @property
+    def reads_error(self) -> bool:
+        """Whether the latest reading is itself an Error."""
+        return self.error.on and _breach(self.value, self.limits)[0] is Severity.ERROR
+
+    def mark_stale(self) -> None:
+        """An old reading says nothing about the present, so it no longer breaks any limit."""
+        self.stale = True
+        self.warning, self.error = Hysteresis(0, CLEAR_AFTER_S), Hysteresis(0, CLEAR_AFTER_S)
+
+    def as_json(self) -> dict[str, Any]:
+        severity = Severity.ERROR if self.stale else self.severity
+        return {
+            # The server sends 32-bit floats, which are good to seven digits.
+            "value": float(f"{self.value:.7g}") if math.isfinite(self.value) else None,
+            "unit": self.limits.unit,
+            "time": iso(self.time_s, "milliseconds"),
+            "status": "clear" if severity is None else severity.label,
+            "stale": self.stale,
+        }
 
 
 class Sensors:
-    """A `required` point is stale even if it has never come, which shows up a misspelt name."""
+    """All the monitor points that the server has reported on this link.
+
+    A `required` point counts as stale even if it has never been reported. That reveals a name
+    which is misspelt in the configuration.
+    """
 
     def __init__(
         self,
@@ -54,89 +81,77 @@ class Sensors:
         self._linked_at: float | None = None
 
     def expect(self, linked: bool, now: float) -> None:
-        """Say whether readings can come. With no link, its own message says why they are stale."""
+        """Say whether the link is up. While it is down, stale readings raise no message."""
         self._linked_at = now if linked else None
         if linked:  # this server may not have the points that the last one had
             for name in list(self._sensors):
                 self._forget(name)
 
     def faults(self) -> list[Kind]:
-        """What is wrong by the latest readings, without the time that a message takes to clear."""
-        return [
-            sensor.kind
-            for sensor in self._sensors.values()
-            if sensor.severity is Severity.ERROR
-            and _breach(sensor.value, sensor.limits)[0] is Severity.ERROR
-        ] + [MONITOR_STALE] * (MONITOR_STALE in self._messages)
+        """The Errors that count against a scan now, without any that are only waiting to clear."""
+        faults = [sensor.kind for sensor in self._sensors.values() if sensor.reads_error]
+        if MONITOR_STALE in self._messages:
+            faults.append(MONITOR_STALE)
+        return faults
 
     def update(self, time_s: float, values: Mapping[str, float], now: float) -> None:
+        """Take one report from the server, made at `time_s` by its own clock."""
         for raw_name, value in values.items():
             name = printable(raw_name)
-            if name not in self._sensors:
-                self._make_room()
-                limits = self._limits.get(name, _NO_LIMITS)
-                kind = replace(SENSOR, id=f"sensor.{name}", advice=limits.advice)
-                self._sensors[name] = _Sensor(kind, limits)
-            sensor = self._sensors[name]
-            sensor.value, sensor.time_s, sensor.arrived_at, sensor.stale = value, time_s, now, False
-            self._judge(name, sensor, now)
-        if MONITOR_STALE in self._messages:
+            sensor = self._sensors.get(name) or self._add(name)
+            sensor.value, sensor.time_s = value, time_s
+            sensor.arrived_at, sensor.stale = now, False
+            self._check_limits(name, sensor, now)
+        if MONITOR_STALE in self._messages:  # clear it now, before it counts against more of a scan
             self.tick(now)
 
     def tick(self, now: float) -> None:
+        """Find the points whose readings have stopped, and report them."""
         for sensor in self._sensors.values():
-            sensor.stale = now - sensor.arrived_at > self._stale_after_s
-            if sensor.stale:  # its last reading says nothing of the present
-                sensor.severity, sensor.latches = None, _latches()
+            if not sensor.stale and now - sensor.arrived_at > self._stale_after_s:
+                sensor.mark_stale()
                 self._messages.clear(sensor.kind)
-        stale = [name for name, sensor in self._sensors.items() if sensor.stale]
-        stale += [name for name in self._required if name not in self._sensors]
-        due = self._linked_at is not None and now - self._linked_at > self._stale_after_s
-        if due and (stale or not self._sensors):
-            which = f"of {', '.join(stale[:12])}" if stale else "at all"
-            text = f"The CCB server has sent no reading {which} for {self._stale_after_s:g} s"
-            self._messages.post(MONITOR_STALE, text)
-        else:
-            self._messages.clear(MONITOR_STALE)
+        self._messages.keep(MONITOR_STALE, self._describe_missing_readings(now))
 
     def as_json(self) -> dict[str, dict[str, Any]]:
-        return {
-            name: {
-                "value": float(f"{sensor.value:.7g}") if math.isfinite(sensor.value) else None,
-                "unit": sensor.limits.unit,
-                "time": iso(sensor.time_s, "milliseconds"),
-                "status": severity.label if severity is not None else "clear",
-                "stale": sensor.stale,
-            }
-            for name, sensor in self._sensors.items()
-            for severity in [Severity.ERROR if sensor.stale else sensor.severity]
-        }
+        return {name: sensor.as_json() for name, sensor in self._sensors.items()}
 
-    def _make_room(self) -> None:
+    def _describe_missing_readings(self, now: float) -> str | None:
+        if self._linked_at is None or now - self._linked_at <= self._stale_after_s:
+            return None  # the server has not had the time to send any
+        missing = [name for name, sensor in self._sensors.items() if sensor.stale]
+        missing += [name for name in self._required if name not in self._sensors]
+        if self._sensors and not missing:
+            return None
+        which = f"of {', '.join(missing[:MAX_NAMES_IN_MESSAGE])}" if missing else "at all"
+        return f"The CCB server has sent no reading {which} for {self._stale_after_s:g} s"
+
+    def _add(self, name: str) -> _Sensor:
         if len(self._sensors) >= MAX_POINTS:
             oldest = min(self._sensors, key=lambda name: self._sensors[name].arrived_at)
             self._forget(oldest)
+        limits = self._limits.get(name, _NO_LIMITS)
+        kind = replace(SENSOR, id=f"sensor.{name}", advice=limits.advice)
+        sensor = self._sensors[name] = _Sensor(kind, limits)
+        return sensor
 
     def _forget(self, name: str) -> None:
         self._messages.clear(self._sensors.pop(name).kind)
 
-    def _judge(self, name: str, sensor: _Sensor, now: float) -> None:
+    def _check_limits(self, name: str, sensor: _Sensor, now: float) -> None:
         severity, breach = _breach(sensor.value, sensor.limits)
-        latched = [
-            each
-            for each, latch in sensor.latches.items()
-            if latch.update(severity is not None and severity >= each, now)
-        ]
-        sensor.severity = max(latched, default=None)
+        sensor.warning.update(severity is not None, now)
+        sensor.error.update(severity is Severity.ERROR, now)
         if sensor.severity is None:
             self._messages.clear(sensor.kind)
-        elif sensor.severity is severity:
+        elif sensor.severity is severity:  # otherwise an earlier, worse reading is still shown
             reading = f"{sensor.value:.4g} {sensor.limits.unit}".strip()
-            kind = replace(sensor.kind, severity=sensor.severity)
+            kind = replace(sensor.kind, severity=severity)
             self._messages.post(kind, f"{name} reads {reading}, {breach}")
 
 
 def _breach(value: float, limits: SensorLimits) -> tuple[Severity | None, str]:
+    """How serious it is to read `value`, and the words for the limit that it breaks."""
     if not math.isfinite(value):
         return Severity.ERROR, "which is not a number"
     for severity, low, high in (

@@ -1,4 +1,4 @@
-"""What each receiver output carries, from the `receivers.toml` files."""
+"""Reads the `receivers.toml` files, which say what each receiver output carries."""
 
 import os
 from pathlib import Path
@@ -32,11 +32,13 @@ class Output(Struct, frozen=True):
 
     @property
     def diode(self) -> Diode:
-        """The cal diode that shines into this output."""
+        """The cal diode in this output's own feed."""
         return "XL" if self.polarization in "XL" else "YR"
 
 
 class Receiver(Struct, frozen=True):
+    """One top-level table of `receivers.toml`."""
+
     band_ghz: Annotated[
         tuple[Gigahertz, Gigahertz] | None, Meta(extra={"legal": "the two edges of the band"})
     ] = None
@@ -44,11 +46,13 @@ class Receiver(Struct, frozen=True):
     outputs: dict[str, Output] = {}
 
     def output(self, name: str) -> Output | None:
-        return next((out for key, out in self.outputs.items() if key.upper() == name.upper()), None)
+        """Look up an output by its name, in any letter case."""
+        matches = (output for key, output in self.outputs.items() if key.upper() == name.upper())
+        return next(matches, None)
 
 
 def load_receivers(folder: Path) -> dict[str, Receiver]:
-    """The shipped descriptions, overlaid with those that `folder` holds."""
+    """The shipped receivers and those in `folder`, which replace shipped ones of the same name."""
     receivers: dict[str, Receiver] = {}
     for path in (SHIPPED / "cabling" / FILE_NAME, folder / FILE_NAME):
         if os.path.lexists(path):

@@ -1,4 +1,9 @@
-"""The switch, cal and timing set-up of a CCB, and what follows from it."""
+"""The CCB's switch, cal and timing parameters, and the quantities that follow from them.
+
+Time is counted in ticks of 100 ns, and the ADC takes one sample per tick. The phase switches stay
+in each state for `samp_per_state` ticks. A switch cycle visits each state once, and an integration
+is `integ_period` cycles.
+"""
 
 from functools import cache
 from typing import Annotated, Literal, NamedTuple
@@ -11,20 +16,20 @@ from ccbmgr.base.times import NS_PER_TICK, TICKS_PER_S
 Switches = Literal["None", "A", "B", "Both"]
 Diode = Literal["XL", "YR"]
 
-# A set of switches or of diodes is a mask of these two bits, and indexes SWITCH_SETS.
+# A set of switches or of diodes is a mask of these two bits. SWITCH_SETS[mask] is its name.
 A, B = 1, 2
 SWITCH_SETS: tuple[Switches, ...] = ("None", "A", "B", "Both")
 
 NPORTS_MAX = 16
 NSLAVES = 4
 MIN_INTEGRATION_TICKS = TICKS_PER_S // 1000
-SAMPLES_AT_1_KHZ = TICKS_PER_S // 2000  # in a state; a SIG/REF pair is two
+SAMPLES_AT_1_KHZ = TICKS_PER_S // 2000  # per state; one period is a SIG state and a REF state
 U16_MAX, U32_MAX = 2**16 - 1, 2**32 - 1
 CAL_STEP_NAMES = ("cal_off_integs", "XL_on_integs", "both_on_integs", "YR_on_integs")
 
 
 class Phase(NamedTuple):
-    """One state of the two phase switches."""
+    """One state of the two phase switches, A and B. 1 means closed."""
 
     a: int
     b: int
@@ -43,6 +48,8 @@ class Phase(NamedTuple):
 
 
 class CalStep(NamedTuple):
+    """One step of the cal cycle: which diodes are on, and for how many integrations."""
+
     diodes: int
     integrations: int
 
@@ -54,42 +61,53 @@ def _phases(active: int, a_closed: int, b_closed: int) -> tuple[Phase, ...]:
     return tuple(Phase(a, b) for a in a_states for b in b_states)
 
 
-def _upto(high: int, description: str, low: int = 0) -> Meta:
+def _divide_rounding_up(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)
+
+
+def _range(high: int, description: str, low: int = 0) -> Meta:
     return Meta(ge=low, le=high, description=description)
 
 
 class Setup(Struct, frozen=True, kw_only=True):
-    """What the server is told before a scan. The defaults give 5 ms at 4 kHz."""
+    """The parameters that are sent to the server. The defaults integrate for 5 ms at 4 kHz."""
 
-    active_switches: Annotated[Switches, Meta(description="Phase switches that switch.")] = "Both"
+    active_switches: Annotated[Switches, Meta(description="Which phase switches toggle.")] = "Both"
     closed_switches: Annotated[
-        Switches, Meta(description="Phase switches that start closed, and stay so if not active.")
+        Switches,
+        Meta(description="Which phase switches start closed. An inactive one stays closed."),
     ] = "None"
     samp_per_state: Annotated[
-        int, _upto(U16_MAX, "ADC samples of 100 ns in each phase switch state.", low=250)
+        int, _range(U16_MAX, "ADC samples per switch state, at one per 100 ns tick.", low=250)
     ] = 1250
     integ_period: Annotated[
-        int, _upto(U16_MAX, "Switch cycles in an integration, which lasts 1 ms or more.", low=1)
+        int, _range(U16_MAX, "Switch cycles per integration, which must last at least 1 ms.", low=1)
     ] = 10
     phase_switch_dt: Annotated[
-        int, _upto(U16_MAX, "Ticks blanked after each switch; fewer than samp_per_state.")
+        int, _range(U16_MAX, "Ticks discarded after each switch; less than samp_per_state.")
     ] = 250
-    diode_rise_dt: Annotated[int, _upto(U32_MAX, "Ticks for a cal diode to come on.")] = 10
-    diode_fall_dt: Annotated[int, _upto(U32_MAX, "Ticks for a cal diode to go off.")] = 5
-    roundtrip_dt: Annotated[int, _upto(U16_MAX, "Ticks of round trip delay in the hardware.")] = 5
-    holdoff_dt: Annotated[int, _upto(U16_MAX, "Fewest ticks between hardware interrupts.")] = 7
-    cal_off_integs: Annotated[int, _upto(U32_MAX, "Cal step 1: integrations with no diode.")] = 10
-    XL_on_integs: Annotated[int, _upto(U32_MAX, "Cal step 2: integrations with the XL diode.")] = 0
-    both_on_integs: Annotated[int, _upto(U32_MAX, "Cal step 3: integrations with both.")] = 0
-    YR_on_integs: Annotated[int, _upto(U32_MAX, "Cal step 4: integrations with the YR diode.")] = 0
-    selftest: Annotated[bool, Meta(description="Scan the server's test pattern.")] = False
+    diode_rise_dt: Annotated[int, _range(U32_MAX, "Ticks a cal diode takes to turn on.")] = 10
+    diode_fall_dt: Annotated[int, _range(U32_MAX, "Ticks a cal diode takes to turn off.")] = 5
+    roundtrip_dt: Annotated[int, _range(U16_MAX, "The hardware's round-trip delay, in ticks.")] = 5
+    holdoff_dt: Annotated[int, _range(U16_MAX, "Minimum ticks between hardware interrupts.")] = 7
+    cal_off_integs: Annotated[int, _range(U32_MAX, "Cal step 1: integrations with no diode.")] = 10
+    XL_on_integs: Annotated[int, _range(U32_MAX, "Cal step 2: integrations with the XL diode.")] = 0
+    both_on_integs: Annotated[
+        int, _range(U32_MAX, "Cal step 3: integrations with both diodes.")
+    ] = 0
+    YR_on_integs: Annotated[int, _range(U32_MAX, "Cal step 4: integrations with the YR diode.")] = 0
+    selftest: Annotated[
+        bool, Meta(description="Record the server's test pattern, not the inputs.")
+    ] = False
 
     @property
     def active(self) -> int:
+        """The active switches, as a mask."""
         return SWITCH_SETS.index(self.active_switches)
 
     @property
     def closed(self) -> int:
+        """The closed switches, as a mask."""
         return SWITCH_SETS.index(self.closed_switches)
 
     @property
@@ -102,7 +120,7 @@ class Setup(Struct, frozen=True, kw_only=True):
 
     @property
     def phases(self) -> tuple[Phase, ...]:
-        """The states visited, in the order of their words."""
+        """The states that the switches visit, in the order of their words."""
         return _phases(self.active, self.a_closed, self.b_closed)
 
     @property
@@ -111,7 +129,7 @@ class Setup(Struct, frozen=True, kw_only=True):
 
     @property
     def duration_ticks(self) -> int:
-        """From the start of one integration to the start of the next."""
+        """The time from the start of one integration to the start of the next."""
         return self.cycle_ticks * self.integ_period
 
     @property
@@ -124,28 +142,30 @@ class Setup(Struct, frozen=True, kw_only=True):
 
     @property
     def blanked_ticks(self) -> int:
+        """How many samples are discarded at the start of each state, while a switch settles."""
         return self.phase_switch_dt if self.active else 0
 
     @property
     def samples(self) -> int:
-        """ADC samples summed into each word: the time on one phase, in ticks, after blanking."""
+        """How many ADC samples are summed into each word, after blanking."""
         return self.integ_period * (self.samp_per_state - self.blanked_ticks)
 
     @property
     def settling_integs(self) -> int:
-        """The most integrations that a change of a diode can make unusable."""
-        return -(-max(self.diode_rise_dt, self.diode_fall_dt) // self.duration_ticks)
+        """The most integrations that can be unusable after a diode turns on or off."""
+        settling_ticks = max(self.diode_rise_dt, self.diode_fall_dt)
+        return _divide_rounding_up(settling_ticks, self.duration_ticks)
 
     @property
     def cal_cycle_integs(self) -> int:
         return self.cal_off_integs + self.XL_on_integs + self.both_on_integs + self.YR_on_integs
 
     def integrations_in(self, seconds: float) -> int:
-        """Rounded up."""
-        return max(1, -(-round(seconds * TICKS_PER_S) // self.duration_ticks))
+        """How many integrations it takes to cover `seconds`, which is at least one."""
+        return max(1, _divide_rounding_up(round(seconds * TICKS_PER_S), self.duration_ticks))
 
     def cal_steps(self, cal_a: Diode) -> tuple[CalStep, ...]:
-        """The cal cycle without its empty steps, given which diode cal A drives."""
+        """The steps of the cal cycle that are not empty. `cal_a` is the diode that cal A drives."""
         xl, yr = (A, B) if cal_a == "XL" else (B, A)
         steps = (
             CalStep(0, self.cal_off_integs),
@@ -156,7 +176,7 @@ class Setup(Struct, frozen=True, kw_only=True):
         return tuple(step for step in steps if step.integrations)
 
     def check(self) -> None:
-        """Apply the rules that tie several fields together."""
+        """Raise ParameterError if the fields, each legal alone, are not legal together."""
         if self.blanked_ticks >= self.samp_per_state:
             raise ParameterError(
                 f"phase_switch_dt ({self.phase_switch_dt}) must be less than samp_per_state "
@@ -181,4 +201,4 @@ class Setup(Struct, frozen=True, kw_only=True):
 
     @property
     def least_integ_period(self) -> int:
-        return -(-MIN_INTEGRATION_TICKS // self.cycle_ticks)
+        return _divide_rounding_up(MIN_INTEGRATION_TICKS, self.cycle_ticks)

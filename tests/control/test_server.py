@@ -70,6 +70,7 @@ def request(proc, *args, name="ccb", **kwargs):
         ([request("_set")], "there is no call"),
         ([request("stop", 1)], "the call is stop()"),
         ([request("set_param", 1)], "the call is set_param(**values)"),
+        ([request("standby", "yes")], "next must be true or false, not 'yes'"),
         ([request("configure", 5)], "text must be text"),
         ([request("get_param", ["tint"])], "name must be text"),
     ],

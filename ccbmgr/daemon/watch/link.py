@@ -1,4 +1,4 @@
-"""What is known of the link to the server, and what the operator is told of it."""
+"""Tracks whether the link to the CCB server is up, and tells the operator when it is not."""
 
 import logging
 
@@ -23,9 +23,10 @@ class LinkWatch:
     ) -> None:
         self._address, self._console, self._messages = address, console, messages
         self._clock, self._log = clock, QuietLog(log, burst=40, every_s=60)
-        self.simulated = False  # as the latest server said
-        self.links = self.attempts = 0
-        self.fault: Kind | None = None
+        self.simulated = False  # from the latest greeting
+        self.links = 0  # successful connections
+        self.attempts = 0  # how often the link has been reported up or down
+        self.fault: Kind | None = None  # the message that stands while the link is down
         self._first_cause = self._latest_cause = ""
 
     def up(self, simulated: bool) -> None:
@@ -33,23 +34,28 @@ class LinkWatch:
         self._log.log(logging.INFO, text, self._clock.monotonic())
         self.simulated = simulated
         self.links += 1
-        self._attempted(None)
+        self._record_attempt(None)
 
     def down(self, cause: LinkError | None) -> None:
-        """With no cause, the link is not wanted."""
-        kind = SERVER_NAME if isinstance(cause, NameNotFound) else LINK if cause else None
-        # The first cause is the news. Failed attempts after it only say why it goes on.
+        """`cause` is None when the link was closed on purpose."""
+        kind: Kind | None = None
+        if cause:
+            kind = SERVER_NAME if isinstance(cause, NameNotFound) else LINK
+        # The message gives both why the link was lost, and why the latest attempt failed.
         self._latest_cause = str(cause)
         if kind is not self.fault:
             self._first_cause = self._latest_cause
-        self._attempted(kind)
+        self._record_attempt(kind)
 
     def report(self) -> None:
+        """Bring the message up to date. It quotes the console, which may say more meanwhile."""
         for kind in (LINK, SERVER_NAME):
             if kind is not self.fault:
                 self._messages.clear(kind)
         if self.fault:
-            causes = "; and now, ".join(dict.fromkeys([self._first_cause, self._latest_cause]))
+            causes = self._first_cause
+            if self._latest_cause != self._first_cause:
+                causes += f"; and now, {self._latest_cause}"
             words = self._console.last_words(CONSOLE_LINES_QUOTED)
             self._messages.post(
                 self.fault,
@@ -57,7 +63,7 @@ class LinkWatch:
                 more=f"Its console last said: {' | '.join(words)}" if words else "",
             )
 
-    def _attempted(self, fault: Kind | None) -> None:
+    def _record_attempt(self, fault: Kind | None) -> None:
         self.fault = fault
         self.attempts += 1
         self.report()
