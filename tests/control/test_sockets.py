@@ -54,7 +54,11 @@ def test_a_subscription_finds_a_host_again_that_lost_power(monkeypatch):
 
 def test_a_kept_client_loses_no_call_to_a_host_that_lost_power(monkeypatch):
     probe_quickly(monkeypatch)
-    with serving() as server, Relay(server.requests_url) as relay, Client(relay.url) as client:
+    with (
+        serving() as server,
+        Relay(server.requests_url) as relay,
+        Client(relay.url, timeout=20) as client,
+    ):
         name = client.call("who")
         relay.black_out()
         wait_until(lambda: relay.accepted == 2)
@@ -73,8 +77,9 @@ def test_a_subscriber_that_never_reads_costs_the_scan_nothing_and_cannot_hold_up
             subscriber.subscribe("")
             subscriber.connect(site.events)
             assert subscriber.poll(20_000)
-        for _ in range(120):  # each sends two events
-            client.prepare()
+        for _ in range(120):  # each pair sends two events
+            client.standby()
+            client.on()
         assert check_pattern_scan(site.scan(tint=0.001, scanLength=1)) == list(range(1000))
 
         # A jump in `seq` proves that the queues were full.
@@ -96,7 +101,10 @@ def test_a_second_daemon_cannot_take_an_ipc_address(tmp_path, taken):
 def test_a_dead_daemon_s_ipc_socket_is_replaced_but_no_other_file(tmp_path):
     with socket.socket(socket.AF_UNIX) as dead:
         dead.bind(str(tmp_path / "s"))
-    with serving(f"ipc://{tmp_path}/s") as server, Client(server.requests_url) as client:
+    with (
+        serving(f"ipc://{tmp_path}/s") as server,
+        Client(server.requests_url, timeout=20) as client,
+    ):
         assert client.call("who")
     (tmp_path / "notes").write_text("kept")
     with pytest.raises(ConfigError, match="not a socket"), serving(f"ipc://{tmp_path}/notes"):
