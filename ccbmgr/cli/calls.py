@@ -115,8 +115,11 @@ def scans(client: Client, as_json: bool) -> None:
     rows = [(*map(scan.get, fields), "; ".join(phrases.troubles(scan))) for scan in ended]
     if as_json:
         echo_json(ended)
+    elif not rows:
+        click.echo("No scan yet")
     else:
-        click.echo(show.table([headings, *rows], right=(0, 4, 5)) if rows else "No scan yet")
+        for line in show.table([headings, *rows], right=(0, 4, 5)).splitlines():
+            click.echo(show.wrapped_for_output(line, indent=len("Scan  ")))
 
 
 @click.command()

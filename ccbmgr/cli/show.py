@@ -3,6 +3,7 @@
 Text from a user, a file or a peer is made printable here, so that it cannot control the terminal.
 """
 
+import re
 import shutil
 import sys
 import textwrap
@@ -25,6 +26,7 @@ COLOURS = {
     "Fatal": "magenta",
 }
 NARROWEST = 20  # columns; text is never wrapped more tightly than this
+_NO_BREAK = "\N{NO-BREAK SPACE}"
 
 
 def cell(value: object) -> str:
@@ -45,14 +47,16 @@ def table(rows: Iterable[Sequence[object]], right: Iterable[int] = ()) -> str:
 
 
 def wrap(text: str, width: int, indent: int = 2) -> list[str]:
-    """Break text between words, and indent the later lines. Paths and options stay whole."""
-    return textwrap.wrap(
-        text,
+    """Break text between words, and indent the later lines. Paths and `commands` stay whole."""
+    glued = re.sub("`[^`]*`", lambda command: command[0].replace(" ", _NO_BREAK), text)
+    lines = textwrap.wrap(
+        glued,
         max(width, NARROWEST),
         subsequent_indent=" " * indent,
         break_long_words=False,
         break_on_hyphens=False,
     )
+    return [line.replace(_NO_BREAK, " ") for line in lines]
 
 
 def wrapped_for_output(text: str, err: bool = False, indent: int = 2) -> str:

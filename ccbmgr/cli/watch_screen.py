@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from rich.text import Text
 
-from ccbmgr.base.text import printable
+from ccbmgr.base.text import name_ports, printable
 from ccbmgr.cli import phrases, show
 from ccbmgr.cli.encoding import as_written
 from ccbmgr.control.status import Message, PortStatus, ScanStatus, Status
@@ -80,7 +80,7 @@ class _Port(NamedTuple):
     @property
     def figures(self) -> str:
         power, sig_ref = _latest(self.readings.power, ".1f"), _latest(self.readings.sig_ref, "+.2f")
-        return f"{power:>7} {sig_ref:>8}"
+        return f"{power:>7} {sig_ref:>7}"
 
 
 @dataclass(frozen=True)
@@ -139,8 +139,11 @@ class Screen:
         if is_under_way:
             filled = _PROGRESS_WIDTH * (scan["rows"] + scan["missing"]) // max(1, scan["expected"])
             bar = f"[{'#' * filled:.<{_PROGRESS_WIDTH}}]"
-            # Its troubles have messages and rows of their own, just below.
-            progress = [self._line(f"{bar} Scan {phrases.scan_progress(scan)}", style)]
+            text = f"{bar} Scan {phrases.scan_progress(scan)}"
+            if len(text) > self.width and (troubles := len(phrases.troubles(scan))):
+                plural = "s" if troubles > 1 else ""
+                text = f"{text.partition(';')[0]}; {troubles} trouble{plural}"
+            progress = [self._line(text, style)]
         else:
             progress = self._fact(f"Last scan {phrases.scan_progress(scan)}", style)
         return [*progress, self._line(phrases.scan_origin(scan), "dim")]
@@ -175,15 +178,19 @@ class Screen:
         lines = []
         if rows:
             tsys = "  Tsys K" if has_tsys else ""
-            headings = f"Port  {'Signal':{_LABEL_WIDTH}}   Power  SIG−REF{tsys}  Trend, or trouble"
+            headings = f"Port  {'Signal':{_LABEL_WIDTH}}   Power SIG−REF{tsys}  Trend, or trouble"
             lines.append(self._line(headings, "dim underline"))
             lines += [self._port_row(port, has_tsys) for port in ports[:rows]]
         if rest := ports[rows:]:
-            which = "Other ports" if rows else "Ports"
-            legend = "; ! marks a trouble" if rest[0].messages else ", with no trouble"
-            lines.append(self._line(f"{which} (power and SIG−REF){legend}", "dim underline"))
-            lines += self._side_by_side([_port_cell(port) for port in rest], gap=3)
+            lines += self._ports_in_brief(rest, "Other ports" if rows else "Ports")
         return lines
+
+    def _ports_in_brief(self, ports: list[_Port], title: str) -> list[Text]:
+        if not any(port.readings.power or port.messages for port in ports):
+            return self._wrapped(f"No data from {name_ports(p.about['port'] for p in ports)}")
+        legend = "; ! marks a trouble" if ports[0].messages else ", with no trouble"
+        heading = self._line(f"{title} (power and SIG−REF){legend}", "dim underline")
+        return [heading, *self._side_by_side([_port_cell(port) for port in ports], gap=1)]
 
     def _port_row(self, port: _Port, has_tsys: bool) -> Text:
         label = self._shown(port.about["label"])[:_LABEL_WIDTH]
@@ -291,7 +298,7 @@ def _headline(status: Status, view: View) -> Text:
 
 def _port_cell(port: _Port) -> Text:
     mark = "!" if port.messages else ":"
-    return Text(f"{port.about['port']:4}{mark}{port.figures}", port.style)
+    return Text(f"{port.about['port']:2}{mark} {port.figures}", port.style)
 
 
 def _latest(values: Sequence[float | None], number_format: str) -> str:

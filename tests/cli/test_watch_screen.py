@@ -124,6 +124,18 @@ def test_a_cut_line_never_ends_in_part_of_a_port_number(width):
     assert re.search(r" 1\d[,.] (Check )?\.\.\.$", cut), cut
 
 
+def test_ports_with_no_data_are_not_called_healthy():
+    lines = lines_of(view(SEVERAL[2:] * 3)._replace(readings={}))
+    assert "with no trouble" not in "".join(lines)
+    assert lines[-2].startswith("No data from ports ")
+
+
+def test_the_troubles_of_the_scan_are_counted_if_there_is_no_room_to_name_them():
+    troubled = view(scan=SCAN | {"troubles": {"data.stuck": [14], "scan.gaps": []}})
+    assert lines_of(troubled)[2].endswith("0 missing; 2 troubles")
+    assert "stuck values on port 14; integrations lost" in lines_of(troubled, 160)[2]
+
+
 def test_a_daemon_of_release_1_1_can_be_watched():
     old = view()
     del old.status["setup"]
