@@ -6,8 +6,9 @@ from typing import Any
 import click
 
 from ccbmgr.base.text import read_typed_file
-from ccbmgr.cli import phrases, show
+from ccbmgr.cli import show
 from ccbmgr.cli.options import PATH, echo_json, json_option, parse_assignments, with_client
+from ccbmgr.control import phrases
 from ccbmgr.control.client import Client
 from ccbmgr.control.status import Status
 

@@ -10,8 +10,9 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from ccbmgr.base.text import printable
-from ccbmgr.cli import phrases, show
+from ccbmgr.cli import show
 from ccbmgr.cli.options import echo_json, json_option, parse_assignments, with_client
+from ccbmgr.control import phrases
 from ccbmgr.control.client import Client, NoReply, end_of
 from ccbmgr.control.status import ScanStatus, Status, is_same_scan
 

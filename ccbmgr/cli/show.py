@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from ccbmgr.base.text import name_ports, printable
-from ccbmgr.cli import phrases
+from ccbmgr.control import phrases
 from ccbmgr.control.status import Message, ScanStatus, Status
 
 COLOURS = {

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 from rich.text import Text
 
 from ccbmgr.base.text import name_ports, printable
-from ccbmgr.cli import phrases, show
+from ccbmgr.cli import show
 from ccbmgr.cli.encoding import as_written
+from ccbmgr.control import phrases
 from ccbmgr.control.status import Message, PortStatus, ScanStatus, Status
 
 TREND_POINTS = 16
