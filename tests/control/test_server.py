@@ -69,7 +69,7 @@ def request(proc, *args, name="ccb", **kwargs):
         ([request("__init__")], "there is no call"),
         ([request("_set")], "there is no call"),
         ([request("stop", 1)], "the call is stop()"),
-        ([request("set_param", 1)], "the call is set_param(*, next=False, **values)"),
+        ([request("set_param", 1)], "the call is set_param(next=False, **values)"),
         ([request("standby", "yes")], "next must be true or false, not 'yes'"),
         ([request("configure", 5)], "text must be text"),
         ([request("get_param", ["tint"])], "name must be text"),

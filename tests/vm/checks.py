@@ -20,7 +20,7 @@ OUTAGE_S = 40  # longer than the watchdog, and than the lease that image.py sets
 
 
 def eventually(condition, timeout=240):
-    """As `wait_until`, but asking seldom, since each question costs the slow guest dearly."""
+    """Like `wait_until`, but it polls slowly, because each poll takes time from the slow guest."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):
         assert time.monotonic() < deadline, f"still {value!r} after {timeout} s"
@@ -73,7 +73,7 @@ class Host(Guest):
         return self.ccb("start", starttime=start)["scan"]
 
     def wait_rows(self, rows):
-        """The scan, once it has so many rows, whether or not the daemon restarts meanwhile."""
+        """The scan, once it has that many rows, whether or not the daemon restarts meanwhile."""
 
         def grown():
             status = self.ccb("poll_status")
@@ -83,12 +83,12 @@ class Host(Guest):
         return eventually(grown)
 
     def check(self, scan):
-        """Hold a file to its record, cell by cell, and return its rows' numbers."""
+        """Check every cell of a scan's file against its record, and return the rows' numbers."""
         copy = self.folder / "scan.fits"
         copy.write_bytes(self.read(scan["path"]))
         return check_pattern_scan(scan | {"path": copy})
 
-    def twins(self):
+    def nfs_leftovers(self):
         """The names under which NFS keeps files that were deleted while open."""
         return self.sh("find /gbtdata -name '.nfs*'")
 
@@ -280,7 +280,7 @@ class TestOnNfs:
         assert host.check(host.ccb("wait_for_scan")) == list(range(1000))
         host.sh(f"su antenna -c 'mkdir {DATA}/VM/Antenna'")
         assert host.attempt(f"su observer -c 'mkdir {DATA}/VM/Other'")[0] != 0
-        assert host.twins() == ""
+        assert host.nfs_leftovers() == ""
 
     @pytest.mark.parametrize("folder", [DATA, "/gbtdata"], ids=["here", "on the server"])
     def test_a_file_deleted_in_mid_scan_is_a_fault(self, host, folder):
@@ -288,7 +288,7 @@ class TestOnNfs:
         path = host.wait_rows(1)["path"].replace(DATA, folder)
         host.sh(f"su antenna -c 'rm {path}'")
         assert host.ccb("wait_for_scan", timeout=180)["end"] == "fault"
-        eventually(lambda: host.twins() == "", timeout=30)
+        eventually(lambda: host.nfs_leftovers() == "", timeout=30)
 
     def test_an_outage_in_mid_scan_costs_no_row(self, host, version):
         host.start_scan()
@@ -329,5 +329,5 @@ def test_a_power_cut_in_mid_scan_costs_no_reported_row(host, nfs):
     scan = host.ccb("wait_for_scan", timeout=120)
     assert (scan["path"], scan["end"]) == (reported["path"], "recovered")
     assert host.check(scan)[: reported["rows"]] == list(range(reported["rows"]))
-    assert host.twins() == ""
+    assert host.nfs_leftovers() == ""
     eventually(lambda: host.page()["lost"] is None)

@@ -6,7 +6,7 @@ from tests.support.tools import REPO
 
 
 def blocks(heading):
-    """Those between a heading and the next one."""
+    """The code blocks between `heading` and the next heading."""
     page = (REPO / "docs" / "install.md").read_text()
     section = re.search(rf"(?ms)^#+ {heading}\n(.*?)(?=^##|\Z)", page)[1]
     return re.findall(r"(?ms)^```\w+\n(.*?)^```", section)
