@@ -1,4 +1,8 @@
-"""Manager for the Caltech Continuum Backend. The names below are the whole public API."""
+"""Manager for the Caltech Continuum Backend. The names below are the whole public API.
+
+`Client` commands a running daemon. The functions read recorded files, and need no daemon.
+To find your way around the packages, start with docs/architecture.md.
+"""
 
 import importlib
 from typing import TYPE_CHECKING
@@ -7,9 +11,10 @@ from ccbmgr.base.errors import CcbError, FileError
 from ccbmgr.control.client import CallRefused, Client, NoReply
 
 if TYPE_CHECKING:
+    from ccbmgr.analysis.kelvin import calibrate
     from ccbmgr.analysis.noise import measure_noise
+    from ccbmgr.analysis.scan_rows import read_scan
     from ccbmgr.analysis.summary import summarize
-    from ccbmgr.archive.ccb_reader import read_scan
 
 __all__ = [
     "CallRefused",
@@ -17,15 +22,18 @@ __all__ = [
     "Client",
     "FileError",
     "NoReply",
+    "calibrate",
     "measure_noise",
     "read_scan",
     "summarize",
 ]
 
-# So that programs which only command the daemon load neither numpy nor fitsio.
+# These are imported on first use, so that a program that only commands the daemon does not have to
+# load numpy and fitsio.
 _ON_DEMAND = {
+    "calibrate": "analysis.kelvin",
     "measure_noise": "analysis.noise",
-    "read_scan": "archive.ccb_reader",
+    "read_scan": "analysis.scan_rows",
     "summarize": "analysis.summary",
 }
 

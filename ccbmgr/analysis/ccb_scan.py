@@ -1,27 +1,35 @@
-"""A CCB file with what the files around it add. Each part is worked out when it is first used."""
+"""A CCB file together with its IF file and cal file, and everything worked out from them."""
 
+import contextlib
 import math
+import os
 from collections.abc import Iterator
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from ccbmgr.analysis.calibration import Calibration
+from ccbmgr.analysis.calibration import Calibration, name_ports_among
 from ccbmgr.analysis.ccb_statistics import CcbStatistics
+from ccbmgr.analysis.clean_rows import CleanRows
 from ccbmgr.analysis.port_labels import Labels
 from ccbmgr.analysis.robust_statistics import Flags
-from ccbmgr.analysis.troubles import troubles_of
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
+from ccbmgr.archive.check_cards import limits_from
 from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import TICKS_PER_S
-from ccbmgr.fits.reading import FitsFile
-from ccbmgr.health.data_catalogue import DATA_OVERFLOW, DATA_SLAVE
+from ccbmgr.fits.reading import FitsFile, open_fits
 from ccbmgr.instrument.troubles import Trouble
+
+AnyPath = str | os.PathLike[str]
 
 
 class CcbScan:
-    """Its lists have an entry for each port. A figure that cannot be had is NaN."""
+    """Each part is worked out when it is first used, which must be while `file` is open.
+
+    Lists have an entry for each port, and a port's index in them is its `column`. A figure that
+    cannot be worked out is NaN.
+    """
 
     def __init__(self, file: FitsFile, if_path: Path | None, cal_path: Path | None) -> None:
         self.reader = CcbReader(file)
@@ -30,64 +38,128 @@ class CcbScan:
         self.paths = [self.labels.of("A", port) for port in self.ports]
         self._cal_path = cal_path
 
+    @cached_property
+    def clean_rows(self) -> CleanRows:
+        return CleanRows(self.reader, self.labels.diodes)
+
     def chunks(self) -> Iterator[tuple[ScanData, Flags]]:
         """All rows, a few megabytes at a time, each chunk with its (rows, NPORTS) clean mask."""
-        return ((rows, rows.good) for rows in self.reader.chunks())
+        return self.clean_rows.chunks()
 
     @cached_property
     def statistics(self) -> CcbStatistics:
-        return CcbStatistics(self.reader)
+        return CcbStatistics(self.reader, self.chunks())
 
     @cached_property
     def calibration(self) -> Calibration:
         return Calibration(self.reader, self.statistics, self.paths, self._cal_path)
 
-    @cached_property
+    @property
     def troubles(self) -> dict[str, Trouble]:
-        return troubles_of(self.reader, {p.port: p.diode for p in self.paths if p and p.diode})
+        return self.clean_rows.troubles
+
+    @property
+    def checks_off(self) -> list[str]:
+        """The ids of the data checks that were turned off when the scan was taken."""
+        limits = limits_from(self.reader.file.primary)
+        return list(limits.off) if limits else []
+
+    @cached_property
+    def tsys_k(self) -> list[float]:
+        pairs = zip(self.statistics.ports, self.calibration.counts_per_k, strict=True)
+        return [port.level_off_source / counts_per_k for port, counts_per_k in pairs]
 
     @cached_property
     def radiometer(self) -> list[float]:
-        """The rms in one integration that the radiometer equation gives, in counts a sample."""
-        setup = self.reader.setup
-        # SIG and REF are each the mean of two phases if there are four, and of one if two.
-        factor = math.sqrt(2) if len(self.reader.phases) == 2 else 1
-        return [
-            factor * port.level / math.sqrt(path.bandwidth_hz * setup.samples / TICKS_PER_S)
-            if path and 0 < path.bandwidth_hz < math.inf and port.level > 0 and not setup.selftest
-            else math.nan
-            for port, path in zip(self.statistics.ports, self.paths, strict=True)
-        ]
+        """The rms of one integration by the radiometer equation, in counts per sample."""
+        return [self._radiometer_noise(column) for column in range(len(self.ports))]
 
-    @property
-    def notes(self) -> list[str]:
-        """What the figures lack, and why not to trust them."""
-        left_out = (DATA_OVERFLOW.id, DATA_SLAVE.id)  # the statistics have none of those rows
-        ports = {p for name, t in self.troubles.items() if name not in left_out for p in t.ports}
-        doubt = f"The figures of {name_ports(sorted(ports))} take in rows that had trouble."
-        notes = self.labels.notes + self.calibration.notes + ([doubt] if ports else [])
-        curved = self.reader.ports[self.statistics.noise_doubts].tolist()
-        if curved and not self.reader.setup.selftest:
-            notes.append(
-                f"The noise of {name_ports(curved)} takes in a source or a line that changes "
-                "within a few integrations. Blank sky or a shorter tint gives the true figure."
-            )
-        samples = self.reader.setup.samples
-        if (stated := self.reader.file.primary.get("INTEGRAT", samples)) != samples:
-            notes.append(
-                f"INTEGRAT is {stated}, but the figures take the {samples} samples that the other "
-                "keywords give. All but Tsys depend on that."
-            )
-        return notes
+    def _radiometer_noise(self, column: int) -> float:
+        setup, path = self.reader.setup, self.paths[column]
+        level = self.statistics.ports[column].level
+        if setup.selftest or not (path and 0 < path.bandwidth_hz < math.inf and level > 0):
+            return math.nan
+        one_phase = level / math.sqrt(path.bandwidth_hz * setup.samples / TICKS_PER_S)
+        # With four phases SIG and REF are each the mean of two, so their difference has the noise
+        # of one phase. With two phases it has √2 times that.
+        return one_phase * math.sqrt(2) if len(self.reader.phases) == 2 else one_phase
 
     def noise_ratio(self, column: int) -> float:
         return self.statistics.ports[column].noise / self.radiometer[column]
 
     def figures(self, column: int) -> dict[str, Any]:
-        port, counts_per_k = self.statistics.ports[column], self.calibration.counts_per_k[column]
+        """One port's figures, under their names in `inspect --json`."""
+        gain = self.calibration.gains[column]
         return {
-            **asdict(port),
+            **asdict(self.statistics.ports[column]),
             "noise_ratio": self.noise_ratio(column),
-            "counts_per_k": counts_per_k,
-            "tsys_k": port.level_off_source / counts_per_k,
+            "counts_per_k": gain.counts_per_k,
+            "counts_per_k_error": gain.error,
+            "tsys_k": self.tsys_k[column],
+            "tcals": [asdict(tcal) | {"table": tcal.table} for tcal in gain.tcals],
         }
+
+    @property
+    def notes(self) -> list[str]:
+        """Why a figure is missing, or should not be trusted."""
+        return [
+            *self.labels.notes,
+            *self.calibration.notes,
+            *self.left_out_notes,
+            *self._noise_notes(),
+            *self._header_notes(),
+        ]
+
+    @property
+    def left_out_notes(self) -> list[str]:
+        """The share of rows that were left out, for the ports that lost rows to a trouble."""
+        ports_by_share: dict[str, list[int]] = {}
+        for number, port in zip(self.ports, self.statistics.ports, strict=True):
+            if port.rows_troubled:
+                ports_by_share.setdefault(percent(port.left_out), []).append(number)
+        shares = "; ".join(
+            f"{share} on {name_ports_among(ports, len(self.ports))}"
+            for share, ports in ports_by_share.items()
+        )
+        return [f"Rows that are not clean were left out: {shares}."] if shares else []
+
+    def _noise_notes(self) -> list[str]:
+        ports = self.reader.ports[self.statistics.noise_includes_signal].tolist()
+        if not ports or self.reader.setup.selftest:
+            return []
+        return [
+            f"The noise of {name_ports(ports)} includes a source or a line that changes within a "
+            "few integrations. To measure the true noise, observe blank sky or shorten tint."
+        ]
+
+    def _header_notes(self) -> list[str]:
+        samples = self.reader.setup.samples
+        stated = self.reader.file.primary.get("INTEGRAT", samples)
+        if stated == samples:
+            return []
+        return [
+            f"INTEGRAT is {stated}, but the figures use the {samples} samples that the other "
+            "keywords imply. Every figure except Tsys depends on that."
+        ]
+
+
+@contextlib.contextmanager
+def open_scan(
+    path: AnyPath, if_path: AnyPath | None = None, cal_path: AnyPath | None = None
+) -> Iterator[CcbScan]:
+    """Raises FileError. An IF file or cal file that is not named is looked for in the project."""
+    with open_fits(Path(path)) as file:
+        yield CcbScan(file, optional_path(if_path), optional_path(cal_path))
+
+
+def optional_path(path: AnyPath | None) -> Path | None:
+    return Path(path) if path else None
+
+
+def percent(share: float) -> str:
+    """A share such as `12.5%`. Only none is shown as 0%, and only all as 100%."""
+    if 0 < share < 0.001:
+        return "<0.1%"
+    if 0.999 < share < 1:
+        return ">99.9%"
+    return f"{round(100 * share, 1):g}%"

@@ -1,172 +1,199 @@
-"""Each port's noise by frequency and by averaging time, in bounded memory and across gaps."""
+"""Each port's noise spectrum and Allan deviation, from its clean rows, in bounded memory."""
 
 import collections
-import os
+import math
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from ccbmgr.analysis import residuals
-from ccbmgr.analysis.ccb_scan import CcbScan
+from ccbmgr.analysis.ccb_scan import AnyPath, CcbScan, open_scan
 from ccbmgr.analysis.robust_statistics import Flags, Values, running_sum
 from ccbmgr.analysis.spectral_lines import find_lines
 from ccbmgr.base.errors import FileError
-from ccbmgr.fits.reading import open_fits
 
-LEAST_ROWS = 64
+MIN_ROWS = 64
 MOST_BLOCK_ROWS = 2**17
-SEGMENTS_PER_BLOCK = 4
-HOLE_REACH = 16  # rows; a hole of up to twice this is bridged
-LEAST_PAIRS = 3
+WINDOWS_PER_BLOCK = 4  # so a window of the spectrum has up to 32,768 rows
+HOLE_REACH_ROWS = 16  # a hole of up to twice this many rows is filled in
+MIN_ALLAN_PAIRS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class PortNoise:
-    """The noise of SIG − REF, or with one phase of the power, in counts a sample."""
+    """The noise of SIG − REF (or of the power, with one phase), in counts per sample."""
 
     port: int
     frequency_hz: Values
-    density: Values  # one-sided, in counts² a hertz
-    lines: dict[float, float]  # the rms of each line by its frequency in Hz, strongest first
+    density: Values  # one-sided, in counts² per hertz
+    lines: dict[float, float]  # the rms of each line, by its frequency in Hz, strongest first
     tau_s: Values
     allan: Values  # the Allan deviation at each `tau_s`
     radiometer_density: float  # NaN if the bandwidth is not known
-    radiometer_allan: Values  # for means that lack the same rows
-    left_out: float  # the share of good rows in which a source came or went
+    radiometer_allan: Values  # for radiometer noise with the same rows missing
+    left_out: float  # the share of the clean rows that were left out because a source moved
+    not_clean: float  # the share of the file's rows that were left out because they are not clean
 
 
-def measure_noise(
-    path: str | os.PathLike[str], if_path: str | os.PathLike[str] | None = None
-) -> list[PortNoise]:
+def measure_noise(path: AnyPath, if_path: AnyPath | None = None) -> list[PortNoise]:
     """What `ccbmgr plot --noise` draws, for each port of a CCB file. Raises FileError."""
-    with open_fits(Path(path)) as file:
-        return noise_of(CcbScan(file, Path(if_path) if if_path else None, None))
+    with open_scan(path, if_path) as scan:
+        return noise_of(scan)
 
 
 def noise_of(scan: CcbScan) -> list[PortNoise]:
-    reader, setup = scan.reader, scan.reader.setup
-    if (nrows := reader.table.nrows) < LEAST_ROWS:
-        raise FileError(
-            f"{reader.file.path}: a spectrum needs {LEAST_ROWS} rows, and it has {nrows}"
-        )
-    row_s, length = setup.duration_s, min(MOST_BLOCK_ROWS, 2 ** (nrows - 1).bit_length())
-    ports = [(_Spectrum(length // SEGMENTS_PER_BLOCK), _Allan(length)) for _ in scan.ports]
-    good, left_out = np.zeros((2, len(ports)))
-    for block in residuals.blocks(reader, length):
-        for column, (spectrum, allan) in enumerate(ports):
-            base = scan.statistics.base_states[column]
-            values = block.values[column].astype(np.float64)
-            values = residuals.without_cal(values, block.states, base, setup)
-            moving = residuals.moving(values, row_s)
-            good[column] += np.isfinite(values).sum()
-            left_out[column] += np.isfinite(values[moving]).sum()
-            values[moving] = np.nan
-            spectrum.add(values, moving)
-            allan.add(block.index, values, moving)
+    rows = scan.reader.table.nrows
+    if rows < MIN_ROWS:
+        path = scan.reader.file.path
+        raise FileError(f"{path}: a spectrum needs {MIN_ROWS} rows, and it has {rows}")
+    block_rows = min(MOST_BLOCK_ROWS, 2 ** (rows - 1).bit_length())
+    meters = [_NoiseMeter(scan, column, block_rows) for column in range(len(scan.ports))]
+    for block in residuals.blocks(scan, block_rows):
+        for meter in meters:
+            meter.add(block)
+    return [meter.result() for meter in meters]
 
-    cycling = len(setup.cal_steps("XL")) > 1
-    cal_hz = 1 / (setup.cal_cycle_integs * row_s) if cycling else None
-    results = []
-    for column, (spectrum, allan) in enumerate(ports):
-        frequency_hz, density = spectrum.result(row_s)
-        rows, deviation, white = allan.result()
-        radiometer = scan.radiometer[column]
-        results.append(
-            PortNoise(
-                port=scan.ports[column],
-                frequency_hz=frequency_hz,
-                density=density,
-                lines=find_lines(frequency_hz, density, cal_hz),
-                tau_s=rows * row_s,
-                allan=deviation,
-                radiometer_density=2 * radiometer**2 * row_s,
-                radiometer_allan=radiometer * white,
-                left_out=float(left_out[column] / max(1, good[column])),
-            )
+
+class _NoiseMeter:
+    """Gathers one port's spectrum and Allan deviation, a block at a time."""
+
+    def __init__(self, scan: CcbScan, column: int, block_rows: int) -> None:
+        self._scan, self._column, self._setup = scan, column, scan.reader.setup
+        self._spectrum = _Spectrum(block_rows // WINDOWS_PER_BLOCK)
+        self._allan = _Allan(block_rows)
+        self._clean_rows = self._moving_rows = 0
+
+    def add(self, block: residuals.Block) -> None:
+        values = block.values[self._column].astype(np.float64)
+        base_state = self._scan.statistics.base_states[self._column]
+        values = residuals.without_cal(values, block.states, base_state, self._setup)
+        moving = residuals.source_is_moving(values, self._setup.duration_s)
+        self._clean_rows += int(np.isfinite(values).sum())
+        self._moving_rows += int(np.isfinite(values[moving]).sum())
+        values[moving] = np.nan
+        self._spectrum.add(values, moving)
+        self._allan.add(block.index, values, moving)
+
+    def result(self) -> PortNoise:
+        setup, row_s = self._setup, self._setup.duration_s
+        diodes_switch = len(setup.cal_steps("XL")) > 1
+        cal_hz = 1 / (setup.cal_cycle_integs * row_s) if diodes_switch else None
+        frequency_hz, density = self._spectrum.result(row_s)
+        rows_per_mean, deviation, white_deviation = self._allan.result()
+        radiometer = self._scan.radiometer[self._column]
+        return PortNoise(
+            port=self._scan.ports[self._column],
+            frequency_hz=frequency_hz,
+            density=density,
+            lines=find_lines(frequency_hz, density, cal_hz),
+            tau_s=rows_per_mean * row_s,
+            allan=deviation,
+            radiometer_density=2 * radiometer**2 * row_s,
+            radiometer_allan=radiometer * white_deviation,
+            left_out=self._moving_rows / max(1, self._clean_rows),
+            not_clean=self._scan.statistics.ports[self._column].left_out,
         )
-    return results
 
 
 class _Spectrum:
-    """Welch's method, with Hann windows that overlap by half and give a gap no weight."""
+    """Welch's method, with Hann windows that overlap by half and give a long gap no weight.
 
-    def __init__(self, length: int) -> None:
-        self._length = length
-        self._power = np.zeros(length // 2 + 1)
+    If half of the rows are missing, noise slower than about 30 rows reads twice its true density.
+    """
+
+    def __init__(self, window_rows: int) -> None:
+        self._window_rows = window_rows
+        self._power = np.zeros(window_rows // 2 + 1)
         self._weight = 0.0
         self._longest_stretch = 0
 
     def add(self, values: Values, moving: Flags) -> None:
-        good = ~np.isnan(values)
-        if not good.any():
+        present = ~np.isnan(values)
+        if not present.any():
             return
-        # Between two moves of a source, each stretch has a level of its own.
+        values = self._without_levels(values, present, moving)
+
+        rows_nearby = running_sum(present, HOLE_REACH_ROWS)
+        far_from_gaps = running_sum(rows_nearby == 0, HOLE_REACH_ROWS) == 0
+        share_present = (present & far_from_gaps).sum() / max(1, far_from_gaps.sum())
+        if not share_present:
+            return
+        # Fill each short hole with the local mean; otherwise holes that repeat with the cal cycle
+        # would turn drift into lines. The other rows' fast noise is scaled up to make up for them.
+        local_mean = running_sum(values, HOLE_REACH_ROWS) / rows_nearby.clip(1)
+        values = local_mean + present * (values - local_mean) / np.sqrt(share_present)
+        # Fade out towards a long gap, since a sharp edge spreads slow noise over all frequencies.
+        fade = (running_sum(far_from_gaps, HOLE_REACH_ROWS) / HOLE_REACH_ROWS - 1).clip(0, 1)
+        self._add_windows(values, fade * far_from_gaps)
+
+    def _without_levels(self, values: Values, present: Flags, moving: Flags) -> Values:
+        """Subtract the mean of each stretch between two moves of a source. NaN becomes 0."""
         stretch = np.cumsum(moving)
-        sizes = np.bincount(stretch, good)
-        levels = np.bincount(stretch, np.nan_to_num(values)) / sizes.clip(1)
-        values = np.nan_to_num(values - levels[stretch])
+        sizes = np.bincount(stretch, present)
+        means = np.bincount(stretch, np.nan_to_num(values)) / sizes.clip(1)
         self._longest_stretch = max(self._longest_stretch, int(sizes.max()))
+        return np.asarray(np.nan_to_num(values - means[stretch]))
 
-        # A hole takes the mean around it: holes in step with the cal would turn drift into lines.
-        # What they lack of the fast noise is made up by the other rows.
-        near = running_sum(good, HOLE_REACH)
-        slow = running_sum(values, HOLE_REACH) / near.clip(1)
-        spanned = running_sum(near == 0, HOLE_REACH) == 0
-        if not (share := (good & spanned).sum() / max(1, spanned.sum())):
-            return
-        values = slow + good * (values - slow) / np.sqrt(share)
-        # A longer gap gets soft edges, or it would spread slow noise over all frequencies.
-        weights = (running_sum(spanned, HOLE_REACH) / HOLE_REACH - 1).clip(0, 1) * spanned
-
-        hann = np.hanning(self._length + 1)[:-1]
-        for start in range(0, len(values) - self._length + 1, self._length // 2):
-            part = slice(start, start + self._length)
+    def _add_windows(self, values: Values, weights: Values) -> None:
+        size = self._window_rows
+        hann = np.hanning(size + 1)[:-1]
+        for start in range(0, len(values) - size + 1, size // 2):
+            part = slice(start, start + size)
             if (window := hann * weights[part]).any():
                 centred = values[part] - np.average(values[part], weights=window)
                 self._power += np.abs(np.fft.rfft(window * centred)) ** 2
                 self._weight += float((window**2).sum())
 
     def result(self, row_s: float) -> tuple[Values, Values]:
+        """The frequencies, and the one-sided density at each."""
         if not self._weight:
             return np.empty(0), np.empty(0)
-        # Taking out the means has emptied the channels below this one.
-        first = max(2, -(-self._length // self._longest_stretch))
-        frequency_hz = np.fft.rfftfreq(self._length, row_s).astype(np.float64)
+        # Subtracting each stretch's mean has emptied the channels below this one.
+        first = max(2, math.ceil(self._window_rows / self._longest_stretch))
+        frequency_hz = np.fft.rfftfreq(self._window_rows, row_s).astype(np.float64)
         return frequency_hz[first:], 2 * row_s * self._power[first:] / self._weight
 
 
 class _Allan:
-    """The Allan variance of means over 1, 2, 4 ... rows. No pair of them spans a source's move."""
+    """The Allan variance of means over 1, 2, 4 ... rows, which do not overlap.
+
+    It works on `bins`, a (3, n) array that holds each bin's sum, its number of values, and its
+    number of rows in which a source moved. A bin is used if it is half full and no source moved.
+    """
 
     def __init__(self, block_rows: int) -> None:
         self._block_rows = block_rows
+        # By rows in a bin: the pairs of neighbouring bins, the sum of their squared differences,
+        # and what that sum would be for white noise with an rms of 1.
         self._sums: dict[int, Values] = collections.defaultdict(lambda: np.zeros(3))
-        self._blocks: list[Values] = []
+        self._block_bins: list[Values] = []  # one bin for each whole block
         self._next_index = 0
 
     def add(self, index: int, values: Values, moving: Flags) -> None:
-        if index != self._next_index:
-            self._blocks.append(np.array([[0.0], [0.0], [1.0]]))  # no pair spans this either
+        if index != self._next_index:  # an unusable bin, so that no pair spans the skipped blocks
+            self._block_bins.append(np.array([[0.0], [0.0], [1.0]]))
         self._next_index = index + 1
         bins = np.array([np.nan_to_num(values), ~np.isnan(values), moving])
-        self._blocks.append(self._cascade(bins, 1))
+        self._block_bins.append(self._add_every_scale(bins, 1))
 
     def result(self) -> tuple[Values, Values, Values]:
-        """The rows in each mean, the deviation, and that of white noise of rms 1 in those rows."""
-        if self._blocks:
-            self._cascade(np.hstack(self._blocks), self._block_rows)
-        kept = [(rows, *sums) for rows, sums in self._sums.items() if sums[0] >= LEAST_PAIRS]
+        """The rows in each mean, the deviation, and the deviation of white noise of rms 1."""
+        if self._block_bins:
+            self._add_every_scale(np.hstack(self._block_bins), self._block_rows)
+        kept = [(rows, *sums) for rows, sums in self._sums.items() if sums[0] >= MIN_ALLAN_PAIRS]
         rows, pairs, squares, white = np.reshape(kept, (-1, 4)).T
         return rows, np.sqrt(squares / pairs / 2), np.sqrt(white / pairs / 2)
 
-    def _cascade(self, bins: Values, rows: int) -> Values:
-        """`bins` has the sum, the good rows and the moves in each run of `rows`."""
-        while (count := bins.shape[1]) > 1:
-            sums, good, moves = bins
-            fit = (2 * good >= rows) & (moves == 0)
-            pairs, good = fit[1:] & fit[:-1], good.clip(1)
-            squares, white = np.diff(sums / good) ** 2, 1 / good[1:] + 1 / good[:-1]
-            self._sums[rows] += pairs.sum(), squares @ pairs, white @ pairs
-            bins, rows = bins[:, : count - 1 : 2] + bins[:, 1::2], 2 * rows
+    def _add_every_scale(self, bins: Values, rows_per_bin: int) -> Values:
+        """Compare neighbouring bins, merge them in twos, and repeat. Returns the last bin."""
+        while (bin_count := bins.shape[1]) > 1:
+            sums, counts, moves = bins
+            usable = (2 * counts >= rows_per_bin) & (moves == 0)
+            pairs = usable[1:] & usable[:-1]
+            counts = counts.clip(1)
+            squares = np.diff(sums / counts) ** 2
+            white = 1 / counts[1:] + 1 / counts[:-1]
+            self._sums[rows_per_bin] += pairs.sum(), squares @ pairs, white @ pairs
+            bins = bins[:, : bin_count - 1 : 2] + bins[:, 1::2]
+            rows_per_bin *= 2
         return bins

@@ -1,4 +1,4 @@
-"""Labelling a backend's ports from the scan's IF file."""
+"""Says what signal each port of a backend carries, from the scan's IF file."""
 
 from pathlib import Path
 from typing import Any
@@ -9,13 +9,17 @@ from ccbmgr.archive.if_file import SignalPath, read_paths
 from ccbmgr.archive.project_folder import ProjectFolder
 from ccbmgr.base.errors import FileError
 from ccbmgr.fits.reading import FitsFile, open_fits
+from ccbmgr.instrument.setup import Diode
 
 
 class Labels:
-    """With no `if_path`, it looks in the project folder. `notes` has any doubts."""
+    """Reads `if_path`, or else looks for the scan's IF file in its project folder.
+
+    A named file that cannot be read raises FileError. Any other problem goes into `notes`.
+    """
 
     def __init__(self, backend: FitsFile, if_path: Path | None = None) -> None:
-        self.if_path = if_path or _find(backend)
+        self.if_path = if_path or _find_if_file(backend)
         self.notes: list[str] = []
         self._paths: dict[tuple[str, int], SignalPath] = {}
         if self.if_path is None:
@@ -31,33 +35,40 @@ class Labels:
     def of(self, bank: str, port: int) -> SignalPath | None:
         return self._paths.get((bank, port))
 
+    @property
+    def diodes(self) -> dict[int, Diode]:
+        """The diode that shines into each port's own feed, for the ports where that is known."""
+        return {path.port: path.diode for path in self._paths.values() if path.diode}
+
     def describe(self, bank: str, port: int) -> dict[str, Any]:
+        """The port's label as `inspect --json` prints it."""
         path = self.of(bank, port)
         names = ("label", "receiver", "feed", "polarization", "center_hz", "bandwidth_hz")
         return {"bank": bank, "port": port, **{name: getattr(path, name, None) for name in names}}
 
     def _read(self, primary: dict[str, Any], if_path: Path) -> None:
         with open_fits(if_path) as file:
-            paths, theirs = read_paths(file), file.primary
-        ours = (project_of(primary), primary.get("SCAN"))
-        if (theirs.get("PROJID"), theirs.get("SCAN")) != ours:
+            paths = read_paths(file)
+            project, scan = file.primary.get("PROJID"), file.primary.get("SCAN")
+        if (project, scan) != (project_of(primary), primary.get("SCAN")):
             self.notes.append(
-                f"The labels may be wrong: {if_path} describes scan {theirs.get('SCAN')} of "
-                f"{theirs.get('PROJID')}, which is not this one."
+                f"The labels may be wrong: {if_path} describes scan {scan} of {project}, "
+                "which is not this one."
             )
         backend = device_of(primary)
-        names = {path.backend for path in paths}
-        # A CCB file from elsewhere may say only CCB, where the IF file names the device.
-        alike = [name for name in names if name.startswith(backend)]
-        if backend == "CCB" and len(alike) == 1:
-            backend = alike[0]
+        # A CCB file from other software may say only CCB, where the IF file says CCB26_40.
+        ccb_devices = {path.backend for path in paths if path.backend.startswith("CCB")}
+        if backend == "CCB" and len(ccb_devices) == 1:
+            (backend,) = ccb_devices
         self._paths = {(path.bank, path.port): path for path in paths if path.backend == backend}
         if not self._paths:
             self.notes.append(f"The ports are not labelled: {if_path} has no path to {backend}.")
 
 
-def _find(backend: FitsFile) -> Path | None:
-    start_s = scheduled_start(backend.primary)
-    names = [backend.path.name, *([gbt.file_name(start_s)] if start_s is not None else [])]
+def _find_if_file(backend: FitsFile) -> Path | None:
+    """It has the same name as the backend's file, or is named for the scan's start."""
+    names = [backend.path.name]
+    if (start_s := scheduled_start(backend.primary)) is not None:
+        names.append(gbt.file_name(start_s))
     project = ProjectFolder.around(backend.path)
     return next(filter(None, (project.find(gbt.IF_FOLDER, name) for name in names)), None)

@@ -1,4 +1,4 @@
-"""Estimates from one port's values that a nod, a passing source or a drift does not upset."""
+"""Estimates of noise and level that a nod, a passing source or a slow drift does not upset."""
 
 import itertools
 import math
@@ -11,90 +11,118 @@ Values = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
 OUTLIER_SIGMAS = 4
-CURVE_REACH = 4  # rows
-CURVE_LEAST = 50  # pairs; in fewer, chance can look like a curve
-_SIGMAS_PER_MEDIAN = 1.4826  # of the absolute values of Gaussian noise
+CURVE_REACH_ROWS = 4  # a sharp curve is looked for over this many rows on either side
+MIN_CURVE_PAIRS = 50  # with fewer pairs of rows, pure noise can look like a curve
+
+# Neighbouring residuals of pure noise have a correlation of -2/3 about a line, and -4/5 about a
+# cubic. A curved signal raises it. Above the first limit a cubic is worth trying. Above the second,
+# the signal has raised the noise figure by about a third.
+SLIGHTLY_CURVED, CLEARLY_CURVED = -0.6, -0.3
+CUBIC_MUST_REDUCE_RMS_TO = 0.97
+
+_SIGMAS_PER_MEDIAN = 1.4826  # the rms of Gaussian noise, divided by its median absolute value
 
 
 def running_sum(values: Values | Flags, reach: int) -> Values:
-    """Of each value and the `reach` on either side of it."""
+    """The sum of each value and the `reach` values on either side of it."""
     sums = np.cumsum(np.pad(values, (reach + 1, reach)), dtype=np.float64)
     return np.asarray(sums[2 * reach + 1 :] - sums[: len(values)])
 
 
 def spread(deviations: Values) -> float:
-    """The rms of noise about zero, which a minority of wild values does not change."""
+    """The rms of noise about zero, estimated so that a few wild values do not change it."""
     return _SIGMAS_PER_MEDIAN * float(np.median(np.abs(deviations)))
 
 
-def without_outliers(values: Values) -> Values:
-    for _ in range(2):  # many outliers widen the first cut
-        if len(values):
-            deviations = values - np.median(values)
-            values = values[np.abs(deviations) <= OUTLIER_SIGMAS * spread(deviations)]
-    return values
+def is_typical(values: Values) -> Flags:
+    """False for the outliers among `values`."""
+    kept = np.ones(len(values), bool)
+    if len(values):
+        for _ in range(2):  # twice, because many outliers widen the first cut
+            deviations = values - np.median(values[kept])
+            kept &= np.abs(deviations) <= OUTLIER_SIGMAS * spread(deviations[kept])
+    return kept
 
 
 class Scatter(NamedTuple):
-    """Sums over deviations from a local fit: of their squares, and of each times the next."""
+    """Sums over the residuals from a local fit. Those of several chunks can be added up."""
 
-    values: float = 0
-    squares: float = 0
-    pairs: float = 0
-    products: float = 0
+    values: float = 0  # the number of residuals
+    squares: float = 0  # the sum of their squares
+    pairs: float = 0  # the number of pairs of neighbouring residuals
+    products: float = 0  # the sum of the products of those pairs
 
     @property
     def rms(self) -> float:
         return math.sqrt(self.squares / self.values) if self.values else math.nan
 
-    def is_curved(self, over: float = -0.3) -> bool:
-        """Noise has a correlation of -2/3 off a line, and -4/5 off a cubic. A curve raises it."""
-        return self.pairs >= CURVE_LEAST and self.products / self.pairs > over * self.rms**2
+    def is_curved(self, correlation: float = CLEARLY_CURVED) -> bool:
+        """Whether the residuals include a signal that curves too sharply for the fit."""
+        if self.pairs < MIN_CURVE_PAIRS:
+            return False
+        return self.products / self.pairs > correlation * self.rms**2
 
 
 def noise_in(times: Values, values: Values) -> Scatter:
-    """How far each value is off the line through its neighbours, scaled to the rms of one value.
+    """Measure noise by how far each value lies from the straight line through its neighbours.
 
-    That takes out a source's slope. A cubic takes out its curve too, but spreads a jump over more
-    values, so it is used only where it does clearly better.
+    That removes a source's slope. A cubic removes its curve too, but spreads a jump over more
+    values, so the cubic is used only where it does clearly better.
     """
-    line = _off_polynomial(times, values, degree=1)
-    if not line.is_curved(over=-0.6):
+    line = _scatter_about_polynomial(times, values, degree=1)
+    if not line.is_curved(SLIGHTLY_CURVED):
         return line
-    cubic = _off_polynomial(times, values, degree=3)
-    return cubic if cubic.pairs >= CURVE_LEAST and cubic.rms < 0.97 * line.rms else line
+    cubic = _scatter_about_polynomial(times, values, degree=3)
+    is_better = cubic.pairs >= MIN_CURVE_PAIRS and cubic.rms < CUBIC_MUST_REDUCE_RMS_TO * line.rms
+    return cubic if is_better else line
 
 
-def _off_polynomial(times: Values, values: Values, degree: int) -> Scatter:
-    """Of divided differences, less those at which the values jump or curve more sharply."""
-    points = range(degree + 2)
-    count = max(0, len(values) - degree - 1)
-    at = [times[point : point + count] for point in points]
-    rising = np.logical_and.reduce([later > earlier for earlier, later in itertools.pairwise(at)])
-    if not rising.any():
+def _scatter_about_polynomial(times: Values, values: Values, degree: int) -> Scatter:
+    """Residuals are left out where the values jump, spike or curve sharply."""
+    residuals = _local_residuals(times, values, degree)
+    if not len(residuals):
         return Scatter()
-    at = [each[rising].astype(np.float64) for each in at]
-    weights = [1 / math.prod(at[i] - at[j] for j in points if j != i) for i in points]
-    off = sum(weights[i] * values[i : i + count][rising] for i in points)
-    off = np.asarray(off / np.sqrt(sum(weight**2 for weight in weights)))
-    curve = running_sum(off, CURVE_REACH)  # in which noise all but cancels, and a curve adds up
+    # Noise nearly cancels in a running sum of residuals, while a curve adds up.
+    curve = running_sum(residuals, CURVE_REACH_ROWS)
     kept = np.abs(curve) <= OUTLIER_SIGMAS * spread(curve)
-    usual = without_outliers(off[kept])
-    kept &= (usual.min() <= off) & (off <= usual.max())
-    off *= kept
-    pairs = kept[1:] & kept[:-1]
-    return Scatter(*map(float, (kept.sum(), off @ off, pairs.sum(), off[1:] @ off[:-1])))
+    kept[kept] = is_typical(residuals[kept])
+    residuals *= kept
+    return Scatter(
+        values=float(kept.sum()),
+        squares=float(residuals @ residuals),
+        pairs=float((kept[1:] & kept[:-1]).sum()),
+        products=float(residuals[1:] @ residuals[:-1]),
+    )
+
+
+def _local_residuals(times: Values, values: Values, degree: int) -> Values:
+    """The divided difference of each run of `degree` + 2 values, which is zero for a polynomial.
+
+    It is scaled so that white noise keeps its rms. Runs whose times do not increase are skipped.
+    """
+    points = range(degree + 2)
+    runs = max(0, len(values) - degree - 1)
+    run_times = [times[point : point + runs] for point in points]
+    in_order = np.logical_and.reduce([a < b for a, b in itertools.pairwise(run_times)])
+    run_times = [each[in_order].astype(np.float64) for each in run_times]
+    run_values = [values[point : point + runs][in_order] for point in points]
+
+    weights = [1 / math.prod(run_times[i] - run_times[j] for j in points if j != i) for i in points]
+    differences = sum(weights[i] * run_values[i] for i in points)
+    return np.asarray(differences / np.sqrt(sum(weight**2 for weight in weights)))
 
 
 def source_in_level(level: Values, sig_ref: Values) -> float:
-    """What a source that comes and goes adds to the mean level, given both in time order.
+    """How much a source that comes and goes adds to the mean level. Both arrays are in time order.
 
-    In either beam, a source adds to the level half of what it moves SIG − REF from its standing
-    offset. That offset is taken as the one which leaves the smoothest level.
+    In either beam, a source raises the level by half of the distance that it moves SIG − REF from
+    its standing offset. The offset is not known, so many are tried, and the one that leaves the
+    smoothest level is taken.
     """
     if len(level) < 2:
         return 0.0
     quantiles = np.quantile(sig_ref, np.linspace(0.005, 0.995, 64))
-    offsets = np.concatenate([quantiles, np.linspace(quantiles[0], quantiles[-1], 128)])
-    added = np.abs(sig_ref - offsets[:, None]) / 2
-    return float(added[(np.diff(level - added) ** 2).sum(axis=1).argmin()].mean())
+    trial_offsets = np.concatenate([quantiles, np.linspace(quantiles[0], quantiles[-1], 128)])
+    added = np.abs(sig_ref - trial_offsets[:, None]) / 2
+    roughness = (np.diff(level - added) ** 2).sum(axis=1)
+    return float(added[roughness.argmin()].mean())

@@ -1,7 +1,6 @@
-"""A summary of any GBT file, as plain data that can go straight to JSON."""
+"""Summarizes any GBT file as plain dicts and lists, which is what `ccbmgr inspect` prints."""
 
 import math
-import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from ccbmgr.analysis.ccb_scan import CcbScan
+from ccbmgr.analysis.ccb_scan import AnyPath, CcbScan, optional_path
 from ccbmgr.analysis.port_labels import Labels
 from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader
@@ -24,9 +23,9 @@ from ccbmgr.instrument.setup import Setup
 from ccbmgr.instrument.troubles import Troubles
 
 Json = dict[str, Any]
-AnyPath = str | os.PathLike[str]
 
-# Each fact about the scan, and the keywords that may hold it: Note 4's first, then the DCR's.
+# Each fact about a scan, and the keywords that may hold it. The first one present is used. The DCR
+# has older keywords than those of Software Project Note 4.
 _SCAN_FACTS = {
     "device": ("DEVICE", "BACKEND", "INSTRUME"),
     "sampler": ("SAMPLER",),
@@ -41,29 +40,41 @@ def summarize(
     path: AnyPath, if_path: AnyPath | None = None, cal_path: AnyPath | None = None
 ) -> Json:
     """What `ccbmgr inspect --json` prints for one file. Raises FileError."""
-    if_path, cal_path = (Path(named) if named else None for named in (if_path, cal_path))
+    if_path, cal_path = optional_path(if_path), optional_path(cal_path)
     with open_fits(Path(path)) as file:
-        kind, scan = kind_of(file.primary), scan_facts(file.primary)
-        if kind == "CCB":
-            details = _ccb(CcbScan(file, if_path, cal_path))
-        elif kind in BACKENDS:
-            labels = Labels(file, if_path)
-            details = (_dcr if kind == "DCR" else _spectrometer)(file, labels) | _about(labels)
-        else:
-            details = _OTHERS[kind](file)
-        scan |= details.pop("scan", {})
-        summary: Json = {"file": str(path), "kind": kind, "scan": scan, "time": {}, "notes": []}
-        for part in (details, rows_and_time(file, kind)):
-            summary |= part | {"notes": summary["notes"] + part.get("notes", [])}
-        return dict(_without_nan(summary))
+        kind = kind_of(file.primary)
+        details = _details(file, kind, if_path, cal_path)
+        span = rows_and_time(file, kind)
+        scan = scan_facts(file.primary) | details.pop("scan", {})
+    notes = details.pop("notes", []) + span.pop("notes", [])
+    summary = {"file": str(path), "kind": kind, "scan": scan, "time": {}, "notes": notes}
+    return dict(_without_nan(summary | details | span))
+
+
+def _details(file: FitsFile, kind: str, if_path: Path | None, cal_path: Path | None) -> Json:
+    """The part of the summary that depends on the kind of file."""
+    match kind:
+        case "CCB":
+            return _ccb(CcbScan(file, if_path, cal_path))
+        case "DCR":
+            return _dcr(file, Labels(file, if_path))
+        case "Spectrometer":
+            return _spectrometer(file, Labels(file, if_path))
+        case "IF":
+            return _if_file(file)
+        case "ScanLog":
+            return _scan_log(file)
+        case "log":
+            return _monitor_log(file)
+    return _unknown_file(file)
 
 
 def scan_facts(primary: Json) -> Json:
-    scan = {
-        name: primary[keyword]
-        for name, keywords in _SCAN_FACTS.items()
-        if (keyword := next((k for k in keywords if k in primary), None))
-    }
+    """What a primary header says about its scan. A fact that it lacks is left out."""
+    scan = {}
+    for name, keywords in _SCAN_FACTS.items():
+        if present := [keyword for keyword in keywords if keyword in primary]:
+            scan[name] = primary[present[0]]
     if (start_s := scheduled_start(primary)) is not None:
         scan["start"] = iso(start_s)
     if "SIMULATE" in primary:
@@ -78,7 +89,7 @@ def troubles_as_json(troubles: Troubles) -> Json:
     }
 
 
-def _about(labels: Labels) -> Json:
+def _label_source(labels: Labels) -> Json:
     return {"if_file": labels.if_path and str(labels.if_path), "notes": labels.notes}
 
 
@@ -110,7 +121,8 @@ def _ccb(scan: CcbScan) -> Json:
         ],
         "gaps": statistics.gaps,
         "troubles": troubles_as_json(scan.troubles),
-        **_about(scan.labels),
+        "checks_off": scan.checks_off,
+        **_label_source(scan.labels),
         "cal_file": calibration.cal_path and str(calibration.cal_path),
         "notes": scan.notes,
     }
@@ -121,9 +133,10 @@ def _dcr(file: FitsFile, labels: Labels) -> Json:
     channels = file.table("RECEIVER").read(["CHANNELID"])["CHANNELID"].tolist()
     return {
         "setup": _keywords(file.primary, "CYCLETIM CYCLES DURATION NPHASES NRCVRS INPBNK"),
-        "states": _listed(file.table("STATE"), "BLANKTIM PHASETIM SIGREF CAL"),
+        "states": _rows_as_dicts(file.table("STATE"), "BLANKTIM PHASETIM SIGREF CAL"),
         # CHANNELID counts from 0, and the IF file's PORT from 1.
         "ports": [{"channel": c, **labels.describe(bank, c + 1)} for c in channels],
+        **_label_source(labels),
     }
 
 
@@ -134,78 +147,82 @@ def _spectrometer(file: FitsFile, labels: Labels) -> Json:
             **_keywords(file.table("SAMPLER").header, "POLARIZE NUMSAMP"),
             "correlations": file.table("SAMPLER").nrows,
         },
-        "states": _listed(file.table("ACT_STATE")),
+        "states": _rows_as_dicts(file.table("ACT_STATE")),
         "ports": [
             labels.describe(*row) for row in file.table("PORT").read(["BANK", "PORT"]).tolist()
         ],
+        **_label_source(labels),
     }
 
 
-def _if(file: FitsFile) -> Json:
+def _if_file(file: FitsFile) -> Json:
     paths = [asdict(path) for path in read_paths(file)]
     return {"rows": len(paths), "paths": paths}
 
 
 def _scan_log(file: FitsFile) -> Json:
-    table = file.table("ScanLog")
+    scans = logged_scans(file)
+    starts = [scan["start"] for scan in scans]
+    time = {"first": min(starts), "last": max(starts)} if starts else {}
+    return {"rows": file.table("ScanLog").nrows, "time": time, "scans": scans}
+
+
+def logged_scans(file: FitsFile) -> list[Json]:
+    """The scans that a ScanLog lists, each with the devices that wrote a file for it."""
     scans: dict[tuple[str, int], Json] = {}
-    for rows in table.chunks(["DATE-OBS", "SCAN", "FILEPATH"]):
+    for rows in file.table("ScanLog").chunks(["DATE-OBS", "SCAN", "FILEPATH"]):
         for start, number, entry in rows.tolist():
-            blank = {"number": number, "start": start, "finished": False, "devices": []}
-            scan = scans.setdefault((start, number), blank)
+            new_scan = {"number": number, "start": start, "finished": False, "devices": []}
+            scan = scans.setdefault((start, number), new_scan)
             if entry.startswith(FINISHED):
                 scan["finished"] = True
             elif not entry.startswith(STARTING):
                 scan["devices"].append(Path(entry).parent.name)
-    starts = sorted(start for start, _ in scans)
-    time = {"first": starts[0], "last": starts[-1]} if starts else {}
-    return {"rows": table.nrows, "time": time, "scans": list(scans.values())}
+    return list(scans.values())
 
 
-def _log(file: FitsFile) -> Json:
+def _monitor_log(file: FitsFile) -> Json:
+    """The unit and range of each monitor point. Rows without a time are padding, and ignored."""
     if len(file.hdus) < 2:
         raise Malformed("it has no table")
     table = file.hdus[1]
     names = list(table.columns)[1:]
-    ranges: dict[str, list[float]] = {name: [] for name in names}
+    lowest, highest = dict.fromkeys(names, math.nan), dict.fromkeys(names, math.nan)
     for chunk in table.chunks(["DMJD", *(name for name in names if name != "DMJD")]):
         rows = chunk[_is_time(chunk["DMJD"])]
         for name in names:
-            if len(rows) and rows[name].dtype.kind in "biuf":
-                values = np.append(rows[name], ranges[name]).astype(np.float64)
-                ranges[name] = [float(f"{f.reduce(values):.7g}") for f in (np.fmin, np.fmax)]
+            if rows[name].dtype.kind in "biuf":  # flags and numbers, but not text
+                values = rows[name].astype(np.float64)
+                lowest[name] = np.fmin.reduce(values, axis=None, initial=lowest[name])
+                highest[name] = np.fmax.reduce(values, axis=None, initial=highest[name])
     points = [
         {
             "name": name,
             "unit": table.header.get(f"TUNIT{table.columns[name]}"),
-            "min": low,
-            "max": high,
+            "min": float(f"{lowest[name]:.7g}"),  # the precision of a 1E column
+            "max": float(f"{highest[name]:.7g}"),
         }
         for name in names
-        for low, high in [ranges[name] or (math.nan, math.nan)]
     ]
     return {"points": points}
 
 
-def _other(file: FitsFile) -> Json:
+def _unknown_file(file: FitsFile) -> Json:
     tables = ", ".join(f"{hdu.name} ({hdu.nrows} rows)" for hdu in file.hdus[1:]) or "none"
     return {"rows": None, "notes": [f"This kind of file is not known. Its tables: {tables}."]}
-
-
-_OTHERS = {"IF": _if, "ScanLog": _scan_log, "log": _log, "other": _other}
 
 
 def _keywords(header: Json, keywords: str) -> Json:
     return {keyword: header[keyword] for keyword in keywords.split() if keyword in header}
 
 
-def _listed(table: Hdu, columns: str = "") -> list[Json]:
+def _rows_as_dicts(table: Hdu, columns: str = "") -> list[Json]:
     rows = table.read(columns.split())
     return [dict(zip(rows.dtype.names or (), row, strict=True)) for row in rows.tolist()]
 
 
 def rows_and_time(file: FitsFile, kind: str) -> Json:
-    """Nothing, for a kind of file whose rows have no times."""
+    """The number of rows and the time that they span. Empty if this kind of file has no times."""
     if kind == "log":
         return _span(file.hdus[1], "DMJD", 0)
     if kind not in BACKENDS:
@@ -215,22 +232,19 @@ def rows_and_time(file: FitsFile, kind: str) -> Json:
         return _span(data, "DMJD", CcbReader(file).setup.duration_s)
     if kind == "DCR":
         return _span(data, "TIMETAG", file.primary.get("DURATION", 0))
+    # A Spectrometer's row is a number of switching periods, each a number of heartbeats long.
     factors = [data.header.get(keyword, 0) for keyword in ("HBTLNGTH", "HBTPERSW", "SWPERINT")]
     return _span(data, "DMJD", math.prod(factors))
 
 
 def _span(table: Hdu, column: str, row_s: float) -> Json:
-    """From the start of the first row to the end of the last, of those that have a time."""
+    """The time from the start of the first row to the end of the last, ignoring padding."""
     result: Json = {"rows": table.nrows}
     if not table.nrows:
         return result
     ends = np.concatenate([table.read([column], n, n + 1)[column] for n in (0, table.nrows - 1)])
-    if not _is_time(ends).all():
-        ends, padding = np.empty(0), 0
-        for rows in table.chunks([column]):
-            timed = _is_time(rows[column])
-            times = np.append(ends, rows[column][timed])
-            ends, padding = np.append(times[:1], times[-1:]), padding + int((~timed).sum())
+    if not _is_time(ends).all():  # only then is it worth reading every row
+        ends, padding = _ends_without_padding(table, column)
         result["notes"] = [f"{column} holds no time in {padding:,} of the rows, as in padding."]
     if len(ends):
         first, last = map(from_dmjd, ends.tolist())
@@ -240,6 +254,17 @@ def _span(table: Hdu, column: str, row_s: float) -> Json:
             "span_s": round(last - first + row_s, 4),
         }
     return result
+
+
+def _ends_without_padding(table: Hdu, column: str) -> tuple[NDArray[np.float64], int]:
+    """The first and last times in a column (none, if it has none), and the rows without a time."""
+    ends, padding = np.empty(0), 0
+    for rows in table.chunks([column]):
+        has_time = _is_time(rows[column])
+        times = np.append(ends, rows[column][has_time])
+        ends = np.append(times[:1], times[-1:])
+        padding += int((~has_time).sum())
+    return ends, padding
 
 
 def _is_time(dmjd: NDArray[np.float64]) -> NDArray[np.bool_]:

@@ -1,22 +1,22 @@
 """`ccbmgr inspect`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
-from ccbmgr.analysis.project_listing import scan_line
+from ccbmgr.analysis.calibration import name_ports_among
+from ccbmgr.analysis.ccb_scan import percent
+from ccbmgr.analysis.project_listing import Listing, ScansWithoutFile
 from ccbmgr.analysis.summary import Json, summarize
-from ccbmgr.archive.project_folder import plain_name
-from ccbmgr.base.errors import FileError
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.folders import counted, files_under
 from ccbmgr.cli.options import PATH, echo_json, json_option
 from ccbmgr.instrument.troubles import Trouble, describe
 
-LISTED_MOST = 40
+MAX_LISTED = 40
 
 
 @click.command()
@@ -29,14 +29,17 @@ def inspect(
 ) -> None:
     """Summarize a GBT FITS file, or list a project's scans.
 
-    One CCB, DCR, Spectrometer, IF, ScanLog or log file is shown in full. The scan's IF file and
-    the receiver's cal file are looked for in its project folder. A folder, or several files, get a
-    line for each scan.
+    Given one CCB, DCR, Spectrometer, IF, ScanLog or log file, it shows that file in full. For a
+    CCB file that includes each port's level, noise, gain and Tsys, from the clean rows. The scan's
+    IF file and the receiver's cal file are looked for in the project folder.
+
+    Given a folder or several files, it prints a line for each scan. For a folder it also points
+    out the scan numbers that have no file.
     """
     if len(paths) == 1 and not paths[0].is_dir():
         (echo_json if as_json else _echo_summary)(summarize(paths[0], if_file, cal_file))
     elif if_file or cal_file:
-        raise click.UsageError("--if-file and --cal-file go with a single file")
+        raise click.UsageError("--if-file and --cal-file can be used only with a single file")
     else:
         _list_scans(paths, as_json)
 
@@ -52,52 +55,76 @@ def _echo_summary(summary: Json) -> None:
     for name in ("states", "ports", "paths", "scans", "points", "gaps"):
         if name == "ports" and summary["kind"] == "CCB":
             click.echo(f"\n{ccb_port_table(summary)}")
+            if cal_tables := _cal_tables(summary["ports"]):
+                click.echo(f"\nTables used from the cal file:{_indented(cal_tables)}")
         elif summary.get(name):
             click.echo(f"\n{name.capitalize()}\n{_listing(summary[name])}")
     if "troubles" in summary:
-        lines = "".join(f"\n  {printable(line)}" for line in _described(summary["troubles"]))
-        click.echo(f"\nTroubles:{lines or ' none'}")
+        click.echo(f"\nTroubles:{_indented(_described(summary['troubles'])) or ' none'}")
+    if summary.get("checks_off"):
+        click.echo(printable(f"Checks that were off: {', '.join(summary['checks_off'])}"))
     for note in summary["notes"]:
         click.echo(f"\nNote: {printable(note)}")
 
 
+def _indented(lines: Sequence[str]) -> str:
+    return "".join(f"\n  {printable(line)}" for line in lines)
+
+
 def ccb_port_table(summary: Mapping[str, Any]) -> str:
-    ports = summary["ports"]
-    step, of = ("_sig_ref", "SIG − REF") if len(summary["states"]) > 1 else ("", "the level")
-    figures = {
-        "level": ("Level", ".1f"),
-        "sig_ref": ("SIG−REF", "+.2f"),
-        f"cal_xl{step}": ("Cal XL", "+.1f"),
-        f"cal_yr{step}": ("Cal YR", "+.1f"),
-        f"cal_both{step}": ("Cal both", "+.1f"),
-        "noise": ("Noise", ".2f"),
-        "noise_ratio": ("Ratio", ".2f"),
-        "counts_per_k": ("Counts/K", ".2f"),
-        "tsys_k": ("Tsys/K", ".1f"),
-    }
-    shown = {k: v for k, v in figures.items() if any(port[k] is not None for port in ports)}
-    counts = {"overflows": ("Overflows", "d"), "slave_failed": ("Slave bad", "d")}
-    shown |= {k: v for k, v in counts.items() if any(port[k] for port in ports)}
-    rows = [
-        [
-            port["port"],
-            port["label"],
-            *(None if port[k] is None else format(port[k], form) for k, (_, form) in shown.items()),
-        ]
-        for port in ports
+    """The figures of each port. A column is left out if no port has anything to show in it."""
+    ports, is_switched = summary["ports"], len(summary["states"]) > 1
+    step = "_sig_ref" if is_switched else ""
+    # Each column's key in the summary, its heading, and how its values are written.
+    figures: list[tuple[str, str, Callable[[Any], str]]] = [
+        ("level", "Level", "{:.1f}".format),
+        ("sig_ref", "SIG−REF", "{:+.2f}".format),
+        (f"cal_xl{step}", "Cal XL", "{:+.1f}".format),
+        (f"cal_yr{step}", "Cal YR", "{:+.1f}".format),
+        (f"cal_both{step}", "Cal both", "{:+.1f}".format),
+        ("noise", "Noise", "{:.2f}".format),
+        ("noise_ratio", "Ratio", "{:.2f}".format),
+        ("counts_per_k", "Counts/K", "{:.2f}".format),
+        ("tsys_k", "Tsys/K", "{:.1f}".format),
     ]
-    headings = ["Port", "Signal", *(heading for heading, _ in shown.values())]
-    title = "Ports, in counts a sample."
-    if any(name.startswith("cal_") for name in shown):
-        title += f" Cal is the step in {of}."
-    if "noise_ratio" in shown:
-        title += " Ratio is the noise over the radiometer's."
+    losses: list[tuple[str, str, Callable[[Any], str]]] = [
+        ("left_out", "Left out", percent),
+        ("overflows", "Overflows", str),
+        ("slave_failed", "Slave bad", str),
+    ]
+    columns = [column for column in figures if any(p[column[0]] is not None for p in ports)]
+    columns += [column for column in losses if any(p[column[0]] for p in ports)]
+
+    headings = ["Port", "Signal", *(heading for _, heading, _ in columns)]
+    rows = []
+    for port in ports:
+        cells = (None if port[key] is None else write(port[key]) for key, _, write in columns)
+        rows.append([port["port"], port["label"], *cells])
+
+    title = "Ports, in counts per sample."
+    if any(heading.startswith("Cal") for heading in headings):
+        title += f" Cal is the step in {'SIG − REF' if is_switched else 'the level'}."
+    if "Ratio" in headings:
+        title += " Ratio is the noise divided by the radiometer noise."
     return f"{title}\n{show.table([headings, *rows], right=(0, *range(2, len(headings))))}"
 
 
+def _cal_tables(ports: Sequence[Json]) -> list[str]:
+    """A line for each table, such as `XL diode: HDU 6 (L2, 2010-12-01), for all ports`."""
+    ports_by_table: dict[str, list[int]] = {}
+    for port in ports:
+        for tcal in port["tcals"]:
+            table = f"{tcal['diode']} diode: {tcal['table']}"
+            ports_by_table.setdefault(table, []).append(port["port"])
+    return [
+        f"{table}, for {name_ports_among(numbers, len(ports))}"
+        for table, numbers in sorted(ports_by_table.items())
+    ]
+
+
 def _listing(entries: Sequence[Mapping[str, Any]]) -> str:
-    rows = [list(entries[0]), *(list(entry.values()) for entry in entries[:LISTED_MOST])]
-    more = len(entries) - LISTED_MOST
+    rows = [list(entries[0]), *(list(entry.values()) for entry in entries[:MAX_LISTED])]
+    more = len(entries) - MAX_LISTED
     return show.table(rows) + (f"\n... and {more} more, which --json lists" if more > 0 else "")
 
 
@@ -107,33 +134,39 @@ def _described(troubles: Json) -> list[str]:
 
 def _list_scans(paths: Sequence[Path], as_json: bool) -> None:
     found = files_under(paths)
-    errors = dict(found.errors)
-    scans: dict[tuple[object, ...], Json] = {}
-    others = 0
-    for path in found.files:
-        try:
-            if line := scan_line(path):  # a file and its .gz copy are one scan
-                scans.setdefault((path.parent, plain_name(path.name), line["start"]), line)
-            else:
-                others += 1
-        except FileError as error:
-            errors[path] = str(error)
-    lines = sorted(scans.values(), key=lambda line: line["start"] or "")
+    listing = Listing(found.files)
+    scans, errors = listing.scans, found.errors | listing.errors
     if as_json:
-        echo_json([*lines, *({"file": str(p), "error": error} for p, error in errors.items())])
+        echo_json([*scans, *({"file": str(p), "error": error} for p, error in errors.items())])
     else:
-        if lines:
-            click.echo(_scan_table(lines))
-        if lines or others:
-            rest = f", and {counted(others, 'file')} of other kinds" if others else ""
-            click.echo(counted(len(lines), "scan") + rest)
+        if scans:
+            click.echo(_scan_table(scans))
+        if listing.other_files:
+            others = counted(listing.other_files, "file")
+            click.echo(f"{counted(len(scans), 'scan')}, and {others} of other kinds")
+        elif scans:
+            click.echo(counted(len(scans), "scan"))
         for text in errors.values():
             click.echo(f"Error: {printable(text)}", err=True)
+    # Among files that the user picked out, a gap in the numbers means nothing.
+    if all(path.is_dir() for path in paths):
+        for absent in listing.scans_without_file():
+            click.echo(printable(_say_no_file(absent, bool(errors))), err=as_json)
     if errors:
         raise SystemExit(1)
 
 
+def _say_no_file(absent: ScansWithoutFile, some_are_unreadable: bool) -> str:
+    """For example, `JUNK has no CCB26_40 file for scans 3, 7 to 9.`"""
+    runs = [str(first) if first == last else f"{first} to {last}" for first, last in absent.ranges]
+    is_one_scan = len(runs) == 1 and absent.ranges[0][0] == absent.ranges[0][1]
+    kind = f"{'readable ' if some_are_unreadable else ''}{absent.device or 'backend'} file"
+    scans = f"{'scan' if is_one_scan else 'scans'} {', '.join(runs)}"
+    return f"{absent.project or 'The project'} has no {kind} for {scans}."
+
+
 def _scan_table(lines: Sequence[Json]) -> str:
+    """The project and the device get a column only if the scans differ in them."""
     columns = {
         name.capitalize(): [line[name] for line in lines]
         for name in ("project", "device")
@@ -146,14 +179,19 @@ def _scan_table(lines: Sequence[Json]) -> str:
         "Length/s": [line["length_s"] for line in lines],
         "End": [line["end"] for line in lines],
         "Missing": [line["missing"] for line in lines],
-        "Troubles": [
-            "not recorded" if troubles is None else "; ".join(_described(troubles)) or "none"
-            for troubles in (line["troubles"] for line in lines)
-        ],
+        "Troubles": [_troubles_cell(line["troubles"]) for line in lines],
     }
     right = [at for at, name in enumerate(columns) if name in ("Scan", "Length/s", "Missing")]
     return show.table([list(columns), *zip(*columns.values(), strict=True)], right=right)
 
 
+def _troubles_cell(troubles: Json | None) -> str:
+    if troubles is None:
+        return "not recorded"
+    return "; ".join(_described(troubles)) or "none"
+
+
 def _caution(line: Json) -> str:
-    return " [TEST PATTERN]" if line["selftest"] else " [SIMULATED]" if line["simulated"] else ""
+    if line["selftest"]:
+        return " [TEST PATTERN]"
+    return " [SIMULATED]" if line["simulated"] else ""

@@ -1,0 +1,189 @@
+"""`ccbmgr export`: writes a scan's SIG − REF in kelvin as a table, in bounded memory.
+
+This module decides what the table holds. `export_formats` turns it into FITS or CSV.
+"""
+
+import contextlib
+import math
+import os
+import secrets
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+from ccbmgr.analysis.ccb_scan import CcbScan, open_scan
+from ccbmgr.analysis.export_formats import (
+    FORMAT_VERSION,
+    WRITERS,
+    Cells,
+    Fact,
+    Output,
+)
+from ccbmgr.analysis.kelvin import kelvin_chunks, require_calibration
+from ccbmgr.analysis.time_average import average_in_time
+from ccbmgr.archive.file_kinds import is_simulated
+from ccbmgr.base import disk
+from ccbmgr.base.errors import DiskError, FileError
+from ccbmgr.base.times import NS_PER_S
+from ccbmgr.fits.table import Column
+from ccbmgr.instrument.integrations import dmjd
+from ccbmgr.instrument.setup import U32_MAX
+from ccbmgr.instrument.troubles import describe
+
+# The keywords that are copied from the CCB file's primary header, and their names in a CSV file.
+_SCAN_KEYWORDS = {
+    "DATE-OBS": "scheduled start",
+    "TIMESYS": "time scale",
+    "TELESCOP": "telescope",
+    "OBJECT": "source",
+    "PROJID": "project",
+    "OBSID": "scan id",
+    "SCAN": "scan number",
+}
+
+
+@dataclass(frozen=True)
+class Exported:
+    """What the command tells its user."""
+
+    rows: int
+    row_s: float  # the length of a row, which is a whole number of integrations
+    notes: list[str]
+
+
+def export(
+    path: Path,
+    output: Path,
+    if_path: Path | None = None,
+    cal_path: Path | None = None,
+    *,
+    average_s: float | None = None,
+    overwrite: bool = False,
+) -> Exported:
+    """`output` must end in one of the suffixes in WRITERS. Raises FileError or DiskError."""
+    write_table = WRITERS[output.suffix.lower()]
+    if not overwrite and os.path.lexists(output):
+        raise DiskError(f"{output} already exists; give --overwrite to replace it")
+    with open_scan(path, if_path, cal_path) as scan:
+        require_calibration(scan)
+        if len(set(scan.ports)) < len(scan.ports):
+            raise FileError(f"{path}: its PORT table lists a port twice")
+        _refuse_to_replace_input(output, [path, scan.labels.if_path, scan.calibration.cal_path])
+
+        tint_s = scan.reader.setup.duration_s
+        if average_s is None:
+            integrations, chunks = 1, _every_row(scan)
+        else:
+            integrations = max(1, round(min(average_s / tint_s, U32_MAX)))
+            chunks = _averaged_rows(scan, integrations)
+        columns = _columns(scan.ports, averaged=average_s is not None)
+        with _new_file(output, overwrite) as file:
+            rows = write_table(file, columns, list(_facts(scan, integrations)), chunks)
+        return Exported(rows, integrations * tint_s, scan.notes)
+
+
+def _columns(ports: list[int], averaged: bool) -> list[Column]:
+    columns = [
+        Column("DMJD", "1D", "d", "start of the row, as an MJD in UTC"),
+        Column("SECONDS", "1D", "s", "start of the row, since the scan's start"),
+        *(Column(f"KELVIN_{port}", "1E", "K", f"SIG - REF of port {port}") for port in ports),
+    ]
+    if averaged:
+        columns += [Column(f"EXPOSURE_{p}", "1E", "s", f"time in KELVIN_{p}'s mean") for p in ports]
+    return columns
+
+
+def _every_row(scan: CcbScan) -> Iterator[Cells]:
+    for times, kelvin in kelvin_chunks(scan):
+        yield [times, scan.reader.seconds(times), *kelvin.T]
+
+
+def _averaged_rows(scan: CcbScan, integrations: int) -> Iterator[Cells]:
+    reader, setup = scan.reader, scan.reader.setup
+    numbered = ((reader.numbers(times), kelvin) for times, kelvin in kelvin_chunks(scan))
+    for averages in average_in_time(numbered, integrations):
+        since_start_ns = averages.intervals * integrations * setup.duration_ns
+        exposure_s = averages.counts * setup.duration_s
+        times = dmjd(reader.start_ns + since_start_ns)
+        yield [times, since_start_ns / NS_PER_S, *averages.means.T, *exposure_s.T]
+
+
+def _facts(scan: CcbScan, integrations: int) -> Iterator[Fact]:
+    """Where the table came from, and how it was calibrated. What is not known is left out."""
+    primary, data_header = scan.reader.file.primary, scan.reader.table.header
+    facts = [
+        ("EXPORTV", "export format", FORMAT_VERSION),
+        ("CREATOR", "written by", f"ccbmgr {version('ccbmgr')}"),
+        *((keyword, name, primary.get(keyword)) for keyword, name in _SCAN_KEYWORDS.items()),
+        ("SIMULATE", "simulated", int(is_simulated(primary))),
+        ("SCANEND", "how the scan ended", data_header.get("SCANEND")),
+        ("CCBFILE", "CCB file", _full_path(scan.reader.file.path)),
+        ("CCBSUM", "DATASUM of the CCB file's rows", data_header.get("DATASUM")),
+        ("IFFILE", "IF file", _full_path(scan.labels.if_path)),
+        ("CALFILE", "cal file", _full_path(scan.calibration.cal_path)),
+        ("METHOD", "method", "(SIG - REF) / gain, where gain = cal steps / Tcal"),
+        ("TINT", "integration time in s", scan.reader.setup.duration_s),
+        ("AVERAGED", "integrations in each row", integrations),
+    ]
+    for column in range(len(scan.ports)):
+        facts += _port_facts(scan, column)
+    lists = {
+        ("TRBL", "trouble"): [describe(*trouble) for trouble in scan.troubles.items()],
+        ("CHKOFF", "check that was off"): scan.checks_off,
+        ("NOTE", "note"): scan.notes,
+    }
+    for (prefix, name), texts in lists.items():
+        facts += [(f"{prefix}{n}", name, text) for n, text in enumerate(texts, start=1)]
+
+    for keyword, name, value in facts:
+        is_known = math.isfinite(value) if isinstance(value, float) else value is not None
+        if is_known:
+            yield Fact(keyword, name, value)
+
+
+def _port_facts(scan: CcbScan, column: int) -> list[tuple[str, str, object]]:
+    port, path, gain = scan.ports[column], scan.paths[column], scan.calibration.gains[column]
+    facts: list[tuple[str, str, object]] = [
+        ("FEED", "feed", path and path.feed),
+        ("POL", "polarization", path and path.polarization),
+        ("FREQ", "centre frequency in Hz", path and path.center_hz),
+        ("BANDW", "bandwidth in Hz", path and path.bandwidth_hz),
+        ("TSYS", "Tsys in K", scan.tsys_k[column]),
+        ("GAIN", "gain in counts per sample per K", gain.counts_per_k),
+        ("GERR", "standard error of the gain", gain.error),
+        ("LEFT", "share of rows that are not clean", scan.statistics.ports[column].left_out),
+    ]
+    for tcal in gain.tcals:
+        facts.append((f"TCAL{tcal.diode}", f"{tcal.diode} Tcal in K", tcal.tcal_k))
+        facts.append((f"CTAB{tcal.diode}", f"{tcal.diode} cal table", tcal.table))
+    return [(f"{prefix}{port}", f"port {port} {name}", value) for prefix, name, value in facts]
+
+
+def _full_path(path: Path | None) -> str | None:
+    return os.path.abspath(path) if path else None
+
+
+def _refuse_to_replace_input(output: Path, inputs: list[Path | None]) -> None:
+    if os.path.exists(output) and any(output.samefile(path) for path in inputs if path):
+        raise DiskError(f"{output} is one of the files being read, so it cannot be the output")
+
+
+@contextlib.contextmanager
+def _new_file(path: Path, overwrite: bool) -> Iterator[Output]:
+    """Write under a hidden name, and rename on success, so that `path` is whole or untouched."""
+    draft = disk.draft_of(path.with_name(f"export-{secrets.token_hex(4)}{path.suffix}"))
+    with disk.writing(path):
+        fd = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+    try:
+        yield Output(path, fd)
+        with disk.writing(path):
+            os.fsync(fd)
+            if not overwrite:
+                # This fails if the name was taken while we worked. A hard link would do the same,
+                # but a USB stick or a Windows share may not have hard links.
+                path.touch(exist_ok=False)
+            os.replace(draft, path)
+    finally:
+        os.close(fd)
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,176 @@
+"""Writes an exported table as FITS or as CSV, a chunk of rows at a time."""
+
+import itertools
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ccbmgr.analysis.robust_statistics import Values
+from ccbmgr.archive import gbt
+from ccbmgr.base import disk
+from ccbmgr.fits import checksum
+from ccbmgr.fits.header import CARD, Card, padded
+from ccbmgr.fits.table import Column, Table
+
+# Raise the minor number when columns or facts are added. Never remove or redefine one.
+FORMAT_VERSION = "1.0"
+INSTRUMENT = "ccbmgr export"
+TABLE_NAME = "KELVIN"
+ABOUT_COLUMN = "ABOUT"
+
+# The facts that every GBT file has in its primary header, in the order of Software Project Note 4.
+_PRIMARY_KEYWORDS = ("DATE-OBS", "TIMESYS", "TELESCOP", "OBJECT", "PROJID", "OBSID", "SCAN")
+_TEXT_PER_CARD = CARD - len("CONTINUE  '&'")
+_CSV_FORMATS = {"DMJD": "%.11f", "SECONDS": "%.6f"}  # both are good to a microsecond
+_CSV_DEFAULT_FORMAT = "%.7g"
+_CSV_LINES_PER_WRITE = 4096
+
+Cells = Sequence[Values]  # a chunk of rows, as an array for each column
+
+
+class Fact(NamedTuple):
+    """One item of the table's provenance. FITS stores it by `keyword`, and CSV by `name`."""
+
+    keyword: str
+    name: str
+    value: object
+
+
+class Output:
+    """An open file. A failed write raises a DiskError that names `path`."""
+
+    def __init__(self, path: Path, fd: int) -> None:
+        self._path, self._fd = path, fd
+        self.size = 0
+
+    def append(self, data: bytes | memoryview) -> None:
+        self.write_at(self.size, data)
+        self.size += len(data)
+
+    def write_at(self, offset: int, data: bytes | memoryview) -> None:
+        with disk.writing(self._path):
+            disk.write_at(self._fd, data, offset)
+
+
+def write_fits(
+    output: Output, columns: Sequence[Column], facts: Sequence[Fact], chunks: Iterable[Cells]
+) -> int:
+    """Write one binary table, with the facts in its header. Returns the number of rows."""
+    output.append(_primary_hdu(facts))
+    table = Table(TABLE_NAME, columns)
+    header = table.header.copy()
+    header.extend(_cards(facts))
+    header.leave_room(0)  # for the checksums, which are known only after the last row
+    header_at = output.size
+    output.append(bytes(header))
+
+    rows = datasum = 0
+    names = [column.name for column in columns]
+    for cells in chunks:
+        data = table.encode(len(cells[0]), dict(zip(names, cells, strict=True)))
+        datasum = checksum.add(datasum, checksum.sum_bytes(data, rows * table.row_bytes))
+        output.append(data)
+        rows += len(cells[0])
+    output.append(bytes(padded(output.size) - output.size))
+
+    header.set("NAXIS2", rows)
+    header.seal(datasum)
+    output.write_at(header_at, bytes(header))
+    return rows
+
+
+def _primary_hdu(facts: Sequence[Fact]) -> bytes:
+    simulated = any(fact.keyword == "SIMULATE" and fact.value for fact in facts)
+    cards = _cards(fact for fact in facts if fact.keyword in _PRIMARY_KEYWORDS)
+    return gbt.primary_hdu(INSTRUMENT, FORMAT_VERSION, simulated, cards)
+
+
+def _cards(facts: Iterable[Fact]) -> list[Card]:
+    cards: list[Card] = []
+    for keyword, name, value in facts:
+        if isinstance(value, int | float):
+            cards.append(Card(keyword, _rounded(value), name))
+        else:
+            cards += _text_cards(keyword, _ascii(value), name)
+    if any(card.keyword == "CONTINUE" for card in cards):
+        cards.append(Card("LONGSTRN", "OGIP 1.0", "long text goes on in CONTINUE cards"))
+    return cards
+
+
+class _ContinueCard(Card):
+    """The rest of the text of the card before. Unlike other cards, it has no equals sign."""
+
+    def __str__(self) -> str:
+        return super().__str__().replace("=", " ", 1)
+
+
+def _text_cards(keyword: str, text: str, comment: str) -> list[Card]:
+    """One card, and as many CONTINUE cards as the text needs. An & marks that more follows."""
+    pieces = [""]
+    for char in text:
+        if len((pieces[-1] + char).replace("'", "''")) > _TEXT_PER_CARD:  # FITS doubles a quote
+            pieces.append("")
+        pieces[-1] += char
+    first, *rest = [piece + "&" for piece in pieces[:-1]] + pieces[-1:]
+    return [Card(keyword, first, comment), *(_ContinueCard("CONTINUE", piece) for piece in rest)]
+
+
+def write_csv(
+    output: Output, columns: Sequence[Column], facts: Sequence[Fact], chunks: Iterable[Cells]
+) -> int:
+    """Write a line of column names, and then the rows. Returns the number of rows.
+
+    CSV has no comments that spreadsheets, astropy and pandas all skip. So the facts go in a last
+    column, one in each row from the top. A table with too few rows for that has several in each.
+    """
+    names = [column.name for column in columns]
+    output.append(f"{','.join([*names, ABOUT_COLUMN])}\n".encode())
+
+    lines = _csv_lines(names, chunks)
+    first_lines = list(itertools.islice(lines, len(facts)))
+    rows = len(first_lines)
+    facts_per_row = math.ceil(len(facts) / max(1, rows))
+    for row, line in enumerate(first_lines):
+        its_facts = facts[row * facts_per_row : (row + 1) * facts_per_row]
+        output.append(f"{line}{_about_cell(its_facts)}\n".encode())
+    while more_lines := list(itertools.islice(lines, _CSV_LINES_PER_WRITE)):
+        output.append("\n".join([*more_lines, ""]).encode())
+        rows += len(more_lines)
+    return rows
+
+
+def _csv_lines(names: Sequence[str], chunks: Iterable[Cells]) -> Iterator[str]:
+    """Each row's numbers, each followed by a comma. A masked value is an empty cell."""
+    template = "".join(_CSV_FORMATS.get(name, _CSV_DEFAULT_FORMAT) + "," for name in names)
+    for cells in chunks:
+        for row in zip(*(column.tolist() for column in cells), strict=True):
+            yield (template % row).replace("nan", "")
+
+
+def _about_cell(facts: Sequence[Fact]) -> str:
+    """A quoted cell, such as `"source: 3C286"`.
+
+    It always starts with a name of ours, so a spreadsheet cannot take a user's text for a formula,
+    a number or a date. A spreadsheet that splits lines at semicolons would start a new cell in the
+    middle of the text, so an apostrophe is put in wherever that cell could be a formula.
+    """
+    text = " | ".join(f"{fact.name}: {_ascii(_rounded(fact.value))}" for fact in facts)
+    text = re.sub(r';(?=[ "]*[-+=@])', ";'", text)
+    return '"{}"'.format(text.replace('"', '""')) if text else ""
+
+
+def _rounded(value: Any) -> Any:
+    """A float to 7 digits, which is the precision of the table's columns."""
+    return float(f"{value:.7g}") if isinstance(value, float) else value
+
+
+def _ascii(value: object) -> str:
+    """Text in printable ASCII, which is all that FITS allows. An é, for example, becomes \\xe9."""
+    text = str(value).replace("−", "-")
+    return re.sub(r"[^ -~]", lambda found: ascii(found[0])[1:-1], text)
+
+
+Writer = Callable[[Output, Sequence[Column], Sequence[Fact], Iterable[Cells]], int]
+WRITERS: dict[str, Writer] = {".fits": write_fits, ".fit": write_fits, ".csv": write_csv}

@@ -1,0 +1,104 @@
+"""SIG − REF in kelvin: `ccbmgr.calibrate`, and the conversion that `ccbmgr export` shares."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ccbmgr.analysis.calibration import Tcal
+from ccbmgr.analysis.ccb_scan import AnyPath, CcbScan, open_scan
+from ccbmgr.analysis.robust_statistics import Values
+from ccbmgr.analysis.scan_rows import MaskedValues, masked_where_nan
+from ccbmgr.archive.ccb_reader import utc_times
+from ccbmgr.base.errors import FileError
+from ccbmgr.instrument.integrations import sig_minus_ref
+from ccbmgr.instrument.troubles import Trouble
+
+
+@dataclass(frozen=True, eq=False)
+class CalibratedScan:
+    """What `calibrate` returns. A port that could not be calibrated is masked in every row."""
+
+    kelvin: MaskedValues  # (rows, NPORTS); masked where a row is not clean or has a diode on
+
+    # One entry for each row of the file: the start of its integration.
+    times: NDArray[np.datetime64]  # in UTC
+    dmjd: Values
+    seconds: Values  # since the start of the scan
+
+    # One entry for each port. What is not known is NaN, feed 0 or polarization U.
+    ports: NDArray[np.int64]
+    feeds: NDArray[np.int64]
+    polarizations: NDArray[np.str_]
+    frequency_hz: Values
+    tsys_k: Values
+    counts_per_k: Values
+    counts_per_k_error: Values
+    left_out: Values  # the share of the rows that are not clean
+    tcals: list[tuple[Tcal, ...]]
+
+    header: dict[str, Any]
+    if_file: Path | None
+    cal_file: Path | None
+    troubles: dict[str, Trouble]
+    notes: list[str]
+
+
+def calibrate(
+    path: AnyPath, if_path: AnyPath | None = None, cal_path: AnyPath | None = None
+) -> CalibratedScan:
+    """Read a CCB file, and convert each port's SIG − REF to kelvin.
+
+    The scan's IF file and the receiver's cal file are looked for in the project folder, unless
+    they are named. If no port can be calibrated, a FileError says what is lacking.
+    """
+    with open_scan(path, if_path, cal_path) as scan:
+        require_calibration(scan)
+        dmjd, kelvin = map(np.concatenate, zip(*kelvin_chunks(scan), strict=True))
+        gains, paths = scan.calibration.gains, scan.paths
+        return CalibratedScan(
+            kelvin=masked_where_nan(kelvin),
+            times=utc_times(dmjd),
+            dmjd=dmjd,
+            seconds=scan.reader.seconds(dmjd),
+            ports=scan.reader.ports,
+            feeds=np.array([path.feed if path else 0 for path in paths]),
+            polarizations=np.array([path.polarization if path else "U" for path in paths]),
+            frequency_hz=np.array([path.center_hz if path else math.nan for path in paths]),
+            tsys_k=np.array(scan.tsys_k),
+            counts_per_k=np.array([gain.counts_per_k for gain in gains]),
+            counts_per_k_error=np.array([gain.error for gain in gains]),
+            left_out=np.array([port.left_out for port in scan.statistics.ports]),
+            tcals=[gain.tcals for gain in gains],
+            header=scan.reader.file.primary,
+            if_file=scan.labels.if_path,
+            cal_file=scan.calibration.cal_path,
+            troubles=scan.troubles,
+            notes=scan.notes,
+        )
+
+
+def require_calibration(scan: CcbScan) -> None:
+    """Raise a FileError that says what is lacking, unless some port has SIG − REF in kelvin."""
+    if not scan.reader.table.nrows:
+        reasons = ["It has no rows."]
+    elif len(scan.reader.phases) == 1:
+        reasons = ["No phase switch was active, so it has one phase and no SIG − REF."]
+    elif np.isnan(scan.calibration.counts_per_k).all():
+        reasons = scan.labels.notes + scan.calibration.notes + scan.left_out_notes
+    else:
+        return
+    raise FileError(f"{scan.reader.file.path}: it cannot be calibrated. {' '.join(reasons)}")
+
+
+def kelvin_chunks(scan: CcbScan) -> Iterator[tuple[Values, Values]]:
+    """The DMJD and the (rows, NPORTS) kelvin of each chunk of rows. What is masked is NaN."""
+    sums_per_k = scan.reader.setup.samples * np.array(scan.calibration.counts_per_k)
+    for rows, clean in scan.chunks():
+        kelvin = sig_minus_ref(rows.data.data.astype(np.float64), rows.phases) / sums_per_k
+        diode_on = rows.cal_a | rows.cal_b
+        yield rows.dmjd, np.where(clean & ~diode_on[:, None], kelvin, np.nan)
