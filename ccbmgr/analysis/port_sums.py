@@ -119,7 +119,7 @@ class PortSums:
         with np.errstate(invalid="ignore"):
             means = self._sums / self._rows[:, None]
             # A step can be so long that no chunk holds both it and a row with the diodes off.
-            return np.where(counts, sums / counts, means - means[CAL_OFF])
+            return np.asarray(np.where(counts, sums / counts, means - means[CAL_OFF]))
 
     def diode_steps(self) -> dict[Diode, DiodeStep]:
         return {"XL": self._diode_step(XL_ON), "YR": self._diode_step(YR_ON)}

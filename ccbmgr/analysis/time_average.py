@@ -21,6 +21,13 @@ class Averages(NamedTuple):
         """NaN where a port has no value in an interval."""
         return np.where(self.counts, self.sums / self.counts.clip(1), np.nan)
 
+    def followed_by(self, later: "Averages") -> "Averages":
+        return Averages(
+            np.concatenate([self.intervals, later.intervals]),
+            np.concatenate([self.sums, later.sums]),
+            np.concatenate([self.counts, later.counts]),
+        )
+
     def part(self, which: slice) -> "Averages":
         return Averages(self.intervals[which], self.sums[which], self.counts[which])
 
@@ -45,7 +52,7 @@ def average_in_time(
             is_value[kept].astype(np.int64),
         )
         if unfinished is not None:
-            rows = Averages(*map(np.concatenate, zip(unfinished, rows, strict=True)))
+            rows = unfinished.followed_by(rows)
         averages = _merge_equal_intervals(rows)
         unfinished = averages.part(slice(-1, None))
         if len(averages.intervals) > 1:

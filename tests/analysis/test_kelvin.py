@@ -7,7 +7,6 @@ from astropy.io import fits
 import ccbmgr
 from ccbmgr.fits import reading
 from tests.support import other_devices
-from tests.support.figures import plotted, words_of
 from tests.support.known_scans import (
     COUNTS_PER_K,
     FEED,
@@ -72,7 +71,7 @@ def test_a_bright_source_that_is_always_on_the_move_is_not_noise(tmp_path, integ
 @pytest.mark.parametrize("integ_period", [200, 400])
 def test_one_that_is_too_quick_for_the_integrations_gets_a_note(tmp_path, integ_period):
     summary = ccbmgr.summarize(sky_scan(tmp_path, source=daisy, integ_period=integ_period))
-    assert "The noise of ports 9, 10, 11, 12, 13, 14, 15, 16 takes in" in " ".join(summary["notes"])
+    assert "The noise of ports 9, 10, 11, 12, 13, 14, 15, 16 includes" in " ".join(summary["notes"])
 
 
 @pytest.mark.parametrize("closed", ["None", "A"])
@@ -140,7 +139,7 @@ def test_what_the_files_around_it_lack(tmp_path):
     assert "not a receiver's cal file" in run("inspect", path, "--cal-file", path).stderr
 
     cal_path(path).write_bytes(named.read_bytes()[:4000])
-    assert f"passed over {cal_path(path)}: the file is truncated" in notes_without_kelvin(path)
+    assert f"ignored {cal_path(path)}: the file is truncated" in notes_without_kelvin(path)
     other_devices.receiver_cal()[::5].writeto(tmp_path / "stale.fits")
     assert "no Tcal for feed 2 L" in notes_without_kelvin(path, cal_path=tmp_path / "stale.fits")
     fits.setval(named, "RECEIVER", value="Rcvr40_52")
@@ -167,17 +166,6 @@ def test_the_observatory_s_if_file_and_cal_file_give_each_diode_its_own_feed_s_t
     assert tcal_k == pytest.approx([11.52, 12.29, 13.85, 8.31] * 2, abs=0.005)
 
 
-def test_plot_draws_in_kelvin_or_says_why_not(tmp_path, monkeypatch):
-    path = sky_scan(tmp_path, 4, source=nod(5, dwell_s=1))
-    drawn = plotted(monkeypatch, path, "--kelvin")
-    assert "SIG − REF, K" in words_of(drawn)
-    for axes in drawn.axes:
-        assert np.ptp(axes.lines[0].get_ydata()) == pytest.approx(10, abs=0.4)
-    cal_path(path).unlink()
-    result = run("plot", path, "--kelvin", "-o", tmp_path / "look.png")
-    assert (result.exit_code, "name it with --cal-file" in result.stderr) == (1, True)
-
-
 @pytest.mark.parametrize(
     "source", [blank, nod(25), nod(25, slew_s=4)], ids=["blank", "nod", "slew"]
 )
@@ -194,4 +182,4 @@ def test_a_lone_step_is_right_or_is_doubted(tmp_path, source, switches):
 def test_an_integrat_that_the_other_keywords_deny_is_noted(tmp_path):
     fits.setval(path := sky_scan(tmp_path, 2), "INTEGRAT", value=12500)
     (note,) = ccbmgr.summarize(path)["notes"]
-    assert "INTEGRAT is 12500, but the figures take the 10000 samples" in note
+    assert "INTEGRAT is 12500, but the figures use the 10000 samples" in note

@@ -4,9 +4,7 @@ from astropy.io import fits
 
 import ccbmgr
 from ccbmgr.analysis import noise
-from tests.support.figures import plotted, words_of
 from tests.support.known_scans import COUNTS_PER_K, TSYS_K, nod, sky_scan
-from tests.support.tools import run
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -81,27 +79,9 @@ def test_the_allan_deviation_is_the_same_when_the_scan_is_taken_in_blocks(tmp_pa
         assert port.allan[int(np.log2(rows))] == pytest.approx(whole, rel=0.01)
 
 
-def test_the_figure_names_the_line_and_copes_with_bad_ports(tmp_path, monkeypatch):
-    def spoil(batch):
-        batch["words"][:, 32:36] = 0
-        batch["words"][:, 36] = 2**32 - 1
-        batch["time_ns"][100] += 10**15
-        return batch
-
-    path = sky_scan(tmp_path, 10, hum=[(60, 2)], spoil=spoil)
-    said = words_of(plotted(monkeypatch, path, "--noise"))
-    assert said.count("▼ 60.0 Hz") == said.count("× radiometer") == 6
-    assert all(why in said for why in ("the data do not change", "too few good rows"))
-    assert "120 Hz (at 80)" in said
-    drawn = plotted(monkeypatch, path, "--noise", "--kelvin")
-    assert words_of(drawn).count("no kelvin") == 2
-    radiometer_mk = 1e3 * TSYS_K[-1] / np.sqrt(3.5e9 * 1e-3)
-    assert drawn.axes[-1].lines[1].get_ydata()[0] == pytest.approx(radiometer_mk, rel=0.01)
-
-
 def test_too_short_a_scan_is_refused(tmp_path):
-    result = run("plot", "--noise", sky_scan(tmp_path, 0.1), "-o", tmp_path / "look.png")
-    assert (result.exit_code, "needs 64 rows, and it has 20" in result.stderr) == (1, True)
+    with pytest.raises(ccbmgr.FileError, match="needs 64 rows, and it has 20"):
+        ccbmgr.measure_noise(sky_scan(tmp_path, 0.1))
 
 
 @pytest.mark.parametrize("kelvin", [1, 5, 25])

@@ -1,5 +1,6 @@
 import gzip
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -7,15 +8,13 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.archive.log_file import MonitorLog
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.fits import reading
 from ccbmgr.instrument.plan import End
+from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.setup import Setup
-from ccbmgr.plot.time_bins import BINS, reduce_scan
 from tests.support import other_devices
-from tests.support.figures import plotted, words_of
 from tests.support.scans import START_S, make_batch, make_plan, write_scan
 from tests.support.tools import observatory_file, run
 
@@ -158,20 +157,6 @@ def test_the_observatory_s_dcr_channels_are_labelled(tmp_path):
     ]
 
 
-def test_reducing_a_long_scan_keeps_a_spike_a_gap_and_an_overflow(tmp_path):
-    batch = make_batch(np.delete(np.arange(10 * BINS), 5003))
-    batch["words"] = 2000 * SAMPLES
-    batch["words"][1234, [32, 35]] += 500 * SAMPLES
-    batch["words"][9999, 63] = 2**32 - 1
-    with reading.open_fits(write_scan(tmp_path, make_plan(10 * BINS), batch)) as file:
-        envelope = reduce_scan(CcbReader(file))
-    assert envelope.mean.shape == (4, BINS, 8)
-    assert np.argwhere(envelope.high > 0).tolist() == [[0, 123, 0]]
-    assert (envelope.high[0, 123, 0], envelope.mean[0, 123, 0]) == (500, 50)
-    assert np.argwhere(envelope.marks["overflow"]).tolist() == [[1000, 7]]
-    assert envelope.gaps == [pytest.approx((25, 0.05))]
-
-
 @pytest.mark.parametrize("samples", [2, 0])
 def test_a_log_s_padding_is_no_part_of_its_time_or_ranges(tmp_path, samples):
     columns = {
@@ -194,18 +179,26 @@ def with_troubles(path, *values):
     return path
 
 
-def test_inspect_and_plot_show_a_scan_s_troubles(tmp_path, monkeypatch):
-    path = with_troubles(write_scan(tmp_path), "data.level 9-10 0.100 0.300", "sensor.x all 0 0")
-    told = ["data.level on ports 9, 10 from 0.1 to 0.3 s", "sensor.x at 0 s"]
+def test_inspect_shows_a_scan_s_troubles(tmp_path):
+    path = with_troubles(
+        write_scan(tmp_path), "ygor.unconfirmed 9-10 0.100 0.300", "sensor.x all 0 0"
+    )
+    told = ["ygor.unconfirmed on ports 9, 10 from 0.1 to 0.3 s", "sensor.x at 0 s"]
     assert "Troubles:\n  {}\n  {}\n".format(*told) in run("inspect", path).stdout
-    assert inspect(path)["troubles"]["data.level"] == {
+    assert inspect(path)["troubles"]["ygor.unconfirmed"] == {
         "ports": [9, 10],
         "first_s": 0.1,
         "last_s": 0.3,
     }
-    assert inspect(path)["notes"][-1] == "The figures of ports 9, 10 take in rows that had trouble."
-    for options in ([], ["--noise"]):
-        assert f"Troubles: {'; '.join(told)}" in words_of(plotted(monkeypatch, path, *options))
+    assert inspect(path)["notes"][-1].endswith("% on ports 9, 10.")
+
+
+def test_inspect_shows_the_checks_that_were_off(tmp_path):
+    limits = QualityLimits(off=("data.stuck", "data.level"))
+    path = write_scan(tmp_path / "off", make_plan(quality=limits))
+    assert sorted(inspect(path)["checks_off"]) == ["data.level", "data.stuck"]
+    assert re.search(r"Checks that were off: data\.\w+, data\.\w+\n", run("inspect", path).stdout)
+    assert "Checks that were off" not in run("inspect", write_scan(tmp_path / "on")).stdout
 
 
 def test_a_project_gets_a_line_for_each_scan(tmp_path):

@@ -1,4 +1,4 @@
-"""Ka-band scans of known Tsys, gain and noise, made from the formulas and not by our simulator."""
+"""Ka-band scans of known Tsys, gain and noise, built from the formulas and not by the simulator."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from tests.support.scans import make_batch, make_plan, write_scan
 
 NOD_CAL = {"cal_off_integs": 20, "XL_on_integs": 2, "both_on_integs": 2, "YR_on_integs": 2}
 BANDWIDTH_HZ = 3.5e9
-# Of J9 to J16.
+# The true values for ports 9 to 16.
 FEED = np.repeat([1, 2], 4)
 GIGAHERTZ = np.tile([38.25, 34.75, 31.25, 27.75], 2)
 COUNTS_PER_K = np.array([30.0, 36, 42, 48, 33, 39, 45, 51])
@@ -17,11 +17,12 @@ OFFSET = np.array([17.0, 28, 38, 49, -16, -27, -40, -52])
 
 
 def blank(seconds):
+    """No source in either feed."""
     return 0 * seconds, 0 * seconds
 
 
 def nod(kelvin, dwell_s=17.3, slew_s=0.0):
-    """The source's temperature in each feed, as a function of time."""
+    """A source that starts in feed 1, as a function from time to its temperature in each feed."""
 
     def beams(seconds):
         place = np.sin(np.pi * seconds / dwell_s) * dwell_s / np.pi / max(slew_s / 2, 1e-9)
@@ -31,6 +32,7 @@ def nod(kelvin, dwell_s=17.3, slew_s=0.0):
 
 
 def peak(kelvin, at_s, width_s=1.0):
+    """A source that passes once through feed 1."""
     return lambda s: (kelvin * 0.5 ** ((2 * (s - at_s) / width_s) ** 2), 0 * s)
 
 
@@ -46,12 +48,15 @@ def sky_scan(
     diodes=("XL", "YR"),
     spoil=lambda batch: batch,
     seed=0,
+    plan=None,
     **setup,
 ):
-    """The CCB file, in a project with its IF file and cal file.
+    """Write a CCB file in a project with its IF file and cal file, and return its path.
 
-    `excess` scales the noise, `hum` has pairs of Hz and peak counts in SIG − REF, and `diodes` are
-    those that cal A and cal B really light. The header says that cal A is XL.
+    `excess` scales the noise. `hum` has pairs of a frequency in Hz and a peak in counts of
+    SIG − REF. `diodes` are those that cal A and cal B really light, although the header always says
+    that cal A is XL. `spoil` may change the rows before they are written, and `plan` has fields for
+    the scan's plan.
     """
     setup = Setup(**NOD_CAL | setup)
     random = np.random.default_rng(seed)
@@ -82,7 +87,9 @@ def sky_scan(
     levels *= 1 + excess * noise * random.standard_normal(levels.shape)
     batch["words"][:, 32:] = (levels * setup.samples).reshape(count, 32)
 
-    path = write_scan(folder, make_plan(count, setup=setup), spoil(batch), standalone=True)
+    path = write_scan(
+        folder, make_plan(count, setup=setup, **plan or {}), spoil(batch), standalone=True
+    )
     (cal := cal_path(path)).parent.mkdir()
     other_devices.receiver_cal().writeto(cal)
     return path

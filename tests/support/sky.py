@@ -17,7 +17,7 @@ def diodes(setup, numbers):
 
 
 def sky_batch(plan, numbers, seed=0, level=2300.0, step=380.0, feeds=None, gain=1.0):
-    """`feeds` gives what else each of the two feeds sees in each row, in counts a sample."""
+    """`feeds` gives what else each of the two feeds sees in each row, in counts per sample."""
     setup, numbers, random = plan.setup, np.asarray(numbers), np.random.default_rng(seed)
     batch = make_batch(numbers[:1], setup.duration_ns).repeat(len(numbers))
     batch["number"], batch["words"] = numbers, 0
@@ -46,7 +46,7 @@ def wandering(random, seconds, knots_every_s):
 
 
 def rough_hour(seconds, seed):
-    """The two feeds and the gain: nods, sources that drift through, 1/f noise and bad weather."""
+    """What each feed sees, and the gain, with nods, passing sources, 1/f noise and bad weather."""
     random = np.random.default_rng(seed)
     weather = 500 + 300 * wandering(random, seconds, 200)
     for scale_s, counts in ((20, 120), (3, 50), (0.4, 20)):
