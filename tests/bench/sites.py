@@ -24,6 +24,11 @@ SCAN = {
 EVENTS_TO_STALL = QUEUED_EVENTS + 400
 
 
+def whole(scan):
+    assert (scan["end"], scan["rows"]) == ("complete", scan["expected"]), scan
+    return scan
+
+
 @contextlib.contextmanager
 def scratch_site(flat_out=False, restless=False, as_shipped=True):
     """A Site in a temporary folder, with nothing started yet."""
@@ -38,7 +43,7 @@ def scratch_site(flat_out=False, restless=False, as_shipped=True):
 
 
 @contextlib.contextmanager
-def full_site(flat_out=False, restless=False, program=CCBMGR):
+def full_site(flat_out=False, restless=False, program=CCBMGR, toml=""):
     """Sixteen ports, every feature on, and a subscriber that has stopped reading.
 
     `program` is the `ccbmgr` that runs the daemon.
@@ -49,7 +54,7 @@ def full_site(flat_out=False, restless=False, program=CCBMGR):
     ):
         site.events = f"ipc://{site.folder}/events"  # TCP would take megabytes before it stalled
         simulator_s_cal().writeto(site.folder / "cal.fits")
-        toml = "cal_file = 'cal.fits'\nfits.standalone = true\nconsole.url = 'tty'\n"
+        toml += "cal_file = 'cal.fits'\nfits.standalone = true\nconsole.url = 'tty'\n"
         toml += start_stand_in(site)
         simulator = ("--console", "tty", "--speed", "max" if flat_out else "real")
         site.start(toml, sim=simulator, all_ports=True, program=program)

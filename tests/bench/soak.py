@@ -1,6 +1,6 @@
 """`make soak`: many scans, many kills and a long stall. It exits 1 if anything is wrong.
 
-To run only some: python -m tests.bench.soak scans kills cost stall
+The parts run at the same time. To run only some: python -m tests.bench.soak scans stall
 """
 
 import collections
@@ -19,6 +19,7 @@ from pathlib import Path
 import pytest
 
 from ccbmgr.verify.checker import verify_file
+from tests.bench.parts import chosen_parts, run_together
 from tests.bench.sites import full_site, scratch_site
 from tests.support.killing import Round
 from tests.support.rig import Rig
@@ -26,7 +27,7 @@ from tests.support.scans import check_pattern_scan
 from tests.support.tools import REPO, fitsverify, wait_until
 
 SCANS, STALL_S = 300, 30
-KILLS, SITES, COSTED_KILLS = 1000, 4, 20  # the sites run side by side
+KILLS, SITES, COSTED_KILLS = 1000, 5, 20  # the sites run side by side
 ENDINGS = ["complete"] * 3 + ["stop", "abort", "called off", "gap", "reboot"]
 SWITCHES = ["None", "A", "B", "Both"]
 
@@ -36,7 +37,6 @@ def mixed_scan(site, chance):
     if fault := {"gap": "cut=0.1@3", "reboot": "reboot=0.1@3"}.get(ending):
         site.tell_sim(fault)
     site.start_scan(
-        lead_s=0.4,
         projectId=f"SOAK{chance.randrange(5)}",
         swtype=chance.choice(["bsw", "bswCcbAonly", "bswCcbBonly", "none"]),
         closed_switches=chance.choice(SWITCHES),
@@ -53,11 +53,8 @@ def mixed_scan(site, chance):
         site.client.call("stop" if ending == "stop" else "abort")
     scan = site.client.wait_for_scan(60)
     site.wait_state("Ready")
-    if scan["path"]:
-        fitsverify(scan["path"])
-        assert verify_file(Path(scan["path"])).ok, scan
     assert bool(scan["missing"]) <= (ending in ("gap", "reboot")), scan
-    return scan["end"]
+    return scan
 
 
 def missed_events(subscriber):
@@ -67,16 +64,22 @@ def missed_events(subscriber):
 
 
 def scans():
-    chance, ends, samples = random.Random(0), collections.Counter(), []
-    with full_site() as site:
+    chance, records, samples = random.Random(0), [], []
+    # With a short lead, and the files checked afterwards, a scan can start on most seconds.
+    with full_site(toml="server.start_lead = 0.1\n") as site:
         for _ in range(SCANS):
-            ends[mixed_scan(site, chance)] += 1
+            records.append(mixed_scan(site, chance))
             process = site.process
             samples.append(
                 (process.memory_info().rss / 1e6, process.num_threads(), process.num_fds())
             )
         assert "Traceback" not in site.log.read_text()
         assert missed_events(site.stalled), "the subscriber's queue was never full"
+        for scan in records:
+            if scan["path"]:
+                fitsverify(scan["path"])
+                assert verify_file(Path(scan["path"])).ok, scan
+    ends = collections.Counter(scan["end"] for scan in records)
     print(f"{SCANS} scans: {dict(ends)}")
     # The first hundred are the warm-up, in which the caches and the list of scans fill.
     early, late = (
@@ -91,7 +94,8 @@ def scans():
 def kill_in_one_site(first_seed):
     """Returns each scan's end, and the moment of each kill, and the files verified."""
     ends, moments, seed = [], [], first_seed
-    with scratch_site() as site:
+    # Forked, since a kill while Python is still importing could not touch a file anyway.
+    with scratch_site(as_shipped=False) as site:
         site.start("fits.standalone = true", all_ports=True)
         while (left := KILLS // SITES - len(moments)) > 0:
             kills = min(left, random.Random(seed).choice([1, 2, 3, 3, 4]))
@@ -178,8 +182,13 @@ def stall():
     return rows == scan["expected"]
 
 
+# Each returns whether all was well.
+PARTS = {part.__name__: part for part in (scans, kills, cost, stall)}
+# These keep the cores busy, and give way to the parts that measure a time.
+NICENESS = {"kills": 10}
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scans, kills, cost, stall)}
-    failed = [name for name in sys.argv[1:] or parts if not parts[name]()]
+    chosen = {name: PARTS[name] for name in chosen_parts(__doc__, PARTS)}
+    failed = [name for name, clean in run_together(chosen, NICENESS).items() if not clean]
     print(f"FAILED: {', '.join(failed)}" if failed else "The soak is clean.")
     sys.exit(bool(failed))
