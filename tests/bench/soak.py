@@ -81,13 +81,14 @@ def scans():
                 assert verify_file(Path(scan["path"])).ok, scan
     ends = collections.Counter(scan["end"] for scan in records)
     print(f"{SCANS} scans: {dict(ends)}")
-    # The first hundred are the warm-up, in which the caches and the list of scans fill.
+    # The first third are the warm-up, in which the caches and the list of scans fill.
+    warm, tenth = SCANS // 3, SCANS // 10
     early, late = (
         [statistics.median(column) for column in zip(*part, strict=True)]
-        for part in (samples[100:130], samples[-30:])
+        for part in (samples[warm : warm + tenth], samples[-tenth:])
     )
     for name, before, after in zip(("MB", "threads", "open files"), early, late, strict=True):
-        print(f"  {name}: {before:.4g} after 100 scans, {after:.4g} at the end")
+        print(f"  {name}: {before:.4g} after {warm} scans, {after:.4g} at the end")
     return late[0] <= early[0] + 1 and late[1] <= early[1] and late[2] <= early[2]
 
 
