@@ -7,6 +7,7 @@ import sys
 
 from ccbmgr.cli.show import table
 from tests.bench.cpu import measure_cpu
+from tests.bench.export import measure_export
 from tests.bench.flat_out import measure_flat_out
 from tests.bench.following import measure_following
 from tests.bench.parts import chosen_parts, run_together
@@ -22,6 +23,7 @@ PARTS = {
     "dead-time": measure_dead_time,
     "following": measure_following,
     "readers": measure_readers,
+    "export": measure_export,
 }
 # These run at the same time, since they mostly wait and company can only make them harder to pass.
 # Every other part has the host to itself.
