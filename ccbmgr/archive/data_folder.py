@@ -1,4 +1,4 @@
-"""The folder of project folders: where a scan's files go, and whether they can."""
+"""The data folder, which holds the projects: where a scan's files go, and whether they will fit."""
 
 import contextlib
 import os
@@ -24,17 +24,18 @@ _HEADERS_BYTES = 10 * BLOCK
 
 @dataclass
 class DataFolder:
-    """Every method but `path_of` and `writer` blocks."""
+    """Every method except `path_of` and `writer` uses the disk, and so can block."""
 
     data_dir: Path
     layout: Layout
     standalone: bool
     keep_free_bytes: int
     open_files: OpenFiles
-    _numbers: dict[Path, int | None] = field(default_factory=dict)  # in the latest project
+    # The scan number of each file in the latest project, so that each header is read only once.
+    _scan_numbers: dict[Path, int | None] = field(default_factory=dict)
 
     def path_of(self, plan: ScanPlan, folder: str | None = None) -> Path:
-        """Where the scan's file goes: that of the device, unless `folder` names another."""
+        """The scan's file in the device's folder, or in `folder` if that is given."""
         return gbt.scan_path(self.data_dir, plan.project, folder or plan.device, plan.start_s)
 
     def writer(self, plan: ScanPlan) -> CcbWriter:
@@ -43,14 +44,15 @@ class DataFolder:
     def check(self, plan: ScanPlan, seconds: Iterable[int]) -> dict[int, Path]:
         """Raise DiskError if the scan could not be written. This leaves nothing behind.
 
-        Returns those of `seconds` on which it cannot start, each with the file that has the name.
+        A file is named for its scan's start. So this also returns each of the start times in
+        `seconds` whose name is already taken, with the file that has it.
         """
         size = _HEADERS_BYTES + plan.expected * row_bytes(plan, self.layout)
         folders = (plan.device, gbt.IF_FOLDER) if self.standalone else (plan.device,)
         for path in (self.path_of(plan, folder) for folder in folders):
             with disk.writing(path):
                 nearest = next(folder for folder in path.parents if os.path.lexists(folder))
-                with tempfile.TemporaryFile(dir=nearest):
+                with tempfile.TemporaryFile(dir=nearest):  # which proves that we may write there
                     self._check_room(nearest, size)
         return {
             second: path
@@ -65,12 +67,14 @@ class DataFolder:
 
     def same_number(self, plan: ScanPlan) -> Path | None:
         """Another of the device's files in the project that has the plan's scan number."""
-        ours, known = self.path_of(plan), self._numbers
+        own_path, known = self.path_of(plan), self._scan_numbers
         paths = []
         with contextlib.suppress(OSError):
-            paths = sorted(path for path in ours.parent.glob("[!.]*.fits") if path != ours)
-        self._numbers = {path: known[path] if path in known else _number_of(path) for path in paths}
-        return next((path for path in paths if self._numbers[path] == plan.number), None)
+            paths = sorted(set(own_path.parent.glob("[!.]*.fits")) - {own_path})
+        self._scan_numbers = {
+            path: known[path] if path in known else _scan_number_of(path) for path in paths
+        }
+        return next((path for path in paths if self._scan_numbers[path] == plan.number), None)
 
     def write_side_files(self, plan: ScanPlan, ended_s: float | None = None) -> None:
         """In standalone mode, add whatever the scan's IF file and ScanLog rows still lack."""
@@ -93,8 +97,8 @@ class DataFolder:
             )
 
 
-def _number_of(path: Path) -> int | None:
-    """None for the test pattern, which is no observation, and for what cannot be read."""
+def _scan_number_of(path: Path) -> int | None:
+    """None for a self-test, which takes no number of its own, and for a file that is unreadable."""
     with contextlib.suppress(OSError):
         if path.is_file():
             with path.open("rb") as file:

@@ -1,4 +1,4 @@
-"""Telling what kind of GBT file this is, whose it is, and when its scan began."""
+"""What a primary header says about its file: the kind, device, project and start time."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -39,6 +39,7 @@ def is_simulated(primary: Mapping[str, Any]) -> bool:
 
 
 def scheduled_start(primary: Mapping[str, Any]) -> float | None:
+    """Unix time from DATE-OBS, or from the DCR's UTDATE and UTCSTART. None if it is unreadable."""
     try:
         if "DATE-OBS" in primary:
             return from_iso(primary["DATE-OBS"])

@@ -1,4 +1,4 @@
-"""What all GBT files share, by Software Project Note 4: their primary cards, and their names."""
+"""The primary header cards and the file names that Software Project Note 4 gives all GBT files."""
 
 from collections.abc import Iterable
 from importlib.metadata import version
@@ -9,7 +9,7 @@ from ccbmgr.fits.header import Card, Header
 from ccbmgr.fits.table import finished_hdu
 from ccbmgr.instrument.plan import ScanPlan
 
-WRITER = "ccbmgr"  # GBTMCVER starts with this in every file of ours
+WRITER = "ccbmgr"  # GBTMCVER starts with this in every file that we write
 SCAN_LOG_NAME = "ScanLog.fits"
 IF_FOLDER = "IF"
 TELESCOPE = Card("TELESCOP", "NRAO_GBT", "Robert C. Byrd Green Bank Telescope")

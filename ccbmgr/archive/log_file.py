@@ -1,4 +1,4 @@
-"""Monitor readings, in the log files of Software Project Note 4."""
+"""Writing monitor readings to log files, in the format of Software Project Note 4."""
 
 import contextlib
 import itertools
@@ -23,7 +23,10 @@ ROWS_PER_FILE = 3600
 
 
 class MonitorLog:
-    """A run of files. One ends when it is full, the points change, or the time steps back."""
+    """A series of log files.
+
+    A new file begins when the last is full, the set of points changes, or the time steps back.
+    """
 
     def __init__(
         self, log_dir: Path, device: str, units: Mapping[str, str], open_files: OpenFiles
@@ -33,28 +36,28 @@ class MonitorLog:
         self._units = units
         self._open_files = open_files
         self._stream: StreamingTable | None = None
-        self._names: dict[str, str] = {}
-        self._describes: tuple[list[str], bool] | None = None
-        self._last_time = 0.0
+        self._column_of: dict[str, str] = {}
+        # The points in the open file, and whether they are simulated. None forces a new file.
+        self._open_for: tuple[list[str], bool] | None = None
+        self._last_dmjd = 0.0
 
     def write(self, time_ns: int, values: Mapping[str, float], simulated: bool) -> None:
         """Commit one sample. Raises DiskError."""
-        points, time = sorted(values), float(dmjd(np.array([time_ns]))[0])
-        follows = self._describes == (points, simulated) and time > self._last_time
-        old = self._stream
-        if old and (not follows or old.committed >= ROWS_PER_FILE):
-            with contextlib.suppress(DiskError):  # that is no reason to lose this sample
+        points, sample_dmjd = sorted(values), float(dmjd(np.array([time_ns]))[0])
+        if not self._open_file_takes(points, simulated, sample_dmjd):
+            with contextlib.suppress(DiskError):  # failing to close must not lose this sample
                 self.close()
         if self._stream is None:
-            self._names = _column_names(points)
-            self._stream = self._begin(time_ns // NS_PER_S, time, simulated)
-        self._describes, self._last_time = (points, simulated), time
+            self._column_of = _column_names(points)
+            self._stream = self._begin(time_ns // NS_PER_S, sample_dmjd, simulated)
+        self._open_for, self._last_dmjd = (points, simulated), sample_dmjd
+        readings = {column: values[point] for point, column in self._column_of.items()}
         try:
-            self._stream.append(1, {"DMJD": time, **{n: values[p] for p, n in self._names.items()}})
+            self._stream.append(1, {"DMJD": sample_dmjd, **readings})
             self._stream.commit()
         except DiskError:
-            if self._stream.gone or self._stream.taken:  # otherwise it is opened again
-                self._describes = None
+            if self._stream.gone or self._stream.taken:  # after other errors it reopens itself
+                self._open_for = None
             raise
 
     def close(self) -> None:
@@ -64,6 +67,14 @@ class MonitorLog:
             with contextlib.closing(stream):
                 stream.seal()
             self._open_files.forget(stream.path)
+
+    def _open_file_takes(self, points: list[str], simulated: bool, sample_dmjd: float) -> bool:
+        return (
+            self._stream is not None
+            and self._stream.committed < ROWS_PER_FILE
+            and self._open_for == (points, simulated)
+            and sample_dmjd > self._last_dmjd
+        )
 
     def _begin(self, first_s: int, first_dmjd: float, simulated: bool) -> StreamingTable:
         cards = [
@@ -76,7 +87,7 @@ class MonitorLog:
             Card("UTSTART", first_dmjd, "[d] DMJD of the first sample"),
         ]
         columns = [Column("DMJD", "1D", "d", "time of the sample, by the server")]
-        for point, name in self._names.items():
+        for point, name in self._column_of.items():
             columns.append(Column(name, "1E", self._units.get(point, ""), card_text(point)))
 
         # Two files can begin in one second, and neither may replace the other.

@@ -14,14 +14,17 @@ log = logging.getLogger(__name__)
 
 
 class OpenFiles:
-    """A folder with one small note for each open file, made before the file and removed after."""
+    """A folder with a small note for each open file, which holds that file's path.
+
+    The note is written before the file is created, and removed after the file is sealed.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
     @contextlib.contextmanager
     def creating(self, path: Path) -> Iterator[None]:
-        """Note a file that the block is to create. If it does not, the note goes again."""
+        """List a file that the block will create. If the block fails to, it is taken off again."""
         # Relative, so that the note still holds if the data folder is mounted somewhere else.
         target = os.fsencode(os.path.relpath(path, self._folder))
         disk.write_file(
@@ -44,6 +47,7 @@ class OpenFiles:
         return sorted(path for _, path in self._notes())
 
     def _notes(self) -> list[tuple[Path, Path]]:
+        """Each note, with the path that it holds."""
         notes = []
         for note in self._folder.glob("[0-9a-f]*"):
             try:
@@ -55,7 +59,7 @@ class OpenFiles:
                 continue
             except OSError as error:
                 advice = "`ccbmgr recover` will finish any file that was left open"
-                log.warning("Passed over the note %s: %s; %s", note, cause_of(error), advice)
+                log.warning("Ignored the note %s: %s; %s", note, cause_of(error), advice)
                 continue
             notes.append((note, Path(os.path.normpath(self._folder / target))))
         return notes

@@ -29,16 +29,20 @@ def end_cards(missing: int, end: End | None, reason: str) -> list[Card]:
 
 
 def true_start_ns(header: Mapping[str, Any]) -> int:
+    """When integration 0 really began, as Unix time."""
     day = int(header["UTDSTART"]) - MJD_OF_UNIX_EPOCH
     return day * NS_PER_DAY + round(float(header["UTCSTART"]) * NS_PER_S)
 
 
 def read_progress(path: Path) -> tuple[int, Progress] | None:
-    """The rows of one of our CCB files and its statement, without fitsio. None if it is absent."""
+    """The row count and progress in the header of one of our CCB files. None if there is no file.
+
+    This does not use fitsio, which would stop every thread if the disk stalled.
+    """
     try:
         with path.open("rb") as file:
             header = last_header(file.fileno())[1].values()
-        utc(true_start_ns(header) / NS_PER_S)  # which raises if it is no time
+        utc(true_start_ns(header) / NS_PER_S)  # raises if the start is not a possible date
         return int(header["NAXIS2"]), Progress(
             start_ns=true_start_ns(header),
             missing=int(header["NMISSING"]),

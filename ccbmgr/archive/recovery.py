@@ -45,7 +45,7 @@ def recover(path: Path, reason: str = CAUSE, troubles: Troubles | None = None) -
     header already records. A monitor log has no place for either.
     """
     try:
-        with path.open("rb") as file:  # read-only first, since an archive may be
+        with path.open("rb") as file:  # only read at first, since an archive may be read-only
             if file.read(len(GZIP_MARK)) == GZIP_MARK:
                 return Outcome.COMPRESSED
             if not _is_ours(path):
@@ -93,7 +93,7 @@ def _is_open(header: Header) -> bool:
 def _last_table(fd: int) -> tuple[int, Header]:
     header_at, header = stream.last_header(fd)
     if header.text("EXTNAME") in ("", "PORT", "CCBSTATE"):
-        raise OSError("it is truncated, which a crash of its writer does not do")
+        raise OSError("it is truncated, in a way that a crash cannot cause")
     return header_at, header
 
 

@@ -1,6 +1,6 @@
 """ScanLog.fits: the list of a project's files, scan by scan.
 
-The file is small, so each change writes it anew and renames it into place.
+The file is small, so each change writes a new copy and renames it into place.
 """
 
 import contextlib
@@ -50,22 +50,22 @@ class LoggedScan:
 
 
 def log_scan(scan: LoggedScan, finished_s: float | None = None) -> None:
-    """Add whichever of the scan's rows the log lacks. The last needs `finished_s`."""
+    """Add those of the scan's four rows that the log lacks. The last needs `finished_s`."""
     folders = (scan.ccb_path.parent.name, gbt.IF_FOLDER)
     entries = [f"./{scan.project}/{folder}/{scan.ccb_path.name}" for folder in folders]
     entries.append(_marker(STARTING, scan.start_s))
-    if finished_s is not None:
-        entries.append(_marker(FINISHED, finished_s))
 
     with disk.writing(scan.log_path), _locked(scan.log_path.parent):
-        primary, old_rows, present = _read(scan)
-        if any(entry.startswith(FINISHED) for entry in present):
-            present.add(_marker(FINISHED, finished_s or 0))
-        if entries := [entry for entry in entries if entry not in present]:
+        primary, old_rows, logged = _read(scan)
+        # Recovery can work out another finishing time than the one that was logged.
+        finish_is_logged = any(entry.startswith(FINISHED) for entry in logged)
+        if finished_s is not None and not finish_is_logged:
+            entries.append(_marker(FINISHED, finished_s))
+        if new_entries := [entry for entry in entries if entry not in logged]:
             table = Table("ScanLog", COLUMNS)
-            values = {"DATE-OBS": iso(scan.start_s), "SCAN": scan.number}
-            rows = table.encode(len(entries), {**values, "FILEPATH": entries})
-            content = primary + finished_hdu(table.header, old_rows + rows)
+            values = {"DATE-OBS": iso(scan.start_s), "SCAN": scan.number, "FILEPATH": new_entries}
+            new_rows = table.encode(len(new_entries), values)
+            content = primary + finished_hdu(table.header, old_rows + new_rows)
             disk.write_file(scan.log_path, content, replace=True)
 
 
@@ -77,15 +77,15 @@ def _read(scan: LoggedScan) -> tuple[bytes, bytes, set[str]]:
     with open_fits(scan.log_path, in_memory=True) as file:
         table = file.table("ScanLog")
         width = sum(column.dtype.itemsize for column in COLUMNS)
-        usual = list(table.columns) == [column.name for column in COLUMNS]
-        if not usual or table.header["NAXIS1"] != width or len(file.hdus) != 2:
+        has_usual_columns = list(table.columns) == [column.name for column in COLUMNS]
+        if not has_usual_columns or table.header["NAXIS1"] != width or len(file.hdus) != 2:
             raise Malformed("it is not laid out as a ScanLog, so it is left as it is")
-        present = set()
+        logged = set()
         for rows in table.chunks():
-            ours = (rows["SCAN"] == scan.number) & (rows["DATE-OBS"] == iso(scan.start_s))
-            present.update(rows["FILEPATH"][ours].tolist())
+            of_scan = (rows["SCAN"] == scan.number) & (rows["DATE-OBS"] == iso(scan.start_s))
+            logged.update(rows["FILEPATH"][of_scan].tolist())
         old_rows = os.pread(file.fd, width * table.nrows, table.data_at)
-        return os.pread(file.fd, table.header_at, 0), old_rows, present
+        return os.pread(file.fd, table.header_at, 0), old_rows, logged
 
 
 def _marker(words: str, unix_s: float) -> str:
@@ -95,11 +95,11 @@ def _marker(words: str, unix_s: float) -> str:
 
 @contextlib.contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """Two devices can share a project folder, and so its log."""
+    """Lock a project's folder, because two devices can share it and its ScanLog."""
     fd = os.open(folder, os.O_RDONLY)
     try:
         give_up = time.monotonic() + LOCK_PATIENCE_S
-        while _is_held(fd):
+        while not _try_lock(fd):
             if time.monotonic() > give_up:
                 raise OSError(
                     f"another process has kept its folder locked for {LOCK_PATIENCE_S:g} s"
@@ -110,10 +110,10 @@ def _locked(folder: Path) -> Iterator[None]:
         os.close(fd)
 
 
-def _is_held(fd: int) -> bool:
-    """Take the lock, unless another has it. Where a folder cannot be locked, nobody has."""
+def _try_lock(fd: int) -> bool:
+    """False only if another process has the lock. A file system without locks must not stop us."""
     try:
         fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
+        return not isinstance(error, BlockingIOError)
+    return True
