@@ -1,17 +1,19 @@
 """Commands that check, draw and repair files."""
 
+import os
 from pathlib import Path
 
 import click
 
 from ccbmgr.archive import recovery
 from ccbmgr.archive.project_folder import stem_of
-from ccbmgr.base.errors import CcbError
+from ccbmgr.base.errors import CcbError, FileError
 from ccbmgr.base.extras import import_extra
 from ccbmgr.base.text import printable
 from ccbmgr.cli.folders import files_under
 from ccbmgr.cli.options import PATH, echo_json, json_option
 from ccbmgr.cli.verify import verify
+from ccbmgr.plot.user_settings import user_settings_hidden
 
 __all__ = ["plot", "recover", "verify"]
 
@@ -20,9 +22,11 @@ __all__ = ["plot", "recover", "verify"]
 @click.argument("paths", metavar="PATH...", type=PATH, nargs=-1, required=True)
 @json_option
 def recover(paths: tuple[Path, ...], as_json: bool) -> None:
-    """Finish files that a killed manager left open.
+    """Finish files that were left open by a crash.
 
-    PATH is a file or a folder. A file that is finished, being written or not ours is left alone.
+    PATH is a file or a folder. Each unfinished file keeps the rows that reached the disk, and gets
+    its checksums. A file is left alone if it is already finished, is still being written, or was
+    not written by ccbmgr.
     """
     found = files_under(paths)
     results = []
@@ -47,12 +51,14 @@ def _recover(path: Path) -> dict[str, str]:
 
 
 @click.command()
-@click.argument("file", type=PATH)
-@click.option("-o", "--output", type=PATH, help="A .png or .pdf.  [default: FILE's name, here]")
-@click.option("--noise", is_flag=True, help="Draw the spectrum and the Allan deviation instead.")
-@click.option("--kelvin", is_flag=True, help="Draw in kelvin, by the receiver's cal file.")
+@click.argument("file", metavar="PATH", type=PATH)
+@click.option(
+    "-o", "--output", type=PATH, help="The .png or .pdf to write.  [default: PATH's name, here]"
+)
+@click.option("--noise", is_flag=True, help="Draw a scan's spectrum and Allan deviation.")
+@click.option("--kelvin", is_flag=True, help="Draw a scan in kelvin instead of counts.")
 @click.option("--if-file", type=PATH, help="Label the ports from this IF file.")
-@click.option("--cal-file", type=PATH, help="Draw in kelvin, by this cal file.")
+@click.option("--cal-file", type=PATH, help="Use this receiver cal file. Implies --kelvin.")
 def plot(
     file: Path,
     output: Path | None,
@@ -61,11 +67,29 @@ def plot(
     if_file: Path | None,
     cal_file: Path | None,
 ) -> None:
-    """Draw SIG − REF, or its noise, for each port of a CCB file."""
-    output = output or Path(f"{stem_of(file)}{'-noise' if noise else ''}.png")
+    """Draw a scan, a project or a monitor log.
+
+    If PATH is a CCB file, this draws SIG − REF against time for each port, and shades the bad rows.
+    If it is a project's folder, it draws each port's Tsys and gain, scan by scan. If it is a
+    monitor log or a folder of logs, it draws each reading against time.
+    """
+    is_folder = os.path.isdir(file)
+    name = Path(os.path.abspath(file)).name if is_folder else stem_of(file)
+    output = output or Path(f"{name}{'-noise' if noise else ''}.png")
     if output.suffix.lower() not in (".png", ".pdf"):
         raise click.BadParameter("its name must end in .png or .pdf", param_hint="--output")
-    import_extra("ccbmgr.plot.figure", "plot").draw(
-        file, output, if_file, cal_file, noise=noise, kelvin=kelvin or cal_file is not None
-    )
+    if is_folder and noise:
+        raise click.UsageError("--noise draws one scan, so give a CCB file instead of a folder")
+    with user_settings_hidden():
+        figure = import_extra("ccbmgr.plot.figure", "plot")
+    if is_folder:
+        found = files_under([file])
+        if file in found.errors:
+            raise FileError(found.errors[file])
+        errors = figure.draw_folder(file, found.files, output, if_file, cal_file)
+        for error in (*found.errors.values(), *errors):
+            click.echo(f"Note: left out {printable(error)}", err=True)
+    else:
+        in_kelvin = kelvin or cal_file is not None
+        figure.draw(file, output, if_file, cal_file, noise=noise, kelvin=in_kelvin)
     click.echo(printable(str(output)))

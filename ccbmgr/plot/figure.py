@@ -1,23 +1,30 @@
-"""The figures of `ccbmgr plot`, and the words around them. They need the `plot` extra."""
+"""Choosing a figure, adding its heading and notes, and saving it. This needs the `plot` extra."""
 
+import contextlib
 import math
 import textwrap
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
+import matplotlib
 from matplotlib.figure import Figure
 
 from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.archive.ccb_reader import CcbReader
-from ccbmgr.archive.file_kinds import is_simulated
+from ccbmgr.archive.file_kinds import is_simulated, kind_of
 from ccbmgr.base import disk
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.text import printable
 from ccbmgr.fits.reading import open_fits
 from ccbmgr.instrument.troubles import describe
+from ccbmgr.plot.log_panels import draw_logs
 from ccbmgr.plot.noise_panels import draw_noise
-from ccbmgr.plot.panels import TROUBLE, Scale
+from ccbmgr.plot.panels import NOTE, TROUBLE, Caption, Scale
+from ccbmgr.plot.project_panels import ScanGains, draw_project
 from ccbmgr.plot.time_panels import draw_time
 
+DOTS_PER_INCH = 110
 HEADING_INCHES, LINE_INCHES = 0.55, 0.19
 LETTERS_PER_INCH = 12
 
@@ -31,25 +38,80 @@ def draw(
     noise: bool = False,
     kelvin: bool = False,
 ) -> None:
-    figure = Figure(layout="constrained")
-    with open_fits(path) as file:
-        scan = CcbScan(file, if_path, cal_path)
-        if not scan.reader.table.nrows:
-            raise FileError(f"{path}: it has no rows to draw")
-        notes = scan.labels.notes + (scan.calibration.notes if kelvin else [])
-        scale = Scale(True, scan.calibration.counts_per_k) if kelvin else Scale.counts(scan)
-        if all(map(math.isnan, scale.counts_per_unit)):
-            raise FileError(f"{path}: it cannot be drawn in kelvin. {' '.join(notes)}")
-        notes += (draw_noise if noise else draw_time)(figure, scan, scale)
-        troubles = "; ".join(describe(*trouble) for trouble in scan.troubles.items())
-        _add_words(figure, _heading(scan.reader), troubles and f"Troubles: {troubles}", notes)
-    with disk.writing(output):
-        figure.savefig(output, dpi=110)
+    """Draw one CCB file or one monitor log."""
+    with _saved_figure(output) as figure, open_fits(path) as file:
+        kind = kind_of(file.primary)
+        if kind == "CCB":
+            caption = _draw_scan(figure, CcbScan(file, if_path, cal_path), noise, kelvin)
+        elif kind != "log":
+            raise FileError(f"{path}: it is not a CCB file or a monitor log")
+        elif noise or kelvin:
+            raise FileError(f"{path}: it is a monitor log, so it has no noise or kelvin to draw")
+        else:
+            caption = draw_logs(figure, [path])
+        _add_caption(figure, caption)
 
 
-def _heading(reader: CcbReader) -> list[str]:
+def draw_folder(
+    folder: Path,
+    paths: Iterable[Path],
+    output: Path,
+    if_path: Path | None = None,
+    cal_path: Path | None = None,
+) -> list[str]:
+    """Draw the Tsys and gain of the scans in `paths`, or the monitor logs if there are no scans.
+
+    Returns the errors of the files that could not be read, which are left out of the figure.
+    """
+    scans, logs, errors = [], [], []
+    for path in paths:
+        try:
+            with open_fits(path) as file:
+                kind = kind_of(file.primary)
+                if kind == "log":
+                    logs.append(path)
+                elif kind == "CCB" and not file.primary.get("SELFTEST"):
+                    scans.append(ScanGains.of(CcbScan(file, if_path, cal_path)))
+        except FileError as error:
+            errors.append(str(error))
+    if not (scans or logs):
+        raise FileError(" ".join([f"{folder}: it has no CCB scan or monitor log.", *errors[:1]]))
+    with _saved_figure(output) as figure:
+        caption = draw_project(figure, folder, scans) if scans else draw_logs(figure, logs)
+        if errors:
+            caption.warning = f"Files left out as unreadable: {len(errors)}. {errors[0]}"
+        _add_caption(figure, caption)
+    return errors
+
+
+@contextlib.contextmanager
+def _saved_figure(output: Path) -> Iterator[Figure]:
+    """A figure in matplotlib's default style, whatever style is set. It is saved at the end."""
+    style: dict[Any, Any] = dict(matplotlib.rcParamsDefault.copy().find_all("^(?!backend$)"))
+    style["text.parse_math"] = False  # a `$` in a source's name is only a dollar sign
+    with matplotlib.rc_context(style):
+        figure = Figure(layout="constrained")
+        yield figure
+        with disk.writing(output):
+            figure.savefig(output, dpi=DOTS_PER_INCH)
+
+
+def _draw_scan(figure: Figure, scan: CcbScan, noise: bool, kelvin: bool) -> Caption:
+    path = scan.reader.file.path
+    if not scan.reader.table.nrows:
+        raise FileError(f"{path}: it has no rows to draw")
+    notes = scan.labels.notes + (scan.calibration.notes if kelvin else [])
+    scale = Scale(True, scan.calibration.counts_per_k) if kelvin else Scale.counts(scan)
+    if all(map(math.isnan, scale.counts_per_unit)):
+        raise FileError(f"{path}: it cannot be drawn in kelvin. {' '.join(notes)}")
+    notes += (draw_noise if noise else draw_time)(figure, scan, scale)
+    troubles = "; ".join(describe(*trouble) for trouble in scan.troubles.items())
+    return Caption(*_scan_heading(scan.reader), notes, troubles and f"Troubles: {troubles}")
+
+
+def _scan_heading(reader: CcbReader) -> tuple[str, str]:
     primary, data = reader.file.primary, reader.table.header
-    what = f"{primary.get('PROJID')} scan {primary.get('SCAN')}: {primary.get('OBJECT')}"
+    title = f"{primary.get('PROJID')} scan {primary.get('SCAN')}: {primary.get('OBJECT')}"
     facts = [
         f"{primary.get('DATE-OBS')} UTC",
         f"{reader.table.nrows:,} rows of {reader.setup.duration_s * 1e3:g} ms",
@@ -58,25 +120,25 @@ def _heading(reader: CcbReader) -> list[str]:
         "SIMULATED" if is_simulated(primary) else "",
         "TEST PATTERN" if primary.get("SELFTEST") else "",
     ]
-    return [printable(what), printable(", ".join(filter(None, facts)))]
+    return title, ", ".join(filter(None, facts))
 
 
-def _add_words(figure: Figure, heading: list[str], troubles: str, notes: list[str]) -> None:
-    """The figure grows to hold them, so that the panels keep their size."""
-    width, height = figure.get_size_inches()
+def _add_caption(figure: Figure, caption: Caption) -> None:
+    """The figure grows to hold the caption, so that the panels keep their size."""
+    width, panels_height = figure.get_size_inches()
+    paragraphs = [(caption.warning, TROUBLE), *((note, NOTE) for note in caption.notes)]
     lines = [
         (line, colour)
-        for text, colour in [(troubles, TROUBLE), *((note, "#444444") for note in notes)]
+        for text, colour in paragraphs
         for line in textwrap.wrap(printable(text), int(width * LETTERS_PER_INCH))
     ]
-    total = height + HEADING_INCHES + LINE_INCHES * len(lines)
-    figure.set_size_inches(width, total)
-    figure.set_layout_engine("constrained", rect=(0, 0, 1, height / total))
+    height = panels_height + HEADING_INCHES + LINE_INCHES * len(lines)
+    figure.set_size_inches(width, height)
+    figure.set_layout_engine("constrained", rect=(0, 0, 1, panels_height / height))
 
     def write(inches_down: float, text: str, size: int, colour: str) -> None:
-        y = 1 - inches_down / total
-        figure.text(0.5, y, text, size=size, color=colour, ha="center", va="top", parse_math=False)
+        figure.text(0.5, 1 - inches_down / height, text, size=size, c=colour, ha="center", va="top")
 
-    write(0.1, "\n".join(heading), 11, "black")
+    write(0.1, f"{printable(caption.title)}\n{printable(caption.facts)}", 11, "black")
     for number, (line, colour) in enumerate(lines):
         write(HEADING_INCHES + LINE_INCHES * number, line, 9, colour)

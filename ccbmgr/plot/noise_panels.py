@@ -25,46 +25,59 @@ MAINS: dict[str, Any] = {"color": ORANGE, "linewidth": 2.5, "alpha": 0.4, "zorde
 
 def draw_noise(figure: Figure, scan: CcbScan, scale: Scale) -> list[str]:
     """Returns notes for the reader."""
-    ports, rate_hz = noise_of(scan), 1 / scan.reader.setup.duration_s
-    mains = {
-        hz: seen for hz in MAINS_HZ if (seen := abs(hz - rate_hz * round(hz / rate_hz))) > 0.01
-    }
+    ports, mains = noise_of(scan), _mains_aliases(1 / scan.reader.setup.duration_s)
     rows, columns = panels.grid_shape(scan)
     figure.set_size_inches(10 if columns == 1 else 14, 1.1 + 1.65 * rows)
-    grid = figure.subplots(rows, 2 * columns, squeeze=False, width_ratios=[5, 3] * columns)
+    grid = figure.subplots(rows, 2 * columns, squeeze=False, width_ratios=[9, 5] * columns)
     spectra, allans = grid[:, 0::2].T.flatten(), grid[:, 1::2].T.flatten()
-    unit, per_unit = ("mK", 1e-3) if scale.kelvin else ("counts", 1)
+    unit, scale_per_unit = ("mK", 1e-3) if scale.kelvin else ("counts", 1)
     for column, port in enumerate(ports):
         spectrum, allan = spectra[column], allans[column]
         panels.name_port(spectrum, scan, column)
         if not math.isnan(ratio := scan.noise_ratio(column)):
             allan.set_title(f"noise {ratio:.2f} × radiometer", loc="right", size=9, pad=3)
-        counts = scale.counts_per_unit[column] * per_unit
-        if port.density.any() and not math.isnan(counts):
-            _draw_spectrum(spectrum, port, counts, list(mains.values()))
-            allan.loglog(port.tau_s, port.allan / counts, marker="o", markersize=3, **MEASURED)
-            allan.loglog(port.tau_s, port.radiometer_allan / counts, **RADIOMETER)
+        counts_per_unit = scale.counts_per_unit[column] * scale_per_unit
+        if why := _why_nothing_to_draw(port, counts_per_unit):
+            panels.say_why_empty(spectrum, why)
         else:
-            why = "the data do not change" if len(port.density) else "too few good rows"
-            panels.say_why_empty(spectrum, "no kelvin" if math.isnan(counts) else why)
+            _draw_spectrum(spectrum, port, counts_per_unit, list(mains.values()))
+            allan.loglog(port.tau_s, port.allan / counts_per_unit, marker="o", ms=3, **MEASURED)
+            allan.loglog(port.tau_s, port.radiometer_allan / counts_per_unit, **RADIOMETER)
         spectrum.set_ylabel(f"{unit}/√Hz", size=8)
         allan.set_ylabel(unit, size=8)
-        if column % rows == rows - 1 or column == len(ports) - 1:
-            spectrum.set_xlabel(f"Spectrum of {panels.quantity(scan)}: frequency, Hz", size=9)
-            allan.set_xlabel("Allan deviation: averaging time, s", size=9)
+        is_lowest_panel = column % rows == rows - 1 or column == len(ports) - 1
+        if is_lowest_panel:
+            spectrum.set_xlabel(f"Spectrum of {panels.quantity(scan)}: frequency, Hz", size=8)
+            allan.set_xlabel("Allan deviation: averaging time, s", size=8)
     for group in (spectra, allans):
         _give_one_scale(list(group[: len(ports)]))
         for axes in group[len(ports) :]:
             axes.set_visible(False)
     figure.legend(handles=_legend(mains), loc="outside lower center", ncols=3, frameon=False)
-    return _notes(ports)
+    return scan.left_out_notes + _notes(ports)
 
 
-def _draw_spectrum(axes: Axes, port: PortNoise, counts: float, mains_hz: list[float]) -> None:
+def _mains_aliases(rate_hz: float) -> dict[int, float]:
+    """Where each mains harmonic appears when sampled at this rate, unless that is at 0 Hz."""
+    aliases = {hz: abs(hz - rate_hz * round(hz / rate_hz)) for hz in MAINS_HZ}
+    return {hz: alias_hz for hz, alias_hz in aliases.items() if alias_hz > 0.01}
+
+
+def _why_nothing_to_draw(port: PortNoise, counts_per_unit: float) -> str | None:
+    if math.isnan(counts_per_unit):
+        return "no kelvin"
+    if not len(port.density):
+        return "too few clean rows"
+    return None if port.density.any() else "the data do not change"
+
+
+def _draw_spectrum(
+    axes: Axes, port: PortNoise, counts_per_unit: float, mains_hz: list[float]
+) -> None:
     frequency_hz, density = _in_bands(port.frequency_hz, port.density)
-    amplitude = np.sqrt(density) / counts
+    amplitude = np.sqrt(density) / counts_per_unit
     axes.loglog(frequency_hz, amplitude, **MEASURED)
-    radiometer = math.sqrt(port.radiometer_density) / counts
+    radiometer = math.sqrt(port.radiometer_density) / counts_per_unit
     axes.plot(frequency_hz[[0, -1]], [radiometer] * 2, **RADIOMETER)
     for hz in mains_hz:
         axes.axvline(hz, **MAINS)
@@ -72,18 +85,18 @@ def _draw_spectrum(axes: Axes, port: PortNoise, counts: float, mains_hz: list[fl
         tops = [amplitude[np.abs(frequency_hz - hz).argmin()] * 1.35 for hz in named]
         axes.plot(named, tops, "v", color="black", markersize=3.5)
         text = f"▼ {', '.join(f'{hz:#.3g}'.rstrip('.') for hz in named)} Hz"
-        axes.set_title(text, loc="right", size=9, pad=3)
+        axes.set_title(text, loc="right", size=8, pad=3)
 
 
 def _in_bands(frequency_hz: Values, density: Values) -> tuple[Values, Values]:
-    """Means over equal steps of the logarithm, or the top decade would be a blur."""
+    """Means over bands of equal width in log frequency. Otherwise the top decade is a blur."""
     bands = np.floor(BANDS_PER_DECADE * np.log10(frequency_hz / frequency_hz[-1]) - 1e-9)
     _, starts, sizes = np.unique(bands, return_index=True, return_counts=True)
     return np.add.reduceat(frequency_hz, starts) / sizes, np.add.reduceat(density, starts) / sizes
 
 
 def _give_one_scale(group: list[Axes]) -> None:
-    """So that a port that is worse than the rest looks it."""
+    """Give the panels the same limits, so that a port that is worse than the rest stands out."""
     drawn = [axes for axes in group if axes.lines]
     limits = np.array([(*axes.get_xlim(), *axes.get_ylim()) for axes in drawn] or [(1, 10, 1, 10)])
     (left, _, low, _), (_, right, _, high) = limits.min(axis=0), limits.max(axis=0)
@@ -95,8 +108,7 @@ def _give_one_scale(group: list[Axes]) -> None:
             axis.set_minor_formatter("")
         if high < 60 * low:
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 20 * low else (1, 3)))
-        axes.grid(alpha=0.25)
-        axes.tick_params(labelsize=8)
+        panels.add_grid(axes)
 
 
 def _legend(mains: dict[int, float]) -> list[Line2D]:
@@ -116,5 +128,5 @@ def _notes(ports: list[PortNoise]) -> list[str]:
         share = f"{max(most, 0.01):.0%}"
         notes.append(f"Up to {share} of a port's rows are left out, where a source came or went.")
     if any(math.isnan(port.radiometer_density) and port.density.any() for port in ports):
-        notes.append("The radiometer's line needs data of the sky, and an IF file's bandwidth.")
+        notes.append("The radiometer line needs sky data, and the bandwidth from an IF file.")
     return notes

@@ -1,22 +1,34 @@
-"""What the panels of both figures share."""
+"""What the panels of the different figures share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import UTC
 
+from matplotlib import dates
 from matplotlib.axes import Axes
 
 from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.base.text import printable
 
-# Colours that stay apart for the colour-blind.
+# Colours that colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PINK = "#0072B2", "#E69F00", "#009E73", "#CC79A7"
-TROUBLE = "#C00000"
+TROUBLE, NOTE = "#C00000", "#444444"
+
+
+@dataclass
+class Caption:
+    """The text above the panels."""
+
+    title: str
+    facts: str
+    notes: list[str]
+    warning: str = ""  # drawn in red
 
 
 @dataclass(frozen=True)
 class Scale:
     kelvin: bool
-    counts_per_unit: Sequence[float]  # for each port; NaN if it has no kelvin
+    counts_per_unit: Sequence[float]  # for each port; NaN if it cannot be calibrated
 
     @classmethod
     def counts(cls, scan: CcbScan) -> "Scale":
@@ -24,7 +36,7 @@ class Scale:
 
 
 def grid_shape(scan: CcbScan) -> tuple[int, int]:
-    """Rows and columns of ports. They run down the columns, so each Ka feed has one."""
+    """Rows and columns of ports. They run down the columns, so each Ka feed has a column."""
     columns = 1 if len(scan.ports) <= 4 else 2
     return -(-len(scan.ports) // columns), columns
 
@@ -33,13 +45,33 @@ def quantity(scan: CcbScan) -> str:
     return "SIG − REF" if len(scan.reader.phases) > 1 else "Power"
 
 
+def port_name(scan: CcbScan, column: int) -> str:
+    path = scan.paths[column]
+    return printable(f"Port {scan.ports[column]}" + (f": {path.label}" if path else ""))
+
+
+def has_trouble(scan: CcbScan, column: int) -> bool:
+    return any(scan.ports[column] in trouble.ports for trouble in scan.troubles.values())
+
+
 def name_port(axes: Axes, scan: CcbScan, column: int) -> None:
-    port, path = scan.ports[column], scan.paths[column]
-    troubled = any(port in trouble.ports for trouble in scan.troubles.values())
-    title = printable(f"J{port}  {path.label if path else ''}")
-    colour = TROUBLE if troubled else "black"
-    axes.set_title(title, loc="left", size=9, pad=3, color=colour, parse_math=False)
+    colour = TROUBLE if has_trouble(scan, column) else "black"
+    axes.set_title(port_name(scan, column), loc="left", size=9, pad=3, color=colour)
 
 
 def say_why_empty(axes: Axes, why: str) -> None:
-    axes.text(0.5, 0.5, why, ha="center", va="center", color="#444444", transform=axes.transAxes)
+    axes.text(0.5, 0.5, why, ha="center", va="center", color=NOTE, transform=axes.transAxes)
+
+
+def add_grid(axes: Axes) -> None:
+    axes.grid(alpha=0.25)
+    axes.tick_params(labelsize=8)
+
+
+def label_times(axes: Axes) -> None:
+    """Label the x axis, which holds `datetime64` values, in UTC."""
+    locator = dates.AutoDateLocator(tz=UTC, minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=UTC))  # type: ignore[no-untyped-call]
+    axes.tick_params(labelbottom=True)
+    axes.set_xlabel("UTC")

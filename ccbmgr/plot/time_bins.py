@@ -1,74 +1,141 @@
-"""A CCB file reduced to a fixed number of time bins, for drawing. Spikes survive as extremes."""
-
-from dataclasses import dataclass
+"""A scan reduced to time bins for drawing, a piece at a time so that memory does not grow."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.ccb_statistics import CAL_STATES, cal_state, power_and_signal
-from ccbmgr.archive.ccb_reader import CcbReader
+from ccbmgr.analysis.robust_statistics import Flags
+from ccbmgr.archive.ccb_reader import CcbReader, ScanData
+from ccbmgr.health.data_catalogue import DATA_UNUSABLE
+from ccbmgr.plot.binning import BINS, Binned
 
-BINS = 1500
+LAST_ROWS_COMPARED = 5  # their median ignores up to two wild times at the end of a file
+
+Span = tuple[float, float]  # start and length, in seconds
 
 
-@dataclass(frozen=True, eq=False)
+class RowPlacer:
+    """Gives each row its place on the time axis, as an integration number.
+
+    A row's number is its index in the file plus the integrations lost before it. A time that
+    implies fewer than none lost, or more than the whole scan lost, is wrong. That row is placed
+    right after the one before it, so that one wild time cannot stretch the axis.
+    """
+
+    def __init__(self, reader: CcbReader) -> None:
+        self._reader = reader
+        self._missing = _missing_integrations(reader)
+        self.spanned = reader.table.nrows + self._missing
+        self.wrong_times = 0
+        self._rows_placed = self._lost_so_far = 0
+
+    def place(self, rows: ScanData) -> NDArray[np.int64]:
+        """Call this for each chunk in turn."""
+        indexes = self._rows_placed + np.arange(len(rows.dmjd))
+        lost = self._reader.numbers(rows.dmjd) - indexes
+        plausible = (lost >= 0) & (lost <= self._missing)
+        lost = _filled_forward(lost, plausible, self._lost_so_far)
+        self.wrong_times += int(np.count_nonzero(~plausible))
+        self._rows_placed, self._lost_so_far = int(indexes[-1]) + 1, int(lost[-1])
+        return np.asarray(indexes + lost)
+
+
+def _missing_integrations(reader: CcbReader) -> int:
+    """From the header, or from the times of the last rows if the file is another writer's."""
+    table = reader.table
+    if isinstance(missing := table.header.get("NMISSING"), int):
+        return max(0, missing)
+    first = max(0, table.nrows - LAST_ROWS_COMPARED)
+    lost = reader.numbers(reader.read(first).dmjd) - np.arange(first, table.nrows)
+    return max(0, int(np.quantile(lost, 0.5, method="lower")))
+
+
+def _filled_forward(
+    values: NDArray[np.generic], known: Flags, before_first: int
+) -> NDArray[np.int64]:
+    """`values`, with each row that is not `known` copied from the last row that is."""
+    last_known = np.maximum.accumulate(np.where(known, np.arange(len(known)), -1))
+    filled = values[last_known].astype(np.int64)
+    filled[last_known < 0] = before_first
+    return filled
+
+
 class TimeBins:
-    """`low`, `mean` and `high` are (cal state, bin, port), and NaN where no good row fell."""
+    """SIG − REF in counts per sample, with a `Binned` of (bin, port) for each of CAL_STATES.
 
-    seconds: NDArray[np.float64]
-    length_s: float
-    low: NDArray[np.float64]
-    mean: NDArray[np.float64]
-    high: NDArray[np.float64]
-    marks: dict[str, NDArray[np.bool_]]  # each (bin, port)
-    gaps: list[tuple[float, float]]  # start and length, in seconds, of the bins that lack a row
+    `clean` has the clean rows. `troubled` has the rows that the hardware flagged as good, but
+    that a trouble touches.
+    """
 
+    def __init__(self, scan: CcbScan) -> None:
+        self._scan, self._row_s = scan, scan.reader.setup.duration_s
+        placer = RowPlacer(scan.reader)
+        self._spanned = placer.spanned
+        self._rows_per_bin = -(-self._spanned // BINS)
+        count = -(-self._spanned // self._rows_per_bin)
+        shape = (count, len(scan.ports))
 
-def reduce_scan(reader: CcbReader) -> TimeBins:
-    setup, table = reader.setup, reader.table
-    last = int(reader.numbers(reader.read(table.nrows - 1).dmjd)[0])
-    spanned = max(last + 1, table.nrows + int(table.header.get("NMISSING", 0)))
-    per_bin = -(-spanned // BINS)
-    nbins = -(-spanned // per_bin)
-    shape = (len(CAL_STATES) * nbins, len(reader.ports))
-    low, high = np.full(shape, np.nan), np.full(shape, np.nan)
-    total, count = np.zeros(shape), np.zeros(shape)
-    overflowed, slave_failed = np.zeros((2, nbins, len(reader.ports)), dtype=bool)
-    present = np.zeros(nbins, dtype=np.int64)
+        self.length_s = self._spanned * self._row_s
+        self.seconds = (np.arange(count) + 0.5) * self._rows_per_bin * self._row_s
+        self.clean = [Binned(*shape) for _ in CAL_STATES]
+        self.troubled = [Binned(*shape) for _ in CAL_STATES]
+        self.marks = {name: np.zeros(shape, bool) for name in ("overflow", "slave not OK")}
+        self._bad_numbers = Binned(*shape)  # whose extremes are each bin's first and last bad row
+        self._rows_in_bin = np.zeros(count, np.int64)
+        for rows, clean in scan.chunks():
+            self._add(rows, clean, placer.place(rows))
+        self.wrong_times = placer.wrong_times
 
-    for rows in reader.chunks():
-        bins = (reader.numbers(rows.dmjd) // per_bin).clip(0, nbins - 1)
-        present += np.bincount(bins, minlength=nbins)
-        for marks, bad in (
-            (overflowed, rows.overflow.any(axis=1)),
-            (slave_failed, rows.slave_failed),
-        ):
-            hit_rows, hit_ports = np.nonzero(bad)
-            marks[bins[hit_rows], hit_ports] = True
+    def gaps(self) -> list[Span]:
+        """The bins that lack a row."""
+        starts = np.arange(len(self.seconds)) * self._rows_per_bin
+        ends = np.minimum(starts + self._rows_per_bin, self._spanned)
+        short = self._rows_in_bin < ends - starts
+        return self._joined(starts[short], ends[short])
 
-        places = cal_state(rows) * nbins + bins
-        order = np.argsort(places, kind="stable")
-        places, firsts = np.unique(places[order], return_index=True)
-        good = rows.good[order]
-        signal = np.where(good, power_and_signal(rows, setup.samples)[1][order], np.nan)
-        low[places] = np.fmin(low[places], np.fmin.reduceat(signal, firsts))
-        high[places] = np.fmax(high[places], np.fmax.reduceat(signal, firsts))
-        total[places] += np.add.reduceat(np.nan_to_num(signal), firsts)
-        count[places] += np.add.reduceat(good.astype(np.int64), firsts)
+    def bad_spans(self, column: int) -> list[Span]:
+        """The rows of a port that are not clean. Each edge is exact, however long the scan is."""
+        firsts, lasts = self._bad_numbers.low[:, column], self._bad_numbers.high[:, column]
+        has_bad_rows = ~np.isnan(firsts)
+        return self._joined(firsts[has_bad_rows], lasts[has_bad_rows] + 1)
 
-    starts = np.arange(nbins) * per_bin
-    short = present < np.minimum(per_bin, spanned - starts)
-    edges = np.flatnonzero(np.diff(short, prepend=False, append=False)).reshape(-1, 2)
-    bin_s = per_bin * setup.duration_s
-    with np.errstate(invalid="ignore"):
-        mean = total / count
-    by_state = (len(CAL_STATES), nbins, -1)
-    return TimeBins(
-        seconds=(np.arange(nbins) + 0.5) * bin_s,
-        length_s=spanned * setup.duration_s,
-        low=low.reshape(by_state),
-        mean=mean.reshape(by_state),
-        high=high.reshape(by_state),
-        marks={"overflow": overflowed, "slave not OK": slave_failed},
-        gaps=[(first * bin_s, (end - first) * bin_s) for first, end in edges.tolist()],
-    )
+    def _joined(self, starts: NDArray[np.generic], ends: NDArray[np.generic]) -> list[Span]:
+        """Ranges of integration numbers as spans of time, with those that touch made into one."""
+        ranges: list[list[float]] = []
+        for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
+            if ranges and ranges[-1][1] == start:
+                ranges[-1][1] = end
+            else:
+                ranges.append([start, end])
+        return [(start * self._row_s, (end - start) * self._row_s) for start, end in ranges]
+
+    def _add(self, rows: ScanData, clean: Flags, numbers: NDArray[np.int64]) -> None:
+        bins = numbers // self._rows_per_bin
+        self._rows_in_bin += np.bincount(bins, minlength=len(self.seconds))
+
+        signal = power_and_signal(rows, self._scan.reader.setup.samples)[1]
+        states = cal_state(rows)
+        for by_state, wanted in ((self.clean, clean), (self.troubled, rows.good & ~clean)):
+            for state, binned in enumerate(by_state):
+                chosen = (states == state) & wanted.any(axis=1)
+                binned.add(bins[chosen], np.where(wanted[chosen], signal[chosen], np.nan))
+
+        flagged = {"overflow": rows.overflow.any(axis=1), "slave not OK": rows.slave_failed}
+        for name, flags in flagged.items():
+            hit_rows, hit_ports = np.nonzero(flags)
+            self.marks[name][bins[hit_rows], hit_ports] = True
+
+        # Rows in which a diode settles are not clean, but they are no fault. They are shaded only
+        # as part of a bad stretch.
+        bad = _filled_forward(~clean, ~self._settling(rows, numbers), False).astype(bool)
+        chosen = bad.any(axis=1)
+        self._bad_numbers.add(bins[chosen], np.where(bad[chosen], numbers[chosen, None], np.nan))
+
+    def _settling(self, rows: ScanData, numbers: NDArray[np.int64]) -> Flags:
+        """The unusable rows, apart from any in a stretch that was itself reported as a trouble."""
+        settling = ~rows.usable
+        if trouble := self._scan.troubles.get(DATA_UNUSABLE.id):
+            middle_s = (numbers + 0.5) * self._row_s
+            settling &= (middle_s < trouble.first_s) | (middle_s > trouble.last_s)
+        return settling

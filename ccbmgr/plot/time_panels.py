@@ -10,85 +10,139 @@ from matplotlib.patches import Patch
 
 from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.ccb_statistics import CAL_STATES
-from ccbmgr.health.catalogue import SCAN_GAPS
+from ccbmgr.analysis.robust_statistics import Values
 from ccbmgr.plot import panels
-from ccbmgr.plot.panels import BLUE, GREEN, ORANGE, PINK, TROUBLE, Scale
-from ccbmgr.plot.time_bins import TimeBins, reduce_scan
+from ccbmgr.plot.binning import Binned
+from ccbmgr.plot.panels import BLUE, GREEN, NOTE, ORANGE, PINK, TROUBLE, Scale
+from ccbmgr.plot.time_bins import TimeBins
 
-COLOURS = dict(zip(CAL_STATES, (BLUE, ORANGE, GREEN, PINK), strict=True))
-GAP = "#BBBBBB"
-MARKS = {"overflow": ("v", TROUBLE, 0.95), "slave not OK": ("x", "#000000", 0.05)}
-TROUBLE_ALPHA = 0.13
+CAL_COLOURS = (BLUE, ORANGE, GREEN, PINK)  # in the order of CAL_STATES
+GAP, TROUBLED_ROWS = "#BBBBBB", "#777777"
+BAD_ROWS_ALPHA = 0.15
+# Each mark's symbol, colour and height in the panel.
+MARKS = {"overflow": ("v", TROUBLE, 0.92), "slave not OK": ("x", "#000000", 0.08)}
+MARGIN = 0.2  # above and below the data, as a share of their range
+EDGE = 0.015  # how far inside the panel an off-scale point is drawn, as a share of its height
 
 
 def draw_time(figure: Figure, scan: CcbScan, scale: Scale) -> list[str]:
     """Returns notes for the reader."""
-    envelope = reduce_scan(scan.reader)
+    bins = TimeBins(scan)
     rows, columns = panels.grid_shape(scan)
     figure.set_size_inches(12, 0.8 + 1.45 * rows)
     grid = figure.subplots(rows, columns, sharex=True, squeeze=False)
+    off_scale = False
     for column, axes in enumerate(grid.T.flat):
         if column < len(scan.ports):
             panels.name_port(axes, scan, column)
-            _draw_values(axes, envelope, column, scale.counts_per_unit[column])
-            _draw_faults(axes, envelope, scan, column)
+            off_scale |= _draw_values(axes, bins, column, scale.counts_per_unit[column])
+            _draw_faults(axes, bins, column)
+            axes.set_xlim(0, bins.length_s)
+            panels.add_grid(axes)
         else:
             axes.set_visible(False)
     for axes in (grid[-1, 0], grid.T.flat[len(scan.ports) - 1]):
         axes.tick_params(labelbottom=True)
         axes.set_xlabel("Seconds from the start of the scan")
-    unit = "K" if scale.kelvin else "counts a sample"
+    unit = "K" if scale.kelvin else "counts per sample"
     figure.supylabel(f"{panels.quantity(scan)}, {unit}", size=10)
-    figure.legend(handles=_legend(envelope), loc="outside lower center", ncols=8, frameon=False)
-    return []
+    figure.legend(handles=_legend(bins), loc="outside lower center", ncols=8, frameon=False)
+
+    notes = ["Points that are off the scale are drawn at its edge."] if off_scale else []
+    if bins.wrong_times:
+        notes.append(f"Rows with an impossible time are drawn in file order: {bins.wrong_times:,}.")
+    return notes
 
 
-def _draw_values(axes: Axes, envelope: TimeBins, column: int, counts_per_unit: float) -> None:
-    seconds = envelope.seconds
-    for state, colour in enumerate(COLOURS.values()):
-        low, mean, high = (
-            part[state, :, column] / counts_per_unit
-            for part in (envelope.low, envelope.mean, envelope.high)
-        )
-        seen = ~np.isnan(mean)
-        axes.vlines(seconds[seen], low[seen], high[seen], colour, alpha=0.25, linewidth=0.8)
-        axes.plot(seconds[seen], mean[seen], ".", color=colour, ms=2, zorder=2 if state else 3)
-    no_rows = np.isnan(envelope.mean[:, :, column]).all()
-    if no_rows or math.isnan(counts_per_unit):
-        panels.say_why_empty(axes, "no good rows" if no_rows else "no kelvin")
+def _draw_values(axes: Axes, bins: TimeBins, column: int, counts_per_unit: float) -> bool:
+    """Draw each bin's mean and range. Returns whether any mean is off the scale."""
+    limits = _limits(bins, column)
+    if limits is None or math.isnan(counts_per_unit):
+        panels.say_why_empty(axes, "no kelvin" if limits else "no good rows")
         axes.set_yticks([])
-    axes.set_xlim(0, envelope.length_s)
-    axes.margins(y=0.15)
-    axes.grid(alpha=0.25)
-    axes.tick_params(labelsize=8)
-
-
-def _draw_faults(axes: Axes, envelope: TimeBins, scan: CcbScan, column: int) -> None:
-    whole_height = axes.get_xaxis_transform()
-    troubles = [
-        (trouble.first_s, trouble.last_s - trouble.first_s)
-        for name, trouble in scan.troubles.items()
-        if name != SCAN_GAPS.id and (scan.ports[column] in trouble.ports or not trouble.ports)
-    ]
-    for spans, colour, alpha in ((envelope.gaps, GAP, 1), (troubles, TROUBLE, TROUBLE_ALPHA)):
-        axes.broken_barh(
-            spans, (0, 1), color=colour, alpha=alpha, lw=1, transform=whole_height, zorder=0
+        return False
+    bottom, top = (limit / counts_per_unit for limit in limits)
+    inset = EDGE * (top - bottom)
+    off_scale = False
+    series = [*zip(bins.clean, CAL_COLOURS, strict=True)]
+    series += [(binned, TROUBLED_ROWS) for binned in bins.troubled]
+    for binned, colour in series:
+        filled = ~np.isnan(binned.low[:, column])
+        if not filled.any():
+            continue
+        seconds = bins.seconds[filled]
+        low, mean, high = (
+            part[filled, column] / counts_per_unit
+            for part in (binned.low, binned.mean, binned.high)
         )
+        shown = mean.clip(bottom + inset, top - inset)
+        off_scale |= bool((shown != mean).any())
+        on_top = binned is bins.clean[0]
+        axes.vlines(seconds, low, high, colour, alpha=0.25, linewidth=0.8)
+        axes.plot(seconds, shown, ".", color=colour, ms=2, zorder=3 if on_top else 2)
+    axes.set_ylim(bottom, top)
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.set_title(_cal_steps(bins, column, counts_per_unit), loc="right", size=8, pad=3, c=NOTE)
+    return off_scale
+
+
+def _limits(bins: TimeBins, column: int) -> tuple[float, float] | None:
+    """The panel's range in counts per sample, or None if the port has no good rows.
+
+    A cal step or a fault can be a thousand times a faint source. So only the clean rows with no
+    diode on set the scale, and others are used only if there are none of those.
+    """
+    for group in (bins.clean[:1], bins.troubled[:1], bins.clean, bins.troubled):
+        low = np.fmin.reduce([binned.low[:, column] for binned in group], axis=None)
+        high = np.fmax.reduce([binned.high[:, column] for binned in group], axis=None)
+        if not np.isnan(low):
+            margin = MARGIN * (high - low) or 1.0
+            return low - margin, high + margin
+    return None
+
+
+def _cal_steps(bins: TimeBins, column: int, counts_per_unit: float) -> str:
+    """As in `cal XL +12.1, YR −11.8`, since the steps themselves are usually off the scale."""
+    cal_off, *cal_on = (_filled_means(bins, binned, column) for binned in bins.clean)
+    steps = []
+    for state, (seconds, means) in zip(CAL_STATES[1:], cal_on, strict=True):
+        if len(means) and len(cal_off[0]):
+            step = np.median(means - np.interp(seconds, *cal_off)) / counts_per_unit
+            decimals = 0 if abs(step) >= 100 else 1
+            steps.append(f"{state.removesuffix(' on')} {step:+.{decimals}f}".replace("-", "−"))
+    return f"cal {', '.join(steps)}" if steps else ""
+
+
+def _filled_means(bins: TimeBins, binned: Binned, column: int) -> tuple[Values, Values]:
+    """The times and means of the bins that hold a row."""
+    means = binned.mean[:, column]
+    return bins.seconds[~np.isnan(means)], means[~np.isnan(means)]
+
+
+def _draw_faults(axes: Axes, bins: TimeBins, column: int) -> None:
+    whole_height = axes.get_xaxis_transform()
+    for label, spans, colour, alpha in (
+        ("gap", bins.gaps(), GAP, 1),
+        ("bad rows", bins.bad_spans(column), TROUBLE, BAD_ROWS_ALPHA),
+    ):
+        # The outline keeps a span visible even if it is narrower than a pixel.
+        bars = axes.broken_barh(spans, (0, 1), color=colour, lw=1, transform=whole_height)
+        bars.set(alpha=alpha, zorder=0, label=label)
     for name, (marker, colour, height) in MARKS.items():
-        hit = envelope.seconds[envelope.marks[name][:, column]]
+        hit = bins.seconds[bins.marks[name][:, column]]
         axes.plot(
             hit, np.full(len(hit), height), marker, color=colour, ms=4, transform=whole_height
         )
 
 
-def _legend(envelope: TimeBins) -> list[Line2D | Patch]:
+def _legend(bins: TimeBins) -> list[Line2D | Patch]:
     handles: list[Line2D | Patch] = [
         Line2D([], [], color=colour, marker="o", linestyle="", label=name)
-        for state, (name, colour) in enumerate(COLOURS.items())
-        if not np.isnan(envelope.mean[state]).all()
+        for name, colour, binned in zip(CAL_STATES, CAL_COLOURS, bins.clean, strict=True)
+        if not np.isnan(binned.low).all()
     ]
     handles.append(Patch(color=GAP, label="gap"))
-    handles.append(Patch(color=TROUBLE, alpha=TROUBLE_ALPHA, label="trouble"))
+    handles.append(Patch(color=TROUBLE, alpha=BAD_ROWS_ALPHA, label="bad rows"))
     for name, (marker, colour, _) in MARKS.items():
         handles.append(Line2D([], [], color=colour, marker=marker, linestyle="", label=name))
     return handles

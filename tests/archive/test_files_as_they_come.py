@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import ccbmgr
 from ccbmgr.archive.ccb_reader import CcbReader
@@ -15,7 +16,7 @@ from ccbmgr.fits import reading
 from ccbmgr.sim.replay import Replay
 from ccbmgr.verify.checker import verify_file
 from tests.support import other_devices
-from tests.support.scans import write_scan
+from tests.support.scans import make_plan, write_scan
 from tests.support.tools import run
 
 
@@ -24,7 +25,8 @@ def packed(path, spoil=lambda raw: raw):
     return copy
 
 
-def read_by_all(path):
+def read_by_all(path, monkeypatch):
+    monkeypatch.setattr(Figure, "savefig", lambda _, output, **__: output.touch())  # it is slow
     for command in (["verify"], ["inspect"], ["plot"], ["plot", "--noise"]):
         result = run(*command, path)
         assert result.exit_code == 0, result.output
@@ -37,8 +39,8 @@ def read_by_all(path):
 
 def test_a_gzipped_file_reads_as_the_plain_one(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    copy = packed(path := write_scan(tmp_path, standalone=True))
-    assert np.array_equal(read_by_all(copy).data, ccbmgr.read_scan(path).data)
+    copy = packed(path := write_scan(tmp_path, make_plan(ports=[9]), standalone=True))
+    assert np.array_equal(read_by_all(copy, monkeypatch).data, ccbmgr.read_scan(path).data)
     assert ccbmgr.summarize(copy) == ccbmgr.summarize(path) | {"file": str(copy)}
     assert {png.name for png in tmp_path.glob("*.png")} == {
         f"{path.stem}{s}.png" for s in ("", "-noise")
@@ -83,7 +85,7 @@ def test_no_room_to_unpack_is_not_blamed_on_the_file(tmp_path):
 def test_a_file_of_the_later_specification(tmp_path, monkeypatch, small):
     monkeypatch.chdir(tmp_path)
     other_devices.later_ccb(small).writeto(path := tmp_path / "theirs.fits")
-    assert read_by_all(path).troubles is None
+    assert read_by_all(path, monkeypatch).troubles is None
     summary = ccbmgr.summarize(path)
     assert (summary["setup"]["closed_switches"], summary["scan"]["simulated"]) == ("Both", True)
     assert [port["cal_xl_sig_ref"] for port in summary["ports"]] == pytest.approx(

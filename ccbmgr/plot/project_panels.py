@@ -1,0 +1,168 @@
+"""Tsys and gain against time, with a point for each port in each scan of a project."""
+
+import collections
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from numpy.typing import NDArray
+
+from ccbmgr.analysis.ccb_scan import CcbScan
+from ccbmgr.archive.file_kinds import device_of, is_simulated
+from ccbmgr.base.errors import FileError
+from ccbmgr.base.text import printable
+from ccbmgr.base.times import NS_PER_S, iso
+from ccbmgr.plot import panels
+from ccbmgr.plot.panels import BLUE, GREEN, NOTE, ORANGE, PINK, Caption
+
+# A port's place on its slave sets the colour, and the slave sets the style. So with the Ka
+# receiver, a colour is a frequency and a style is a feed.
+COLOURS = (BLUE, ORANGE, GREEN, PINK)
+STYLES = (("^", ":"), ("D", "-."), ("o", "-"), ("s", "--"))
+MAX_NOTES, MAX_SCANS_NAMED = 5, 8
+LONE_SCAN_MARGIN = np.timedelta64(60, "s")
+
+
+class PortGain(NamedTuple):
+    """The figures are NaN if the port cannot be calibrated in this scan."""
+
+    name: str
+    tsys_k: float
+    counts_per_k: float
+    counts_per_k_error: float
+    troubled: bool
+
+
+@dataclass(frozen=True)
+class ScanGains:
+    """The little that is kept of each scan, so that a project of any size fits in memory."""
+
+    project: str
+    device: str
+    number: str
+    start_ns: int
+    simulated: bool
+    ports: dict[int, PortGain]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, scan: CcbScan) -> Self:
+        ports = {}
+        for column, port in enumerate(scan.ports):
+            figures = scan.figures(column)
+            ports[port] = PortGain(
+                panels.port_name(scan, column),
+                figures["tsys_k"],
+                figures["counts_per_k"],
+                figures["counts_per_k_error"],
+                panels.has_trouble(scan, column),
+            )
+        primary = scan.reader.file.primary
+        return cls(
+            project=str(primary.get("PROJID")),
+            device=device_of(primary),
+            number=str(primary.get("SCAN")),
+            start_ns=scan.reader.start_ns,
+            simulated=is_simulated(primary),
+            ports=ports,
+            notes=scan.labels.notes + scan.calibration.notes,
+        )
+
+    @property
+    def calibrated(self) -> bool:
+        return not all(math.isnan(port.tsys_k) for port in self.ports.values())
+
+
+def draw_project(figure: Figure, folder: Path, scans: Sequence[ScanGains]) -> Caption:
+    without_copies = {(scan.device, scan.start_ns): scan for scan in scans}.values()
+    scans = sorted(without_copies, key=lambda scan: scan.start_ns)
+    calibrated = [scan for scan in scans if scan.calibrated]
+    if not calibrated:
+        why = " ".join(_notes(scans))
+        raise FileError(f"{folder}: Tsys cannot be worked out for any of its scans. {why}")
+
+    devices = sorted({scan.device for scan in calibrated})
+    figure.set_size_inches(12, 0.5 + 5.5 * len(devices))
+    grid = figure.subplots(2 * len(devices), sharex=True)
+    for device, tsys_axes, gain_axes in zip(devices, grid[0::2], grid[1::2], strict=True):
+        tsys_axes.set_title(printable(device), loc="left", size=10)
+        _draw_device(tsys_axes, gain_axes, [scan for scan in scans if scan.device == device])
+    panels.label_times(grid[-1])
+    first, last = _starts(scans)[[0, -1]]
+    margin = max((last - first) / 25, LONE_SCAN_MARGIN)
+    grid[-1].set_xlim(first - margin, last + margin)
+
+    projects = ", ".join(sorted({scan.project for scan in scans}))
+    facts = [
+        f"{iso(scans[0].start_ns / NS_PER_S)} to {iso(scans[-1].start_ns / NS_PER_S)} UTC",
+        f"{len(calibrated):,} of {len(scans):,} scans calibrated",
+        *(["SIMULATED"] if any(scan.simulated for scan in scans) else []),
+    ]
+    return Caption(f"{projects}: Tsys and gain", ", ".join(facts), _notes(scans))
+
+
+def _draw_device(tsys_axes: Axes, gain_axes: Axes, scans: Sequence[ScanGains]) -> None:
+    handles = []
+    for port in sorted({port for scan in scans for port in scan.ports}):
+        with_port = [scan for scan in scans if port in scan.ports]
+        handles.append(_draw_port(tsys_axes, gain_axes, port, with_port))
+    if any(port.troubled for scan in scans for port in scan.ports.values()):
+        label = "hollow: the port had a trouble"
+        handles.append(Line2D([], [], color=NOTE, marker="o", mfc="white", ls="", label=label))
+    tsys_axes.set_ylabel("Tsys, K")
+    gain_axes.set_ylabel("Gain, counts per sample per K")
+    for axes in (tsys_axes, gain_axes):
+        panels.add_grid(axes)
+    # Half beside each panel, since sixteen ports would be taller than one.
+    half = len(handles) if len(handles) <= 9 else 8
+    for axes, part in ((tsys_axes, handles[:half]), (gain_axes, handles[half:])):
+        if part:
+            axes.legend(
+                handles=part, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False
+            )
+
+
+def _draw_port(tsys_axes: Axes, gain_axes: Axes, port: int, scans: Sequence[ScanGains]) -> Line2D:
+    """Returns the port's line, for the legend."""
+    slave, place = divmod(port - 1, len(COLOURS))
+    colour, (marker, linestyle) = COLOURS[place], STYLES[slave % len(STYLES)]
+    times = _starts(scans)
+    names, tsys_k, gains, errors, troubled = map(
+        np.array, zip(*(scan.ports[port] for scan in scans), strict=True)
+    )
+    label = max(names.tolist(), key=len)  # a scan that has no IF file gives only the number
+    gain_axes.vlines(times, gains - errors, gains + errors, colour, linewidth=1)
+    for axes, values in ((gain_axes, gains), (tsys_axes, tsys_k)):
+        (line,) = axes.plot(
+            times, values, c=colour, marker=marker, ls=linestyle, ms=4.5, lw=0.9, label=label
+        )
+        axes.plot(times[troubled], values[troubled], marker, c=colour, ms=6, mfc="white", zorder=3)
+    return line
+
+
+def _starts(scans: Sequence[ScanGains]) -> NDArray[np.datetime64]:
+    return np.array([scan.start_ns // 1000 for scan in scans], "datetime64[us]")
+
+
+def _notes(scans: Sequence[ScanGains]) -> list[str]:
+    """Each note once, with the scans that it is about. Those of uncalibrated scans come first."""
+    numbers_with: dict[str, list[str]] = collections.defaultdict(list)
+    for scan in sorted(scans, key=lambda scan: scan.calibrated):
+        for note in scan.notes:
+            numbers_with[note].append(scan.number)
+    notes = [f"{_name_scans(numbers)}: {note}" for note, numbers in numbers_with.items()]
+    if len(notes) > MAX_NOTES:
+        notes[MAX_NOTES:] = ["There are more notes. `ccbmgr inspect FILE` shows those of a scan."]
+    return notes
+
+
+def _name_scans(numbers: Sequence[str]) -> str:
+    unnamed = len(numbers) - MAX_SCANS_NAMED
+    more = f" and {unnamed:,} more" if unnamed > 0 else ""
+    return f"Scan{'s' if len(numbers) > 1 else ''} {', '.join(numbers[:MAX_SCANS_NAMED])}{more}"
