@@ -14,10 +14,11 @@ from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from ccbmgr.analysis.ccb_scan import CcbScan
-from ccbmgr.archive.file_kinds import device_of, is_simulated
+from ccbmgr.archive.file_kinds import device_of, is_simulated, scheduled_start
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.text import printable
-from ccbmgr.base.times import NS_PER_S, iso
+from ccbmgr.base.times import iso
+from ccbmgr.fits.reading import Malformed
 from ccbmgr.plot import panels
 from ccbmgr.plot.panels import BLUE, GREEN, NOTE, ORANGE, PINK, Caption
 
@@ -46,13 +47,16 @@ class ScanGains:
     project: str
     device: str
     number: str
-    start_ns: int
+    start_s: float  # as scheduled, which does not depend on the server's clock
     simulated: bool
     ports: dict[int, PortGain]
     notes: list[str]
 
     @classmethod
     def of(cls, scan: CcbScan) -> Self:
+        primary = scan.reader.file.primary
+        if (start_s := scheduled_start(primary)) is None:
+            raise Malformed("its DATE-OBS is missing or is not a date")
         ports = {}
         for column, port in enumerate(scan.ports):
             figures = scan.figures(column)
@@ -63,12 +67,11 @@ class ScanGains:
                 figures["counts_per_k_error"],
                 panels.has_trouble(scan, column),
             )
-        primary = scan.reader.file.primary
         return cls(
             project=str(primary.get("PROJID")),
             device=device_of(primary),
             number=str(primary.get("SCAN")),
-            start_ns=scan.reader.start_ns,
+            start_s=start_s,
             simulated=is_simulated(primary),
             ports=ports,
             notes=scan.labels.notes + scan.calibration.notes,
@@ -80,8 +83,8 @@ class ScanGains:
 
 
 def draw_project(figure: Figure, folder: Path, scans: Sequence[ScanGains]) -> Caption:
-    without_copies = {(scan.device, scan.start_ns): scan for scan in scans}.values()
-    scans = sorted(without_copies, key=lambda scan: scan.start_ns)
+    without_copies = {(scan.device, scan.start_s): scan for scan in scans}.values()
+    scans = sorted(without_copies, key=lambda scan: scan.start_s)
     calibrated = [scan for scan in scans if scan.calibrated]
     if not calibrated:
         why = " ".join(_notes(scans))
@@ -100,7 +103,7 @@ def draw_project(figure: Figure, folder: Path, scans: Sequence[ScanGains]) -> Ca
 
     projects = ", ".join(sorted({scan.project for scan in scans}))
     facts = [
-        f"{iso(scans[0].start_ns / NS_PER_S)} to {iso(scans[-1].start_ns / NS_PER_S)} UTC",
+        f"{iso(scans[0].start_s)} to {iso(scans[-1].start_s)} UTC",
         f"{len(calibrated):,} of {len(scans):,} scans calibrated",
         *(["SIMULATED"] if any(scan.simulated for scan in scans) else []),
     ]
@@ -147,7 +150,7 @@ def _draw_port(tsys_axes: Axes, gain_axes: Axes, port: int, scans: Sequence[Scan
 
 
 def _starts(scans: Sequence[ScanGains]) -> NDArray[np.datetime64]:
-    return np.array([scan.start_ns // 1000 for scan in scans], "datetime64[us]")
+    return np.array([round(scan.start_s * 1e3) for scan in scans], "datetime64[ms]")
 
 
 def _notes(scans: Sequence[ScanGains]) -> list[str]:
