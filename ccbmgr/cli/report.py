@@ -2,10 +2,10 @@
 
 import itertools
 import shutil
+import sys
 import textwrap
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -19,6 +19,7 @@ from ccbmgr.history.report import Json, report_without_daemon
 from ccbmgr.history.store import Store, history_folder
 
 LABEL_WIDTH = 10  # of the left column, which holds a summary line's label or a time of day
+NARROWEST = 40
 TAG_COLOURS = {**COLOURS, "clean": "green", "troubled": "yellow", "missed": "red", "down": "red"}
 
 
@@ -51,9 +52,11 @@ def report(
         content["warnings"].append(f"The manager does not answer, so this is from {store.folder}")
     if as_json:
         echo_json(content)
-    else:
-        width = max(40, shutil.get_terminal_size().columns)
-        click.echo("\n".join(report_lines(content, width)))
+    elif sys.stdout.isatty():
+        click.echo(text_for_terminal(content, *shutil.get_terminal_size()))
+    else:  # each entry stays on one line, which suits grep
+        lines = [*_summary_lines(content, sys.maxsize), *_event_lines(content, sys.maxsize)]
+        click.echo("\n".join(lines))
 
 
 def _store_of(config_path: Path) -> Store:
@@ -63,14 +66,23 @@ def _store_of(config_path: Path) -> Store:
     return Store(history_folder(Path(config.fits.data_dir), config.device))
 
 
-def report_lines(content: Json, width: int) -> Iterator[str]:
-    """The summary, and then everything that happened in time order."""
+def text_for_terminal(content: Json, columns: int, rows: int) -> str:
+    """If the summary would scroll off the screen, it is repeated at the end."""
+    width = max(NARROWEST, columns)
+    summary = list(_summary_lines(content, width))
+    text = "\n".join([*summary, *_event_lines(content, width)])
+    return text if len(text.splitlines()) < rows else "\n".join([text, "", *summary])
+
+
+def _summary_lines(content: Json, width: int) -> Iterator[str]:
     since, until = (content[key].replace("T", " ") for key in ("since", "until"))
     yield click.style(f"From {since} to {until} UTC", bold=True)
     for label, texts in _summary(content).items():
         for index, text in enumerate(texts):
             yield _wrapped(f"{'' if index else label:{LABEL_WIDTH}}", text, width)
 
+
+def _event_lines(content: Json, width: int) -> Iterator[str]:
     day = None
     for time, tag, text in _events(content):
         if day != time[:10]:
@@ -163,7 +175,7 @@ def _scan_events(scans: list[Json]) -> Iterator[tuple[str, str, str]]:
     times = [scan["start"] or scan["noticed"] for scan in scans]
     times = list(itertools.accumulate(reversed(times), min))[::-1]
     for time, scan in zip(times, scans, strict=True):
-        facts: list[Any] = [_name_scan(scan)]
+        facts: list[str | None] = [_name_scan(scan)]
         facts.append(_duration(scan["length_s"]) if scan["length_s"] else None)
         facts.append(None if scan["start"] else "start unknown")
         facts.append("test pattern" if scan.get("selftest") else None)

@@ -1,4 +1,4 @@
-"""`ccbmgr web`."""
+"""`ccbmgr web`: the command that serves the page and the metrics."""
 
 import asyncio
 import signal
@@ -14,13 +14,18 @@ from ccbmgr.control.client import Client
 @click.command()
 @click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
 @click.option(
-    "--port", type=click.IntRange(0, 65535), default=8570, show_default=True, help="0: a free one."
+    "--port",
+    type=click.IntRange(0, 65535),
+    default=8570,
+    show_default=True,
+    help="The TCP port to listen on. 0 picks a free one.",
 )
 @with_client
 def web(client: Client, host: str, port: int) -> None:
-    """Serve a read-only page, and Prometheus /metrics.
+    """Serve a read-only web page and Prometheus metrics.
 
-    It prints the page's address. The page has no login, so whoever can reach it can read it.
+    The command prints the page's address. The metrics are at /metrics. There is no login, so
+    anyone who can reach the address can read both.
     """
     serve_page(client, host, port, click.echo)
 

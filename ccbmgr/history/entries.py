@@ -7,7 +7,7 @@ messages that still stand) is in the heartbeat file, from which the next run fin
 A later release may add fields. It must raise FORMAT only if this release would misread them.
 """
 
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Annotated, Any
 
 import msgspec
@@ -16,6 +16,7 @@ from msgspec import Meta, Struct
 from ccbmgr.base.times import from_iso, utc
 
 FORMAT = 1
+EARLIEST, LATEST = datetime(1900, 1, 1, tzinfo=UTC), datetime(9000, 1, 1, tzinfo=UTC)
 
 Instant = Annotated[datetime, Meta(tz=True)]
 Seconds = Annotated[float, Meta(ge=0, le=1e9)]
@@ -29,6 +30,8 @@ class Span(Struct, tag_field="kind", kw_only=True):
 
     def __post_init__(self) -> None:
         _require_known_format(self.format)
+        if not EARLIEST <= self.since <= self.until <= LATEST:
+            raise ValueError("its times are impossible")
 
 
 class ScanFacts(Struct):
@@ -57,7 +60,7 @@ class ArmedScan(Span, tag="scan"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.facts()  # raises if the record lacks one
+        datetime.fromisoformat(self.facts().start)  # either raises if the record is unusable
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "ArmedScan":

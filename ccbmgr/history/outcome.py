@@ -12,6 +12,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from ccbmgr.base.text import name_ports
+from ccbmgr.base.trouble_names import trouble
 from ccbmgr.history.entries import MissedScan, Scan, ScanFacts
 
 COORDINATOR = "the scan coordinator"  # the `started_by` of a followed scan
@@ -88,13 +89,11 @@ def _describe_end(facts: ScanFacts) -> str:
 
 
 def _describe_troubles(facts: ScanFacts) -> list[str]:
-    """As in `data.no_signal on port 10`. The names are those of the messages."""
+    """As in `no signal on port 10`."""
     troubles = [
-        f"{name} on {name_ports(ports)}" if ports else name
+        f"{trouble(name)} on {name_ports(ports)}" if ports else trouble(name)
         for name, ports in facts.troubles.items()
     ]
     if not troubles and facts.missing:
         troubles.append(f"{facts.missing} of its integrations did not reach the file")
-    if not troubles and facts.late_s:
-        troubles.append(f"it was joined {facts.late_s:g} s late")
     return troubles

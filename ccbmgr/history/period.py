@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from ccbmgr.base.errors import RequestError
 from ccbmgr.base.text import quoted
+from ccbmgr.history.entries import EARLIEST, LATEST
 
 DEFAULT_LENGTH = timedelta(hours=24)
-EARLIEST, LATEST = datetime(1970, 1, 1, tzinfo=UTC), datetime(9000, 1, 1, tzinfo=UTC)
 FORMS = (
     "a time ago (90m, 8h, 2d), a time of day (18:00) or an ISO date (2026-12-20, "
     "2026-12-20T18:00). Times are UTC unless they end in an offset (18:00-05:00)"

@@ -15,6 +15,7 @@ from ccbmgr.base.errors import DiskError, RequestError
 from ccbmgr.base.text import quoted
 from ccbmgr.base.times import iso
 from ccbmgr.history.entries import (
+    LATEST,
     ArmedScan,
     Downtime,
     Entry,
@@ -25,7 +26,7 @@ from ccbmgr.history.entries import (
     scan_identity,
 )
 from ccbmgr.history.outcome import COORDINATOR, COUNTED, Outcome, judge
-from ccbmgr.history.period import LATEST, Period
+from ccbmgr.history.period import Period
 from ccbmgr.history.store import Damage, Store
 
 MAX_SCANS = MAX_MESSAGES = 5000

@@ -1,68 +1,128 @@
 """The daemon's status and sensors as Prometheus metrics."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from ccbmgr.base.severity import Severity
 from ccbmgr.control.live_status import LiveStatus
+from ccbmgr.control.status import Status
+from ccbmgr.history.outcome import COUNTED
 from ccbmgr.scan.states import State
 
-# Each of the daemon's counters: its metric, and its help.
+# For each key of the status's `counters`: the metric's name, and its help.
 COUNTERS = {
-    "received": ("integrations_received", "Integrations from the server, between scans too."),
-    "written": ("integrations_written", "Rows safely on disk."),
-    "missing": ("integrations_missing", "Integrations that a scan spanned and that have no row."),
-    "dropped": ("integrations_dropped", "Those of the missing for which the buffer had no room."),
+    "received": ("integrations_received", "Integrations received, also between scans."),
+    "written": ("integrations_written", "Rows that are safely on disk."),
+    "missing": ("integrations_missing", "Integrations of a scan that have no row in its file."),
+    "dropped": ("integrations_dropped", "Missing integrations that found the buffer full."),
     "rejected": ("integrations_rejected", "Repeated, out-of-order or misnumbered integrations."),
-    "strays": ("integrations_stray", "Integrations of another scan that came during ours."),
-    "reconnects": ("reconnects", "Links to the server after the first."),
-    "skipped_frames": ("frames_skipped", "Frames that were unknown or malformed."),
+    "strays": ("integrations_stray", "Integrations of another scan that arrived during ours."),
+    "reconnects": ("reconnects", "Times that the link to the CCB server was made again."),
+    "skipped_frames": ("frames_skipped", "Unknown or malformed frames from the server."),
     "server_lines_dropped": ("server_lines_dropped", "Server log lines over the rate limit."),
     "readings_not_logged": ("readings_not_logged", "Monitor readings that reached no log file."),
-    "log_lines_dropped": ("log_lines_dropped", "Lines of the daemon's log that nothing took."),
+    "log_lines_dropped": ("log_lines_dropped", "Lines that the daemon could not write to its log."),
+    "history_dropped": ("history_dropped", "Entries that could not be written to the history."),
 }
 GAUGES = {
-    "buffered": ("buffer_integrations", "Integrations waiting for the disk."),
-    "commit_seconds": ("commit_seconds", "How long the latest commit took."),
+    "buffered": ("buffer_integrations", "Integrations that are waiting for the disk."),
+    "commit_seconds": ("commit_seconds", "How long the latest write of rows to disk took."),
+}
+
+# Prometheus expects one metric for each base unit, with the unit spelled out in its name. For each
+# unit that a sensor may be configured with: that name, and the factor which converts to it.
+BASE_UNITS = {
+    "": ("value", 1.0),
+    "degC": ("celsius", 1.0),
+    "K": ("kelvin", 1.0),
+    "V": ("volts", 1.0),
+    "mV": ("volts", 1e-3),
+    "A": ("amperes", 1.0),
+    "mA": ("amperes", 1e-3),
+    "W": ("watts", 1.0),
+    "mW": ("watts", 1e-3),
+    "Hz": ("hertz", 1.0),
+    "kHz": ("hertz", 1e3),
+    "MHz": ("hertz", 1e6),
+    "s": ("seconds", 1.0),
+    "ms": ("seconds", 1e-3),
+    "%": ("ratio", 1e-2),
 }
 _SEVERITY = {"clear": 0} | {severity.label: severity + 1 for severity in Severity}
 _SEVERITY_HELP = ", ".join(f"{number} {label}" for label, number in _SEVERITY.items())
 
+Sensors = Mapping[str, Mapping[str, Any]]
+
 
 class DaemonCollector(Collector):
-    """With the daemon lost there is only `ccbmgr_up 0`, since old values would look current."""
+    """If the daemon is lost there is only `ccbmgr_up 0`, since old values would look current."""
 
-    def __init__(self, mirror: LiveStatus) -> None:
-        self._mirror = mirror
+    def __init__(self, live: LiveStatus) -> None:
+        self._live = live
 
     def collect(self) -> Iterator[Metric]:
-        status = None if self._mirror.lost else self._mirror.status
+        status = None if self._live.lost else self._live.status
         yield GaugeMetricFamily("ccbmgr_up", "1 if the manager answers.", int(status is not None))
-        if status is None:
-            return
-        for family, described in ((CounterMetricFamily, COUNTERS), (GaugeMetricFamily, GAUGES)):
-            for key, (name, text) in described.items():
-                yield family(f"ccbmgr_{name}", text, status["counters"].get(key, 0))
-        yield GaugeMetricFamily("ccbmgr_status", _SEVERITY_HELP, _SEVERITY[status["status"]])
+        if status is not None:
+            yield from _counter_metrics(status["counters"])
+            yield from _state_metrics(status)
+            yield from sensor_metrics(self._live.sensors)
 
-        states = GaugeMetricFamily("ccbmgr_state", "1 for the present state.", labels=["state"])
-        for state in State:
-            states.add_metric([state.value], state == status["state"])
-        values = GaugeMetricFamily("ccbmgr_sensor", "A monitor point.", labels=["sensor", "unit"])
-        severities = GaugeMetricFamily("ccbmgr_sensor_status", _SEVERITY_HELP, labels=["sensor"])
-        for name, sensor in self._mirror.sensors.items():
-            severities.add_metric([name], _SEVERITY[sensor["status"]])
-            if sensor["value"] is not None and not sensor["stale"]:
-                values.add_metric([name, sensor["unit"]], sensor["value"])
-        yield from (states, values, severities)
 
-        tsys = GaugeMetricFamily("ccbmgr_tsys_kelvin", "A port's Tsys.", labels=["port"])
-        for port in status["ports"]:
-            if "tsys_k" in port:
-                tsys.add_metric([str(port["port"])], port["tsys_k"])
-        yield tsys
-        if following := status.get("following"):
-            text = "1 if the scan coordinator can be reached."
-            yield GaugeMetricFamily("ccbmgr_coordinator_up", text, following["reachable"])
+def _counter_metrics(counters: Mapping[str, float]) -> Iterator[Metric]:
+    for family, described in ((CounterMetricFamily, COUNTERS), (GaugeMetricFamily, GAUGES)):
+        for key, (name, text) in described.items():
+            yield family(f"ccbmgr_{name}", text, counters.get(key, 0))
+    scans = CounterMetricFamily("ccbmgr_scans", "Scans by outcome.", labels=["outcome"])
+    for outcome in COUNTED:
+        scans.add_metric([outcome.value], counters.get(f"scans_{outcome}", 0))
+    yield scans
+
+
+def _state_metrics(status: Status) -> Iterator[Metric]:
+    yield GaugeMetricFamily("ccbmgr_status", _SEVERITY_HELP, _SEVERITY[status["status"]])
+
+    states = GaugeMetricFamily("ccbmgr_state", "1 for the present state.", labels=["state"])
+    for state in State:
+        states.add_metric([state.value], state == status["state"])
+    yield states
+
+    tsys = GaugeMetricFamily("ccbmgr_tsys_kelvin", "A port's Tsys.", labels=["port"])
+    for port in status["ports"]:
+        if "tsys_k" in port:
+            tsys.add_metric([str(port["port"])], port["tsys_k"])
+    yield tsys
+
+    if following := status.get("following"):
+        text = "1 if the scan coordinator can be reached."
+        yield GaugeMetricFamily("ccbmgr_coordinator_up", text, following["reachable"])
+
+
+def sensor_metrics(sensors: Sensors) -> Iterator[Metric]:
+    """Each reading appears twice: in `ccbmgr_sensor`, and in the metric for its unit."""
+    severities = GaugeMetricFamily("ccbmgr_sensor_status", _SEVERITY_HELP, labels=["sensor"])
+    readings = GaugeMetricFamily("ccbmgr_sensor", "A monitor point.", labels=["sensor", "unit"])
+    by_unit: dict[str, GaugeMetricFamily] = {}
+    for name, sensor in sensors.items():
+        severities.add_metric([name], _SEVERITY[sensor["status"]])
+        if sensor["value"] is None or sensor["stale"]:
+            continue
+        readings.add_metric([name, sensor["unit"]], sensor["value"])
+        unit, factor = _base_unit(sensor["unit"])
+        if unit not in by_unit:
+            text = "A monitor point that has no unit." if unit == "value" else "A monitor point."
+            by_unit[unit] = GaugeMetricFamily(f"ccbmgr_sensor_{unit}", text, labels=["sensor"])
+        by_unit[unit].add_metric([name], sensor["value"] * factor)
+    yield from (readings, severities, *by_unit.values())
+
+
+def _base_unit(unit: str) -> tuple[str, float]:
+    """A unit that is not in the table keeps its own name, as far as a metric's name allows."""
+    if unit in BASE_UNITS:
+        return BASE_UNITS[unit]
+    name = "_".join(re.findall(r"[a-z0-9]+", unit.lower().replace("/", " per ")))
+    return "value" if name in ("", "status") else name, 1.0  # ccbmgr_sensor_status is taken

@@ -1,8 +1,16 @@
-"""The HTTP server: static files, a stream of server-sent events, and /metrics."""
+"""The HTTP server behind `ccbmgr web`. Every route only reads.
+
+/          the page, whose other files are under /static
+/state     the daemon's status, sensors and latest scans, as JSON
+/events    the same and the quick looks, as a stream of server-sent events
+/report    the report as JSON; the query may give `since`, `until` and `project`
+/metrics   Prometheus metrics
+"""
 
 import asyncio
 import collections
 import contextlib
+import copy
 import json
 import time
 from collections.abc import Callable
@@ -12,15 +20,22 @@ from typing import Any
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
-from ccbmgr.base.errors import ConfigError, cause_of
-from ccbmgr.control.client import Client
+from ccbmgr.base.errors import CcbError, ConfigError, cause_of
+from ccbmgr.base.text import name_ports
+from ccbmgr.base.trouble_names import trouble
+from ccbmgr.base.worker import Worker
+from ccbmgr.control import phrases
+from ccbmgr.control.client import CallRefused, Client
 from ccbmgr.control.live_status import LiveStatus
+from ccbmgr.control.status import ScanStatus, Status
 from ccbmgr.web.metrics import DaemonCollector
 
 STATIC = Path(__file__).parent / "static"
-LOOKS_KEPT = 600  # a minute, which fills the charts of a page that has just opened
-QUEUED_EVENTS = 200  # for each page; one that falls behind is cut off, and reconnects
-HEARTBEAT_S = 1.0
+LOOKS_KEPT = 600  # a minute of quick looks, to fill the charts of a page that has just opened
+QUEUED_EVENTS = 200  # for each page; a page that falls further behind is cut off, and reconnects
+HEARTBEAT_S = 1.0  # the state is sent at least this often, so that a page can tell we are alive
+MAX_WAITING_REPORTS = 8  # the daemon is asked for one at a time
+REPORT_QUERY = ("since", "until", "project")
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -29,30 +44,36 @@ HEADERS = {
 
 
 class Page:
-    """What the pages are shown. `relay` keeps it up to date."""
+    """The routes, and the copy of the daemon's state that `relay` keeps up to date for them."""
 
     def __init__(self, client: Client) -> None:
-        self._mirror = LiveStatus(client)
+        # Reports have their own client and thread, so that a slow one never freezes the live view.
+        self._report_client, self._report_worker = copy.copy(client), Worker("report")
+        self._report_client.timeout = None
+        self._waiting_reports = 0
+        self._live = LiveStatus(client)
         self._looks: collections.deque[dict[str, Any]] = collections.deque(maxlen=LOOKS_KEPT)
         self._queues: set[asyncio.Queue[bytes]] = set()
         self._registry = CollectorRegistry(auto_describe=False)
-        self._registry.register(DaemonCollector(self._mirror))
+        self._registry.register(DaemonCollector(self._live))
 
     def application(self) -> web.Application:
         app = web.Application()
         app.router.add_get("/", self._index)
         app.router.add_get("/state", self._state_now)
         app.router.add_get("/events", self._events)
+        app.router.add_get("/report", self._report)
         app.router.add_get("/metrics", self._metrics)
         app.router.add_static("/static", STATIC)
         app.on_response_prepare.append(_add_headers)
         return app
 
     async def relay(self, stopping: asyncio.Event) -> None:
+        """Pass the daemon's events on to every open page, until `stopping` is set."""
         sent, sent_at = None, 0.0
-        with contextlib.closing(self._mirror):
+        with contextlib.closing(self._live), contextlib.closing(self._report_worker):
             while not stopping.is_set():
-                event = await asyncio.to_thread(self._mirror.follow)
+                event = await asyncio.to_thread(self._live.follow)
                 now = time.monotonic()
                 if event and event.topic == "quicklook":
                     self._looks.append({**event.data, "heard": now})
@@ -62,8 +83,13 @@ class Page:
                     self._broadcast("state", state)
 
     def _state(self) -> dict[str, Any]:
+        live = self._live
         return {
-            name: getattr(self._mirror, name) for name in ("lost", "status", "sensors", "scans")
+            "lost": live.lost,
+            "status": live.status,
+            "sensors": live.sensors,
+            "scans": live.scans,
+            "phrases": live.status and _phrases(live.status, live.scans),
         }
 
     def _broadcast(self, name: str, content: object) -> None:
@@ -79,6 +105,22 @@ class Page:
 
     async def _state_now(self, _: web.Request) -> web.Response:
         return web.json_response(self._state())
+
+    async def _report(self, request: web.Request) -> web.Response:
+        """A failure is `{"error": text}`, with 400 for a bad query and 503 for anything else."""
+        if self._waiting_reports >= MAX_WAITING_REPORTS:
+            return web.json_response({"error": "too many reports are waiting"}, status=503)
+        since, until, project = (request.query.get(key) or None for key in REPORT_QUERY)
+        self._waiting_reports += 1
+        try:
+            get_report = self._report_client.get_report
+            report = await self._report_worker.run(get_report, since, until, project)
+        except CcbError as error:
+            bad_query = isinstance(error, CallRefused) and error.kind == "RequestError"
+            return web.json_response({"error": str(error)}, status=400 if bad_query else 503)
+        finally:
+            self._waiting_reports -= 1
+        return web.json_response(report)
 
     async def _metrics(self, _: web.Request) -> web.Response:
         body = generate_latest(self._registry)
@@ -100,6 +142,20 @@ class Page:
         return response
 
 
+def _phrases(status: Status, scans: list[ScanStatus]) -> dict[str, Any]:
+    """The sentences that `ccbmgr status` prints, so that the page words things the same way."""
+    setup, following, scan = status.get("setup"), status.get("following"), status["scan"]
+    return {
+        "cautions": phrases.cautions(status),
+        "following": following and phrases.following(following),
+        "setup": setup and f"{phrases.setup(setup)}; {name_ports(setup['ports'])}",
+        "reminders": phrases.reminders(status),
+        "messages": {message["id"]: trouble(message["id"]) for message in status["messages"]},
+        "scan_troubles": phrases.troubles(scan) if scan else [],
+        "ended_troubles": [phrases.troubles(ended) for ended in scans],
+    }
+
+
 def _frame(name: str, content: object) -> bytes:
     return f"event: {name}\ndata: {json.dumps(content)}\n\n".encode()
 
@@ -111,7 +167,7 @@ async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
 async def serve(
     client: Client, host: str, port: int, stopping: asyncio.Event, on_ready: Callable[[str], None]
 ) -> None:
-    """Serve until `stopping` is set. `on_ready` gets the page's address."""
+    """Serve until `stopping` is set. `on_ready` is called with the page's address."""
     page = Page(client)
     runner = web.AppRunner(page.application(), access_log=None, shutdown_timeout=0.1)
     await runner.setup()

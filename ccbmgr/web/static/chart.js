@@ -1,7 +1,7 @@
 // A strip chart on a canvas: the last minute of one series, scaled to fit.
 
 export const SPAN_S = 60;
-const LEAST_RANGE = 4; // counts a sample, so that noise alone does not look like a signal
+const LEAST_RANGE = 4; // counts per sample; a smaller range would make noise look like a signal
 const AXIS_WIDTH = 42;
 
 // `points` are [age in seconds, value or null], oldest first. A null, or a pause longer than
@@ -20,8 +20,9 @@ export function drawChart(canvas, points, maxStep) {
 
   const values = points.map(([, value]) => value).filter((value) => value !== null);
   if (!values.length) return;
-  const middle = (Math.min(...values) + Math.max(...values)) / 2;
-  const range = Math.max(Math.max(...values) - Math.min(...values), LEAST_RANGE);
+  const [lowest, highest] = [Math.min(...values), Math.max(...values)];
+  const middle = (lowest + highest) / 2;
+  const range = Math.max(highest - lowest, LEAST_RANGE);
   const y = (value) => height / 2 - ((value - middle) / range) * (height - 12);
 
   pen.font = "11px system-ui, sans-serif";

@@ -1,0 +1,115 @@
+// The live parts of the page: the header, the scan, the set-up, messages, ports and sensors.
+
+import { byId, dateAndTime, element, fill, row } from "./elements.js";
+
+const SCANS_SHOWN = 8;
+const END_LEVELS = { complete: "clear", fault: "Fault", aborted: "Warning", recovered: "Warning" };
+
+const joined = (parts, separator) => parts.filter(Boolean).join(separator);
+
+// Text that is set again is no longer selected, so set it only when it changes.
+function setText(id, text) {
+  if (byId(id).textContent !== (text || "")) byId(id).textContent = text || "";
+}
+
+// `phrases` are sentences that the web server has made from the status.
+export function showStatus({ status, sensors, scans, phrases }) {
+  showHeader(status, phrases);
+  showScan(status, phrases.scan_troubles);
+  setText("setup", phrases.setup && `Set-up: ${phrases.setup}`);
+  fill("reminders", phrases.reminders, (text) => element("p", text));
+  showMessages(status.messages);
+  showPorts(status, phrases.messages);
+  showSensors(sensors);
+  showScans(scans.map((scan, index) => ({ ...scan, troubles: phrases.ended_troubles[index] })));
+}
+
+function showHeader(status, phrases) {
+  document.title = `${status.state} · ${status.status} · ${status.device}`;
+  setText("device", status.device);
+  setText("state", status.state);
+  setText("status", status.status);
+  byId("status").dataset.level = status.status;
+  setText("cautions", phrases.cautions.join(" · "));
+  setText("following", phrases.following);
+  byId("following").dataset.level = status.following?.reachable === false ? "Warning" : "";
+}
+
+function showScan({ scan: current, last_scan: last }, troubles) {
+  const scan = current ?? last;
+  if (current) setText("scan-title", `Scan ${current.number}`);
+  else setText("scan-title", last ? `Last scan ${last.number}, ${last.end}` : "No scan yet");
+  setText("source", scan?.source);
+  setText("scan-detail", scan && describeScan(scan));
+  setText("scan-troubles", troubles.length && `Troubles: ${troubles.join("; ")}`);
+  byId("scan-detail").title = scan?.path ?? "";
+  byId("progress").value = current ? (current.rows + current.missing) / current.expected : 0;
+}
+
+function describeScan(scan) {
+  const parts = [
+    scan.project,
+    `from ${dateAndTime(scan.start)} UTC`,
+    `${scan.rows} of ${scan.expected} rows`,
+    `${scan.missing} missing`,
+    scan.path?.split("/").at(-1) ?? "no file",
+    scan.started_by && `started by ${scan.started_by}`,
+  ];
+  return joined(parts, " · ");
+}
+
+function showMessages(messages) {
+  const none = [{ level: "clear", since: "", text: "No messages" }];
+  fill("messages", messages.length ? messages : none, ({ level, since, text }) => {
+    const item = element("li", "", { level });
+    if (since) item.append(element("b", level), element("time", since.slice(11), { className: "quiet" }));
+    item.append(text);
+    return item;
+  });
+}
+
+function showPorts({ ports, messages }, troubleNames) {
+  const labels = ports.map(({ port, label }) => ({ port, label }));
+  fill("ports", labels, ({ port, label }) => {
+    const card = byId("port").content.firstElementChild.cloneNode(true);
+    card.dataset.port = port;
+    card.querySelector(".name").textContent = `Port ${port}`;
+    card.querySelector(".label").textContent = label;
+    return card;
+  });
+  for (const [index, card] of [...byId("ports").children].entries()) {
+    const { port, tsys_k: tsys } = ports[index];
+    const worst = messages.find((message) => message.ports?.includes(port)); // they come worst first
+    card.dataset.level = worst?.level ?? "";
+    card.querySelector(".trouble").textContent = worst ? troubleNames[worst.id] : "";
+    card.querySelector(".tsys").textContent = tsys ? `Tsys ${tsys.toFixed(1)} K` : "";
+  }
+}
+
+function showSensors(sensors) {
+  fill("sensors", Object.entries(sensors), ([name, { value, unit, status, stale, time }]) =>
+    row(
+      [name],
+      [value === null ? "?" : Number(value.toPrecision(4)), { className: "number", title: time }],
+      [unit],
+      [stale ? "Error: stale" : status, { level: status }],
+    ),
+  );
+}
+
+function showScans(scans) {
+  fill("scans", scans.slice(-SCANS_SHOWN).reverse(), (scan) => {
+    const ending = joined([scan.end, scan.reason, ...scan.troubles], "; ");
+    const level = scan.troubles.length && scan.end !== "fault" ? "Warning" : END_LEVELS[scan.end];
+    return row(
+      [scan.number, { className: "number" }],
+      [dateAndTime(scan.start), { className: "time", title: scan.path }],
+      [scan.project],
+      [scan.source],
+      [scan.started_by ?? "", { className: "quiet" }],
+      [scan.rows, { className: "number" }],
+      [scan.missing, { className: "number", level: scan.missing && "Warning" }],
+      [ending, { level }],
+    );
+  });
+}

@@ -1,0 +1,217 @@
+import asyncio
+import contextlib
+import errno
+import functools
+import math
+
+import msgspec
+import pytest
+
+from ccbmgr.base.errors import RequestError
+from ccbmgr.base.times import S_PER_DAY, Clock, iso
+from ccbmgr.daemon.recording import history_keeper
+from ccbmgr.daemon.recording.history_keeper import HistoryKeeper
+from ccbmgr.health.catalogue import DISK_HISTORY, DISK_SPACE, LINK
+from ccbmgr.health.messages import Messages
+from ccbmgr.history.store import Store
+from ccbmgr.scan.account import ScanRecord
+from tests.support.disks import failing, stalled
+from tests.support.history import MIDNIGHT, PROJECT, armed, record
+
+
+class SetClock(Clock):
+    def __init__(self, now):
+        self.time = now
+
+    def now(self):
+        return self.time
+
+    monotonic = now
+
+
+class Run:
+    """One run of a daemon's keeper."""
+
+    def __init__(self, folder, now):
+        self.clock, self.store = SetClock(now), Store(folder)
+        self.messages = Messages(self.clock, lambda *news: self.keeper.message_changed(*news))
+        self.keeper = HistoryKeeper(folder, 3, self.messages, self.clock)
+
+    def end_scan(self, number):
+        self.keeper.scan_ended(scan(number))
+
+    def problem(self):
+        return next((m.text for m in self.messages.current() if m.id == DISK_HISTORY.id), "")
+
+    async def saved(self):
+        """Move the clock on by a second, and wait for a heartbeat from then."""
+        self.clock.time += 1
+        await until(
+            lambda: (
+                (beat := self.store.read_heartbeat({})) and beat.time.timestamp() == self.clock.time
+            )
+        )
+
+
+@contextlib.asynccontextmanager
+async def running(folder, now=MIDNIGHT + 1000):
+    """The end of the block is a kill, unless the keeper has been closed."""
+    run = Run(folder, now)
+    task = asyncio.create_task(run.keeper.run())
+    yield run
+    async with run.keeper._saving:  # a kill would stop the writing thread too
+        task.cancel()
+    with contextlib.suppress(asyncio.CancelledError):
+        await task
+    run.keeper._writer.close()
+    run.keeper._reader.close()
+
+
+def scan(number):
+    return msgspec.convert(record(number, MIDNIGHT + number), ScanRecord)
+
+
+async def until(condition):
+    async with asyncio.timeout(30):
+        while not condition():  # noqa: ASYNC110
+            await asyncio.sleep(0.002)
+
+
+def numbers(report):
+    return [each["number"] for each in report["scans"]]
+
+
+def in_loop(test):
+    return functools.wraps(test)(lambda **fixtures: asyncio.run(test(**fixtures)))
+
+
+@pytest.fixture(autouse=True)
+def quick_heartbeat(monkeypatch):
+    monkeypatch.setattr(history_keeper, "HEARTBEAT_S", 0.005)
+
+
+@in_loop
+async def test_a_kill_and_a_shutdown_both_end_messages_and_begin_down_time(tmp_path):
+    async with running(tmp_path, MIDNIGHT) as run:
+        run.messages.post(LINK, "No link")
+        await run.saved()
+        assert (await run.keeper.report())["messages"][0]["until"] is None
+    async with running(tmp_path, MIDNIGHT + 60) as run:
+        run.messages.post(DISK_SPACE, "Little room")
+        run.clock.time += 10
+        await run.keeper.close()
+    async with running(tmp_path, MIDNIGHT + 100) as run:
+        report = await run.keeper.report()
+    assert report["summary"]["down"] == [
+        {"since": iso(MIDNIGHT + 1), "until": iso(MIDNIGHT + 60), "shut_down": False},
+        {"since": iso(MIDNIGHT + 70), "until": iso(MIDNIGHT + 100), "shut_down": True},
+    ]
+    assert [(m["id"], m["since"], m["until"]) for m in report["messages"]] == [
+        ("link", iso(MIDNIGHT), iso(MIDNIGHT + 1)),
+        ("disk.space", iso(MIDNIGHT + 60), iso(MIDNIGHT + 70)),
+    ]
+
+
+@in_loop
+async def test_new_words_update_a_message_and_new_ports_begin_another(tmp_path):
+    async with running(tmp_path) as run:
+        run.messages.post(LINK, "Lost 1", [9])
+        run.messages.post(LINK, "Lost 2", [9])
+        await run.saved()
+        run.messages.post(LINK, "Lost 3", [9, 10])
+        run.messages.post(LINK, "Lost 4", [9, 10])
+        run.clock.time += 1
+        run.messages.clear(LINK)
+        first, second = (await run.keeper.report())["messages"]
+    told = [(m["first_text"][:6], m["text"][:6], m["ports"]) for m in (first, second)]
+    assert told == [("Lost 1", "Lost 2", [9]), ("Lost 3", "Lost 4", [9, 10])]
+    assert first["since"] < first["until"] == second["since"] < second["until"]
+
+
+@in_loop
+async def test_a_scan_that_is_reported_again_is_stored_and_counted_once(tmp_path):
+    async with running(tmp_path) as run:
+        for _ in range(2):
+            run.end_scan(1)
+            run.keeper.scan_missed(2, PROJECT, "", None, None, "down", MIDNIGHT + 2)
+        assert run.keeper.counts() == {"clean": 1, "troubled": 0, "missed": 1}
+        await run.keeper.close()
+    for _ in range(2):
+        async with running(tmp_path) as run:
+            run.keeper.catch_up([scan(1), scan(3)])
+            assert numbers(await run.keeper.report()) == [1, 2, 3]
+            assert not any(run.keeper.counts().values())
+            await run.keeper.close()
+    assert (tmp_path / "2026-12-21.jsonl").read_text().count('"number"') == 3
+
+
+@in_loop
+async def test_nonsense_from_a_peer_or_a_caller_is_harmless(tmp_path):
+    async with running(tmp_path) as run:
+        for number, wild in enumerate((math.nan, math.inf, -1e300, 1e18)):
+            run.keeper.scan_missed(number, "\udc80", "\0" * 10**6, wild, wild, "why", MIDNIGHT)
+        run.keeper.scan_ended(msgspec.structs.replace(scan(9), start="soon"))
+        await run.saved()
+        report = await run.keeper.report()
+        assert [(s["start"], s["length_s"]) for s in report["scans"]] == [(None, None)] * 4
+        assert not run.problem()
+        with pytest.raises(RequestError, match="project must be text"):
+            await run.keeper.report(project=5)
+
+
+@in_loop
+async def test_a_full_disk_is_reported_and_drops_messages_before_scans(tmp_path, monkeypatch):
+    monkeypatch.setattr(history_keeper, "MAX_QUEUED", 10)
+    async with running(tmp_path) as run:
+        with failing("pwrite", errno.ENOSPC):
+            for _ in range(8):
+                run.messages.post(LINK, "No link")
+                run.messages.clear(LINK)
+            for number in range(1, 5):
+                run.end_scan(number)
+            await until(lambda: "No space left" in run.problem())
+            assert "3 entries are lost" in run.problem()
+            assert numbers(await run.keeper.report()) == [1, 2, 3, 4]
+        await until(lambda: not run.problem())
+        assert run.keeper.dropped == 3
+        await run.keeper.close()
+    async with running(tmp_path) as run:
+        report = await run.keeper.report()
+    assert numbers(report) == [1, 2, 3, 4]
+    assert report["warnings"] == ["3 entries were lost while the history could not be written"]
+
+
+@in_loop
+async def test_a_stalled_disk_holds_up_neither_a_report_nor_a_shutdown(tmp_path, monkeypatch):
+    monkeypatch.setattr(history_keeper, "STALL_S", 0.02)
+    monkeypatch.setattr(history_keeper, "CLOSE_PATIENCE_S", 0.02)
+    async with running(tmp_path) as run:
+        await run.saved()
+        with stalled(tmp_path) as waiting:
+            await until(lambda: waiting.is_set() and "has not answered" in run.problem())
+            run.end_scan(1)
+            assert numbers(await run.keeper.report()) == [1]
+            await run.keeper.close()
+
+
+@pytest.mark.parametrize("name", ["2026-12-20.jsonl", "heartbeat.json"])
+@in_loop
+async def test_damage_is_announced_at_the_start_for_an_hour(tmp_path, name):
+    (tmp_path / name).write_text("rubbish")
+    async with running(tmp_path) as run:
+        run.end_scan(1)
+        await until(lambda: f"{tmp_path / name} cannot be read" in run.problem())
+        run.clock.time += 3600
+        await until(lambda: not run.problem())
+        assert numbers(await run.keeper.report()) == [1]
+        assert not run.problem()
+
+
+@in_loop
+async def test_each_new_day_prunes_the_oldest(tmp_path):
+    Store(tmp_path).append(armed(age, MIDNIGHT - age * S_PER_DAY) for age in range(6))
+    async with running(tmp_path) as run:
+        await until(lambda: len(list(tmp_path.glob("*.jsonl"))) == 4)
+        run.clock.time += S_PER_DAY
+        await until(lambda: len(list(tmp_path.glob("*.jsonl"))) == 3)
+        assert numbers(await run.keeper.report("9d")) == [2, 1, 0]

@@ -1,0 +1,50 @@
+from datetime import UTC, datetime
+
+import pytest
+
+from ccbmgr.base.errors import RequestError
+from ccbmgr.history.period import parse_period
+
+NOW = datetime(2026, 12, 21, 9, 30, tzinfo=UTC)
+
+
+@pytest.mark.parametrize(
+    ("since", "until", "expected"),
+    [
+        (None, None, "12-20 09:30 12-21 09:30"),
+        ("8h", None, "12-21 01:30 12-21 09:30"),
+        ("1h30m", "now", "12-21 08:00 12-21 09:30"),
+        (" 1.5 Days ago", "90 min", "12-19 21:30 12-21 08:00"),
+        ("18:00", None, "12-20 18:00 12-21 09:30"),
+        ("6:05", None, "12-21 06:05 12-21 09:30"),
+        ("08:00", "06:00", "12-20 08:00 12-21 06:00"),
+        ("06:00", "06:00 UTC", "12-20 06:00 12-21 06:00"),
+        ("21:00-05:00", None, "12-21 02:00 12-21 09:30"),
+        (None, "2026-12-01", "11-30 00:00 12-01 00:00"),
+        ("2026-12-20 18:00", "2026-12-21t06:00:00z", "12-20 18:00 12-21 06:00"),
+        ("2026-12-20T18:00-05:00", "2026-12-22", "12-20 23:00 12-22 00:00"),
+    ],
+)
+def test_times_as_people_type_them(since, until, expected):
+    period = parse_period(since, until, NOW)
+    assert " ".join(f"{moment:%m-%d %H:%M}" for moment in period) == expected
+
+
+@pytest.mark.parametrize(
+    "typed", ["", "8", "-8h", "8x", "25:00", "2026-13-01", "tonight", "9" * 30 + "d", "\0", 8, []]
+)
+def test_a_bad_time_is_refused_with_the_forms_that_work(typed):
+    with pytest.raises(RequestError, match=r"until cannot be .*8h.*18:00.*UTC"):
+        parse_period(None, typed, NOW)
+
+
+def test_a_period_cannot_run_backwards():
+    with pytest.raises(
+        RequestError, match=r"since \(2026-12-21 08:30:00 UTC\) is later than until"
+    ):
+        parse_period("1h", "2h", NOW)
+
+
+def test_the_ends_of_the_calendar_are_harmless():
+    assert parse_period(None, "0001-01-01", NOW).until.year == 1900
+    assert parse_period("0001-01-01", "9999-12-31", NOW).until.year == 9000
