@@ -1,38 +1,114 @@
-"""Which rows of each port an astronomer can use."""
+"""Which rows of each port an astronomer can use.
 
-from collections.abc import Iterator, Mapping
+A header gives only the first and last time of each trouble. To find the exact rows, we repeat the
+daemon's checks with the limits that the file records.
+"""
+
+import contextlib
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ccbmgr.analysis.troubles import troubles_of
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
+from ccbmgr.archive.checked_as import checked_as
 from ccbmgr.base.errors import FileError
+from ccbmgr.base.times import NS_PER_S
+from ccbmgr.instrument.integrations import unix_ns
+from ccbmgr.instrument.quality_limits import CHECK_IDS
 from ccbmgr.instrument.setup import Diode
-from ccbmgr.instrument.troubles import DROPPED, GAPS, LATE, RESUMED
+from ccbmgr.instrument.troubles import DROPPED, GAPS, LATE, RESUMED, Trouble
+from ccbmgr.quality.checks import Finding
+from ccbmgr.quality.file_checks import FileChecker
 
-HARMLESS = {GAPS, DROPPED, RESUMED, LATE, "link", "server.name", "scan.number", "ygor.late"}
+# These troubles mean that rows are absent, or that the scan has an odd label or start. There is
+# nothing wrong with the rows that the file does hold.
+HARMLESS = {
+    *(GAPS, DROPPED, RESUMED, "link", "server.name"),
+    *(LATE, "ygor.late", "scan.number", "data.leap_second"),
+}
 
 
 class CleanRows:
+    """Gives masks of shape (rows, NPORTS), true where the flags are good and no trouble applies.
+
+    Building one reads the file once, unless its header shows that no row is spoiled. It then
+    holds a bit per row, port and trouble. `diodes` is as for `troubles_of`, and `troubles` is
+    what that function returns.
+    """
+
     def __init__(self, reader: CcbReader, diodes: Mapping[int, Diode] | None = None) -> None:
         self._reader = reader
-        try:
-            self.troubles = troubles_of(reader, diodes or {})
-        except FileError:
-            self.troubles = {}
+        self.troubles: dict[str, Trouble] = reader.troubles or {}
+        self._spoiled: dict[str, NDArray[np.uint8]] = {}  # by trouble: each row's ports, as bits
+        self._located: dict[str, NDArray[np.bool_]] = {}  # by trouble: ports whose rows we found
+        if reader.troubles is None or (self.troubles.keys() - HARMLESS) & set(CHECK_IDS):
+            # Without a legal set-up and ports, the rows cannot be checked. They can still be read.
+            with contextlib.suppress(FileError):
+                self._check_rows(FileChecker(checked_as(reader, diodes or {})))
 
-    def of(self, rows: ScanData, first_row: int = 0) -> NDArray[np.bool_]:
+    def of(
+        self, rows: ScanData, first_row: int = 0, ignore: Collection[str] = ()
+    ) -> NDArray[np.bool_]:
+        """The mask for `rows`, which begin at row `first_row` of the file.
+
+        The troubles whose ids are in `ignore` mask nothing.
+        """
         clean = rows.good
         for name, trouble in self.troubles.items():
-            if name not in HARMLESS:
-                middle_s = (self._reader.numbers(rows.dmjd) + 0.5) * self._reader.setup.duration_s
-                during = (trouble.first_s < middle_s) & (middle_s < trouble.last_s)
-                clean[np.ix_(during, np.isin(rows.ports, trouble.ports or rows.ports))] = False
+            if name in HARMLESS or name in ignore:
+                continue
+            if name in self._spoiled:
+                bits = self._spoiled[name][first_row : first_row + len(clean)]
+                clean &= np.unpackbits(bits, axis=1, count=clean.shape[1]) == 0
+            # If the rows do not show where a trouble was, it is taken to cover its whole span.
+            ports = self._ports_of(trouble) & ~self._located.get(name, np.False_)
+            if ports.any():
+                clean[np.ix_(self._during(trouble, rows), ports)] = False
         return clean
 
-    def chunks(self) -> Iterator[tuple[ScanData, NDArray[np.bool_]]]:
+    def chunks(self, ignore: Collection[str] = ()) -> Iterator[tuple[ScanData, NDArray[np.bool_]]]:
+        """The whole file, a piece at a time, with the mask of each piece."""
         first_row = 0
         for rows in self._reader.chunks():
-            yield rows, self.of(rows, first_row)
+            yield rows, self.of(rows, first_row, ignore)
             first_row += len(rows.dmjd)
+
+    def _check_rows(self, checker: FileChecker) -> None:
+        reader, first_row = self._reader, 0
+        for rows in reader.chunks():
+            for finding in checker.see(reader.as_batch(rows)):
+                self._mark(first_row, finding)
+            first_row += len(rows.dmjd)
+        if reader.troubles is None:
+            self.troubles = checker.troubles
+
+    def _mark(self, first_row: int, finding: Finding) -> None:
+        name, (rows, earlier) = finding.kind.id, finding.blame
+        # The header has the last word on what was wrong. An old file was checked by other rules.
+        recorded = self._reader.troubles
+        trouble = finding.trouble if recorded is None else recorded.get(name)
+        if trouble is None or name in HARMLESS:
+            return
+        rows = rows & self._ports_of(trouble)
+        hit = np.asarray(rows.any(axis=0))
+        self._located[name] = hit | self._located.get(name, hit)
+        bits = np.packbits(rows, axis=1)
+        if name not in self._spoiled:
+            self._spoiled[name] = np.zeros((self._reader.table.nrows, bits.shape[1]), np.uint8)
+        spoiled = self._spoiled[name]
+        spoiled[first_row : first_row + len(rows)] |= bits
+        if earlier is not None:
+            for column in np.flatnonzero(hit & (earlier > 0)):
+                this_port = np.packbits(np.arange(len(hit)) == column)
+                spoiled[first_row - earlier[column] : first_row] |= this_port
+
+    def _ports_of(self, trouble: Trouble) -> NDArray[np.bool_]:
+        return np.isin(self._reader.ports, trouble.ports or self._reader.ports)
+
+    def _during(self, trouble: Trouble, rows: ScanData) -> NDArray[np.bool_]:
+        """By the middle of each row, because a header rounds its times to the millisecond."""
+        time_s = (unix_ns(rows.dmjd) - self._reader.start_ns) / NS_PER_S
+        with contextlib.suppress(FileError):  # if the set-up is damaged, the row's start must do
+            time_s += self._reader.setup.duration_s / 2
+        return np.asarray((trouble.first_s <= time_s) & (time_s < trouble.last_s))

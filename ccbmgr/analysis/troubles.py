@@ -1,25 +1,22 @@
-"""The troubles of a finished scan."""
+"""The troubles of a scan that has been written to a file."""
 
 from collections.abc import Mapping
 
-from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader
+from ccbmgr.archive.checked_as import checked_as
 from ccbmgr.instrument.setup import Diode
 from ccbmgr.instrument.troubles import Trouble
 from ccbmgr.quality.file_checks import FileChecker
-from ccbmgr.quality.row_layout import RowLayout
 
 
 def troubles_of(reader: CcbReader, diodes: Mapping[int, Diode]) -> dict[str, Trouble]:
-    """Those that the header records or, if it keeps no record, those that the rows show.
+    """The troubles that the header records or, if it keeps no record, that the rows show.
 
-    `diodes` has the diode of each port's own feed, as far as that is known.
+    `diodes` gives the diode of each port's own feed, for a file that does not record them.
     """
     if reader.troubles is not None:
         return reader.troubles
-    cal_a = cal_a_from(reader.file.primary)
-    view = RowLayout.of_file(reader.setup, reader.ports, reader.slaves, cal_a, diodes)
-    judge = FileChecker(view, reader.start_ns)
+    checker = FileChecker(checked_as(reader, diodes))
     for rows in reader.chunks():
-        judge.see(reader.as_batch(rows))
-    return judge.troubles
+        checker.see(reader.as_batch(rows))
+    return checker.troubles

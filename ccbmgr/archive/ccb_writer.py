@@ -21,7 +21,7 @@ from ccbmgr.instrument.integrations import OVERFLOW, Batch, cells, dmjd, regroup
 from ccbmgr.instrument.plan import Progress, ScanPlan
 from ccbmgr.instrument.troubles import MAX_TROUBLES
 
-# fitsio holds the GIL while it encodes, so this bounds the wait of every other thread.
+# Rows are packed this many at a time, which bounds the memory used and the time the GIL is held.
 ENCODE_ROWS = 1000
 
 

@@ -1,132 +1,242 @@
-"""Whether each cal diode moves each port, and which way.
+"""Checks that each cal diode moves each port as it should.
 
-A port looks through its own feed in SIG and through the other in REF, and each diode shines into
-one feed. So every diode shows on every port, but only in the phases that face its feed.
+A port looks through its own feed in SIG and through the other feed in REF, and each diode shines
+into one feed. So when a diode comes on, the phases that face it rise and the others stay.
 
-A step is taken between the usable rows on either side of a change of the diode. A source or a nod
-can cancel one step or turn it round, but not several in a row, so it takes three to blame a port.
+A step is the change between the usable rows on either side of a diode's switching. A source can
+spoil any one step. So a port is blamed when three steps, each taken while the sky was steady, show
+the same fault with no good step between. The blame runs from its last good step to its next one.
 """
+
+from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ccbmgr.instrument.integrations import Batch
+from ccbmgr.health.data_catalogue import DATA_LEVEL, DATA_NO_CAL, DATA_SWAPPED
 from ccbmgr.instrument.setup import A, B
-from ccbmgr.quality.row_checks import Mask
+from ccbmgr.quality.port_checks import Detail, PortFault
 from ccbmgr.quality.row_layout import RowLayout
+from ccbmgr.quality.window import Indices, Levels, Mask, Stretches, Window
 
-Levels = NDArray[np.float64]
+DIODES = (A, B)
+STATES = 4  # of the diodes: none, A, B or both. A transition is 4 × the old state + the new one.
+STEPS_TO_BLAME = 3
+# A change of less than this share of the level may be noise or weather. A diode adds about 15% in
+# clear weather, and 3% in the heaviest rain.
+NEGLIGIBLE_SHARE = 0.015
+INVERTED_ABOVE = 6000.0  # counts per sample; even the heaviest rain, inverted, reads this much
+MOTION_MARGIN = 4  # a step spans two rows of motion or more, and the motion may be growing
+LONGEST_SETTLING = 1000  # integrations; it bounds the rows that must be kept from batch to batch
+FAULTS = (DATA_NO_CAL, DATA_SWAPPED, DATA_LEVEL)
+
+
+class Steps(NamedTuple):
+    """The switchings of the diodes that end in a window's new rows."""
+
+    before: Indices  # rows of the window
+    after: Indices
+    transition: NDArray[np.uint8]
+    change: Levels  # of the sums: (steps, NPHASES, NPORTS)
 
 
 class CalCheck:
-    """Its verdicts are the same however the rows are cut into batches."""
-
-    def __init__(self, view: RowLayout, least_step: float) -> None:
+    def __init__(self, layout: RowLayout, least_step: float) -> None:
+        setup, nports = layout.setup, len(layout.inputs)
         self._least_step = least_step
-        self._furthest = view.setup.settling_integs + 2  # rows further apart have a gap between
-        phases = view.setup.phases
-        self._switched = len(phases) > 1
-        is_sig = np.array([phase.is_sig for phase in phases])
-        beams = np.array([is_sig, ~is_sig]) / max(1, len(phases) // 2)
-        self._beams = beams / view.setup.samples  # from a cell to the levels of SIG and of REF
-        self._known = np.array([port.diode is not None for port in view.inputs])
-        own_is_a = np.array([port.diode == view.cal_a for port in view.inputs])
-        self._in_sig = {A: own_is_a, B: ~own_is_a}
-        self._sees = {d: self._switched | (self._in_sig[d] == is_sig[0]) for d in (A, B)}
-        self._last: tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.uint32], Mask] | None
-        self._last = None
-        self.steps: dict[int, Levels] = {}  # each diode's latest three, (3, NPORTS); NaN if unsound
+        self._good_step = 2 * least_step  # the margin keeps noise from passing for a diode
+        self._known = np.array([port.feed.diode is not None for port in layout.inputs])
+        self._all_known = bool(self._known.all())
+        self._facing, self._other, self._applies = _tabulate_transitions(layout)
+        self._net = self._facing - self._other  # the difference cancels the atmosphere
+        # The two rows of a step may be this far apart. Any further, and there is a gap between.
+        self._reach = min(setup.settling_integs, LONGEST_SETTLING) + 2
+        # The sky's own motion is measured between rows with the same diodes on: adjacent rows if
+        # some state lasts long enough, or else rows that are one cal cycle apart.
+        has_long_state = any(step.integrations > self._reach for step in layout.cal_steps)
+        self._motion_lag = 1 if has_long_state else setup.cal_cycle_integs
+        self.rows_needed = (2 * STATES + 1) * self._reach
+        # The counts start at one, so that a scan with a single pulse of a diode is checked too.
+        tested = _tested_ports(layout, self._applies)
+        self._streaks: Indices = np.repeat(tested[:, None], len(FAULTS), axis=1).astype(np.intp)
+        self._stretches = [[Stretches(nports) for _ in FAULTS] for _ in DIODES]
+        self._suspicious = True  # whether any of those counts is above zero
+        self._good_steps: dict[int, int] = {}  # by transition: the latest row, until it is needed
+        self._recent: deque[tuple[NDArray[np.uint8], Levels]] = deque(maxlen=12)
 
-    def see(
-        self, batch: Batch, cells: NDArray[np.uint32], unsound: Mask
-    ) -> tuple[NDArray[np.int64], Mask, Mask]:
-        """Some integration numbers, and at each, the ports with no cal and those swapped.
+    def latest_steps(self) -> dict[int, Levels]:
+        """Each diode's last three steps in counts per sample: (3, NPORTS), NaN where unsound."""
+        if not self._recent:
+            return {}
+        transition, rise = map(np.concatenate, zip(*self._recent, strict=True))
+        applies = self._applies[transition]
+        rise = np.where(applies, rise, np.nan)
+        return {d: rise[applies[:, at].any(axis=1), at][-3:] for at, d in enumerate(DIODES)}
 
-        A verdict stands until the next step, so the batch's last number has the standing ones.
-        """
-        verdicts = [
-            self._judge(diode, numbers, steps)
-            for diode, numbers, steps in self._steps_in(batch, cells, unsound)
-        ]
-        last = batch["number"][-1:].astype(np.int64)
-        verdicts += [(last, *self._verdicts(steps)) for steps in self.steps.values()]
-        if not verdicts:
-            return last[:0], unsound[:0], unsound[:0]
-        numbers, no_cal, swapped = map(np.concatenate, zip(*verdicts, strict=True))
-        if not (self._switched or self._known.all()):
-            # In one phase a port sees one diode. If we do not know which, both must fail.
-            both_fail = sum(standing[1][0] for standing in verdicts[-len(self.steps) :]) == 2
-            no_cal &= self._known | both_fail
-        return numbers, no_cal, swapped
-
-    def _steps_in(
-        self, batch: Batch, cells: NDArray[np.uint32], unsound: Mask
-    ) -> list[tuple[int, NDArray[np.int64], Levels]]:
-        """For each diode that changed: the numbers, and the rise that it gave each port there."""
-        usable = batch["usable"].nonzero()[0]
-        if not len(usable):
+    def see(self, window: Window, unsound: Mask) -> list[PortFault]:
+        steps = self._find_steps(window)
+        if not (len(steps.after) or self._suspicious):
             return []
-        numbers = batch["number"][usable].astype(np.int64)
-        lit = (batch["cal_a"] * A + batch["cal_b"] * B)[usable]
-        last = self._last or (numbers[:1], lit[:1], cells[:1], unsound[:1])
-        self._last = numbers[-1:], lit[-1:], cells[usable[-1:]], unsound[usable[-1:]]
-        numbers_before = np.concatenate([last[0], numbers[:-1]])
-        lit_before = np.concatenate([last[1], lit[:-1]])
-        edges = ((lit != lit_before) & (numbers - numbers_before <= self._furthest)).nonzero()[0]
-        if not len(edges):
-            return []
+        rise = _weigh(self._net, steps)
+        if not self._all_known:  # if we do not know a port's feed, it may step either way
+            rise = np.where(self._known, rise, np.abs(rise))
+        if np.count_nonzero(unsound):
+            is_void = unsound[steps.before] | unsound[steps.after]
+            rise = np.where(is_void[:, None], np.nan, rise)
+        if len(rise):
+            self._recent.append((steps.transition, rise))
+        doubtful = (rise < self._good_step) & self._applies[steps.transition]
+        if self._suspicious or np.count_nonzero(doubtful):
+            return self._look_closely(window, steps, rise, doubtful)
+        self._note_good_steps(window, steps)
+        return []
 
-        after, before = usable[edges], usable[edges - 1]
-        cells_before, unsound_before = cells[before], unsound[before]
-        if edges[0] == 0:
-            cells_before[0], unsound_before[0] = last[2][0], last[3][0]
-        change = self._beams @ np.subtract(cells[after], cells_before, dtype=np.float64)
-        sig, ref = np.where(unsound[after] | unsound_before, np.nan, change.transpose(1, 0, 2))
-        changed, now_lit = lit[edges] ^ lit_before[edges], lit[edges]
-        crossed = ((changed == A | B) & (now_lit != 0) & (now_lit != A | B))[:, None]
+    def _find_steps(self, window: Window) -> Steps:
+        usable = window.rows["usable"].nonzero()[0]
+        lit = window.lit[usable]
+        switched = (lit[1:] != lit[:-1]).nonzero()[0]
+        before, after = usable[switched], usable[1:][switched]
+        numbers = window.rows["number"]
+        wanted = (after >= window.old) & (numbers[after] - numbers[before] <= self._reach)
+        before, after = before[wanted], after[wanted]
+        change = np.subtract(window.sums[after], window.sums[before], dtype=np.float64)
+        return Steps(before, after, window.lit[before] * STATES + window.lit[after], change)
+
+    def _note_good_steps(self, window: Window, steps: Steps) -> None:
+        """Remember the latest good step of each kind, in case a fault has to be dated from it."""
+        self._good_steps.update(
+            zip(steps.transition.tolist(), (steps.after + window.first_row).tolist(), strict=True)
+        )
+
+    def _catch_up_on_good_steps(self) -> None:
+        for transition, row in sorted(self._good_steps.items(), key=lambda item: item[1]):
+            for at, ports in enumerate(self._applies[transition]):
+                for stretches in self._stretches[at]:
+                    stretches.begin_at(row, ports)
+        self._good_steps.clear()
+
+    def _look_closely(
+        self, window: Window, steps: Steps, rise: Levels, doubtful: Mask
+    ) -> list[PortFault]:
+        self._catch_up_on_good_steps()
+        applies = self._applies[steps.transition]
+        motion = self._sky_motion(window, steps.before)[:, None]
+        faulty = self._classify(window, steps, rise, motion) & applies[:, :, None]
+        good = applies & (rise >= self._good_step)
+        # Even a faint source can make a dead diode look good. To clear that suspicion, a step must
+        # be larger than anything that the sky's motion could add.
+        surely_good = good & (rise >= self._good_step + MOTION_MARGIN * motion)
+        streaks = self._count_streaks(faulty, np.stack([surely_good, good, good], axis=2))
+        proved = faulty & (streaks >= STEPS_TO_BLAME)
+        # A fault ends at a good step, or when another fault takes its place.
+        ended = (applies & ~doubtful)[:, :, None] & (streaks == 0)
+        ended |= proved.any(axis=2, keepdims=True) & ~proved
+
         found = []
-        for diode in (A, B):
-            if len(at := (changed & diode).nonzero()[0]):
-                sign = np.where(now_lit[at] & diode, 1.0, -1.0)[:, None]
-                alone = (changed[at] == diode)[:, None]
-                rise = self._rise(diode, sign * sig[at], sign * ref[at], alone, crossed[at])
-                found.append((diode, numbers[edges[at]], rise))
+        for at, fault in np.ndindex(len(DIODES), len(FAULTS)):
+            begins, proof = np.zeros((2, *window.shape), bool)
+            begins[steps.after], proof[steps.after] = ended[:, at, fault], proved[:, at, fault]
+            if blame := self._stretches[at][fault].see(window, begins, proof):
+                found.append(PortFault(FAULTS[fault], blame, self._detail(fault)))
+        self._suspicious = bool(self._streaks.any())
         return found
 
-    def _rise(self, diode: int, sig: Levels, ref: Levels, alone: Mask, crossed: Mask) -> Levels:
-        """In the beam that faces the diode. `crossed` is where the other went the other way."""
-        in_sig = self._in_sig[diode]
-        facing, other = np.where(in_sig, sig, ref), np.where(in_sig, ref, sig)
-        rise = np.where(self._sees[diode], facing - alone * other, np.nan)  # which cancels the sky
-        if (fell := rise <= -self._least_step).any():
-            # With a swap, the other beam rises, and this one stays or does as the other diode did.
-            # Any other fall is a source's, and is no evidence.
-            as_swapped = np.where(
-                alone, np.abs(facing) < other / 6, crossed & (np.abs(facing + other) < other / 2)
-            )
-            rise[fell & ~(as_swapped if self._switched else crossed)] = np.nan
-        if self._known.all():
-            return rise
-        either = np.where(alone, np.abs(sig - ref), np.maximum(np.abs(sig), np.abs(ref)))
-        return np.where(self._known, rise, either)
+    def _classify(self, window: Window, steps: Steps, rise: Levels, motion: Levels) -> Mask:
+        """Which steps show each of the FAULTS: (steps, diodes, FAULTS, NPORTS).
 
-    def _judge(
-        self, diode: int, numbers: NDArray[np.int64], steps: Levels
-    ) -> tuple[NDArray[np.int64], Mask, Mask]:
-        # The first step counts twice, so that a scan with a single pulse of the diode is judged.
-        earlier = self.steps.get(diode, np.array([steps[0] * np.nan, steps[0]]))[-2:]
-        steps = np.concatenate([earlier, steps])
-        self.steps[diode] = steps[-3:]
-        return numbers, *self._verdicts(steps)
+        `rise` is NaN where a row is unsound, so that such a step shows none of them.
+        """
+        facing, other = _weigh(self._facing, steps), _weigh(self._other, steps)
+        level = np.minimum(window.cold[steps.before], window.cold[steps.after])[:, None]
+        negligible = np.maximum(NEGLIGIBLE_SHARE * level, self._least_step)
+        facing_stayed, other_stayed = np.abs(facing) < negligible, np.abs(other) < negligible
+        wrong_way = (rise <= -negligible - self._least_step) & self._known
+        # When one diode goes off just as the other comes on, a swap shows as a fall.
+        crossed = np.isin(steps.transition, (A * STATES + B, B * STATES + A))[:, None, None]
 
-    def _verdicts(self, steps: Levels) -> tuple[Mask, Mask]:
-        """No cal, and swapped, for each three steps in a row."""
-        one, two, three = steps[:-2], steps[1:-1], steps[2:]
-        highest = np.maximum(np.maximum(one, two), three)
-        failed = highest < self._least_step
-        if not failed.any():
-            return failed, failed
-        dark = sum(np.abs(step) < self._least_step for step in (one, two, three))
-        lowest = np.minimum(np.minimum(one, two), three)
-        alike = lowest >= 1.25 * highest  # as a diode's steps are, and a source's seldom
-        return failed & (dark >= 2), (highest <= -self._least_step) & alike
+        missing = facing_stayed & (np.abs(rise) < self._least_step)
+        swapped = wrong_way & (facing_stayed | crossed)
+        inverted = wrong_way & other_stayed & ~crossed & (level > INVERTED_ABOVE)
+        steady = motion < negligible
+        return np.stack([missing & steady, swapped & steady, inverted & steady], axis=2)
+
+    def _sky_motion(self, window: Window, rows: Indices) -> Levels:
+        """How much each port last changed, just before these rows, while no diode switched."""
+        lag, usable = self._motion_lag, window.rows["usable"]
+        comparable = usable[lag:] & usable[:-lag] & (window.lit[lag:] == window.lit[:-lag])
+        ends = comparable.nonzero()[0] + lag
+        if not len(ends):
+            return np.full((len(rows), window.shape[1]), np.inf)
+        end = ends[np.searchsorted(ends, rows, side="right") - 1]
+        is_recent = (end <= rows) & (rows - end <= STATES * self._reach)
+        change = np.subtract(window.sums[end], window.sums[end - lag], dtype=np.float64)
+        return np.where(is_recent[:, None], np.abs(change).max(axis=1) / window.samples, np.inf)
+
+    def _count_streaks(self, faulty: Mask, cleared: Mask) -> Indices:
+        """At each step, how many steps have shown each fault since the port was last cleared."""
+        total = np.cumsum(faulty, axis=0) + self._streaks
+        streaks: Indices = total - np.maximum.accumulate(total * cleared, axis=0)
+        if len(streaks):
+            self._streaks = streaks[-1]
+        return streaks
+
+    def _detail(self, fault: int) -> Detail:
+        details = (
+            f"the step is under {self._least_step:g} counts per sample",
+            "its step in SIG − REF has the wrong sign",
+            "a cal diode lowers the level, as if the input were inverted",
+        )
+        return lambda *_: details[fault]
+
+
+def _weigh(weights: Levels, steps: Steps) -> Levels:
+    """Combine the phases of each step, to give counts per sample: (steps, diodes, NPORTS)."""
+    return np.asarray((weights[steps.transition] * steps.change[:, None]).sum(axis=2))
+
+
+def _tabulate_transitions(layout: RowLayout) -> tuple[Levels, Levels, Mask]:
+    """For each transition and diode: weights for the two beams, and the ports that it tests.
+
+    The weights, of shape (transitions, diodes, NPHASES, NPORTS), turn a change in the sums into
+    the rise of the beam that faces the diode, and of the other beam, as if the diode came on.
+    """
+    phases, diodes = layout.setup.phases, [port.feed.diode for port in layout.inputs]
+    is_sig = np.array([[phase.is_sig] for phase in phases])
+    faces_a = is_sig == np.array([diode == layout.cal_a for diode in diodes])
+    # With one phase a port sees only one diode, so it can be tested only if we know which.
+    testable = np.array([layout.switched or diode is not None for diode in diodes])
+    per_sample = 1 / (max(1, len(phases) // 2) * layout.setup.samples)
+
+    facing, other = np.zeros((2, STATES**2, len(DIODES), *faces_a.shape))
+    applies = np.zeros((STATES**2, len(DIODES), len(diodes)), bool)
+    for at, (diode, faces) in enumerate(zip(DIODES, (faces_a, ~faces_a), strict=True)):
+        joint_steps_count = not _ever_switches_alone(layout, diode)
+        for transition in range(STATES**2):
+            old, new = divmod(transition, STATES)
+            alone = old ^ new == diode
+            if alone or (old ^ new == A | B and joint_steps_count):
+                weight = per_sample if new & diode else -per_sample
+                facing[transition, at] = weight * faces
+                # If the other diode switches too, the other beam is no guide to the sky.
+                other[transition, at] = weight * ~faces * alone
+                applies[transition, at] = testable & faces.any(axis=0)
+    return facing, other, applies
+
+
+def _tested_ports(layout: RowLayout, applies: Mask) -> Mask:
+    """(diodes, NPORTS): the ports on which this cal cycle tests each diode."""
+    states = _usable_states(layout)
+    transitions = [states[at - 1] * STATES + state for at, state in enumerate(states)]
+    return np.asarray(applies[transitions].any(axis=0))
+
+
+def _usable_states(layout: RowLayout) -> list[int]:
+    settling = layout.setup.settling_integs
+    return [step.diodes for step in layout.cal_steps if step.integrations > settling]
+
+
+def _ever_switches_alone(layout: RowLayout, diode: int) -> bool:
+    """Only such steps can show a swap in every cycle, so they are the ones to use if possible."""
+    states = _usable_states(layout)
+    return any(state ^ states[at - 1] == diode for at, state in enumerate(states))

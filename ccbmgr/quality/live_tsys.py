@@ -1,4 +1,4 @@
-"""The live system temperature, from the cal diodes' steps and their known temperatures."""
+"""The live system temperature, from the steps of the cal diodes and their known temperatures."""
 
 import math
 import statistics
@@ -7,9 +7,10 @@ from collections.abc import Callable, Mapping, Sequence
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.receivers import Output
 from ccbmgr.instrument.setup import A, B, Diode
-from ccbmgr.quality.cal_check import Levels
+from ccbmgr.quality.window import Levels
 
-Tcal = Callable[[str, Output], float | None]  # of a receiver's diode, in an output's feed and band
+# Given a receiver and one of its outputs, the temperature of that feed's diode in that band.
+Tcal = Callable[[str, Output], float | None]
 
 
 class LiveTsys:
@@ -17,30 +18,30 @@ class LiveTsys:
         self._ports = [port.number for port in ports]
         cal_b: Diode = "YR" if cal_a == "XL" else "XL"
         self._tcal_k = {
-            mask: [_tcal_on(port, diode, tcal) for port in ports]
-            for mask, diode in ((A, cal_a), (B, cal_b))
+            cal: [_tcal_on(port, diode, tcal) for port in ports]
+            for cal, diode in ((A, cal_a), (B, cal_b))
         }
 
     def read(self, sky: Sequence[float | None], steps: Mapping[int, Levels]) -> dict[int, float]:
-        """By port, for those that have a level with no diode on, and sound steps."""
-        latest = {mask: each.T.tolist() for mask, each in steps.items()}
+        """Tsys in kelvin, for each port that has both a level with no diode on and sound steps."""
+        latest = {cal: each.T.tolist() for cal, each in steps.items()}
         found = {}
-        for at, (port, level) in enumerate(zip(self._ports, sky, strict=True)):
+        for column, (port, level) in enumerate(zip(self._ports, sky, strict=True)):
             counts_per_k = [
                 step / tcal_k
-                for mask, by_port in latest.items()
-                if (tcal_k := self._tcal_k[mask][at])
-                for step in by_port[at]
+                for cal, by_port in latest.items()
+                if (tcal_k := self._tcal_k[cal][column])
+                for step in by_port[column]
                 if not math.isnan(step)
             ]
-            # The median, since a source or a nod can spoil one step.
+            # We take the median, because a source or a nod can spoil one step.
             if level and counts_per_k and (gain := statistics.median(counts_per_k)) > 0:
                 found[port] = round(level / gain, 1)
         return found
 
 
 def _tcal_on(port: Port, diode: Diode, tcal: Tcal) -> float | None:
-    """The other feed's diode is seen in the port's own band, with that feed's temperature."""
+    """A port sees the other feed's diode too, at that diode's temperature in the port's band."""
     if (own := port.signal) is None:
         return None
     outputs = (own, *port.about.outputs.values())

@@ -1,44 +1,48 @@
-"""A tenth of a second of integrations, as a level and a SIG − REF for each port."""
+"""Averages a tenth of a second of integrations, to give each port's level and SIG − REF."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from ccbmgr.base.times import NS_PER_S, iso
-from ccbmgr.instrument.integrations import OVERFLOW, Batch, sig_minus_ref
+from ccbmgr.instrument.integrations import NWORDS, OVERFLOW, Batch, sig_minus_ref
 from ccbmgr.quality.row_layout import RowLayout
 
 
 class QuickLook:
-    def __init__(self, view: RowLayout) -> None:
-        self._view = view
-        # What each phase adds to the power, and to SIG - REF.
-        each = np.eye(len(view.setup.phases))
-        shares = np.array([each.mean(axis=0), sig_minus_ref(each, view.setup.phases)])
-        self._shares = shares / view.setup.samples
+    def __init__(self, layout: RowLayout) -> None:
+        self._layout = layout
+        # What each of the 64 words adds to each port's power, and then to each one's SIG − REF.
+        is_word = (np.arange(NWORDS)[:, None, None] == layout.index).astype(np.float64)
+        shares = np.hstack([is_word.mean(axis=1), sig_minus_ref(is_word, layout.setup.phases)])
+        self._shares = shares / layout.setup.samples
 
     def of(self, batch: Batch) -> tuple[dict[str, Any], bool]:
-        """The event's content, and whether it is of the sky: of rows with no diode on."""
-        view, words = self._view, batch["words"]
-        # A short cal step would beat against the window, so it is left out if that can be done.
-        sky = batch["usable"] & ~(batch["cal_a"] | batch["cal_b"])
-        choices = (sky, batch["usable"], np.ones(len(batch), dtype=bool))
-        rows = next(rows for rows in choices if rows.any())
-        sums = rows.astype(np.float64) @ words.astype(np.float64)
-        levels = self._shares @ sums[view.index] / np.count_nonzero(rows)
+        """The content of a `quicklook` event, and whether it shows rows with no diode on."""
+        # A short cal step would beat against the averaging time, so it is left out if possible.
+        of_sky = batch["usable"] > (batch["cal_a"] | batch["cal_b"])
+        for rows in (of_sky, batch["usable"], np.ones(len(batch), dtype=bool)):
+            if count := np.count_nonzero(rows):
+                break
+        words = batch["words"].astype(np.float64)
+        levels = (rows @ words @ self._shares / count).round(3).tolist()
+        nports = len(self._layout.ports)
+        power, sig_ref = levels[:nports], levels[nports:]
+        if not self._layout.switched:
+            sig_ref = [None] * nports
         if words.max() == OVERFLOW or not batch["slave_ok"].all():
-            overflowed = (words.max(axis=0)[view.index] == OVERFLOW).any(axis=0)
-            levels[:, overflowed | ~batch["slave_ok"][:, view.slaves].all(axis=0)] = np.nan
-        power, sig_ref = levels.round(3).tolist()
+            for column in self._meaningless(batch):
+                power[column] = sig_ref[column] = None
         look = {
             "data_time": iso(int(batch["time_ns"][-1]) / NS_PER_S, "milliseconds"),
-            "ports": view.ports,
-            "power": _known(power),
-            "sig_ref": _known(sig_ref),
+            "ports": self._layout.ports,
+            "power": power,
+            "sig_ref": sig_ref,
         }
-        return look, rows is sky
+        return look, rows is of_sky
 
-
-def _known(levels: list[float]) -> list[float | None]:
-    return [None if math.isnan(level) else level for level in levels]
+    def _meaningless(self, batch: Batch) -> list[int]:
+        """The columns of the ports that overflowed, or whose slave was not OK."""
+        overflowed = (batch["words"].max(axis=0)[self._layout.index] == OVERFLOW).any(axis=0)
+        failed = ~batch["slave_ok"][:, self._layout.slaves].all(axis=0)
+        return [int(column) for column in np.flatnonzero(overflowed | failed)]

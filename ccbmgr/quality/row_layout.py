@@ -1,6 +1,6 @@
-"""How to read a run of integrations."""
+"""What the checks need to know in order to read the rows of one scan."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -9,16 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.instrument.cabling import Port
+from ccbmgr.instrument.feeds import PortFeed, feeds_of
 from ccbmgr.instrument.integrations import word_index
 from ccbmgr.instrument.setup import CalStep, Diode, Setup
 
 
 class Input(NamedTuple):
-    """As much of a port as the checks need, which a file can tell too."""
+    """The facts about a port that both the cabling and a CCB file can supply."""
 
     number: int
     slave: int
-    diode: Diode | None  # of its own feed, if that is known
+    feed: PortFeed
 
 
 @dataclass(frozen=True)
@@ -28,21 +29,9 @@ class RowLayout:
     cal_a: Diode
 
     @classmethod
-    def of(cls, setup: Setup, ports: tuple[Port, ...], cal_a: Diode) -> Self:
-        inputs = (Input(p.number, p.slave, p.signal.diode if p.signal else None) for p in ports)
-        return cls(setup, tuple(inputs), cal_a)
-
-    @classmethod
-    def of_file(
-        cls,
-        setup: Setup,
-        ports: NDArray[np.int64],
-        slaves: NDArray[np.int64],
-        cal_a: Diode,
-        diodes: Mapping[int, Diode],
-    ) -> Self:
-        pairs = zip(ports.tolist(), slaves.tolist(), strict=True)
-        return cls(setup, tuple(Input(p, slave, diodes.get(p)) for p, slave in pairs), cal_a)
+    def of(cls, setup: Setup, ports: Sequence[Port], cal_a: Diode) -> Self:
+        pairs = zip(ports, feeds_of(ports), strict=True)
+        return cls(setup, tuple(Input(p.number, p.slave, feed) for p, feed in pairs), cal_a)
 
     @cached_property
     def ports(self) -> list[int]:
@@ -54,8 +43,14 @@ class RowLayout:
 
     @cached_property
     def index(self) -> NDArray[np.intp]:
+        """Which of an integration's 64 words holds each phase of each port."""
         return word_index(self.ports, self.setup.phases)
 
     @cached_property
     def cal_steps(self) -> tuple[CalStep, ...]:
         return self.setup.cal_steps(self.cal_a)
+
+    @cached_property
+    def switched(self) -> bool:
+        """Whether each port looks through both feeds. With one phase, it stays on one."""
+        return len(self.setup.phases) > 1

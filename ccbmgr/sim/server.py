@@ -20,7 +20,7 @@ from ccbmgr.sim.signal_model import Scene, Signal, Wiring
 
 log = logging.getLogger(__name__)
 
-STEP_S = 0.005
+STEP_S, FLAT_OUT_STEP_S = 0.02, 0.001  # how often integrations are sent
 BATCH_ROWS = 1000
 FLAT_OUT_UNSENT_BYTES = 2**20
 _NOT_A_FRAME = b"\xff" * 16
@@ -78,7 +78,7 @@ class Simulator:
                     self._emit(BATCH_ROWS)
                     await asyncio.sleep(0)
                 else:
-                    await asyncio.sleep(STEP_S / 5 if racing else STEP_S)
+                    await asyncio.sleep(FLAT_OUT_STEP_S if racing else STEP_S)
         finally:
             await self._links.close()
 

@@ -1,35 +1,45 @@
-"""The CCB's rules that hold the rows to the header."""
+"""The rules that compare a CCB file's rows with its headers."""
+
+import numpy as np
 
 from ccbmgr.archive import gbt
-from ccbmgr.archive.ccb_format import RUNNING, SETUP_KEYWORDS, cal_a_from, setup_from
-from ccbmgr.archive.ccb_reader import CcbReader
+from ccbmgr.archive.ccb_format import RUNNING, SETUP_KEYWORDS, setup_from
+from ccbmgr.archive.ccb_reader import CcbReader, ScanData
+from ccbmgr.archive.check_cards import RULES_VERSION, VERSION_KEYWORD, limits_from
+from ccbmgr.archive.checked_as import checked_as
 from ccbmgr.archive.file_kinds import scheduled_start
 from ccbmgr.archive.trouble_cards import COUNT
-from ccbmgr.base.errors import ParameterError
+from ccbmgr.base.errors import FileError, ParameterError
 from ccbmgr.base.times import S_PER_DAY, from_dmjd
 from ccbmgr.fits.reading import FitsFile
-from ccbmgr.health import catalogue, data_catalogue
-from ccbmgr.instrument.integrations import OVERFLOW
+from ccbmgr.health import data_catalogue
+from ccbmgr.health.data_catalogue import DATA_CAL_FLAGS, DATA_LEAP_SECOND, DATA_TIME, DATA_UNUSABLE
+from ccbmgr.instrument.checked_scan import CheckedScan
+from ccbmgr.instrument.integrations import OVERFLOW, Batch
 from ccbmgr.instrument.plan import End
-from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, A, B, Setup
-from ccbmgr.instrument.troubles import Troubles, describe
-from ccbmgr.quality import row_checks
+from ccbmgr.instrument.setup import A, B
+from ccbmgr.instrument.troubles import DROPPED, GAPS, RESUMED, Troubles, describe
 from ccbmgr.quality.file_checks import FileChecker
-from ccbmgr.quality.row_layout import RowLayout
+from ccbmgr.quality.row_checks import Integers, RowRules
+from ccbmgr.quality.window import diodes_lit
 from ccbmgr.verify.model import Finding, Findings, Rule
 from ccbmgr.verify.row_findings import Tally
 
-# The troubles that need neither the limits nor the cabling, and have no rule of their own.
-_WHATEVER_THE_LIMITS = {
-    kind.id
-    for kind in (
-        data_catalogue.DATA_SLAVE,
-        data_catalogue.DATA_OVERFLOW,
-        data_catalogue.DATA_STUCK,
-        data_catalogue.DATA_PATTERN,
-        data_catalogue.DATA_UNUSABLE,
-        catalogue.SCAN_GAPS,
-    )
+# The troubles that every release would have found, whatever its limits and cabling.
+_ALWAYS_FOUND = {
+    data_catalogue.DATA_SLAVE.id,
+    data_catalogue.DATA_OVERFLOW.id,
+    data_catalogue.DATA_PATTERN.id,
+    DATA_UNUSABLE.id,
+    GAPS,
+}
+# Those that we can expect only of a file that was checked just as we check it.
+_FOUND_BY_THESE_RULES = {
+    data_catalogue.DATA_NO_SIGNAL.id,
+    data_catalogue.DATA_LEVEL.id,
+    data_catalogue.DATA_STUCK.id,
+    data_catalogue.DATA_NO_CAL.id,
+    data_catalogue.DATA_SWAPPED.id,
 }
 
 
@@ -47,13 +57,22 @@ def check(file: FitsFile) -> Findings:
             text = f"is {found}, but the other keywords give {derived}"
             yield Finding(Rule.CCB_SETUP, "PRIMARY", keyword, text)
 
+    if file.primary.get(VERSION_KEYWORD) == RULES_VERSION and limits_from(file.primary) is None:
+        text = "is present, but the limits in the other CHK cards are missing or illegal"
+        yield Finding(Rule.CCB_SETUP, "PRIMARY", VERSION_KEYWORD, text)
+
     reader = CcbReader(file)
     if reader.phases != setup.phases:
         found, derived = ([tuple(p) for p in phases] for phases in (reader.phases, setup.phases))
         text = f"the states are {found}, but ACTPSW, INPSWSTA and INPSWSTB give {derived}"
         yield Finding(Rule.CCB_STATES, "CCBSTATE", "PHIA, PHIB", text)
     yield from _check_start_and_end(reader)
-    yield from _check_rows(reader, setup)
+    try:
+        scan = checked_as(reader, {})
+    except FileError:
+        return  # other rules report an illegal port or slave, and the rows mean nothing with one
+    if reader.phases == setup.phases:
+        yield from _check_rows(reader, scan)
 
 
 def _check_start_and_end(reader: CcbReader) -> Findings:
@@ -67,44 +86,78 @@ def _check_start_and_end(reader: CcbReader) -> Findings:
             yield Finding(Rule.CCB_START, "DATA", "UTDSTART", f"is {days:+.1f} days from DATE-OBS")
 
 
-def _check_rows(reader: CcbReader, setup: Setup) -> Findings:
-    view = RowLayout.of_file(
-        setup, reader.ports, reader.slaves, cal_a_from(reader.file.primary), {}
-    )
-    legal = all(
-        1 <= port.number <= NPORTS_MAX and 0 <= port.slave < NSLAVES for port in view.inputs
-    )
-    if not legal or reader.phases != setup.phases:
-        return  # that has been reported, and without them the rows mean nothing
-    marker, start_ns = reader.layout.overflow_value, reader.start_ns
-    # No specification that we could read says what another writer's `archive` layout puts there.
-    also = marker if gbt.is_ours(reader.file.primary.get("GBTMCVER")) else OVERFLOW
-    off_step = f"is not a whole number of {setup.duration_s:g} s steps from the scan's start"
-    tally, judge = Tally("DATA"), FileChecker(view, start_ns)
-    spanned = 0
+def _check_rows(reader: CcbReader, scan: CheckedScan) -> Findings:
+    checker, tally, off = FileChecker(scan), Tally("DATA"), scan.limits.off
+    # A row's place in the cal cycle depends on its number, which a file does not hold. Its time
+    # gives the number unless the stamps are wrong, and counting does unless rows were removed.
+    flags_by_time, flags_by_count = _CalFlags(checker.rules), _CalFlags(checker.rules)
+    spanned_by_time = 0
     for rows in reader.chunks():
-        judge.see(batch := reader.as_batch(rows))
-        errors_ns = row_checks.time_errors_ns(batch, start_ns, setup)
-        tally.add(Rule.CCB_TIME_STEP, "DMJD", off_step, row_checks.off_step(errors_ns))
-        diodes = row_checks.wrong_diodes(batch, view.cal_steps)
-        for column, diode in (("CALA", A), ("CALB", B)):
-            wrong = diodes & diode != 0
-            tally.add(Rule.CCB_CAL, column, "does not follow the cal cycle in the header", wrong)
-        values, flagged = rows.data.data, rows.overflow
-        for problem, wrong in (
-            (f"is T where DATA is not {marker}", flagged & (values != marker) & (values != also)),
-            ("is F where DATA holds the overflow marker", ~flagged & (values == OVERFLOW)),
-        ):
-            tally.add(Rule.CCB_OVERFLOW, "OVRFLOW", problem, wrong.any(axis=(1, 2)))
+        batch = reader.as_batch(rows)
+        numbers_by_time = batch["number"].astype(np.int64)
+        checker.see(batch)
+        flags_by_time.add(batch, numbers_by_time)
+        flags_by_count.add(batch, batch["number"].astype(np.int64))
+        if DATA_TIME.id not in off:
+            _tally_times(tally, batch, numbers_by_time, scan, checker.rules)
+        _tally_overflows(tally, rows, reader)
         tally.advance(len(batch))
-        spanned = int(batch["number"][-1]) + 1
-    # A row's place in the cal cycle comes from its time, so wrong times would blame good flags.
-    timed = judge.troubles.keys().isdisjoint(
-        {data_catalogue.DATA_TIME.id, data_catalogue.DATA_LEAP_SECOND.id}
-    )
-    yield from (each for each in tally.findings() if timed or each.rule != Rule.CCB_CAL)
-    yield from _check_missing(reader, spanned)
-    yield from _check_troubles(reader, judge.troubles)
+        spanned_by_time = int(numbers_by_time[-1]) + 1
+
+    yield from tally.findings()
+    if DATA_CAL_FLAGS.id not in off:
+        yield from min(flags_by_time, flags_by_count, key=lambda f: f.wrong).tally.findings()
+    mistimed = not checker.troubles.keys().isdisjoint({DATA_TIME.id, DATA_LEAP_SECOND.id})
+    yield from _check_missing(reader, spanned_by_time if mistimed else checker.spanned)
+    expected = _troubles_to_expect(reader) - ({DATA_UNUSABLE.id} if mistimed else set())
+    yield from _check_troubles(reader, {n: t for n, t in checker.troubles.items() if n in expected})
+
+
+class _CalFlags:
+    """Tallies the rows whose cal flags are wrong, under one way of numbering the rows."""
+
+    def __init__(self, rules: RowRules) -> None:
+        self._rules = rules
+        self.tally, self.wrong = Tally("DATA"), 0
+
+    def add(self, batch: Batch, numbers: Integers) -> None:
+        diodes, _ = self._rules.flag_errors(diodes_lit(batch), batch["usable"], numbers)
+        for column, diode in (("CALA", A), ("CALB", B)):
+            problem = "does not follow the cal cycle in the header"
+            self.tally.add(Rule.CCB_CAL, column, problem, diodes & diode != 0)
+        self.tally.advance(len(batch))
+        self.wrong += int(np.count_nonzero(diodes))
+
+
+def _tally_times(
+    tally: Tally, batch: Batch, numbers: Integers, scan: CheckedScan, rules: RowRules
+) -> None:
+    if (errors_ns := rules.time_errors_ns(batch, numbers, scan.start_ns)) is not None:
+        step_s = scan.setup.duration_s
+        problem = f"is not a whole number of {step_s:g} s steps from the scan's start"
+        tally.add(Rule.CCB_TIME_STEP, "DMJD", problem, rules.mistimed(errors_ns))
+
+
+def _tally_overflows(tally: Tally, rows: ScanData, reader: CcbReader) -> None:
+    values, flagged, marker = rows.data.data, rows.overflow, reader.layout.overflow_value
+    has_marker = values == marker
+    # We have no specification that says what another writer's `archive` layout puts there.
+    if not gbt.is_ours(reader.file.primary.get("GBTMCVER")):
+        has_marker |= values == OVERFLOW
+    for problem, wrong in (
+        (f"is T where DATA is not {marker}", flagged & ~has_marker),
+        ("is F where DATA holds the overflow marker", ~flagged & (values == OVERFLOW)),
+    ):
+        tally.add(Rule.CCB_OVERFLOW, "OVRFLOW", problem, wrong.any(axis=(1, 2)))
+
+
+def _troubles_to_expect(reader: CcbReader) -> set[str]:
+    """The troubles that the file's writer must have recorded, if the rows show them."""
+    primary = reader.file.primary
+    same_rules = primary.get(VERSION_KEYWORD) == RULES_VERSION and limits_from(primary) is not None
+    # After a restart, or when rows were dropped, the daemon did not see the rows as we see them.
+    same_rows = {RESUMED, DROPPED}.isdisjoint(reader.troubles or ())
+    return _ALWAYS_FOUND | (_FOUND_BY_THESE_RULES if same_rules and same_rows else set())
 
 
 def _check_troubles(reader: CcbReader, shown: Troubles) -> Findings:
@@ -114,25 +167,27 @@ def _check_troubles(reader: CcbReader, shown: Troubles) -> Findings:
     if (count := reader.table.header[COUNT]) != len(recorded):
         text = f"is {count!r}, but {len(recorded)} TROUBn cards can be read"
         yield Finding(Rule.CCB_TROUBLES, "DATA", COUNT, text)
-    # By ports and not by name: with other limits, a port can have had another root cause.
+    # We compare ports and not ids, since an older release may have named another root cause.
     named = {port for trouble in recorded.values() for port in trouble.ports}
     for name, trouble in shown.items():
-        if name in _WHATEVER_THE_LIMITS and not (recorded and named.issuperset(trouble.ports)):
+        if not (recorded and named.issuperset(trouble.ports)):
             text = f"the rows show {describe(name, trouble)}, which the header leaves out"
             yield Finding(Rule.CCB_TROUBLES, "DATA", COUNT, text)
 
 
 def _check_missing(reader: CcbReader, spanned: int) -> Findings:
-    """Integrations lost after the last row leave no gap, so only the plan can bound them."""
+    """NMISSING must agree with the gaps between the rows, and with the length of the scan."""
     header, nrows = reader.table.header, reader.table.nrows
     if "NMISSING" not in header:
         return
     missing, planned, end = header["NMISSING"], header.get("NPLANNED"), header.get("SCANEND")
-    least = most = spanned - nrows
+    least = most = in_gaps = spanned - nrows
     if isinstance(planned, int):
+        # Integrations lost after the last row leave no gap, so only the plan can bound them.
         most = planned - nrows
-        least = most if end == End.COMPLETE and spanned <= planned else least
+        if end == End.COMPLETE and spanned <= planned:
+            least = most
     if not least <= missing <= most:
         plan = f", and the scan is {end} with {nrows} of {planned} rows" if planned else ""
-        text = f"is {missing}, but the gaps in DMJD come to {spanned - nrows}{plan}"
+        text = f"is {missing}, but the gaps in DMJD come to {in_gaps}{plan}"
         yield Finding(Rule.CCB_MISSING, "DATA", "NMISSING", text)

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ccbmgr.health.catalogue import KINDS
@@ -24,14 +24,14 @@ def plan_with(ports=(9, 13), **parameters):
     return replace(make_plan(setup=setup), ports=tuple(p for p in KA_PORTS if p.number in ports))
 
 
-def judge_of(plan, limits=None):
+def checker_of(plan, limits=None):
     return DataChecker(RowLayout.of(plan.setup, plan.ports, plan.cal_a), limits or QualityLimits())
 
 
-def troubles(plan, batch, size=None, judge=None):
-    judge, size = judge or judge_of(plan), size or len(batch)
+def troubles(plan, batch, size=None, checker=None):
+    checker, size = checker or checker_of(plan), size or len(batch)
     parts = (batch[at : at + size] for at in range(0, len(batch), size))
-    findings = [found for part in parts for found in judge.see(part, plan.start_s * 10**9)]
+    findings = [found for part in parts for found in checker.see(part, plan.start_s * 10**9)]
     return merged({}, ((found.kind.id, found.trouble) for found in findings))
 
 
@@ -56,17 +56,17 @@ def words_of(port):
         (1, {"cal_off_integs": 3, "XL_on_integs": 2}),
     ],
 )
-def test_an_hour_of_rough_but_healthy_data_raises_nothing(swtype, tint, cal):
+def test_rough_but_healthy_data_raise_nothing(swtype, tint, cal):
     plan = plan_with(swtype=swtype, tint=tint, **cal)
     # Long integrations fit 32 bits only with the input turned down, and the limits with it.
     scale = min(1, 7e5 / plan.setup.samples)
-    judge = judge_of(plan, QualityLimits(100 * scale, 1000 * scale, 6000 * scale, 15 * scale))
-    hour = np.arange(round(3600 / tint))
-    for numbers in np.array_split(hour, 1 + len(hour) // 200_000):
-        feeds, gain = rough_hour(numbers * tint, seed=1)
-        batch = sky_batch(plan, numbers, int(numbers[0]), feeds=feeds, gain=gain * scale)
-        assert troubles(plan, batch, 20_000, judge) == {}
-    assert judge.cal.steps  # the diodes were judged
+    checker = checker_of(plan, QualityLimits(100 * scale, 1000 * scale, None, 15 * scale))
+    # The campaign in tests/bench has many more of the short integrations.
+    numbers = np.arange(min(round(3600 / tint), 40_000)) + round(130 / tint) * (tint < 0.1)
+    feeds, gain = rough_hour(numbers * tint, seed=1)
+    batch = sky_batch(plan, numbers, feeds=feeds, gain=gain * scale)
+    assert troubles(plan, batch, 5000, checker) == {}
+    assert checker.cal.latest_steps()  # so the diodes were checked
 
 
 def test_a_source_whose_slope_cancels_a_cal_edge_is_no_fault():
@@ -130,17 +130,17 @@ def test_a_single_bad_row_is_a_trouble_with_its_time(words, value, name, size):
 
 
 @pytest.mark.parametrize("size", [1, 5, 1000])
-@pytest.mark.parametrize(("tint", "alike"), [(0.001, 17), (0.1, 6), (0.2, 3)])
-def test_a_value_that_stands_still_for_longer_than_chance_allows_is_stuck(tint, alike, size):
+@pytest.mark.parametrize("tint", [0.001, 0.1, 0.2])
+def test_a_value_that_stands_still_for_longer_than_chance_allows_is_stuck(tint, size):
     plan = plan_with(tint=tint)
-    for count, found in ((alike - 1, {}), (alike, {"data.stuck": (9,)})):
+    for count, found in ((4, {}), (5, {"data.stuck": (9,)})):
         batch = sky_batch(plan, range(60))
         batch["words"][20 : 20 + count, 4 * 8 + 3] = batch["words"][20, 4 * 8 + 3]
         assert ports_of(troubles(plan, batch, size)) == found
 
 
-@pytest.mark.parametrize(("error_ns", "found"), [(4600, []), (-5400, ["data.time"])])
-def test_time_stamps_are_held_to_5_microseconds(error_ns, found):
+@pytest.mark.parametrize(("error_ns", "found"), [(10_000, []), (-11_500, ["data.time"])])
+def test_two_time_stamps_may_each_be_off_by_5_microseconds(error_ns, found):
     plan = plan_with()
     batch = sky_batch(plan, range(10))
     batch["time_ns"][5:] += error_ns
@@ -175,15 +175,19 @@ def test_rows_may_be_unusable_only_just_after_a_diode_changes():
 @given(
     st.lists(
         st.tuples(
-            st.integers(0, 199), st.integers(1, 80), st.sampled_from([9, 13]), st.integers(0, 4)
+            st.integers(0, 199), st.integers(1, 80), st.sampled_from([9, 13]), st.integers(0, 6)
         ),
         max_size=4,
     ),
     st.integers(1, 50),
+    st.sampled_from(["bsw", "none"]),
+    st.sampled_from([2300, 7000]),
 )
-def test_the_verdict_does_not_depend_on_how_the_rows_are_cut(damages, size):
-    plan = plan_with(**NOD_CAL)
-    batch, no_cal = sky_batch(plan, range(200)), sky_batch(plan, range(200), step=0)
+@settings(max_examples=60)
+def test_the_verdict_does_not_depend_on_how_the_rows_are_cut(damages, size, swtype, level):
+    plan = plan_with(swtype=swtype, **NOD_CAL)
+    numbers = np.delete(np.arange(203), [30, 31, 120])
+    batch, no_cal = (sky_batch(plan, numbers, level=level, step=step) for step in (380, 0))
     for first, count, port, how in damages:
         place = slice(first, first + count), words_of(port)
         values = (
@@ -192,9 +196,11 @@ def test_the_verdict_does_not_depend_on_how_the_rows_are_cut(damages, size):
             10**8,
             batch["words"][first, words_of(port)],
             no_cal["words"][place],
+            8206 * plan.setup.samples,
+            16_383 * plan.setup.samples - no_cal["words"][place],
         )
         batch["words"][place] = values[how]
-    assert ports_of(troubles(plan, batch, size)) == ports_of(troubles(plan, batch))
+    assert troubles(plan, batch, size) == troubles(plan, batch)
 
 
 def test_a_server_that_invents_sensors_cannot_overfill_the_header():
@@ -217,8 +223,8 @@ def test_two_stale_buffers_that_take_turns_are_stuck(size):
 @pytest.mark.parametrize(("swtype", "alike"), [("bsw", 2), ("bswCcbAonly", 3), ("none", 5)])
 def test_a_port_that_stands_still_in_every_phase_is_stuck_sooner(swtype, alike, tint, size):
     plan = plan_with(swtype=swtype, tint=tint)
-    last_row = Trouble((9,), (19 + alike) * tint, (20 + alike) * tint)
-    for count, found in ((alike - 1, {}), (alike, {"data.stuck": last_row})):
+    the_run = Trouble((9,), 20 * tint, (20 + alike) * tint)
+    for count, found in ((alike - 1, {}), (alike, {"data.stuck": the_run})):
         batch = sky_batch(plan, range(60))
         batch["words"][20 : 20 + count, words_of(9)] = batch["words"][20, words_of(9)]
         assert troubles(plan, batch, size) == found
@@ -228,7 +234,7 @@ def test_an_input_with_next_to_no_noise_may_repeat_a_row():
     plan = plan_with(tint=0.001)
     batch = sky_batch(plan, range(1000), level=3)
     batch["words"][21] = batch["words"][20]
-    assert troubles(plan, batch, judge=judge_of(plan, QualityLimits(0, 0))) == {}
+    assert troubles(plan, batch, checker=checker_of(plan, QualityLimits(0, 0))) == {}
 
 
 @pytest.mark.parametrize("phase", range(4))

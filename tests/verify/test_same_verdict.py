@@ -1,6 +1,7 @@
 """The daemon and `verify` must agree about whatever a file can show."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ import ccbmgr
 from ccbmgr.analysis.troubles import troubles_of
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.fits.reading import open_fits
+from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.instrument.troubles import Trouble
 from ccbmgr.verify.checker import verify_file
@@ -28,7 +30,9 @@ AGAINST_THE_HEADER = {"data.time", "data.cal_flags"}
 rows = st.integers(1, ROWS - 2)
 spans = st.builds(lambda first, count: slice(first, first + count), rows, st.integers(1, 60))
 damages = st.one_of(
-    st.tuples(st.just("step"), spans, st.sampled_from([2000, 9000, 5 * 10**6, -3 * 10**8, 10**9])),
+    st.tuples(
+        st.just("step"), spans, st.sampled_from([2000, 19_000, 5 * 10**6, -3 * 10**8, 10**9])
+    ),
     st.tuples(st.sampled_from(["cal_a", "cal_b", "usable"]), spans, st.none()),
     st.tuples(st.just("slave"), spans, st.integers(0, 3)),
     st.tuples(st.sampled_from(["dead", "overflow", "stuck", "hot"]), spans, st.integers(9, 16)),
@@ -140,7 +144,7 @@ def test_another_writer_may_mark_an_overflow_either_way(tmp_path, value, rules):
     assert [finding.rule for finding in verify_file(tmp_path / "theirs.fits").findings] == rules
 
 
-@pytest.mark.parametrize("error_ns", range(4600, 5500, 100))
+@pytest.mark.parametrize("error_ns", range(10_600, 11_500, 100))
 def test_a_stamp_at_the_limit_gets_one_verdict(tmp_path, error_ns):
     batch = sky_batch(PLAN, range(ROWS))
     batch["time_ns"][50] += error_ns
@@ -156,3 +160,41 @@ def test_wrong_times_fail_a_file_without_blaming_its_cal_flags(tmp_path, step_ns
     report = verify_file(write_scan(tmp_path, PLAN, batch))
     assert not report.ok
     assert "ccb-cal" not in [finding.rule for finding in report.findings]
+
+
+@pytest.mark.parametrize("lost", [[], [10, 11, 90]])
+@pytest.mark.parametrize("step_ns", [-35_000_000, 12_000_000, 10**9])
+def test_wrong_times_do_not_hide_a_wrong_cal_flag(tmp_path, step_ns, lost):
+    batch = damaged(sky_batch(PLAN, range(ROWS)), [("step", slice(50, None), step_ns)])
+    batch["cal_b"][101] = True
+    findings = verify_file(write_scan(tmp_path, PLAN, np.delete(batch, lost))).findings
+    about_cal = [finding.text for finding in findings if finding.rule == "ccb-cal"]
+    assert about_cal == [f"does not follow the cal cycle in the header (row {102 - len(lost)})"]
+    assert len(findings) > 1
+
+
+@pytest.mark.parametrize(
+    ("jitter_us", "limits", "clean"),
+    [
+        (4, {}, True),
+        (40, {}, False),
+        (40, {"time_tolerance": 40e-6}, True),
+        (2000, {"off": ("data.time",)}, True),
+    ],
+)
+def test_jitter_is_allowed_even_if_the_first_stamps_are_the_earliest(
+    tmp_path, jitter_us, limits, clean
+):
+    batch = sky_batch(PLAN, range(ROWS))
+    batch["time_ns"] += np.where(batch["number"] % 3 == 2, 1000, -1000) * jitter_us
+    plan = replace(PLAN, quality=QualityLimits(**limits))
+    path = write_scan(tmp_path, plan, batch)
+    assert ("data.time" not in ccbmgr.read_scan(path).troubles) == clean
+    assert ("data.time" not in as_the_rows_show(path)) == clean
+    assert verify_file(path).ok == clean
+
+
+def test_verify_leaves_out_the_cal_flags_if_that_check_was_off(tmp_path):
+    batch = damaged(sky_batch(PLAN, range(ROWS)), [("cal_a", slice(None), None)])
+    plan = replace(PLAN, quality=QualityLimits(off=("data.cal_flags",)))
+    assert verify_file(write_scan(tmp_path, plan, batch)).ok

@@ -1,6 +1,11 @@
-"""The operator's messages about the data. Each is raised at once, and is slow to clear."""
+"""Turns the findings of the data checks into the operator's messages.
 
-from collections.abc import Iterable
+A message is raised at once. It names a port until that port has been free of the fault for a
+while, so that a fault that comes and goes does not make the message flicker.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from ccbmgr.health.message_kind import Kind
 from ccbmgr.health.messages import Messages
@@ -9,37 +14,43 @@ from ccbmgr.quality.checks import WHOLE_ROW, Finding, describe
 CLEAR_AFTER_S = 1.0
 
 
+class _Sighting(NamedTuple):
+    detail: str
+    time: float
+
+
 class DataMessages:
     def __init__(self, messages: Messages) -> None:
         self._messages = messages
-        self._seen: dict[Kind, dict[int, tuple[str, float]]] = {}  # by port: what, and when last
+        self._latest: dict[Kind, dict[int, _Sighting]] = {}  # by port
 
     def report(self, findings: Iterable[Finding], now: float) -> None:
-        """Take all that was found in a batch."""
-        for kind, seen, _ in findings:
-            self._seen.setdefault(kind, {}).update((p, (words, now)) for p, words in seen.items())
-        self._keep({kind: _since(seen, now - CLEAR_AFTER_S) for kind, seen in self._seen.items()})
+        """Take everything that was found in one batch."""
+        for finding in findings:
+            sightings = {port: _Sighting(detail, now) for port, detail in finding.seen.items()}
+            self._latest.setdefault(finding.kind, {}).update(sightings)
+        self._keep_only(lambda _, sighting: sighting.time > now - CLEAR_AFTER_S)
 
     def ports(self) -> set[int]:
-        """Those that a message stands against."""
-        return {port for seen in self._seen.values() for port in seen}
+        """The ports that some message names."""
+        return {port for sightings in self._latest.values() for port in sightings}
 
     def keep_to(self, ports: Iterable[int]) -> None:
-        """Forget the ports that are no longer judged."""
+        """Forget all but these ports, because the others are no longer checked."""
         kept = {WHOLE_ROW, *ports}
-        self._keep({k: {p: s[p] for p in s if p in kept} for k, s in self._seen.items()})
+        self._keep_only(lambda port, _: port in kept)
 
     def reset(self) -> None:
-        self._keep({kind: {} for kind in self._seen})
+        self._keep_only(lambda *_: False)
 
-    def _keep(self, standing: dict[Kind, dict[int, tuple[str, float]]]) -> None:
-        self._seen = {kind: seen for kind, seen in standing.items() if seen}
-        for kind, seen in standing.items():
-            if words := {port: seen[port][0] for port in sorted(seen)}:
-                self._messages.post(kind, describe(kind, words), filter(None, words))
+    def _keep_only(self, wanted: Callable[[int, _Sighting], bool]) -> None:
+        """Drop the other sightings, and bring the messages up to date."""
+        for kind, sightings in list(self._latest.items()):
+            kept = {port: each for port, each in sorted(sightings.items()) if wanted(port, each)}
+            if kept:
+                self._latest[kind] = kept
+                text = describe(kind, {port: each.detail for port, each in kept.items()})
+                self._messages.post(kind, text, [port for port in kept if port != WHOLE_ROW])
             else:
+                del self._latest[kind]
                 self._messages.clear(kind)
-
-
-def _since(seen: dict[int, tuple[str, float]], time: float) -> dict[int, tuple[str, float]]:
-    return {port: entry for port, entry in seen.items() if entry[1] > time}

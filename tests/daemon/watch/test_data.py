@@ -13,16 +13,17 @@ from ccbmgr.instrument.setup import Setup
 from ccbmgr.sim.signal_model import Signal, Wiring
 from tests.support.scans import CAL, START_S, StillClock, make_plan, simulated_backend
 
-STEP_S = 0.05
+STEP_S = 0.1  # as often as the daemon reads its link
 
 
 class Bench:
     def __init__(self, limits=None, **plan):
-        self.plan, self.faults, self.clock = make_plan(**plan), {}, StillClock()
+        limits = limits or QualityLimits()
+        self.plan, self.faults, self.clock = make_plan(quality=limits, **plan), {}, StillClock()
         self.announced, self.looks = [], []
         self.messages = Messages(self.clock, lambda message, _: self.announced.append(message))
         self.watch = DataWatch(
-            limits or QualityLimits(),
+            limits,
             self.plan.cal_a,
             self.messages,
             lambda _, look: self.looks.append(look),
@@ -44,6 +45,8 @@ class Bench:
     ("fault", "value", "message_id", "ports", "words"),
     [
         ("dead", [1, 9, 16], "data.no_signal", (9, 16), "No signal on ports 9, 16"),
+        ("unplugged", [11], "data.no_signal", (11,), "as if unplugged"),
+        ("weak", [14], "data.level", (14,), "unlike the other ports"),
         ("inverted", [10], "data.level", (10,), "Level out of range on port 10 (1"),
         ("saturated", [11, 12], "data.overflow", (11, 12), "(all phases)"),
         ("saturated-ref", [13], "data.overflow", (13,), "(REF(0,1) and REF(1,0))"),
@@ -97,7 +100,7 @@ def test_one_diode_is_owed_to_every_port_that_faces_its_feed(cal_a, switches, bl
 
 @pytest.mark.parametrize(
     ("cal", "switches", "blamed"),
-    [({"XL_on_integs": 5}, "Both", (2,)), ({"XL_on_integs": 5}, "None", None), (CAL, "None", (2,))],
+    [({"XL_on_integs": 5}, "Both", (2,)), (CAL, "A", (2,)), (CAL, "None", None)],
 )
 def test_a_port_with_no_description_may_step_either_way(cal, switches, blamed):
     bench = Bench(setup=Setup(active_switches=switches, **cal), ports=[1, 2, 5])
@@ -110,9 +113,9 @@ def test_a_port_that_was_mended_while_out_of_use_comes_back_clean():
     bench.faults["dead"] = [9]
     assert bench.run(1) == {"data.no_signal": (9,)}
     every_port, bench.plan = bench.plan, replace(bench.plan, ports=bench.plan.ports[1:])
-    assert bench.run(0.05) == {}
+    assert bench.run(STEP_S) == {}
     bench.plan, _ = every_port, bench.faults.clear()
-    assert bench.run(0.05) == {}
+    assert bench.run(STEP_S) == {}
 
 
 def test_the_diodes_are_seen_with_the_switches_held_on_ref():

@@ -1,0 +1,186 @@
+"""The checks on each port's values: its hardware flags, its level and its noise.
+
+They run in a fixed order, and each ignores the rows that an earlier one has explained. So a port
+is blamed only for its root cause: a dead port is not also called stuck or out of range.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ccbmgr.health.data_catalogue import (
+    DATA_LEVEL,
+    DATA_NO_SIGNAL,
+    DATA_OVERFLOW,
+    DATA_PATTERN,
+    DATA_SLAVE,
+    DATA_STUCK,
+)
+from ccbmgr.health.message_kind import Kind
+from ccbmgr.instrument.integrations import OVERFLOW, pattern_words
+from ccbmgr.instrument.quality_limits import QualityLimits
+from ccbmgr.quality.neighbours import Neighbours
+from ccbmgr.quality.noise_checks import StuckCheck, changes_in_sigmas, find_repeats, too_quiet
+from ccbmgr.quality.row_layout import RowLayout
+from ccbmgr.quality.window import Blame, Mask, Stretches, Window, over_phases
+
+# Levels are in counts per sample. No sky is warmer than a hot load, which reads about 12,000. An
+# inverted input reads about 14,000.
+SKY_CEILING = 13_000.0
+OPEN_WITHIN = 150.0  # of `open_level`, to allow for the offset of each ADC
+# Changes from row to row, in units of the radiometer noise for the level that is read. An open
+# input has next to none. An inverted one has that of its true level, which is about a sixth.
+OPEN_QUIET, INVERTED_QUIET = 0.35, 0.6
+STILL_OPEN = 1.0  # an input that was proved open stays so until it changes by more than this
+
+Detail = Callable[[int, int], str]  # says what was seen, given a row of the window and a column
+
+
+class PortFault(NamedTuple):
+    kind: Kind
+    blame: Blame
+    detail: Detail
+
+
+class PortChecks:
+    """After each call of `see`, `unsound` marks the rows of the window that cannot be trusted."""
+
+    def __init__(self, layout: RowLayout, limits: QualityLimits) -> None:
+        self._layout, self._limits = layout, limits
+        nports = len(layout.inputs)
+        self._neighbours = Neighbours(layout, limits.neighbour_ratio)
+        self._stuck = StuckCheck(nports)
+        self._open, self._inverted = Stretches(nports), Stretches(nports)
+        # Until some value reaches this level, no port can be open or too high.
+        highest = SKY_CEILING if limits.level_high is None else limits.level_high
+        self._plain_below = min(limits.open_level - OPEN_WITHIN, highest)
+        self.unsound: Mask
+
+    def see(self, window: Window) -> list[PortFault]:
+        self.unsound = np.zeros(window.shape, bool)
+        faults = list(self._check_slaves(window))
+        if self._layout.setup.selftest:
+            return [*faults, *self._check_pattern(window)]
+        highest = window.highest
+        if highest == OVERFLOW / window.samples:
+            faults += self._check_overflow(window)
+            highest = int((window.sums + np.uint32(1)).max()) / window.samples  # markers wrap to 0
+        repeats = find_repeats(window) if self._is_on(DATA_STUCK) else None
+        plain_levels = (
+            self._limits.level_low <= window.lowest
+            and highest < self._plain_below
+            and highest <= window.lowest * self._limits.neighbour_ratio
+        )
+        if repeats is not None or not plain_levels:
+            faults += self._check_values(window, repeats)
+        return faults
+
+    def _is_on(self, kind: Kind) -> bool:
+        return kind.id not in self._limits.off
+
+    def _claim(self, window: Window, kind: Kind, bad: Mask, detail: Detail) -> Iterator[PortFault]:
+        """Blame `kind` for those of the `bad` rows that no earlier check has explained."""
+        if self._is_on(kind) and (bad := bad & ~self.unsound).any():
+            self.unsound |= bad
+            yield PortFault(kind, Blame(bad[window.old :]), detail)
+
+    def _check_slaves(self, window: Window) -> Iterator[PortFault]:
+        slave_ok, slaves = window.rows["slave_ok"], self._layout.slaves
+        if not slave_ok.all():
+            failed = ~slave_ok[:, slaves]
+            yield from self._claim(window, DATA_SLAVE, failed, lambda _, at: f"slave {slaves[at]}")
+
+    def _check_pattern(self, window: Window) -> Iterator[PortFault]:
+        pattern = pattern_words(window.rows["number"]).take(self._layout.index, axis=1)
+        wrong = over_phases(np.logical_or, window.sums != pattern)
+        yield from self._claim(window, DATA_PATTERN, wrong, lambda *_: "it holds other values")
+
+    def _check_overflow(self, window: Window) -> Iterator[PortFault]:
+        def name_phases(row: int, column: int) -> str:
+            phases = zip(self._layout.setup.phases, window.sums[row, :, column], strict=True)
+            names = [str(phase) for phase, value in phases if value == OVERFLOW]
+            return "all phases" if len(names) == window.sums.shape[1] else " and ".join(names)
+
+        overflowed = over_phases(np.logical_or, window.sums == OVERFLOW)
+        yield from self._claim(window, DATA_OVERFLOW, overflowed, name_phases)
+        self.unsound |= overflowed  # even with this check off, the marker is not a level
+
+    def _check_values(self, window: Window, repeats: Mask | None) -> Iterator[PortFault]:
+        limits = self._limits
+
+        def level(row: int, column: int) -> str:
+            cold, hot = f"{window.cold[row, column]:.0f}", f"{window.hot[row, column]:.0f}"
+            return f"{cold if cold == hot else f'{cold} to {hot}'} counts per sample"
+
+        def unplugged(*_: int) -> str:
+            return f"it reads about {limits.open_level:g} counts per sample, as if unplugged"
+
+        def unlike_others(row: int, column: int) -> str:
+            return f"{level(row, column)}, unlike the other ports"
+
+        dead = window.cold < limits.no_signal_below
+        too_low = f"under {limits.no_signal_below:g} counts per sample"
+        yield from self._claim(window, DATA_NO_SIGNAL, dead, lambda *_: too_low)
+
+        at_open_level, looks_open, proved_open, blame = self._find_open(window)
+        if blame:
+            yield PortFault(DATA_NO_SIGNAL, blame, unplugged)
+        self.unsound |= proved_open
+
+        above_sky = (window.cold > SKY_CEILING) & (limits.level_high is None) & ~self.unsound
+        out_of_range = self._outside_limits(window) | (above_sky & self._layout.switched)
+        # An open input may be out of range too, so rows at that level are held back for now.
+        yield from self._claim(window, DATA_LEVEL, out_of_range & ~at_open_level, level)
+
+        if repeats is not None:
+            explained = self.unsound | at_open_level
+            stuck, blame = self._stuck.see(window, repeats & ~explained[:, None])
+            if blame:
+                yield PortFault(DATA_STUCK, blame, lambda *_: "the same values keep coming")
+            self.unsound |= stuck
+
+        voters = ~(self.unsound | looks_open | above_sky)
+        departs = self._neighbours.departures(window, voters, ignored=self.unsound)
+        yield from self._claim(window, DATA_NO_SIGNAL, departs & at_open_level, unplugged)
+        yield from self._claim(window, DATA_LEVEL, departs, unlike_others)
+        yield from self._claim(window, DATA_LEVEL, out_of_range, level)
+        if blame := self._find_inverted_by_noise(window, above_sky):
+            yield PortFault(DATA_LEVEL, blame, lambda *_: "too high and too quiet, as if inverted")
+        self.unsound |= looks_open
+
+    def _outside_limits(self, window: Window) -> Mask:
+        """Below `level_low` in any phase, or above `level_high` in the mean of a SIG/REF pair."""
+        outside = window.cold < self._limits.level_low
+        if (high := self._limits.level_high) is not None and window.highest > high:
+            rows, nphases, nports = window.sums.shape
+            pairs = window.sums.reshape(rows, -1, min(2, nphases), nports).mean(axis=2)
+            outside |= over_phases(np.maximum, pairs) > high * window.samples
+        return outside
+
+    def _find_open(self, window: Window) -> tuple[Mask, Mask, Mask, Blame | None]:
+        """Rain can take a sound port to the level of an open input, but not with so little noise.
+
+        Returns the rows at that level, those of them that could well be open, those at which a
+        port is proved open, and all the rows to blame.
+        """
+        open_level = self._limits.open_level
+        at_level = window.cold > open_level - OPEN_WITHIN
+        at_level &= (window.hot < open_level + OPEN_WITHIN) & ~self.unsound
+        if not (self._is_on(DATA_NO_SIGNAL) and at_level.any()):
+            nowhere = np.zeros(window.shape, bool)
+            return nowhere, nowhere, nowhere, None
+        sigmas = np.where(at_level, changes_in_sigmas(window), np.inf)
+        jumped = np.abs(np.diff(window.cold, axis=0, prepend=np.inf)) > OPEN_WITHIN
+        still = sigmas < STILL_OPEN
+        proof = too_quiet(sigmas, OPEN_QUIET, window.sums.shape[1])
+        return at_level, still | (at_level & jumped), proof, self._open.see(window, ~still, proof)
+
+    def _find_inverted_by_noise(self, window: Window, above_sky: Mask) -> Blame | None:
+        """With one phase, a planet can lift a whole feed above the ceiling, so noise decides."""
+        if self._layout.switched or not (self._is_on(DATA_LEVEL) and above_sky.any()):
+            return None
+        sigmas = np.where(above_sky, changes_in_sigmas(window), np.inf)
+        begins = ~above_sky
+        begins[1:] |= ~above_sky[:-1]
+        return self._inverted.see(window, begins, too_quiet(sigmas, INVERTED_QUIET, nphases=1))
