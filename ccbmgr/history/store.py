@@ -9,6 +9,7 @@ keeps no file open, so the folder can be on NFS. Every method blocks on the disk
 
 import contextlib
 import os
+import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import UTC, date
@@ -21,6 +22,9 @@ from ccbmgr.base.errors import DiskError, cause_of
 from ccbmgr.history.entries import ArmedScan, Entry, Heartbeat
 
 MAX_LINE_BYTES = 2**20  # far more than any entry needs; it bounds what a damaged file can cost
+# A thread that reads without a break can keep Python's interpreter lock from the daemon's event
+# loop for a long time: each read frees the lock, but too briefly for the loop to take it.
+_LINES_PER_PAUSE, _PAUSE_S = 200, 50e-6
 _LINE_OPENING = b'{"kind":"'
 _UNREADABLE = (msgspec.MsgspecError, ValueError, RecursionError)
 _decode_entry = msgspec.json.Decoder(Entry).decode
@@ -164,6 +168,8 @@ def _read_file(path: Path, damage: Damage) -> Iterator[Entry]:
     try:
         with path.open("rb") as file:
             for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_BYTES), b""), 1):
+                if number % _LINES_PER_PAUSE == 0:
+                    time.sleep(_PAUSE_S)
                 try:
                     yield _decode_entry(line)
                 except _UNREADABLE as error:

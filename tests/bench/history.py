@@ -54,18 +54,22 @@ def measure_history():
         nights = [timed(client.get_report) for _ in range(REPEATS)]
         assert len(nights[0][1]["scans"]) > ENTRIES / 2 / (DAYS + 1)
         night_s = max(seconds for seconds, _ in nights)
-        grown_mb = memory_mb(site, "VmRSS") - before_mb
+        settled_mb = memory_mb(site, "VmRSS")
+        for _ in range(REPEATS):
+            client.get_report()
+        grown_mb = memory_mb(site, "VmRSS") - settled_mb
         oldest_s, _ = timed(client.get_report, f"{DAYS}d", f"{DAYS - 1}d")
         whole_s, wait_s = longest_wait_during_a_whole_report(site)
         peak_mb = memory_mb(site, "VmHWM") - before_mb
     print(
+        f"The first {REPEATS} reports of a night take {settled_mb - before_mb:.1f} MB. "
         f"A report of all {DAYS} days takes {whole_s:.2f} s and {peak_mb:.0f} MB more memory, "
         f"and delays another call by {wait_s:.3f} s at most"
     )
     return [
         (f"Last night's report, {ENTRIES:,} entries", f"{night_s:.3f} s", "under 1 s", night_s < 1),
         ("The oldest night's report", f"{oldest_s:.3f} s", "under 1 s", oldest_s < 1),
-        (f"Memory grown by {REPEATS} reports", f"{grown_mb:.1f} MB", "under 5 MB", grown_mb < 5),
+        (f"Memory grown by {REPEATS} more", f"{grown_mb:.1f} MB", "under 2 MB", grown_mb < 2),
     ]
 
 
