@@ -9,6 +9,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ccbmgr.analysis.calibration import Calibration, name_ports_among
 from ccbmgr.analysis.ccb_statistics import CcbStatistics
 from ccbmgr.analysis.clean_rows import CleanRows
@@ -19,9 +21,12 @@ from ccbmgr.archive.check_cards import limits_from
 from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import TICKS_PER_S
 from ccbmgr.fits.reading import FitsFile, open_fits
+from ccbmgr.health.data_catalogue import DATA_NO_CAL, DATA_SWAPPED
 from ccbmgr.instrument.troubles import Trouble
 
 AnyPath = str | os.PathLike[str]
+
+_DIODE_TROUBLES = (DATA_NO_CAL.id, DATA_SWAPPED.id)
 
 
 class CcbScan:
@@ -47,8 +52,40 @@ class CcbScan:
         return self.clean_rows.chunks()
 
     @cached_property
-    def statistics(self) -> CcbStatistics:
+    def clean_statistics(self) -> CcbStatistics:
         return CcbStatistics(self.reader, self.chunks())
+
+    @cached_property
+    def statistics(self) -> CcbStatistics:
+        """The statistics of the clean rows, with one exception.
+
+        A dead or swapped diode can leave a port without a clean cal step. But the steps are how a
+        user tells what is wrong, and one working diode still gives Tsys. So such a port also uses
+        the rows whose only trouble is with the diodes.
+        """
+        if not any(excepted := self._lost_steps_to_diode_trouble):
+            return self.clean_statistics
+        both_masks = zip(self.chunks(), self.clean_rows.chunks(_DIODE_TROUBLES), strict=True)
+        chunks = (
+            (rows, np.where(excepted, more, clean)) for (rows, clean), (_, more) in both_masks
+        )
+        return CcbStatistics(self.reader, chunks)
+
+    @cached_property
+    def _lost_steps_to_diode_trouble(self) -> list[bool]:
+        setup = self.reader.setup
+        fired = {"XL": setup.XL_on_integs, "YR": setup.YR_on_integs}
+        troubles = [self.troubles[name] for name in _DIODE_TROUBLES if name in self.troubles]
+        blamed = {port for trouble in troubles for port in trouble.ports or self.ports}
+        return [
+            port in blamed and any(fired[d] and math.isnan(step.mean) for d, step in steps.items())
+            for port, steps in zip(self.ports, self.clean_statistics.diode_steps, strict=True)
+        ]
+
+    @property
+    def not_clean(self) -> list[float]:
+        """The share of each port's rows that are not clean."""
+        return [port.left_out for port in self.clean_statistics.ports]
 
     @cached_property
     def calibration(self) -> Calibration:
@@ -106,6 +143,7 @@ class CcbScan:
             *self.labels.notes,
             *self.calibration.notes,
             *self.left_out_notes,
+            *self._diode_trouble_notes(),
             *self._noise_notes(),
             *self._header_notes(),
         ]
@@ -114,7 +152,7 @@ class CcbScan:
     def left_out_notes(self) -> list[str]:
         """The share of rows that were left out, for the ports that lost rows to a trouble."""
         ports_by_share: dict[str, list[int]] = {}
-        for number, port in zip(self.ports, self.statistics.ports, strict=True):
+        for number, port in zip(self.ports, self.clean_statistics.ports, strict=True):
             if port.rows_troubled:
                 ports_by_share.setdefault(percent(port.left_out), []).append(number)
         shares = "; ".join(
@@ -122,6 +160,14 @@ class CcbScan:
             for share, ports in ports_by_share.items()
         )
         return [f"Rows that are not clean were left out: {shares}."] if shares else []
+
+    def _diode_trouble_notes(self) -> list[str]:
+        if not (ports := self.reader.ports[self._lost_steps_to_diode_trouble].tolist()):
+            return []
+        return [
+            f"A trouble with the diodes left {name_ports_among(ports, len(self.ports))} without "
+            "clean cal steps. To show the fault, the levels, steps and Tsys include those rows."
+        ]
 
     def _noise_notes(self) -> list[str]:
         ports = self.reader.ports[self.statistics.noise_includes_signal].tolist()

@@ -112,10 +112,11 @@ def _averaged_rows(scan: CcbScan, integrations: int) -> Iterator[Cells]:
 def _facts(scan: CcbScan, integrations: int) -> Iterator[Fact]:
     """Where the table came from, and how it was calibrated. What is not known is left out."""
     primary, data_header = scan.reader.file.primary, scan.reader.table.header
+    scan_cards = {"OBSID": "unknown"} | primary  # our files must have it; the observatory's may not
     facts = [
         ("EXPORTV", "export format", FORMAT_VERSION),
         ("CREATOR", "written by", f"ccbmgr {version('ccbmgr')}"),
-        *((keyword, name, primary.get(keyword)) for keyword, name in _SCAN_KEYWORDS.items()),
+        *((keyword, name, scan_cards.get(keyword)) for keyword, name in _SCAN_KEYWORDS.items()),
         ("SIMULATE", "simulated", int(is_simulated(primary))),
         ("SCANEND", "how the scan ended", data_header.get("SCANEND")),
         ("CCBFILE", "CCB file", _full_path(scan.reader.file.path)),
@@ -152,7 +153,7 @@ def _port_facts(scan: CcbScan, column: int) -> list[tuple[str, str, object]]:
         ("TSYS", "Tsys in K", scan.tsys_k[column]),
         ("GAIN", "gain in counts per sample per K", gain.counts_per_k),
         ("GERR", "standard error of the gain", gain.error),
-        ("LEFT", "share of rows that are not clean", scan.statistics.ports[column].left_out),
+        ("LEFT", "share of rows that are not clean", scan.not_clean[column]),
     ]
     for tcal in gain.tcals:
         facts.append((f"TCAL{tcal.diode}", f"{tcal.diode} Tcal in K", tcal.tcal_k))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ccbmgr.analysis.calibration import Tcal
 from ccbmgr.analysis.ccb_scan import AnyPath, CcbScan, open_scan
+from ccbmgr.analysis.port_sums import CAL_OFF
 from ccbmgr.analysis.robust_statistics import Values
 from ccbmgr.analysis.scan_rows import MaskedValues, masked_where_nan
 from ccbmgr.archive.ccb_reader import utc_times
@@ -72,7 +73,7 @@ def calibrate(
             tsys_k=np.array(scan.tsys_k),
             counts_per_k=np.array([gain.counts_per_k for gain in gains]),
             counts_per_k_error=np.array([gain.error for gain in gains]),
-            left_out=np.array([port.left_out for port in scan.statistics.ports]),
+            left_out=np.array(scan.not_clean),
             tcals=[gain.tcals for gain in gains],
             header=scan.reader.file.primary,
             if_file=scan.labels.if_path,
@@ -88,11 +89,18 @@ def require_calibration(scan: CcbScan) -> None:
         reasons = ["It has no rows."]
     elif len(scan.reader.phases) == 1:
         reasons = ["No phase switch was active, so it has one phase and no SIG − REF."]
-    elif np.isnan(scan.calibration.counts_per_k).all():
+    elif not any(_has_kelvin(scan, column) for column in range(len(scan.ports))):
         reasons = scan.labels.notes + scan.calibration.notes + scan.left_out_notes
     else:
         return
     raise FileError(f"{scan.reader.file.path}: it cannot be calibrated. {' '.join(reasons)}")
+
+
+def _has_kelvin(scan: CcbScan, column: int) -> bool:
+    """Whether a port has both a gain and a clean row with no diode on."""
+    clean = scan.clean_statistics
+    has_rows = clean.ports[column].rows_used > 0 and clean.base_states[column] == CAL_OFF
+    return has_rows and not math.isnan(scan.calibration.counts_per_k[column])
 
 
 def kelvin_chunks(scan: CcbScan) -> Iterator[tuple[Values, Values]]:

@@ -65,7 +65,7 @@ class _NoiseMeter:
 
     def add(self, block: residuals.Block) -> None:
         values = block.values[self._column].astype(np.float64)
-        base_state = self._scan.statistics.base_states[self._column]
+        base_state = self._scan.clean_statistics.base_states[self._column]
         values = residuals.without_cal(values, block.states, base_state, self._setup)
         moving = residuals.source_is_moving(values, self._setup.duration_s)
         self._clean_rows += int(np.isfinite(values).sum())
@@ -91,7 +91,7 @@ class _NoiseMeter:
             radiometer_density=2 * radiometer**2 * row_s,
             radiometer_allan=radiometer * white_deviation,
             left_out=self._moving_rows / max(1, self._clean_rows),
-            not_clean=self._scan.statistics.ports[self._column].left_out,
+            not_clean=self._scan.not_clean[self._column],
         )
 
 
