@@ -166,7 +166,7 @@ class CcbScan:
             return []
         return [
             f"A trouble with the diodes left {name_ports_among(ports, len(self.ports))} without "
-            "clean cal steps. To show the fault, the levels, steps and Tsys include those rows."
+            "clean cal steps. To show the fault, the figures do include those rows."
         ]
 
     def _noise_notes(self) -> list[str]:

@@ -35,10 +35,12 @@ def test_a_ccb_port_s_statistics(tmp_path, monkeypatch, layout, chunk_bytes):
     numbers = np.delete(np.arange(4000), [0, 100, 101, 102, 3999])
     batch = make_batch(numbers)
     batch["cal_b"], batch["cal_a"] = numbers % 20 // 5 == 2, numbers % 20 // 5 == 3
-    levels = np.full((len(batch), 16, 4), 2000.0)
-    levels[:, :, [0, 3]] += 30 + np.random.default_rng(0).normal(0, 2, (len(batch), 16, 1))
-    levels[batch["cal_b"], 12] += 50  # cal B is the XL diode here
-    levels[batch["cal_a"], 8] += 70
+    levels = np.random.default_rng(0).normal(2000, 2, (len(batch), 16, 4))
+    is_sig = np.array([True, False, False, True])
+    faces_xl = (np.arange(1, 17) >= 13)[:, None] == is_sig
+    levels += 30 * is_sig
+    levels[batch["cal_b"]] += 300 * faces_xl  # cal B is the XL diode here
+    levels[batch["cal_a"]] += 340 * ~faces_xl
     batch["words"] = (levels * SAMPLES).reshape(-1, 64)
     batch["usable"][10:20] = batch["slave_ok"][30:37, 2] = False
     batch["words"][10:20] = batch["words"][30:37, 32:48] = 10**9
@@ -51,8 +53,8 @@ def test_a_ccb_port_s_statistics(tmp_path, monkeypatch, layout, chunk_bytes):
     for number, port in ports.items():
         assert (port["level"], port["sig_ref"]) == pytest.approx((2015, 30), abs=0.2)
         assert port["noise"] == pytest.approx(2, rel=0.06)
-        assert port["cal_xl"] == pytest.approx(50 * (number == 13), abs=0.3)
-        assert port["cal_yr"] == pytest.approx(70 * (number == 9), abs=0.3)
+        assert port["cal_xl"] == pytest.approx(150, abs=0.3)
+        assert port["cal_yr"] == pytest.approx(170, abs=0.3)
         assert port["cal_both"] is None
         assert (port["overflows"], port["slave_failed"]) == (3 * (number == 16), 7 * (number < 13))
     assert ports[13]["label"] == "Rcvr26_40 feed 2 L 38.25 GHz"
