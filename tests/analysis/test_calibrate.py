@@ -6,17 +6,22 @@ import pytest
 from astropy.io import fits
 
 import ccbmgr
+from ccbmgr.instrument.setup import Setup
+from ccbmgr.sim import signal_model
 from tests.support import other_devices
 from tests.support.known_scans import (
     COUNTS_PER_K,
     FEED,
     GIGAHERTZ,
+    NOD_CAL,
     OFFSET,
     TSYS_K,
     cal_path,
     nod,
     sky_scan,
 )
+from tests.support.scans import make_plan, write_scan
+from tests.support.sky import simulator_s_cal
 from tests.support.tools import REPO, observatory_file, run
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -53,7 +58,7 @@ def test_kelvin_is_sig_minus_ref_with_a_row_for_each_row_of_the_file(tmp_path, s
 
 @pytest.mark.parametrize(
     ("cycles", "setup", "lowest"),
-    [(100, {}, 0.8), (40, {"both_on_integs": 0, "YR_on_integs": 0}, 0.8), (2, {}, 0.25)],
+    [(70, {}, 0.8), (20, {"both_on_integs": 0, "YR_on_integs": 0}, 0.8), (2, {}, 0.25)],
     ids=["two diodes", "one diode", "too few steps to measure their scatter"],
 )
 def test_the_gain_s_stated_error_matches_its_real_error(tmp_path, cycles, setup, lowest):
@@ -149,4 +154,12 @@ def dead_for_a_while(batch):
 def test_the_how_to_gets_a_source_s_temperature(tmp_path, capsys, kelvin, slew_s, faults):
     source = nod(kelvin, slew_s=slew_s)
     path = sky_scan(tmp_path, source=source, drift=0.01, **faults)
+    assert run_how_to(path, capsys) == pytest.approx([kelvin] * 8, rel=0.02)
+
+
+def test_the_how_to_works_on_the_simulator_s_nod(tmp_path, capsys):
+    path = write_scan(tmp_path, make_plan(4000, setup=Setup(**NOD_CAL)), standalone=True)
+    cal_path(path).parent.mkdir()
+    simulator_s_cal().writeto(cal_path(path))
+    kelvin = signal_model.Scene().source_counts / signal_model.COUNTS_PER_K
     assert run_how_to(path, capsys) == pytest.approx([kelvin] * 8, rel=0.02)

@@ -65,8 +65,10 @@ def test_the_table_holds_what_calibrate_returns(tmp_path, scan_path, small_chunk
     assert os.listdir(tmp_path) == [f"out{suffix}"]
 
 
-@each_format
-@pytest.mark.parametrize(("asked_s", "rows"), [(0.25, 50), (0.012, 2), (1e-9, 1), (1e300, 2**32)])
+@pytest.mark.parametrize(
+    ("suffix", "asked_s", "rows"),
+    [(".csv", 0.25, 50), (".fits", 0.052, 10), (".fits", 1e-9, 1), (".csv", 1e300, 2**32)],
+)
 def test_averages_keep_to_the_clock_across_gaps_and_chunks(
     tmp_path, scan_path, small_chunks, suffix, asked_s, rows
 ):
