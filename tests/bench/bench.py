@@ -10,6 +10,7 @@ from tests.bench.cpu import measure_cpu
 from tests.bench.export import measure_export
 from tests.bench.flat_out import measure_flat_out
 from tests.bench.following import measure_following
+from tests.bench.history import measure_history
 from tests.bench.parts import chosen_parts, run_together
 from tests.bench.readers import measure_readers
 from tests.bench.real_time import measure_dead_time, measure_long_scan, measure_replies
@@ -24,6 +25,7 @@ PARTS = {
     "following": measure_following,
     "readers": measure_readers,
     "export": measure_export,
+    "history": measure_history,
 }
 # These run at the same time, since they mostly wait and company can only make them harder to pass.
 # Every other part has the host to itself.

@@ -1,6 +1,8 @@
-"""`make soak`: many scans, many kills and a long stall. It exits 1 if anything is wrong.
+"""`make soak`: many scans, many kills, a long stall, and the data checks' campaign.
 
-The parts run at the same time. To run only some: python -m tests.bench.soak scans stall
+It exits 1 if anything is wrong. The parts run at the same time. To run only some:
+
+    python -m tests.bench.soak scans stall
 """
 
 import collections
@@ -19,6 +21,7 @@ from pathlib import Path
 import pytest
 
 from ccbmgr.verify.checker import verify_file
+from tests.bench import campaign
 from tests.bench.parts import chosen_parts, run_together
 from tests.bench.sites import full_site, scratch_site
 from tests.support.killing import Round
@@ -184,9 +187,9 @@ def stall():
 
 
 # Each returns whether all was well.
-PARTS = {part.__name__: part for part in (scans, kills, cost, stall)}
+PARTS = {part.__name__: part for part in (scans, kills, cost, stall)} | {"campaign": campaign.run}
 # These keep the cores busy, and give way to the parts that measure a time.
-NICENESS = {"kills": 10}
+NICENESS = {"kills": 10, "campaign": 10}
 
 if __name__ == "__main__":
     chosen = {name: PARTS[name] for name in chosen_parts(__doc__, PARTS)}
