@@ -1,65 +1,86 @@
-"""Commands for setting up a site."""
+"""The commands for installing ccbmgr at a site: `check-config`, `keygen` and `shipped`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 import msgspec
 
 from ccbmgr.archive.cal_file import read_cal_file
+from ccbmgr.base.errors import ConfigError
 from ccbmgr.base.shipped import SHIPPED
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import PATH, echo_json, json_option
 from ccbmgr.control.keys import make_keys
-from ccbmgr.daemon.config import YgorConfig, load_config
+from ccbmgr.daemon.config import Config, YgorConfig, load_config
 from ccbmgr.daemon.service import load_access, load_endpoints
+from ccbmgr.daemon.watch.data_tcal import cal_file_problem
+from ccbmgr.instrument.cabling import Port
 
 
 @click.command("check-config")
 @click.argument("file", type=PATH)
 @json_option
 def check_config(file: Path, as_json: bool) -> None:
-    """Check a configuration and its cabling, and show the ports."""
+    """Check a configuration and its cabling, and show the ports.
+
+    This reads the same files as the daemon, but starts nothing. It exits with status 1 if any of
+    them is wrong, or if cal_file has no usable Tcal for a cabled port.
+    """
     config = load_config(file)
     load_access(config.control)
     endpoints = load_endpoints(config.ygor)
-    if config.cal_file:
-        read_cal_file(Path(config.cal_file))
-    ports = [
-        {
-            "port": port.number,
-            "slave": port.slave,
-            "receiver": port.receiver,
-            "output": port.output,
-            "label": port.label,
-            "diode": port.signal.diode if port.signal else None,
-        }
-        for port in config.read_cabling()
-    ]
+    cabled = config.read_cabling()
+    cal_file = read_cal_file(Path(config.cal_file)) if config.cal_file else None
+
+    ports = [_describe_port(port) for port in cabled]
     if as_json:
         echo_json({**msgspec.to_builtins(config), "ports": ports})
-        return
+    else:
+        click.echo(_settings_table(config, endpoints.request if endpoints else None) + "\n")
+        click.echo(_ports_table(ports))
+    if cal_file and (problem := cal_file_problem(cal_file, cabled)):
+        raise ConfigError(f"cal_file {config.cal_file}: {problem}")
+
+
+def _describe_port(port: Port) -> dict[str, Any]:
+    return {
+        "port": port.number,
+        "slave": port.slave,
+        "receiver": port.receiver,
+        "output": port.output,
+        "label": port.label,
+        "diode": port.signal.diode if port.signal else None,
+    }
+
+
+def _ports_table(ports: list[dict[str, Any]]) -> str:
+    rows = [
+        (p["port"], p["slave"], f"{p['receiver']}:{p['output']}", p["label"], p["diode"])
+        for p in ports
+    ]
+    return show.table([("Port", "Slave", "Cabled from", "Signal", "Diode"), *rows], right=(0, 1))
+
+
+def _settings_table(config: Config, directory: str | None) -> str:
     server, control, fits = config.server, config.control, config.fits
-    guards = ["CURVE keys"] * bool(control.secret_key) + list(control.allow)
-    facts = {
+    access = ["CURVE keys", *control.allow] if control.secret_key else control.allow
+    standalone = ", standalone" if fits.standalone else ""
+    settings = {
         "Device": config.device,
-        "Server": f"{server.host}, ports {server.control_port} and {server.telemetry_port}",
+        "Server": f"{server.host}, TCP ports {server.control_port} and {server.telemetry_port}",
         "Calls": control.requests,
         "Events": control.events,
-        "Access": ", ".join(guards) or "this host only",
-        "Ygor": _describe_ygor(config.ygor, endpoints.request) if endpoints else "none",
-        "Data": f"{fits.data_dir} ({fits.layout} layout{', standalone' * fits.standalone})",
+        "Access": ", ".join(access) or "this host only",
+        "Ygor": _describe_ygor(config.ygor, directory) if directory else "none",
+        "Data": f"{fits.data_dir} ({fits.layout} layout{standalone})",
         "Logs": fits.log_dir,
         "Console": config.console.url or "none",
         "Cal file": config.cal_file or "none",
         "Cal A": f"the {config.cal_a} diode",
     }
-    rows = [
-        (p["port"], p["slave"], f"{p['receiver']}:{p['output']}", p["label"], p["diode"])
-        for p in ports
-    ]
-    click.echo(show.table(facts.items()) + "\n")
-    click.echo(show.table([("Port", "Slave", "From", "Signal", "Cal"), *rows], right=(0, 1)))
+    return show.table(settings.items())
 
 
 def _describe_ygor(ygor: YgorConfig, directory: str) -> str:
@@ -73,7 +94,9 @@ def _describe_ygor(ygor: YgorConfig, directory: str) -> str:
 
 @click.command()
 @click.argument("name", default="server")
-@click.option("--folder", type=PATH, default="keys", show_default=True, help="Where to write.")
+@click.option(
+    "--folder", type=PATH, default="keys", show_default=True, help="The folder for the keys."
+)
 def keygen(name: str, folder: Path) -> None:
     """Make a CURVE key pair, for the manager or for a client.
 
@@ -85,5 +108,5 @@ def keygen(name: str, folder: Path) -> None:
 
 @click.command()
 def shipped() -> None:
-    """Print the folder of the shipped config, cabling and unit."""
+    """Print the folder of example configuration and systemd files."""
     click.echo(SHIPPED)

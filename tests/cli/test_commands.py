@@ -7,6 +7,7 @@ import pytest
 from ccbmgr.base.times import from_iso
 from ccbmgr.cli.main import MODULES
 from ccbmgr.instrument.setup import Setup
+from tests.support.other_devices import receiver_cal
 from tests.support.scans import make_plan, write_scan
 from tests.support.site import free_port
 from tests.support.tools import REPO, run, wait_until
@@ -180,6 +181,22 @@ def test_a_scan_as_people_type_it(rig, ask):
     assert (scan["expected"], rig.client.get_param("ports")) == (6000, [9, 10, 11, 12])
     assert before_s + 30 <= from_iso(scan["start"]) <= rig.clock.now() + 31
     assert f"started by {scan['started_by']}" in ask("status").stdout
+
+
+@pytest.mark.parametrize(
+    ("tables", "problem"),
+    [
+        (slice(None), ""),
+        (slice(3), "ports 13, 14, 15, 16"),  # only feed 1 was measured
+    ],
+)
+def test_check_config_reports_a_cal_file_with_no_usable_tcal(tmp_path, tables, problem):
+    receiver_cal()[tables].writeto(tmp_path / "cal.fits")
+    (tmp_path / "site.toml").write_text("cal_file = 'cal.fits'")
+    for options in ([], ["--json"]):
+        result = run("check-config", tmp_path / "site.toml", *options)
+        assert result.exit_code == bool(problem)
+        assert result.stderr.partition("no usable Tcal for ")[2].strip() == problem
 
 
 def test_check_config_prints_the_ports():

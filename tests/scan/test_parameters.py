@@ -120,7 +120,7 @@ def test_a_scan_is_rounded_up_to_whole_integrations(length, count):
         ({"bswfreq": 1}, []),
         ({"XL_on_integs": 1}, ["setup.cal"]),
         ({"XL_on_integs": 1, "diode_rise_dt": 0}, []),
-        ({"XL_on_integs": 1, "both_on_integs": 1, "YR_on_integs": 1}, []),
+        ({"XL_on_integs": 1, "both_on_integs": 1, "YR_on_integs": 1}, ["setup.cal"]),
         ({"bswfreq": 0.9}, ["setup.switching"]),
         ({"swtype": "none", "bswfreq": 0.9, "phase_switch_dt": 5000}, []),
     ],
