@@ -124,9 +124,12 @@ class CcbReader:
     def start_ns(self) -> int:
         """When integration 0 began. If the header does not say, the first row's time is used."""
         header = self.table.header
-        if "UTDSTART" in header and "UTCSTART" in header:
+        if "UTDSTART" not in header or "UTCSTART" not in header:
+            return int(unix_ns(self.read(0, 1).dmjd).sum())  # 0 if there are no rows
+        try:
             return true_start_ns(header)
-        return int(unix_ns(self.read(0, 1).dmjd).sum())  # 0 if there are no rows
+        except (TypeError, ValueError):
+            raise FileError(f"{self.file.path}: UTDSTART or UTCSTART is not a number") from None
 
     def as_batch(self, rows: ScanData) -> Batch:
         """The rows as the server sent them. The tag, and any port not recorded, are zero."""

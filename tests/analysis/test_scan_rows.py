@@ -177,3 +177,10 @@ def test_a_diode_that_dies_costs_the_rest_of_the_scan_but_does_not_bias_the_gain
     assert scan.left_out == pytest.approx(np.full(8, 0.6), abs=0.015)
     assert [port["left_out"] for port in summary["ports"]] == list(scan.left_out)
     assert scan.counts_per_k == pytest.approx(COUNTS_PER_K, rel=0.01)
+
+
+def test_a_damaged_start_time_is_named_when_it_is_first_needed(tmp_path):
+    fits.setval(path := sky_scan(tmp_path, 1), "UTDSTART", value="soon", extname="DATA")
+    scan = ccbmgr.read_scan(path)
+    with pytest.raises(ccbmgr.FileError, match="UTDSTART or UTCSTART is not a number"):
+        _ = scan.seconds
