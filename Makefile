@@ -6,16 +6,16 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/ccbmgr demo
 
-# Most tests wait for a scan's second to come, so more workers than cores pays.
+# Most tests spend their time waiting, so more workers than cores pays. So does cached bytecode.
 test: .venv/installed-dev
-	$(BIN)/pytest -n 4 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 8 --dist worksteal
 
 # The same tests, on the oldest release of each dependency that pyproject.toml allows.
 test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) -m tests.support.lowest > .venv-lowest/constraints.txt
 	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/constraints.txt --editable '.[dev]'
-	.venv-lowest/bin/pytest -n 4 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= .venv-lowest/bin/pytest -n 8 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -27,7 +28,7 @@ from ccbmgr.daemon.log import log_to_stderr
 from ccbmgr.sim.coordinator_orders import Order
 from ccbmgr.sim.server import Simulator
 
-PARAMETERS = {
+PARAMETERS: dict[str, Any] = {
     "projectId": "DEMO",
     "source": "simulated point source",
     "scanId": "nod",

@@ -8,31 +8,43 @@ import click
 
 from ccbmgr.base.errors import CcbError
 from ccbmgr.base.text import printable
+from ccbmgr.cli.encoding import make_output_safe
 
 # Each section of the help, and in it each command with the module that holds it.
 SECTIONS = {
     "Run": {"serve": "serve", "sim": "sim", "coordinator": "coordinator", "demo": "demo"},
     "Control": {
         **dict.fromkeys(["status", "get", "set", "configure"], "calls"),
-        **dict.fromkeys(["on", "off", "standby", "prepare"], "calls"),
+        **dict.fromkeys(["on", "off", "standby", "withdraw", "prepare"], "calls"),
         "scan": "scan",
         **dict.fromkeys(["stop", "abort"], "calls"),
     },
     "Operations": {
         "watch": "watch",
         "web": "web",
+        "report": "report",
         "scans": "calls",
         "sensors": "calls",
         "console": "console",
         "selftest": "selftest",
     },
-    "Files": {"inspect": "inspect", "verify": "files", "plot": "files", "recover": "files"},
+    "Files": {
+        "inspect": "inspect",
+        "verify": "files",
+        "plot": "files",
+        "export": "export",
+        "recover": "files",
+    },
     "Set-up": dict.fromkeys(["check-config", "keygen", "shipped"], "site"),
 }
 MODULES = {name: module for section in SECTIONS.values() for name, module in section.items()}
 
 
 class Commands(click.Group):
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        make_output_safe()
+        return super().main(*args, **kwargs)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(MODULES)
 
@@ -61,7 +73,8 @@ class Commands(click.Group):
 def cli() -> None:
     """Manager for the Caltech Continuum Backend of the Green Bank Telescope.
 
-    Exit status: 0 done, 1 refused or found wanting, 2 wrong usage.
+    The exit status is 0 on success, 1 if a command is refused or finds a fault, and 2 if the command
+    line is wrong.
     """
 
 

@@ -49,7 +49,12 @@ class Calls:
             values = await self._set("configure", observer.values, next)
         except ParameterError as error:
             raise observer.locate(error) from None
-        return {**values, "requested": observer.values, "passed_over": observer.passed_over}
+        return {
+            **values,
+            "requested": observer.values,
+            "passed_over": observer.passed_over,
+            "warnings": observer.warnings(self._planner.cabled),
+        }
 
     async def on(self) -> Json:
         """Go to Ready. With the server down, the state stays Off and the manager keeps trying."""
@@ -97,12 +102,12 @@ class Calls:
 
     async def stop(self) -> Json:
         """End the scan, keeping all that is under way. Returns once the file is closed."""
-        await self._manager.end_scan("stop", CALLER.get())
+        await self._manager.end_scan_for_operator("stop", CALLER.get())
         return self._manager.status()
 
     async def abort(self) -> Json:
         """End the scan at once, keeping what has arrived. Returns once the file is closed."""
-        await self._manager.end_scan("abort", CALLER.get())
+        await self._manager.end_scan_for_operator("abort", CALLER.get())
         return self._manager.status()
 
     async def get_sensors(self) -> Json:
@@ -112,6 +117,10 @@ class Calls:
     async def get_scans(self) -> list[ScanRecord]:
         """The latest scans that have ended, oldest first."""
         return self._manager.lifecycle.ended
+
+    async def get_report(self, since: Any = None, until: Any = None, project: Any = None) -> Json:
+        """The scans and messages of a period, with a summary. The default is the last 24 hours."""
+        return await self._manager.history.report(since, until, project)
 
     async def get_console(self) -> Json:
         """The serial console's `url`, and its latest `lines`."""

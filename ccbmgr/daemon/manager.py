@@ -1,16 +1,16 @@
-"""The hub: it feeds the state machine from the link, and carries out what the machine asks."""
+"""The centre of the daemon: feeds the state machine from the link, and does what it asks."""
 
 import asyncio
 import contextlib
 import dataclasses
 import logging
 from collections.abc import AsyncIterator, Callable, Mapping
+from pathlib import Path
 from typing import Any, Literal
 
 from ccbmgr.archive.ccb_writer import CcbWriter
 from ccbmgr.base.errors import LinkError, StateError
 from ccbmgr.base.times import Clock, iso
-from ccbmgr.base.worker import within
 from ccbmgr.control.server import ControlServer
 from ccbmgr.control.status import Following
 from ccbmgr.daemon.config import Config
@@ -18,6 +18,7 @@ from ccbmgr.daemon.events import Publish
 from ccbmgr.daemon.log import log_lines_dropped
 from ccbmgr.daemon.operator_requests import OperatorRequests
 from ccbmgr.daemon.planner import Planner, ScanRequest
+from ccbmgr.daemon.recording.history_keeper import HistoryKeeper
 from ccbmgr.daemon.recording.restart import Restart
 from ccbmgr.daemon.recording.scan_lifecycle import ScanLifecycle
 from ccbmgr.daemon.recording.state_file import StateFile
@@ -28,6 +29,7 @@ from ccbmgr.daemon.watch.data import DataWatch
 from ccbmgr.daemon.watch.link import LinkWatch
 from ccbmgr.daemon.watch.server import ServerWatch
 from ccbmgr.health.messages import Messages
+from ccbmgr.history.store import history_folder
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.integrations import INTRA_SCAN, Batch
 from ccbmgr.instrument.plan import ScanPlan
@@ -35,13 +37,10 @@ from ccbmgr.link import codec
 from ccbmgr.link.driver import Address, Driver
 from ccbmgr.scan.account import Account
 from ccbmgr.scan.machine import Machine
-from ccbmgr.scan.parameters import Parameters, updated
+from ccbmgr.scan.parameters import Parameters
 from ccbmgr.scan.states import IDLE, State
 
 log = logging.getLogger(__name__)
-
-# At shutdown: for the scan's file, and for each thing after it.
-SCAN_PATIENCE_S, LAST_PATIENCE_S = 120.0, 5.0
 
 
 class Manager:
@@ -60,12 +59,17 @@ class Manager:
         self.following: Following | None = None
         server, publish = config.server, self.publish
         address = Address(server.host, server.control_port, server.telemetry_port)
-        self.machine = Machine(self, server.grace)
+        self.machine = Machine(self, server.grace, stamps_end=server.stamp == "end")
         self.driver = Driver(address, server.timeout, self)
         self.server_commands = ServerCommands(self.driver, config.cal_a, messages, clock)
         self.planner = Planner(config, state_file, messages)
         self.requests = OperatorRequests(state_file, self.planner, clock)
-        self.lifecycle = ScanLifecycle(config.fits, state_file, messages, publish, tasks)
+        folder = history_folder(Path(config.fits.data_dir), config.device)
+        self.history = HistoryKeeper(folder, config.history.keep_days, messages, clock)
+        self.history.catch_up(state_file.state.scans)
+        self.lifecycle = ScanLifecycle(
+            config.fits, state_file, self.history, messages, publish, tasks
+        )
         self.data_watch = DataWatch(config.quality, config.cal_a, messages, publish)
         self.server_watch = ServerWatch(config, state_file.open_files, messages, publish, clock)
         self.console = ConsoleWatch(config, messages, publish, clock)
@@ -74,7 +78,7 @@ class Manager:
         self._changed = asyncio.Event()
         self._switching = asyncio.Lock()
         self._announced: tuple[Parameters, tuple[Port, ...]] | None = None
-        self._closing = False
+        self.closing = False
         self._received = 0
 
     def release(self) -> None:
@@ -107,6 +111,8 @@ class Manager:
                 "reconnects": max(0, self._link.links - 1),
                 **self.server_watch.counters(),
                 "log_lines_dropped": log_lines_dropped(),
+                **{f"scans_{outcome}": count for outcome, count in self.history.counts().items()},
+                "history_dropped": self.history.dropped,
             },
             "events": self._control.events_url,
             "following": self.following,
@@ -126,6 +132,7 @@ class Manager:
         self.server_watch.tick(now)
         self._note_faults(now)
         machine.tick(now)
+        self._note_host_start(now)
         self.lifecycle.report()
         self.console.tick()
         account, parameters = machine.account, self.planner.parameters
@@ -139,7 +146,7 @@ class Manager:
                 listener("parameters", self.planner.values())
 
     async def until(self, condition: Callable[[], bool]) -> None:
-        """`condition` is tried at each change of state, and after each attempt at a link."""
+        """Wait for `condition`. It is tested at each change of state and each attempt to link."""
         while not condition():
             self._changed.clear()
             await self._changed.wait()
@@ -147,7 +154,7 @@ class Manager:
     # Commands
 
     async def resume_after_restart(self) -> None:
-        if resumed := await self._restart.take_up(self.clock.now()):
+        if resumed := await self._restart.resume_or_finish(self.clock.now()):
             account, writer = resumed
             log.warning(
                 "Scan %d was under way, and goes on if the server has it", account.plan.number
@@ -160,14 +167,14 @@ class Manager:
             await self.driver.disable()
 
     async def switch(self, call: str, state: State, caller: str) -> None:
-        """on, standby and off."""
+        """Carry out on, standby or off."""
         async with self._switching:
             machine = self.machine
             machine.require(call, *IDLE)
             log.info("Told %s by %s", call, caller)
             if state is State.OFF:
                 self._want(state, caller)
-                await self._unlink()
+                await self.unlink()
             elif machine.state is State.OFF:
                 self._want(state, caller)
                 attempts = self._link.attempts
@@ -192,10 +199,10 @@ class Manager:
         await self.server_commands.send()
 
     async def start(self, request: ScanRequest) -> Account:
-        """Arm a scan with the order's parameters, or raise CcbError and change nothing."""
+        """Arm a scan with the request's parameters, or raise CcbError and change nothing."""
         planner, standing = self.planner, self.planner.parameters
         self.machine.require("start", State.READY)
-        parameters = updated(standing, request.changes)
+        parameters = planner.parameters_for(request)
         kept = standing if request.once else parameters
         async with self._activating("start", parameters) as cabled:
             draft, seconds = planner.draft(request, parameters, cabled, self.clock.now())
@@ -207,47 +214,39 @@ class Manager:
             )
             planner.adopt(kept, cabled, request.caller)
             plan = dataclasses.replace(plan, simulated=self._link.simulated)
+            planner.note_armed(request, plan)
             account = Account(plan, once=request.once)
             self._open(account, self.machine.commit)
+            self.machine.server_behind(self.server_watch.clock_check.behind_s)
         when = f"for {iso(plan.tick_s)} by {request.caller}"
         log.info("Scan %d is armed %s: %s", plan.number, when, account.path)
         return account
 
+    async def end_scan_for_operator(self, how: Literal["stop", "abort"], caller: str) -> None:
+        """End the scan, even one that is only being armed, and stay out of the rest of it."""
+        await self.has_scan()
+        account, in_hand = self.machine.account, self.state_file.state.following.in_hand
+        # Ending a scan of our own is how an operator makes way for the coordinator's.
+        if in_hand and (account is None or account.followed):
+            in_hand.kept_out = f"an operator gave the command {how}"
+            self.state_file.save()
+        await self.end_scan(how, caller)
+
     async def end_scan(self, how: Literal["stop", "abort"], caller: str, reason: str = "") -> None:
-        """Stop or abort the scan, even one that is only being armed, and see its file closed."""
+        """Stop or abort the scan, if there is one, and wait until its file is closed."""
         machine = self.machine
-        await self.until(lambda: machine.state is not State.ACTIVATING)
         if account := machine.account:
             log.info("Told to %s scan %d by %s", how, account.plan.number, caller)
             (machine.stop if how == "stop" else machine.abort)(self.clock.monotonic(), reason)
             await self.until(lambda: machine.account is not account)
 
-    async def shut_down(self) -> None:
-        """Every wait is bounded. What is left open is finished at the next start."""
-        self._closing = True
-        stopping = self.end_scan("stop", "a shutdown", "the manager was shut down")
-        if not await within(SCAN_PATIENCE_S, stopping):
-            log.error("The scan's file was not closed: data_dir has stalled")
-        await within(LAST_PATIENCE_S, self.server_commands.send())
-        self.machine.wanted = State.OFF  # so that the silence is not blamed on the server
-        await self._unlink()
-        _, side_files, saved = await asyncio.gather(
-            self.server_watch.close_log(),
-            self.lifecycle.project_files.settled(LAST_PATIENCE_S),
-            self.state_file.saved(LAST_PATIENCE_S),
-        )
-        if not side_files:
-            log.error("The IF file or the ScanLog is not complete: its folder is locked or stalled")
-        if not saved:
-            log.error("The parameters were not saved: data_dir has stalled")
-
     @contextlib.asynccontextmanager
     async def _activating(
         self, call: str, parameters: Parameters
     ) -> AsyncIterator[tuple[Port, ...]]:
-        """Gives the cabling, as it now is."""
-        if self._closing or self._switching.locked():
-            doing = "shutting down" if self._closing else "carrying out on, off or standby"
+        """Be in the state Activating for the block, which is given the cabling as it now is."""
+        if self.closing or self._switching.locked():
+            doing = "shutting down" if self.closing else "carrying out on, off or standby"
             raise StateError(f"{call} is not possible: the manager is {doing}")
         self.machine.activate(call)
         try:
@@ -283,13 +282,19 @@ class Manager:
         self.requests.remember_state(state, caller)
         self.machine.want(state)
 
+    def _note_host_start(self, now: float) -> None:
+        """Keep the scan's start up to date with the host's clock, which a restart must go by."""
+        account, elapsed_s = self.machine.account, self.machine.elapsed_s(now)
+        if account and account.spanned and elapsed_s is not None:
+            account.host_start_s = self.clock.now() - elapsed_s
+
     def _note_faults(self, now: float) -> None:
-        """The troubles that a scan's rows cannot show."""
+        """Note the troubles that a scan's rows cannot show, such as a lost link."""
         if self.machine.account:
             for kind in filter(None, [self._link.fault, *self.server_watch.faults()]):
                 self.machine.trouble(kind.id, now)
 
-    async def _unlink(self) -> None:
+    async def unlink(self) -> None:
         self._lose_link(None)
         self.server_watch.clock_check.reset()
         await self.driver.disable()
@@ -313,7 +318,7 @@ class Manager:
         assert recorder is not None
         account = recorder.account
         if account.host_start_s is None:
-            account.host_start_s = self.clock.now() - (account.reached_s - account.start_s)
+            self._note_host_start(now)
         for found in self.data_watch.see_scan(batch, account.plan, account.start_ns or 0, now):
             account.note(found.kind.id, found.trouble)
         self._note_faults(now)
@@ -356,8 +361,7 @@ class Manager:
     def monitor(self, readings: codec.Monitor, prompt: bool) -> None:
         self.server_watch.monitor(readings, self._link.simulated, prompt)
         if prompt:
-            check = self.server_watch.clock_check
-            self.machine.server_behind(check.behind_s - check.ahead_s)
+            self.machine.server_behind(self.server_watch.clock_check.behind_s)
         self._note_faults(self.clock.monotonic())
 
     def server_log(self, line: codec.Log) -> None:

@@ -1,4 +1,4 @@
-"""The parameters and the cabling as they stand, and the plan that an order for a scan comes to."""
+"""Holds the current parameters and cabling, and turns a request for a scan into a plan."""
 
 import dataclasses
 import logging
@@ -23,7 +23,8 @@ from ccbmgr.scan.parameters import Parameters, updated, values_of
 
 log = logging.getLogger(__name__)
 
-SECONDS_CHECKED = 12  # ahead, for names that are taken, when no start is given
+SECONDS_CHECKED = 12  # with no start given, this many are checked for files that exist
+NUMBERS_REMEMBERED = 1000
 _WARNINGS = (
     catalogue.SETUP_OVERFLOW,
     catalogue.SETUP_BLANKING,
@@ -35,7 +36,7 @@ _WARNINGS = (
 
 @dataclasses.dataclass(frozen=True)
 class ScanRequest:
-    """A request for a scan. With an `end_s`, it is one that goes ahead with us or without."""
+    """A request for a scan. One with an `end_s` is the coordinator's, and can be joined late."""
 
     caller: str
     changes: Mapping[str, object] = dataclasses.field(default_factory=dict)
@@ -85,10 +86,26 @@ class Planner:
         self.adopt(parameters, cabled, caller)
         self._messages.clear(catalogue.SETUP_SAVED_STATE)
 
+    def parameters_for(self, request: ScanRequest) -> Parameters:
+        """The parameters with the request's changes, and a number that is not yet used.
+
+        A scan started with `once` leaves scanNumber as it was, so later scans skip its number.
+        """
+        parameters = updated(self.parameters, request.changes)
+        used = [] if "scanNumber" in request.changes else self._state_file.state.numbers_used_once
+        while (parameters.projectId, parameters.scanNumber) in used:
+            parameters = parameters.after_scan()
+        return parameters
+
+    def note_armed(self, request: ScanRequest, plan: ScanPlan) -> None:
+        if request.once and "scanNumber" not in request.changes and not plan.setup.selftest:
+            used = self._state_file.state.numbers_used_once
+            used[:] = [*used, (plan.project, plan.number)][-NUMBERS_REMEMBERED:]
+
     def draft(
         self, request: ScanRequest, parameters: Parameters, cabled: tuple[Port, ...], now: float
     ) -> tuple[ScanPlan, range]:
-        """A plan for the slow checks, and the seconds for which its files might be named."""
+        """A provisional plan for checking the disk, and the seconds on which it might start."""
         self._tag = self._tag % U32_MAX + 1
         start_s = self._first_tick(now) if request.start_s is None else request.start_s
         plan = ScanPlan(
@@ -114,7 +131,7 @@ class Planner:
     def timed(
         self, draft: ScanPlan, request: ScanRequest, taken: Mapping[int, Path], now: float
     ) -> ScanPlan:
-        """The plan with its second, chosen at the last moment so that none is wasted or missed."""
+        """The plan with its start, which is chosen last so that it is neither missed nor late."""
         tick_s = self._first_tick(now)
         if request.start_s is None:
             while tick_s in taken:

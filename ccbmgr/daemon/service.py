@@ -11,6 +11,7 @@ from zmq.utils import z85
 
 from ccbmgr.base.errors import ConfigError, cause_of
 from ccbmgr.base.extras import import_extra
+from ccbmgr.base.timers import sleep_to_next
 from ccbmgr.base.times import Clock
 from ccbmgr.base.worker import Worker
 from ccbmgr.control import keys
@@ -22,13 +23,14 @@ from ccbmgr.daemon.calls import Calls
 from ccbmgr.daemon.config import Config, ControlConfig, YgorConfig
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.recording.state_file import StateFile
+from ccbmgr.daemon.shutdown import shut_down
 from ccbmgr.health.messages import Message, Messages
 from ccbmgr.scan.states import IDLE
 from ccbmgr.ygor.endpoints_file import Endpoints, read_endpoints
 
 log = logging.getLogger(__name__)
 
-TICK_S = 0.25
+TICK_S = 0.2  # a multiple of the driver's period, so that the two share their wake-ups
 STATUS_EVERY_S = 1.0
 FAREWELL_S = 1.0  # for those who wait on a scan to learn that a shutdown has ended it
 
@@ -127,6 +129,7 @@ class Service:
         device, warn_bytes = self._config.device, self._config.fits.warn_free_mb * 10**6
         async with tasks:
             tasks.create_task(manager.state_file.run())
+            tasks.create_task(manager.history.run())
             await manager.resume_after_restart()
             jobs = (
                 server.serve(methods),
@@ -149,8 +152,9 @@ class Service:
                 await self._stopping.wait()
                 systemd.notify("STOPPING=1")
                 scanning = manager.machine.state not in IDLE
-                await manager.shut_down()
-                await asyncio.sleep(FAREWELL_S if scanning else 0)
+                await shut_down(manager)
+                scan_has_ended = scanning and manager.machine.account is None
+                await asyncio.sleep(FAREWELL_S if scan_has_ended else 0)
             finally:
                 await _cancel(running)
             raise _ShutDown
@@ -163,7 +167,7 @@ class Service:
         published_at = fed_at = 0.0
         while True:
             before = loop.time()
-            await asyncio.sleep(step_s)
+            await sleep_to_next(step_s)
             now = loop.time()
             # After a pause of the whole process, the sockets are read before anything is overdue.
             if now - before < step_s + 1:
@@ -178,6 +182,7 @@ class Service:
 
     def _announce(self, message: Message, active: bool) -> None:
         if self._manager:
+            self._manager.history.message_changed(message, active)
             self._manager.publish("message", {**message.as_json(), "active": active})
             # Soon, not now: the message may come from the middle of a change of state.
             if not self._status_due:

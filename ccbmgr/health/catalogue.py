@@ -66,7 +66,10 @@ SETUP_BLANKING = Kind(
 )
 SETUP_SWITCHING = Kind("setup.switching", WARNING, "Switching is under 1 kHz.", "Raise bswfreq.")
 SETUP_CAL = Kind(
-    "setup.cal", WARNING, "A diode goes off before it has settled.", "Lengthen its cal step."
+    "setup.cal",
+    WARNING,
+    "A step of the cal cycle has no usable integration.",
+    "Lengthen that step.",
 )
 SETUP_PORTS = Kind(
     "setup.ports", WARNING, "`ports` names a port that is no longer cabled.", "Set ports again."
@@ -78,7 +81,10 @@ SETUP_SAVED_STATE = Kind(
     "Every parameter has its default: set them again, scanNumber too.",
 )
 SETUP_CAL_FILE = Kind(
-    "setup.cal_file", WARNING, "`cal_file` cannot be read.", "There is no live Tsys without it."
+    "setup.cal_file",
+    WARNING,
+    "`cal_file` cannot be read, or has no Tcal for the ports.",
+    "There is no live Tsys without it.",
 )
 
 # The scan. These stay until the next is armed.
@@ -167,21 +173,34 @@ SCAN_RECOVERED = Kind(
 YGOR_CONTACT = Kind(
     "ygor.contact",
     WARNING,
-    "The scan coordinator cannot be found or understood, or it restarted in a scan.",
-    "A scan under way runs to its planned end, and the manager keeps looking. Check the "
-    "coordinator and the directory.",
+    "The scan coordinator cannot be found or understood, or it restarted during a scan.",
+    "A scan under way runs to its planned end. Check the coordinator and the directory.",
 )
 YGOR_MISSED = Kind(
     "ygor.missed",
     ERROR,
-    "We could not take part in a scan of the coordinator's. It stands until one is armed.",
+    "Scans of the coordinator's have no CCB file. It stays until a later scan is armed.",
     "Tell the observer. A scan that is still running is joined once the cause is gone.",
 )
 YGOR_LATE = Kind(
     "ygor.late",
     WARNING,
     "The latest followed scan was joined after its start.",
-    "If it happens in every scan, check this host's clock and `server.start_lead`.",
+    "Tell the observer, who may want to repeat it.",
+    is_trouble=True,
+)
+YGOR_UNCONFIRMED = Kind(
+    troubles.UNCONFIRMED,
+    WARNING,
+    "The end of the latest followed scan was not seen, so its last rows may be of another scan.",
+    "Tell the observer, who may want to repeat it.",
+    is_trouble=True,
+)
+YGOR_SELECTION = Kind(
+    "ygor.selection",
+    NOTICE,
+    "`ygor.only_when_selected` is on, but `subsystemSelect` is absent or cannot be read.",
+    "Its scans are taken as if the CCB were selected.",
 )
 YGOR_VALUES = Kind(
     "ygor.values",

@@ -1,4 +1,4 @@
-"""The operator's messages: raised and cleared by a stable id. Status is the worst of them."""
+"""The operator's messages: each has a stable id, and the status is the worst of them."""
 
 import logging
 from collections.abc import Callable, Iterable
@@ -39,9 +39,11 @@ class Message:
 
 
 class Messages:
-    """`on_change` gets a message, and whether it now stands, when its severity or ports change.
+    """The messages that are active now.
 
-    The log gets the same news, but of a message that flickers, only a line a minute.
+    `on_change` is called with a message, and whether it is still active, whenever one is raised or
+    cleared, or its severity or ports change. The log gets the same news, but only a line a minute
+    about a message that flickers.
     """
 
     def __init__(self, clock: Clock, on_change: Callable[[Message, bool], None]) -> None:
@@ -61,18 +63,25 @@ class Messages:
     def current(self) -> list[Message]:
         return sorted(self._current.values(), key=lambda m: (-m.severity, m.since))
 
-    def post(self, kind: Kind, what: str, ports: Iterable[int] = (), more: str = "") -> None:
-        """Raise a message, or bring it up to date. New words alone are not announced again."""
+    def post(
+        self,
+        kind: Kind,
+        what: str,
+        ports: Iterable[int] = (),
+        more: str = "",
+        log_again: bool = False,
+    ) -> None:
+        """Raise a message, or update it. New words alone are announced only with `log_again`."""
         old = self._current.get(kind.id)
         since = old.since if old else self._clock.now()
         text = printable(f"{what}. {kind.advice} {more}".rstrip())
         self._current[kind.id] = new = Message(kind.id, kind.severity, text, since, tuple(ports))
-        if old is None or (old.severity, old.ports) != (new.severity, new.ports):
+        if log_again or old is None or (old.severity, old.ports) != (new.severity, new.ports):
             self._log(new, LOG_LEVELS[new.severity], f"{new.severity.label}: {text}")
             self._on_change(new, True)
 
     def keep(self, kind: Kind, what: str | None) -> None:
-        """Have a message stand for as long as there is something to say."""
+        """Post the message if there is something to say, and otherwise clear it."""
         self.post(kind, what) if what else self.clear(kind)
 
     def clear(self, kind: Kind) -> None:

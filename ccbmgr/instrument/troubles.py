@@ -8,16 +8,17 @@ from msgspec import Struct
 from ccbmgr.base.text import name_ports
 
 MAX_TROUBLES = 32  # a file's header has room for this many
-MAX_SENSOR_TROUBLES = 8  # the server names its points, so only their number has no natural bound
+MAX_SENSOR_TROUBLES = 8  # a server can invent any number of monitor points
 LONGEST_ID = 32
 OTHER_SENSORS = "sensor.others"
 
-# The troubles that counting alone shows. `health` finds the others.
+# The troubles that a scan's account finds by counting. The daemon's checks find the others.
 GAPS, DROPPED, RESUMED, LATE = "scan.gaps", "scan.buffer_full", "scan.resumed", "scan.late"
+UNCONFIRMED = "ygor.unconfirmed"
 
 
 class Trouble(Struct, frozen=True):
-    """Times are seconds from the scan's true start. With no ports, it touches the whole scan."""
+    """Times are in seconds from the file's true start. With no ports, it affects all of them."""
 
     ports: tuple[int, ...]
     first_s: float
@@ -28,13 +29,14 @@ class Trouble(Struct, frozen=True):
         return Trouble(ports, min(self.first_s, other.first_s), max(self.last_s, other.last_s))
 
 
-Troubles = Mapping[str, Trouble]  # by the id of the message that told of it
+Troubles = Mapping[str, Trouble]  # by the id of the message that reported it
 
 
 def merged(troubles: Troubles, more: Iterable[tuple[str, Trouble]]) -> dict[str, Trouble]:
+    """`troubles` with `more` added. Two with one id become one that covers both."""
     result = dict(troubles)
     for name, trouble in more:
-        if name.startswith("sensor."):  # as a header card can hold it
+        if name.startswith("sensor."):  # the name must fit in a header card
             name = re.sub(r"[^!-&(-~]", "?", name)[:LONGEST_ID]
         if name.startswith("sensor.") and name not in result:
             sensors = sum(known.startswith("sensor.") for known in result)

@@ -1,14 +1,29 @@
-"""The one account of a scan. Its status, header, saved state and events are views of this."""
+"""The running totals of one scan: which rows arrived, which are on disk, and what went wrong.
+
+The status, the file's header, the saved state and the events are all made from this one account.
+The daemon saves it, so its field names must not change.
+"""
 
 from collections.abc import Iterable
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from ccbmgr.base.times import NS_PER_S, iso
 from ccbmgr.instrument.plan import End, Progress, ScanPlan
-from ccbmgr.instrument.troubles import DROPPED, GAPS, LATE, RESUMED, Trouble, merged
+from ccbmgr.instrument.troubles import (
+    DROPPED,
+    GAPS,
+    LATE,
+    RESUMED,
+    UNCONFIRMED,
+    Trouble,
+    Troubles,
+    merged,
+)
 
 ON_TIME_S = 0.001
+COORDINATOR_NAME = "the scan coordinator"  # the `started_by` of a followed scan
 
 
 class ScanRecord(Struct, omit_defaults=True):
@@ -28,29 +43,63 @@ class ScanRecord(Struct, omit_defaults=True):
     started_by: str | None = None
     end: str | None = None
     reason: str | None = None
-    late_s: float = 0.0  # how much of its beginning a followed scan lacks
+    late_s: int = 0  # how much of its beginning a followed scan lacks
+    selftest: bool = False
+
+    def with_troubles(self, troubles: Troubles) -> "ScanRecord":
+        return replace(
+            self,
+            troubles={name: list(trouble.ports) for name, trouble in troubles.items()},
+            trouble_times={
+                name: (round(trouble.first_s, 3), round(trouble.last_s, 3))
+                for name, trouble in troubles.items()
+            },
+        )
 
 
 class Account(Struct):
-    """Each integration that the scan has spanned is committed, pending or missing."""
+    """Each integration that the scan has got past is committed, pending or missing."""
 
     plan: ScanPlan
     path: str | None = None  # None once it has ended with no file
-    once: bool = False  # its parameters were for it alone, so it uses up no scan number
+    once: bool = False  # its parameters were for this scan only, so it uses no scan number
     start_ns: int | None = None  # when integration 0 began, whether or not it came
-    spanned: int = 0  # the next number due
+    spanned: int = 0  # how many integrations it has got past, which is the next number due
     pending: int = 0  # accepted, and on their way to the disk
     committed: int = 0
-    lost_on_link: int = 0  # of the missing
-    dropped: int = 0  # of the missing, for want of room in the buffer
+    lost_on_link: int = 0  # how many of the missing ones never reached us
+    dropped: int = 0  # how many of the missing ones did not fit in the buffer
     rejected: int = 0  # repeated, out of order, or with a number that its time contradicts
-    troubles: dict[str, Trouble] = {}  # replaced, never changed, so that a view of it stays true
+    troubles: dict[str, Trouble] = {}  # always replaced, so that a header can keep the old one
     host_start_s: float | None = None  # its start by the host's clock, for a restart to go by
-    server_behind_s: float = 0.0  # its clock, until the start; negative if it is ahead
+    server_behind_s: float = 0.0  # how slow its clock was at the start; negative if fast
     restarts: int = 0  # of the manager, in quick succession
-    resuming: bool = False  # nothing has been heard of the scan since the latest
+    resuming: bool = False  # no row has arrived since the latest restart
     end: End | None = None  # set when the file is told to close
     reason: str = ""
+    # These two are for a followed scan.
+    confirmed_s: float = 0.0  # the coordinator has confirmed the rows up to this time in the file
+    withheld: bool = False  # it may still be called off, so its rows wait and no file is begun
+
+    @property
+    def followed(self) -> bool:
+        return self.plan.started_by == COORDINATOR_NAME
+
+    @property
+    def late_join_s(self) -> int:
+        """How long after the coordinator's start we joined the scan."""
+        return self.plan.tick_s - self.plan.start_s
+
+    @property
+    def has_file(self) -> bool:
+        """Whether it has a file, or rows on their way to one."""
+        return self.accepted > 0 and not self.withheld
+
+    @property
+    def unconfirmed(self) -> bool:
+        """Whether it has rows that began after the coordinator last confirmed the scan."""
+        last_row_s = (self.spanned - 1) * self.plan.setup.duration_s
+        return self.followed and self.has_file and last_row_s >= self.confirmed_s
 
     @property
     def accepted(self) -> int:
@@ -76,14 +125,15 @@ class Account(Struct):
 
     @property
     def over_s(self) -> float:
-        """By the host's clock, when there can be no more of it to come."""
+        """The time, by the host's clock, after which no more of the scan can come."""
         behind_s = max(0, self.server_behind_s) if self.host_start_s is None else 0
         return self.due_s + behind_s + self.plan.length_s
 
     @property
     def late_s(self) -> float:
+        """How long after its second the server began the scan, or 0 if it was on time."""
         late_s = self.start_s - self.plan.tick_s
-        return late_s if abs(late_s) > ON_TIME_S else 0.0
+        return late_s if abs(late_s) > min(ON_TIME_S, self.plan.setup.duration_s / 2) else 0.0
 
     @property
     def reached_s(self) -> float:
@@ -93,7 +143,7 @@ class Account(Struct):
     # Entries
 
     def begin(self, starts_ns: Iterable[int]) -> None:
-        """Take the starts that the first few stamps imply. A wild one is the furthest off."""
+        """Set the true start from those that the first stamps imply. A corrupt one is far off."""
         self.start_ns = min(starts_ns, key=lambda ns: abs(ns - self.plan.tick_s * NS_PER_S))
         if self.late_s:
             self.note(LATE, Trouble((), 0, 0))
@@ -119,13 +169,28 @@ class Account(Struct):
         self.note(DROPPED, self.during(first, last + 1))
 
     def commit(self, rows: int) -> None:
-        """The file now holds this many."""
+        """Note that the file now holds this many rows."""
         self.pending -= rows - self.committed
         self.committed = rows
 
     def write_off(self) -> None:
-        """What is pending will never reach the disk."""
+        """Count the pending rows as missing, because they will never reach the disk."""
         self.pending = 0
+
+    def confirm(self, until_s: float) -> None:
+        self.confirmed_s = max(self.confirmed_s, until_s)
+
+    def note_unconfirmed_rows(self) -> None:
+        if self.unconfirmed:
+            first = int(self.confirmed_s / self.plan.setup.duration_s)
+            self.note(UNCONFIRMED, self.during(first, self.spanned))
+
+    def close_books(self) -> None:
+        """Settle what could not be known until the scan ended."""
+        self.note_unconfirmed_rows()
+        if self.withheld:  # it was called off, so its rows belong to no scan
+            self.spanned = self.pending = self.lost_on_link = self.dropped = 0
+            self.troubles = {}
 
     def lose_file(self) -> None:
         self.path, self.committed = None, 0
@@ -139,7 +204,7 @@ class Account(Struct):
         return Trouble(ports, first * duration_s, end * duration_s)
 
     def restate(self, rows: int, found: Progress | None) -> None:
-        """After a restart, go by what reached the file."""
+        """After a restart, replace the saved totals with what really reached the file."""
         self.committed, self.pending = rows, 0
         self.spanned = rows + (found.missing if found else 0)
         self.lost_on_link = self.dropped = self.rejected = 0
@@ -150,7 +215,7 @@ class Account(Struct):
             self.start_ns = found.start_ns
 
     def cut_to(self, rows: int) -> None:
-        """While the manager was away, the file lost all its rows but these."""
+        """Note that the file was cut down to this many rows while the manager was away."""
         if rows < self.committed:
             self.committed = rows
             self.note(RESUMED, self.during(rows, self.spanned))
@@ -163,7 +228,7 @@ class Account(Struct):
         return Progress(self.start_ns or 0, self.missing, self.troubles, *ending)
 
     def record(self, closed: bool = False) -> ScanRecord:
-        plan, troubles = self.plan, self.troubles.items()
+        plan = self.plan
         return ScanRecord(
             number=plan.number,
             path=self.path,
@@ -174,10 +239,9 @@ class Account(Struct):
             expected=plan.expected,
             rows=self.committed,
             missing=self.missing,
-            troubles={name: list(trouble.ports) for name, trouble in troubles},
-            trouble_times={n: (round(t.first_s, 3), round(t.last_s, 3)) for n, t in troubles},
             started_by=plan.started_by,
             end=self.end.value if closed and self.end else None,
             reason=self.reason if closed else None,
-            late_s=float(plan.tick_s - plan.start_s),
-        )
+            late_s=self.late_join_s,
+            selftest=plan.setup.selftest,
+        ).with_troubles(self.troubles)

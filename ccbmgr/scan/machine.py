@@ -1,6 +1,6 @@
-"""The scan state machine. It is told what happened and when, and answers through `Effects`.
+"""The scan state machine. It is told what happened and when, and acts through `Effects`.
 
-Its invariants, which a property test holds it to:
+It does no I/O and reads no clock. A property test checks that these always hold:
 
 1. The state changes only by a row of `TRANSITIONS`, and a refused command changes nothing.
 2. There is a scan exactly in Committed, Running, Stopping and Aborting.
@@ -56,14 +56,14 @@ class Effects(Protocol):
 
 
 class Machine:
-    def __init__(self, effects: Effects, grace_s: float) -> None:
+    def __init__(self, effects: Effects, grace_s: float, stamps_end: bool = False) -> None:
         self._effects = effects
         self._grace_s = grace_s
+        self._stamps_end = stamps_end  # the server stamps the end of each integration
         self._down_since: float | None = None
         # A scan's first integrations can overtake the server's answer to the start.
         self._early: deque[Batch] = deque(maxlen=EARLY_BATCHES)
         self._scan: _Scan | None = None
-        self._server_behind_s = 0.0
         self.state = State.OFF
         self.wanted = State.READY  # where to be when there is no scan
         self.linked = False
@@ -72,6 +72,14 @@ class Machine:
     @property
     def account(self) -> Account | None:
         return self._scan.account if self._scan else None
+
+    def elapsed_s(self, now: float) -> float | None:
+        """The time since the scan's first integration began; negative before that.
+
+        After a restart this is not known until a row arrives, since the host's clock may be wrong.
+        """
+        scan = self._scan
+        return now - scan.server.starts_at if scan and not scan.account.resuming else None
 
     # Commands
 
@@ -82,7 +90,7 @@ class Machine:
             )
 
     def want(self, state: State) -> None:
-        """on, standby and off. From Off, the state follows when the link comes up."""
+        """Carry out on, standby or off. From Off, the state changes when the link comes up."""
         trigger = {State.READY: Trigger.ON, State.STANDBY: Trigger.STANDBY}.get(state, Trigger.OFF)
         self.require(trigger, *IDLE)
         self.wanted = state
@@ -95,14 +103,14 @@ class Machine:
         self._fire(Trigger.ACTIVATE)
 
     def deactivate(self) -> None:
-        """Loading is over and no scan is armed: it was a prepare, or it failed."""
+        """Leave Activating with no scan armed, after a `prepare` or a `start` that failed."""
         self._early.clear()
         if self.linked:
             self._effects.rest_server()
         self._settle(Trigger.NOT_ARMED)
 
     def commit(self, account: Account, due_at: float, now: float) -> None:
-        """The server is armed, for what is `due_at` by the host's clock."""
+        """Note that the server is armed, for a scan that starts at `due_at` by the host's clock."""
         self._begin(account, due_at, now)
         self._fire(Trigger.ARMED)
         while self._early:
@@ -111,7 +119,6 @@ class Machine:
     def resume(self, account: Account, due_at: float, now: float) -> None:
         """Wait for a link, to go on with the scan that an earlier run left."""
         account.resuming, self._down_since = True, now
-        self._server_behind_s = account.server_behind_s
         # It has begun if it has rows, whatever the clock of a host that has just booted says.
         scan = self._begin(account, min(due_at, now) if account.spanned else due_at, now)
         scan.awaits_first_link = True
@@ -161,7 +168,7 @@ class Machine:
         if scan := self._open_scan():
             if scan.awaits_first_link:
                 scan.awaits_first_link, scan.server.arrived_at = False, now
-            lead_s = scan.server.due_at + min(0, self._server_behind_s) - now
+            lead_s = scan.server.due_at + min(0, scan.account.server_behind_s) - now
             if self.state is State.COMMITTED and lead_s > REARM_LEAD_S:
                 scan.account.resuming = False
                 self._effects.rearm(scan.account.plan)
@@ -178,17 +185,12 @@ class Machine:
             self._give_up_draining(scan, now)
 
     def server_behind(self, seconds: float) -> None:
-        """A scan starts by the server's clock, so it is not overdue for this much longer.
-
-        A clock that is ahead is behind by a negative time.
-        """
-        self._server_behind_s = min(seconds, MAX_BEHIND_S)
+        """Note how slow the server's clock is (negative if fast), since it starts the scan."""
         if self._scan and not self._scan.account.spanned:
-            self._scan.account.server_behind_s = self._server_behind_s
-            self._scan.server.server_behind_s = max(0, self._server_behind_s)
+            self._scan.account.server_behind_s = min(seconds, MAX_BEHIND_S)
 
     def trouble(self, name: str, now: float) -> None:
-        """Something is wrong just now. It counts against a scan that is under way."""
+        """Note that something is wrong now. It becomes a trouble of the scan, if that has begun."""
         if (scan := self._open_scan()) and now >= scan.server.starts_at:
             at_s = min(now - scan.server.starts_at, scan.account.plan.length_s)
             scan.account.note(name, Trouble((), at_s, at_s))
@@ -199,54 +201,38 @@ class Machine:
         scan = self._open_scan()
         if scan is None:
             return
-        account = scan.account
-        ours = batch["tag"] == account.plan.tag
+        ours = batch["tag"] == scan.account.plan.tag
         if ours.all():
             self._accept(scan, batch, now)
             return
         self._accept(scan, batch[ours], now)
-        between = batch["tag"] == INTRA_SCAN
-        self.strays += int((~ours & ~between).sum())
-        # An intra-scan integration from before our start, or ahead of one of ours, is a straggler.
-        between &= ours.cumsum() == ours.sum()
-        after = batch[between & (batch["time_ns"] > account.start_s * NS_PER_S)]
-        if account.end or not len(after):
-            return
-        if scan.stopped_at is not None:
-            self._count_up_to_stop(scan, scan.stopped_at, int(after["time_ns"][0]))
-            self._close(scan, End.STOPPED)
-        elif self.state is State.RUNNING:
-            self.fail("the CCB server is no longer running this scan; it may have rebooted", now)
+        between_scans = batch["tag"] == INTRA_SCAN
+        self.strays += int((~ours & ~between_scans).sum())
+        # An intra-scan integration shows that the server has left our scan, unless it is from
+        # before our start or is followed by one of ours.
+        after_all_of_ours = ours.cumsum() == ours.sum()
+        after_our_start = batch["time_ns"] > scan.account.start_s * NS_PER_S
+        proof = batch[between_scans & after_all_of_ours & after_our_start]
+        if len(proof) and not scan.account.end:
+            self._server_left(scan, int(proof["time_ns"][0]), now)
 
     def tick(self, now: float) -> None:
         """Apply the deadlines. None of them runs before the scan's start."""
         scan = self._open_scan()
         if scan is None:
             return
-        server, grace = scan.server, f"{self._grace_s:g} s"
-        down_s = 0 if self._down_since is None else now - max(self._down_since, server.starts_at)
         if scan.stopped_at is not None:
             if now - scan.stopped_at > DRAIN_S:
                 self._give_up_draining(scan, now)
-        elif down_s > self._grace_s:
-            self.fail(f"the link to the CCB server was down for more than {grace}", now)
-        elif server.silence_s(now) > 2 * server.duration_s + self._grace_s:
-            if not self.linked:
-                self.fail(f"the link to the CCB server was lost, with no data for {grace}", now)
-            elif self.state is State.COMMITTED:
-                self.fail(f"the CCB server had not started the scan {grace} after its time", now)
-            else:
-                self.fail(f"the CCB server sent no integration of this scan for {grace}", now)
+        elif reason := self._overdue(scan.server, now):
+            self.fail(reason, now)
 
     def closed(self) -> None:
         self._scan = None
         self._settle(Trigger.CLOSED)
 
     def _begin(self, account: Account, due_at: float, now: float) -> _Scan:
-        self._scan = _Scan(
-            account, Sequencer(account), ServerProgress(account.plan.setup.duration_s, due_at, now)
-        )
-        self.server_behind(self._server_behind_s)
+        self._scan = _Scan(account, Sequencer(account), ServerProgress(account, due_at, now))
         return self._scan
 
     def _open_scan(self) -> _Scan | None:
@@ -254,6 +240,9 @@ class Machine:
 
     def _accept(self, scan: _Scan, batch: Batch, now: float) -> None:
         account, before = scan.account, scan.account.spanned
+        if self._stamps_end:
+            batch = batch.copy()
+            batch["time_ns"] -= account.plan.setup.duration_ns
         if account.resuming and len(batch) and _after_the_end(account, batch):
             self.fail("by then its end had passed", now)
             return
@@ -273,6 +262,30 @@ class Machine:
             account.reason = ""
             self._close(scan, End.COMPLETE)
 
+    def _server_left(self, scan: _Scan, intra_scan_ns: int, now: float) -> None:
+        account = scan.account
+        # A server that is only late may yet begin. One that we were away from is not waited for.
+        long_after_start = intra_scan_ns / NS_PER_S > account.start_s + REARM_LEAD_S
+        if scan.stopped_at is not None:
+            self._count_up_to_stop(scan, scan.stopped_at, intra_scan_ns)
+            self._close(scan, End.STOPPED)
+        elif self.state is State.RUNNING or (account.resuming and long_after_start):
+            self.fail("the CCB server is no longer running this scan; it may have rebooted", now)
+
+    def _overdue(self, server: ServerProgress, now: float) -> str:
+        """Why the scan has waited too long for the link or for data, or "" if it has not."""
+        grace = f"{self._grace_s:g} s"
+        down_s = 0 if self._down_since is None else now - max(self._down_since, server.starts_at)
+        if down_s > self._grace_s:
+            return f"the link to the CCB server was down for more than {grace}"
+        if server.silence_s(now) <= 2 * server.duration_s + self._grace_s:
+            return ""
+        if not self.linked:
+            return f"the link to the CCB server was lost, with no data for {grace}"
+        if self.state is State.COMMITTED:
+            return f"the CCB server had not started the scan {grace} after its time"
+        return f"the CCB server sent no integration of this scan for {grace}"
+
     def _give_up_draining(self, scan: _Scan, now: float) -> None:
         account, doubt = scan.account, "the server never confirmed that all of it had arrived"
         account.reason = f"{account.reason}; {doubt}" if account.reason else doubt
@@ -280,7 +293,7 @@ class Machine:
         self._close(scan, End.STOPPED)
 
     def _count_up_to_stop(self, scan: _Scan, stopped_at: float, intra_scan_ns: int) -> None:
-        """What had ended before we said stop was made, however long the server took to obey."""
+        """Count as missing the integrations that had ended before the stop, but never came."""
         account = scan.account
         if account.start_ns is not None:
             at_most = (intra_scan_ns - scan.sequencer.origin_ns) // account.plan.setup.duration_ns
@@ -308,7 +321,7 @@ class Machine:
 
 
 def _after_the_end(account: Account, batch: Batch) -> bool:
-    """By the stamps as well as the numbers, since a number can be wild."""
+    """Whether the batch is from after the scan. A number can be corrupt, so stamps must agree."""
     plan = account.plan
     last_s = account.start_s + plan.length_s - plan.setup.duration_s / 2
     return bool(batch["number"].min() >= plan.expected and batch["time_ns"][0] / NS_PER_S > last_s)

@@ -17,7 +17,6 @@ from typing import Any, Self
 from ccbmgr.base.disk import write_file
 from ccbmgr.base.errors import ConfigError
 from ccbmgr.base.times import NS_PER_S, Clock, iso, mjd_and_second
-from ccbmgr.control.access import Access
 from ccbmgr.control.endpoints import is_local
 from ccbmgr.sim.coordinator_orders import SCAN_DEFAULTS, Order
 from ccbmgr.sim.directory import StandInDirectory
@@ -33,6 +32,7 @@ log = logging.getLogger(__name__)
 LOOPBACK = "127.0.0.1"
 STEP_S = 0.05  # the longest sleep in a scan, so that a clock that skips is noticed
 TIMEOUT_S = 3.0
+CLEARED_START = {"seconds": Quantity(0.0, "s")}
 
 
 class Coordinator:
@@ -40,7 +40,7 @@ class Coordinator:
 
     def __init__(self, clock: Clock, on_commit: Callable[[str], None]) -> None:
         self._clock, self._on_commit = clock, on_commit
-        self.publisher = Publisher(COORDINATOR, LOOPBACK, Access(), log.warning)
+        self.publisher = Publisher(COORDINATOR, LOOPBACK, (), log.warning)
         self._values = dict(SCAN_DEFAULTS)
         self._listed: deque[dict[str, Any]] = deque()
         self._ordered = asyncio.Event()
@@ -48,7 +48,7 @@ class Coordinator:
         self._to_miss: list[str] = []
         self._silent_for_s = 0.0
         self._hushed = asyncio.Event()
-        self._describe(self._values | {"scanNumber": 0}, {"seconds": Quantity(0.0, "s")})
+        self._describe(self._values | {"scanNumber": 0}, CLEARED_START)
         self._set("state", "Ready")
 
     def obey(self, order: Order) -> None:
@@ -57,6 +57,8 @@ class Coordinator:
                 self._listed.append(order.argument)
             case "stop" | "abort":
                 self._ending = "Stopping" if order.verb == "stop" else "Aborting"
+            case "stage":
+                self._stage(order.argument)
             case "miss":
                 self._to_miss.append(order.argument)
             case "silent":
@@ -87,12 +89,10 @@ class Coordinator:
         values = self._values | given
         self._values = values | {"scanNumber": values["scanNumber"] + 1, "start": None}
         self._ending = ""
-        start = values["start"] or math.ceil(self._clock.now() + values["lead"] + STEP_S)
-        mjd, second = mjd_and_second(round(start * 1000) * (NS_PER_S // 1000))
+        notice_s = values["activation"] + values["lead"]
+        start = values["start"] or math.ceil(self._clock.now() + notice_s + STEP_S)
         self._set("state", "Activating")
-        self._describe(
-            values, {"seconds": Quantity(second, "s")} | ({"MJD": mjd} if values["mjd"] else {})
-        )
+        self._describe(values, _start_time(start, values["mjd"]))
         if await self._reach(start - values["lead"]):
             now = iso(self._clock.now(), "milliseconds")
             self._set("state", "Committed")
@@ -105,6 +105,17 @@ class Coordinator:
         await asyncio.sleep(STEP_S)
         self._set("state", "Ready")
 
+    def _stage(self, given: dict[str, Any]) -> None:
+        """Publish values without running a scan, as the coordinator may for its next one."""
+        for name in LABELS:
+            if name in given:
+                self._set(name, given[name])
+        if "start" in given:
+            start = given["start"]
+            self._set(
+                "startTime", _start_time(start, self._values["mjd"]) if start else CLEARED_START
+            )
+
     async def _reach(self, moment: float) -> bool:
         """False if the scan is ended first."""
         while not self._ending and (left_s := moment - self._clock.now()) > 0:
@@ -114,10 +125,15 @@ class Coordinator:
     def _describe(self, values: dict[str, Any], start_time: dict[str, Any]) -> None:
         for name in (*LABELS, "receiver"):
             self._set(name, values[name])
+        self._set("subsystemSelect", _selection(values["selected"]))
         self._set("scanLength", {"seconds": Quantity(values["scanLength"], "s")})
         self._set("startTime", start_time)
 
     def _set(self, name: str, value: object) -> None:
+        """Publish a parameter. With the value None, it is absent."""
+        if value is None:
+            self.publisher.forget(f"P:{name}")
+            return
         missed = next((what for what in self._to_miss if what in (name, value)), None)
         if missed:
             self._to_miss.remove(missed)
@@ -220,6 +236,18 @@ class StandIn:
                 "give the stand-in a file of its own"
             )
         return StandInDirectory(Endpoints(*(u.replace("localhost", LOOPBACK) for u in endpoints)))
+
+
+def _start_time(start: float, with_mjd: bool) -> dict[str, Any]:
+    mjd, second = mjd_and_second(round(start * 1000) * (NS_PER_S // 1000))
+    return {"seconds": Quantity(second, "s")} | ({"MJD": mjd} if with_mjd else {})
+
+
+def _selection(selected: str) -> object:
+    """subsystemSelect, for each way in which a scan can give `selected`."""
+    if selected in ("true", "false"):
+        return {"Antenna": 1, "DCR": 0, "CCB26_40": int(selected == "true"), "LO1": 1}
+    return "all of them" if selected == "garbled" else None
 
 
 async def _cancel(task: asyncio.Task[None]) -> None:

@@ -1,4 +1,4 @@
-"""What the stand-in coordinator can be told to do. It needs no protobuf, so that help does not."""
+"""The orders that the stand-in coordinator obeys. This loads no protobuf, so `--help` works."""
 
 import shlex
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from ccbmgr.ygor.scans import PARAMETERS, STATES
 
 ORDERS = {
     "scan [NAME=VALUE]...": "Run a scan, after those already listed.",
+    "stage [NAME=VALUE]...": "Publish labels or a start now; start=0 clears startTime.",
     "stop": "Stop the scan.",
     "abort": "Abort the scan.",
     "restart": "Come back Ready on new ports, with no scans.",
@@ -25,10 +26,13 @@ SCAN_DEFAULTS: dict[str, Any] = {
     "scanNumber": 1,  # it goes up by one
     "scanLength": 5.0,
     "receiver": "Rcvr26_40",
+    "selected": "true",  # one of SELECTIONS
+    "activation": 0.0,  # the least seconds from Activating to Committed
     "lead": 1.0,  # seconds from Committed to the start
     "mjd": True,  # whether startTime has an MJD
     "start": None,  # ISO 8601; for this scan alone
 }
+SELECTIONS = ("true", "false", "absent", "garbled")  # what subsystemSelect says of the CCB
 _USAGES = {usage.split()[0]: usage for usage in ORDERS}
 
 
@@ -43,7 +47,7 @@ def parse_order(text: str) -> Order:
         verb, *words = shlex.split(text) or [""]
         if verb not in _USAGES:
             raise ValueError(suggest(verb, _USAGES))
-        if verb == "scan":
+        if verb in ("scan", "stage"):
             return Order(verb, dict(map(_assignment, words)))
         if len(words) != _USAGES[verb].count(" "):
             raise ValueError(f"it reads `{_USAGES[verb]}`")
@@ -55,7 +59,7 @@ def parse_order(text: str) -> Order:
 
 
 def _assignment(word: str) -> tuple[str, object]:
-    """What is published is not checked, since a coordinator may send what we would refuse."""
+    """Parse NAME=VALUE. Labels are not checked, since a coordinator may send illegal ones."""
     name, equals, text = word.partition("=")
     if not equals:
         raise ValueError(f"{quoted(word)} is not of the form NAME=VALUE")
@@ -66,8 +70,16 @@ def _assignment(word: str) -> tuple[str, object]:
             return name, int(text)
         case "scanLength":
             return name, float(text)
-        case "lead":
+        case "lead" | "activation":
             return name, _seconds(text)
+        case "scanId" if text == "absent":
+            return name, None
+        case "selected" if text.lower() not in SELECTIONS:
+            raise ValueError(f"selected must be one of {', '.join(SELECTIONS)}")
+        case "selected":
+            return name, text.lower()
+        case "start" if text == "0":
+            return name, None
         case "start":
             return name, utc(from_iso(text)).timestamp()  # a zone can take it past the year 9999
         case "mjd" if text.lower() not in ("true", "false"):

@@ -21,6 +21,7 @@ from ccbmgr.ygor.sockets import Pace, Reader, connect, new_context, subscribe, w
 
 FIRST_POLL_S = 0.05
 POLL_S = 1.0
+BLIND_S = 2.5  # with no reading for this long, a scan could end and another begin
 SETTLE_S = 0.005  # for the rest of a burst of publications
 _KEYS = {name: f"{COORDINATOR}:P:{name}".encode() for name in PARAMETERS}
 _GLANCE = ("state", "startTime")  # all that is read while nothing happens
@@ -30,7 +31,8 @@ Values = dict[str, object]
 
 class Observer(Protocol):
     def heard(self, state: str) -> None: ...
-    def saw(self, state: str, values: Mapping[str, object]) -> None: ...
+    def interrupted(self) -> None: ...
+    def saw(self, values: Mapping[str, object]) -> None: ...
     def lost(self, problem: str) -> None: ...
 
 
@@ -45,6 +47,10 @@ class Coordinator:
 
     def close(self) -> None:
         self._context.destroy()
+
+    def look_now(self) -> None:
+        """Read the snapshot again at once."""
+        self._stirred.set()
 
     async def run(self) -> None:
         pace = Pace(burst=6, per_s=2)
@@ -104,18 +110,23 @@ class Coordinator:
 
     async def _poll(self, snapshots: Reader) -> None:
         pace = Pace(burst=50, per_s=25)
+        clock = asyncio.get_running_loop().time
         known: Values = {}
-        wait_s = FIRST_POLL_S
+        wait_s, read_at = FIRST_POLL_S, clock()
         while True:
             await pace.step()
             self._stirred.clear()
-            quiet = wait_s == POLL_S and known["state"] != "Committed"
+            quiet = wait_s == POLL_S and known["state"] not in ("Activating", "Committed")
             latest = known | await self._read(snapshots, _GLANCE if quiet else PARAMETERS)
-            if not _same(latest, known):
+            blind = clock() - read_at > BLIND_S
+            if blind or not _same(latest, known):
                 known, wait_s = await self._read_until_steady(snapshots, latest, pace), FIRST_POLL_S
             if (state := known["state"]) not in STATES:
                 raise YgorError("gives no state" if state is None else f"is in {quoted(state)}")
-            self._observer.saw(str(state), known)
+            if blind:
+                self._observer.interrupted()
+            read_at = clock()
+            self._observer.saw(known)
             stirred = await wait_for(self._stirred, wait_s)
             wait_s = FIRST_POLL_S if stirred else min(2 * wait_s, POLL_S)
 

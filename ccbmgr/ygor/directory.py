@@ -7,9 +7,12 @@ from collections.abc import Callable
 import zmq
 
 from ccbmgr.base.text import quoted
+from ccbmgr.base.worker import Worker
+from ccbmgr.control.endpoints import is_local, is_on_this_host
 from ccbmgr.ygor import messages
-from ccbmgr.ygor.endpoints_file import Endpoints
+from ccbmgr.ygor.endpoints_file import Endpoints, is_tcp_url
 from ccbmgr.ygor.messages import Interface, Registration, Service, YgorError
+from ccbmgr.ygor.publisher import NO_KEY
 from ccbmgr.ygor.sockets import Pace, Reader, connect, new_context, subscribe, wait_for
 
 SERVER_UP = b"YgorDirectory:SERVER_UP"
@@ -17,17 +20,21 @@ SERVER_DOWN = b"YgorDirectory:SERVER_DOWN"
 NEW_INTERFACE = b"YgorDirectory:NEW_INTERFACE"
 CHECK_EVERY_S = 5.0
 RETRY_S = 1.0
+ALIVE_TIMEOUT_S = 1.0  # every restart waits this long on the entry that the last run left
 
 
 class Directory:
-    """`close` must follow."""
+    """The caller must call `close`."""
 
     def __init__(self, endpoints: Endpoints, timeout_s: float) -> None:
         self.endpoints, self.timeout_s = endpoints, timeout_s
         self._context = new_context()
+        self._names = Worker("directory name")  # looking up a host's name can block
+        self._known_to_be_here = False
         self._news: dict[str, asyncio.Event] = {}
 
     def close(self) -> None:
+        self._names.close()
         self._context.destroy()
 
     def news_of(self, device: str) -> asyncio.Event:
@@ -59,19 +66,49 @@ class Directory:
                 raise YgorError(f"refused the registration with {quoted(reply.decode('latin-1'))}")
 
     async def keep_registered(self, service: Service, report: Callable[[str], None]) -> None:
-        """`report` gets what is wrong, or "". SERVER_UP can be missed, so the entry is checked."""
+        """Keep our entry in the directory. `report` is given what is wrong, or "" if nothing is.
+
+        The directory's SERVER_UP can be missed, so the entry is also checked every few seconds.
+        """
         pace = Pace(burst=4, per_s=1)
         while True:
             await pace.step()
             problem = ""
             try:
+                await self._require_reachable(service)
                 listed = await self.look_up(service.device)
                 if (listed.publish, listed.snapshot) != (service.publish, service.snapshot):
+                    await self._require_dead(listed, service)
                     await self.register(service)
             except YgorError as error:
                 problem = str(error)
             report(problem)
             await wait_for(self.news_of(service.device), RETRY_S if problem else CHECK_EVERY_S)
+
+    async def _require_reachable(self, service: Service) -> None:
+        """A loopback address would send the other host's clients to their own machine."""
+        if is_local(service.publish[0]) and not self._known_to_be_here:
+            self._known_to_be_here = await self._names.run(is_on_this_host, self.endpoints.register)
+            if not self._known_to_be_here:
+                raise YgorError(
+                    f"is on another host, so our loopback address {service.host} is not registered "
+                    "with it. Set ygor.address to this host's address, and ygor.allow"
+                )
+
+    async def _require_dead(self, listed: Service, ours: Service) -> None:
+        """An entry under our name is overwritten only if no manager answers there."""
+        url = listed.snapshot[0] if listed.snapshot else ""
+        if url == ours.snapshot[0] or not is_tcp_url(url):
+            return
+        try:
+            reply = await self._ask(url, f"{ours.device}:P:state".encode(), ALIVE_TIMEOUT_S)
+        except YgorError:
+            return
+        if reply != NO_KEY:  # which another device would say, if it had taken over the port
+            raise YgorError(
+                f"already lists {ours.device} at {url}, where another manager is alive, so that "
+                "entry is left alone. Stop one of the two, or give it another device name"
+            )
 
     def _hear(self, message: list[bytes]) -> None:
         key, *rest = message
@@ -82,6 +119,6 @@ class Directory:
             with contextlib.suppress(YgorError, KeyError):
                 self._news[messages.decode_service(rest[0]).device].set()
 
-    async def _ask(self, url: str, request: bytes) -> bytes:
+    async def _ask(self, url: str, request: bytes, timeout_s: float | None = None) -> bytes:
         with connect(self._context, zmq.DEALER, url) as socket:
-            return (await Reader(socket).ask([request], self.timeout_s))[0][0]
+            return (await Reader(socket).ask([request], timeout_s or self.timeout_s))[0][0]

@@ -127,11 +127,15 @@ def encode_sampler(name: str, points: Mapping[str, object], unix_s: float) -> by
 
 
 def decode_value(payload: bytes) -> object:
-    """What a parameter or a sampler holds. A struct is a dict, and an array of one is its item."""
+    """What a parameter or a sampler holds. A struct becomes a dict, and an array a list.
+
+    An array has one child for each element, so an array of one cannot be told from its element.
+    """
     message = _parse("PBDataField", payload)
     if not message.val_struct:
         raise YgorError("sent a message with no value in it")
-    return _value_of(message.val_struct[0])
+    children = [_value_of(child) for child in message.val_struct]
+    return children[0] if len(children) == 1 else children
 
 
 def encode_service(service: Service) -> bytes:

@@ -1,43 +1,41 @@
 """A device's two sockets: one publishes its values, and the other serves the latest of each."""
 
-import asyncio
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import zmq
 
 from ccbmgr.base.errors import ConfigError
-from ccbmgr.control.access import Access, Gatekeeper
+from ccbmgr.control.access import Network
 from ccbmgr.control.endpoints import host_of, reachable
 from ccbmgr.ygor.messages import Service
-from ccbmgr.ygor.sockets import Reader, bind, new_context
+from ccbmgr.ygor.sockets import Reader, admit_only, bind, new_context
 
 NO_KEY = b"E_NOKEY"
 MAX_REQUEST_BYTES = 1024  # all that comes in is keys
 LINGER_MS = 100  # for the last values to go out
 
 
-class _AllowList(Access):
-    def objection(self, address: str, key: bytes | None) -> str | None:
-        return super().objection(address, key) and "its address is not in ygor.allow"
-
-
 class Publisher:
-    """Binds at once, to free ports of `address`. `close` must follow.
+    """Binds to free ports of `address` when it is made. The caller must call `close`.
 
-    `on_trouble` is told what a client did wrong.
+    If `networks` are given, only clients in them can connect. `on_trouble` is told what a client
+    did wrong.
     """
 
     def __init__(
-        self, device: str, address: str, access: Access, on_trouble: Callable[[str], None]
+        self,
+        device: str,
+        address: str,
+        networks: Sequence[Network],
+        on_trouble: Callable[[str], None],
     ) -> None:
         self._device, self._on_trouble = device, on_trouble
         self._kept: dict[bytes, bytes] = {}
         self._context = new_context()
         self._context.maxmsgsize = MAX_REQUEST_BYTES
-        self._access = _AllowList(networks=access.networks)
-        self._gatekeeper = Gatekeeper(self._context, self._access)
+        self._networks = networks
         self._snapshots = self._context.socket(zmq.ROUTER)  # unlike a REP, it cannot get stuck
         self._values: zmq.Socket[bytes] = zmq.Socket(self._context, zmq.PUB)
         self._values.maxmsgsize, self._values.sndhwm = MAX_REQUEST_BYTES, self._snapshots.sndhwm
@@ -60,27 +58,30 @@ class Publisher:
         self._kept[key] = payload
         return key
 
+    def forget(self, name: str) -> None:
+        """Take a value out of the snapshot."""
+        self._kept.pop(f"{self._device}:{name}".encode(), None)
+
     def publish(self, name: str, payload: bytes) -> None:
-        """It never waits."""
+        """Send a value to the subscribers, and keep it for the snapshot. This never waits."""
         frames = [self.keep(name, payload), payload]
         try:
             self._values.send_multipart(frames, zmq.NOBLOCK)
         except zmq.Again:
-            # Sent again with leave to drop, it passes over that subscriber until it has caught up.
+            # Send it again with dropping allowed, so that only the slow subscriber misses it.
             self._values.xpub_nodrop = False
             self._values.send_multipart(frames)
             self._values.xpub_nodrop = True
             self._on_trouble("a subscriber does not keep up, so it misses values")
 
     async def serve(self) -> None:
-        async with asyncio.TaskGroup() as group:
-            group.create_task(self._gatekeeper.run())
-            reader = Reader(self._snapshots)
-            while True:
-                peer, *frames = await reader.receive()
-                envelope = frames[:1] if frames[0] == b"" else []  # a REQ's, which a DEALER lacks
-                reply = self._answer(frames[len(envelope) :])
-                await self._snapshots.send_multipart([peer, *envelope, *reply])
+        """Answer requests for snapshots."""
+        reader = Reader(self._snapshots)
+        while True:
+            peer, *frames = await reader.receive()
+            envelope = frames[:1] if frames[0] == b"" else []  # a REQ sends one; a DEALER does not
+            reply = self._answer(frames[len(envelope) :])
+            await self._snapshots.send_multipart([peer, *envelope, *reply])
 
     def _answer(self, request: list[bytes]) -> list[bytes]:
         match request:
@@ -98,7 +99,8 @@ class Publisher:
 
     def _listen(self, zmq_socket: Any, address: str, role: str) -> tuple[str, ...]:
         """Ygor's clients crash unless there are three URLs: tcp, ipc and inproc."""
-        self._access.guard(zmq_socket)
+        if self._networks:
+            admit_only(zmq_socket, self._networks, ipv6=":" in address)
         tcp = bind(zmq_socket, f"tcp://[{address}]:*" if ":" in address else f"tcp://{address}:*")
         name = f"{role}.{tcp.removeprefix('tcp://')}"
         return (

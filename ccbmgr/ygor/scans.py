@@ -1,8 +1,9 @@
-"""What the coordinator's parameters say of a scan. This has no socket and no clock."""
+"""Reads the coordinator's parameters as a description of one scan. It does no I/O."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+
+from msgspec import Struct
 
 from ccbmgr.base.text import quoted
 from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, S_PER_DAY, iso
@@ -10,18 +11,22 @@ from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, S_PER_DAY, iso
 COORDINATOR = "ScanCoordinator.ScanCoordinator"
 STATES = ("Off", "Standby", "Ready", "Activating", "Committed", "Running", "Stopping", "Aborting")
 LABELS = ("projectId", "source", "scanId", "scanNumber")
-PARAMETERS = ("state", "startTime", "scanLength", "receiver", *LABELS)
-UNKNOWN_LENGTH_S = 3600.0  # the coordinator's Stopping ends such a scan sooner
+PARAMETERS = ("state", "startTime", "scanLength", "receiver", "subsystemSelect", *LABELS)
+UNKNOWN_LENGTH_S = 3600.0  # for a scan with no usable length; the coordinator stops it sooner
+MIDNIGHT_WINDOW_S = 60.0  # how near to midnight a startTime of 0 can be meant as a time
 _LAST_MJD = 200_000  # in the 25th century
 
+Label = str | bool | int | float | None  # None if it is absent or unreadable
 
-@dataclass(frozen=True)
-class Scan:
-    start: float | None  # Unix time; None if startTime makes no sense
+
+class Scan(Struct, frozen=True):
+    """A scan as the coordinator describes it. The daemon saves this, so keep the field names."""
+
+    start: float | None  # Unix time; None if startTime is cleared or makes no sense
     length_s: float
-    receiver: str = ""
-    labels: Mapping[str, object] = field(default_factory=dict)  # None if absent or unreadable
-    mended: tuple[str, ...] = ()  # what was wrong with its times, and what we do instead
+    labels: dict[str, Label] = {}
+    for_us: bool = True  # False if it is for another receiver, or the CCB is not selected
+    corrections: tuple[str, ...] = ()  # what was wrong with its length, and what we do instead
 
     @property
     def second(self) -> int | None:
@@ -29,49 +34,50 @@ class Scan:
         return None if self.start is None else math.floor(self.start)
 
     @property
-    def end(self) -> float:
-        return -math.inf if self.start is None else self.start + self.length_s
-
-    @property
     def number(self) -> int | None:
         number = self.labels.get("scanNumber")
         return number if type(number) is int else None
 
+    @property
+    def project(self) -> Label:
+        return self.labels.get("projectId")
+
+    def has_number_of(self, other: "Scan") -> bool:
+        """Whether the two have the same project and the same scan number."""
+        same = (self.project, self.number) == (other.project, other.number)
+        return same and self.number is not None
+
     def __str__(self) -> str:
         number = "with no number" if self.number is None else self.number
         start = "" if self.start is None else f" at {iso(self.start)}"
-        return f"scan {number} of {quoted(self.labels.get('projectId'), 40)}{start}"
+        return f"scan {number} of {quoted(self.project, 40)}{start}"
 
 
-def scan_of(values: Mapping[str, object], now: float) -> Scan:
-    """The scan that decoded parameters describe, whatever they hold."""
-    mended = []
-    start = start_of(values.get("startTime"), now)
-    if start is not None and start % 1:
-        mended.append(
-            f"startTime is not a whole second, so the file begins {start % 1:.3f} s early"
-        )
-    given = _seconds_of(values.get("scanLength"))
-    length_s = min(given, S_PER_DAY) if given > 0 else UNKNOWN_LENGTH_S
-    if length_s != given:
-        mended.append(
+def scan_of(values: Mapping[str, object], near: float, for_us: bool = True) -> Scan:
+    """The scan that decoded parameters describe, whatever they hold.
+
+    `near` is a time close to the scan. It gives the day if startTime has no MJD.
+    """
+    start = start_of(values.get("startTime"), near)
+    if start is not None and start % S_PER_DAY == 0:
+        # The coordinator clears startTime to 0, which is also how it would write midnight.
+        about_to_start = values.get("state") in ("Activating", "Committed")
+        if not (about_to_start and abs(start - near) <= MIDNIGHT_WINDOW_S):
+            start = None
+    given_s = _seconds_of(values.get("scanLength"))
+    length_s = min(given_s, float(S_PER_DAY)) if given_s > 0 else UNKNOWN_LENGTH_S
+    corrections = []
+    if length_s != given_s:
+        corrections.append(
             f"scanLength is {quoted(values.get('scanLength'))}, so the scan runs until the "
             f"coordinator stops it, or for {length_s:g} s"
         )
-    receiver = values.get("receiver")
-    # A NaN is unreadable too, and would make the scan differ from itself.
-    labels = {
-        name: value if isinstance(value, str | int | float) and value == value else None
-        for name in LABELS
-        for value in [values.get(name)]
-    }
-    return Scan(
-        start, length_s, receiver.strip() if isinstance(receiver, str) else "", labels, (*mended,)
-    )
+    labels = {name: _label_of(values.get(name)) for name in LABELS}
+    return Scan(start, length_s, labels, for_us, tuple(corrections))
 
 
-def start_of(start_time: object, now: float) -> float | None:
-    """With no MJD, the day is that which puts the start nearest to `now`."""
+def start_of(start_time: object, near: float) -> float | None:
+    """startTime as Unix time. With no MJD, the day is the one that puts it closest to `near`."""
     second = _seconds_of(start_time)
     if not 0 <= second <= S_PER_DAY:
         return None
@@ -79,12 +85,30 @@ def start_of(start_time: object, now: float) -> float | None:
     mjd = next((value for name, value in members.items() if name.upper() == "MJD"), 0)
     if not (isinstance(mjd, int | float) and 0 <= mjd < _LAST_MJD):
         return None
-    day = int(mjd) - MJD_OF_UNIX_EPOCH if mjd else round((now - second) / S_PER_DAY)
+    day = int(mjd) - MJD_OF_UNIX_EPOCH if mjd else round((near - second) / S_PER_DAY)
     return day * S_PER_DAY + round(second, 3)  # a double can fall just short of its second
 
 
+def is_selected(subsystem_select: object, device: str) -> bool | None:
+    """What subsystemSelect says of `device`, at any depth. None if it does not say 0 or 1."""
+    if not isinstance(subsystem_select, dict):
+        return None
+    for name, member in subsystem_select.items():
+        if name.upper() == device.upper() and isinstance(member, int) and member in (0, 1):
+            return bool(member)
+        if (nested := is_selected(member, device)) is not None:
+            return nested
+    return None
+
+
+def _label_of(value: object) -> Label:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None  # a NaN would not equal itself
+    return value if isinstance(value, str | int) else None
+
+
 def _seconds_of(value: object) -> float:
-    """The first member of a struct that is not its MJD. NaN if that is no number."""
+    """The first member of a struct that is not its MJD. NaN if that is not a number."""
     if isinstance(value, dict):
         value = next((member for name, member in value.items() if name.upper() != "MJD"), None)
     return float(value) if isinstance(value, int | float) else math.nan

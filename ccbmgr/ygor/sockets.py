@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import ipaddress
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -10,6 +12,7 @@ import zmq.asyncio
 
 from ccbmgr.base.errors import ConfigError
 from ccbmgr.base.worker import within
+from ccbmgr.control.access import Network
 from ccbmgr.control.sockets import prepare
 from ccbmgr.ygor.messages import YgorError
 
@@ -49,6 +52,23 @@ def bind(socket: Any, url: str) -> str:
     except zmq.ZMQError as error:
         raise ConfigError(f"cannot listen on {url}: {zmq.strerror(error.errno or 0)}") from None
     return str(socket.last_endpoint.decode())
+
+
+def admit_only(socket: Any, networks: Sequence[Network], ipv6: bool) -> None:
+    """Make a socket that is not yet bound refuse every client outside `networks`.
+
+    This filters TCP connections as they are accepted. ZAP, which guards the daemon's own sockets,
+    would also shut out the observatory's old clients, which speak ZMTP 1.0 or 2.0.
+    """
+    socket.ipv6 = ipv6  # ZeroMQ reads each filter in the socket's address family
+    # No client has this address. It is here because an empty filter would let everyone in.
+    for network in (ipaddress.IPv4Network("255.255.255.255/32"), *networks):
+        if ipv6 and network.version == 4:
+            mapped = f"::ffff:{network.network_address}/{96 + network.prefixlen}"
+            socket.tcp_accept_filter = mapped.encode()
+        elif ipv6 or network.version == 4:
+            socket.tcp_accept_filter = str(network).encode()
+    socket.ipc_filter_uid = os.getuid()  # an ipc client has no address to check
 
 
 class Pace:

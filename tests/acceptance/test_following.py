@@ -1,5 +1,6 @@
 """Following, with real `sim`, `coordinator` and `serve` processes."""
 
+import os
 import re
 import resource
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import pytest
 import zmq
 
+import ccbmgr
 from ccbmgr.ygor.endpoints_file import Endpoints
 from tests.support.followed import follow_scans, start_stand_in, tell_stand_in
 from tests.support.site import next_second
@@ -44,6 +46,78 @@ def test_a_scan_that_is_resumed_after_a_crash_still_ends_with_the_coordinators(s
     assert len(list(site.folder.glob("data/*/CCB26_40/*.fits"))) == 1
 
 
+def following_state(site):
+    return site.client.get_status()["following"]["state"]
+
+
+def test_a_clean_restart_while_committed_loses_nothing(site):
+    site.start(start_stand_in(site))
+    wait_until(lambda: following_state(site))
+    with site.clock.held():
+        tell_stand_in(site, "scan scanLength=0.5")
+        site.wait_state("Committed")
+        site.daemon.terminate()
+        assert site.daemon.wait() == 0
+        site.start_daemon("Committed")
+        wait_until(lambda: "Linked to" in site.log.read_text().rpartition("takes calls")[2])
+    scan = site.client.wait_for_scan(timeout=30)
+    assert (scan["end"], scan["rows"], scan.get("troubles")) == ("complete", 100, None)
+
+
+def test_a_clean_restart_in_mid_scan_costs_only_a_gap(site):
+    site.start(start_stand_in(site))
+    tell_stand_in(site, "scan scanLength=600")
+    site.wait_state("Running")
+    site.wait_rows(1)
+    tell_stand_in(site, "stage start=0")
+    site.daemon.terminate()
+    assert site.daemon.wait() == 0
+    site.start_daemon("Running")
+    site.wait_rows(site.client.get_status()["scan"]["rows"] + 100)
+    tell_stand_in(site, "stop")
+    scan = site.client.wait_for_scan(timeout=30)
+    assert (scan["end"], list(scan["troubles"])) == ("stopped", ["scan.resumed"])
+    assert [str(path) for path in site.folder.glob("data/*/CCB26_40/*.fits")] == [scan["path"]]
+
+
+def test_rows_that_may_be_from_after_an_unseen_abort_are_marked(site):
+    site.start(start_stand_in(site))
+    tell_stand_in(site, "scan scanLength=600")
+    site.wait_state("Running")
+    site.wait_rows(1)
+    tell_stand_in(site, "silent 600")
+    site.kill_daemon()
+    for order in ("abort", "wait 0.1", "stage start=0"):
+        tell_stand_in(site, order)
+    site.start_daemon("Running")
+    site.wait_rows(site.client.get_status()["scan"]["rows"] + 100)
+    tell_stand_in(site, "silent 0")
+    scan = ccbmgr.read_scan(site.client.wait_for_scan(timeout=30)["path"])
+    doubt, gap = scan.troubles["ygor.unconfirmed"], scan.troubles["scan.resumed"]
+    assert doubt.first_s <= gap.first_s < gap.last_s < doubt.last_s
+    assert not scan.clean[-100:].any()
+
+
+@pytest.mark.parametrize("state", ["Standby", "Off"])
+@pytest.mark.parametrize("signal", ["kill", "terminate"])
+def test_standby_and_off_survive_a_restart(site, state, signal):
+    site.start(start_stand_in(site))
+    requested = site.client.call(state.lower())["requested"]
+    assert (requested["state"], f"pid {os.getpid()}" in requested["by"]) == (state, True)
+    getattr(site.daemon, signal)()
+    site.daemon.wait()
+    site.start_daemon(state)
+    tell_stand_in(site, "scan scanLength=600 lead=0")
+    wait_until(lambda: following_state(site) == "Running")
+    status = site.client.get_status()
+    assert (status["state"], status["requested"], status["messages"]) == (state, requested, [])
+    assert requested["since"] in run("status", "--url", site.url).stdout
+    assert site.client.on()["requested"] is None
+    site.wait_state("Running")
+    (late,) = [m for m in site.client.get_status()["messages"] if m["id"] == "ygor.late"]
+    assert f"because an operator had put the manager in {state}" in late["text"]
+
+
 def test_a_stand_in_that_is_killed_is_found_again(site):
     site.start(start_stand_in(site))
     for reachable in (True, False):
@@ -69,6 +143,7 @@ def test_the_demo_follows_three_scans(site):
     output, _ = site.spawn("demo", "--follow").communicate()
     assert output.count("complete") == 3
     assert len(list(site.folder.glob("ccb-demo/data/*/CCB26_40/*.fits"))) == 3
+    assert run("verify", site.folder / "ccb-demo/data/DEMO_FOLLOWED").exit_code == 0
 
 
 @pytest.mark.parametrize(

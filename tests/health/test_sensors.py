@@ -151,7 +151,7 @@ def test_a_message_that_flickers_does_not_flood_the_log(caplog):
     ("ahead_s", "behind_s"),
     [
         ([0, 0.4, -0.4], None),
-        ([0, 0.6], 0),
+        ([0, 0.6], -0.6),
         ([0, -13, -13.01], 13.01),
         ([0, -3, -2, -1], None),  # reports that were held up, and then came together
         ([-13, -13, 0], None),

@@ -323,8 +323,8 @@ def test_a_scan_is_armed_again_only_with_2_s_in_hand(watcher, now, rearms):
 
 
 def test_a_server_whose_clock_is_behind_is_waited_for(watcher):
-    watcher.machine.server_behind(13)
     scan = watcher.arm()
+    watcher.machine.server_behind(13)
     watcher.machine.tick(23.9)
     assert scan.end is None
     watcher.machine.tick(24.1)
@@ -517,8 +517,8 @@ def test_a_scan_with_rows_has_begun_whatever_a_rebooted_host_s_clock_says():
 
 
 def test_a_slow_clock_does_not_make_it_safe_to_arm_again(watcher):
-    watcher.machine.server_behind(13)
     watcher.arm()
+    watcher.machine.server_behind(13)
     watcher.machine.link_down(0)
     watcher.machine.link_up(5)
     assert watcher.rearms == 0
@@ -545,8 +545,8 @@ def test_a_prompt_delivery_corrects_the_pace_of_a_late_first_one(watcher):
 def test_a_server_whose_clock_is_ahead_is_not_armed_again_once_it_may_have_begun(
     watcher, restarted, back_at, rearms
 ):
-    watcher.machine.server_behind(-13)
     scan = watcher.arm(lead_s=20)
+    watcher.machine.server_behind(-13)
     watcher.machine.link_down(0)
     if restarted:
         watcher = Watcher()

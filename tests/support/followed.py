@@ -40,8 +40,9 @@ class FollowingRig(Rig):
     def commit(self, values=""):
         """Have a scan committed well ahead, and return its start."""
         count = len(self.commits)
-        self.tell(f"scan lead=4 scanLength=0.5 {values}")
-        wait_until(lambda: len(self.commits) > count)
+        with self.clock.held(after_s=1.5):
+            self.tell(f"scan lead=4 scanLength=0.5 {values}")
+            wait_until(lambda: len(self.commits) > count)
         return from_iso(self.commits[count].split()[-1])
 
     def skip_to(self, moment):
@@ -49,8 +50,9 @@ class FollowingRig(Rig):
 
     def begin(self, values=""):
         """Have a scan committed and armed, and skip to its start."""
-        start = self.commit(values)
-        wait_until(lambda: (self.status()["scan"] or {}).get("start") == iso(int(start)))
+        with self.clock.held(after_s=1.5):
+            start = self.commit(values)
+            wait_until(lambda: (self.status()["scan"] or {}).get("start") == iso(int(start)))
         self.skip_to(int(start))
         return start
 

@@ -1,394 +1,369 @@
-import collections
+"""The follower, one situation at a time, in the model telescope. Scan 5 runs from T for 30 s."""
+
 import math
-import random
 
 import pytest
 
-from ccbmgr.base.times import from_iso, iso
-from ccbmgr.ygor.follower import ArmScan, EndScan, Follower, Mislabelled, Missed, Ours
-from ccbmgr.ygor.scans import Scan, scan_of, start_of
-
-T = 1_767_582_000
-FREE, TAKING = Ours(), Ours(obstacle="busy", taking=T)
-NO_LINK = Ours(obstacle="no link")
+from tests.support.telescope import CLEARED, T, Telescope, scan_values, start_time
 
 
-def scan(start=T, number=5, length_s=30, source="A", receiver="Rcvr26_40"):
-    labels = {"projectId": "P", "scanNumber": number, "source": source}
-    return Scan(start, length_s, receiver, labels)
+@pytest.fixture
+def scope():
+    return Telescope(shown={"state": "Ready", **scan_values(4, T - 200)})
 
 
-def armed_follower():
-    follower = Follower()
-    follower.saw("Committed", scan(), T - 1)
-    assert follower.decide(FREE, T - 1) == ArmScan(scan())
-    follower.armed(scan())
-    return follower
+@pytest.fixture
+def running(scope):
+    scope.begin()
+    return scope
 
 
-def step(follower, state, at, ours=TAKING, shown=None):
-    follower.saw(state, shown or scan(), T + at)
-    return follower.decide(ours, T + at)
+def outcome(scope, start=T):
+    """How our file ends, and its troubles, once nothing more can happen to it."""
+    scope.run_to(start + 33)
+    file = scope.files["P", start]
+    return file.account.end, set(file.troubles)
 
 
+def active(scope):
+    return [each.id for each in scope.daemon.messages.current() if each.id.startswith("ygor.")]
+
+
+# Same
+
+
+@pytest.mark.parametrize("restart", [False, True])
 @pytest.mark.parametrize(
-    ("start_time", "now", "start"),
+    "staged",
     [
-        ({"seconds": 11107.0, "MJD": 61045}, "2001-01-01", "2026-01-05T03:05:07"),
-        ({"seconds": 0.0, "MJD": 61046}, "2026-01-05T23:59:59", "2026-01-06T00:00:00"),
-        ({"seconds": 0.0}, "2026-01-05T23:59:59", "2026-01-06T00:00:00"),
-        ({"seconds": 0.0}, "2026-01-06T00:00:05", "2026-01-06T00:00:00"),
-        ({"seconds": 1.0, "MJD": 0}, "2026-01-05T23:59:59", "2026-01-06T00:00:01"),
-        ({"seconds": 86399.0}, "2026-01-06T00:00:05", "2026-01-05T23:59:59"),
-        ({"seconds": 11106.99999999, "mjd": 61045}, "2026-01-05", "2026-01-05T03:05:07"),
-        ({"seconds": 11107.25}, "2026-01-05T03:00:00", "2026-01-05T03:05:07.250"),
+        {"startTime": CLEARED},
+        {"startTime": start_time(T + 60)},
+        {"startTime": start_time(T + 31)},
+        {"startTime": start_time(T + 1)},
+        {"source": "next"},
+        scan_values(6, T + 60),
+        scan_values(6, T + 31),
     ],
 )
-def test_the_date_is_the_mjd_or_else_the_nearest(start_time, now, start):
-    assert start_of(start_time, from_iso(now)) == from_iso(start)
+def test_values_staged_in_a_running_scan_are_not_about_it(running, staged, restart):
+    running.run(5)
+    running.set(**staged)
+    running.run(1)
+    if restart:
+        running.kill()
+        running.run(2)
+        running.restart()
+    running.run_to(T + 30)
+    running.end()
+    assert outcome(running) == ("complete", {"scan.resumed"} if restart else set())
+    assert (len(running.files), running.said, running.missed) == (1, [], {})
 
 
+def test_a_start_that_falls_to_0_is_not_a_scan_that_began_at_midnight(scope):
+    scope.begin(length_s=20_000)
+    scope.set(startTime=CLEARED)
+    scope.run(5)
+    assert (scope.daemon.machine.state, len(scope.files), scope.said) == ("Running", 1, [])
+
+
+def test_a_scan_is_confirmed_again_after_a_silence(running):
+    running.set(startTime=CLEARED)
+    running.silent = True
+    running.run(6)
+    assert active(running) == ["ygor.contact"]
+    running.silent = False
+    running.run(2)
+    running.end()
+    assert outcome(running) == ("stopped", set())
+    assert active(running) == []
+
+
+@pytest.mark.parametrize("step_s", [-4, 4, -3600, 3600])
 @pytest.mark.parametrize(
-    "start_time", [None, "soon", {"s": -1.0}, {"s": math.nan}, {"s": 1.0, "MJD": 2**60}]
+    ("at", "state", "end"), [(30, "Stopping", "complete"), (9, "Aborting", "aborted")]
 )
-def test_a_start_that_is_no_time_is_reported(start_time):
-    follower, shown = Follower(), scan_of({"startTime": start_time, "scanNumber": 5}, T)
-    assert [step(follower, "Committed", at, FREE, shown) for at in (0, 1)] == [None, None]
-    assert "startTime" in follower.take_reports()[0].cause
+def test_a_step_of_the_clock_changes_nothing(running, step_s, at, state, end):
+    running.run(1)
+    running.clock_error = step_s
+    running.run_to(T + at)
+    running.end(state)
+    assert outcome(running) == (end, set())
 
 
-@pytest.mark.parametrize(("given", "length_s"), [(0.0, 3600), (math.nan, 3600), (1e9, 86_400)])
-def test_an_impossible_length_is_mended(given, length_s):
-    mended = scan_of({"scanLength": {"seconds": given}}, T)
-    assert mended.length_s == length_s
-    assert "scanLength" in mended.mended[0]
+# Changed
 
 
-@pytest.mark.parametrize(
-    ("state", "at", "how"),
-    [
-        ("Running", 10, None),
-        ("Stopping", -0.5, "stop"),
-        ("Stopping", 10, "stop"),
-        ("Ready", 10, "stop"),
-        ("Stopping", 29.7, None),
-        ("Stopping", 30.2, None),
-        ("Aborting", 10, "abort"),
-        ("Aborting", 29.7, "abort"),
-        ("Aborting", 30.2, None),
-        ("Off", 10, None),
-    ],
-)
-def test_how_a_scan_ends(state, at, how):
-    end = step(armed_follower(), state, at)
-    assert (end and end.how) == how
+def test_a_scan_is_armed_on_activating_so_a_late_commit_costs_nothing(scope):
+    scope.set(state="Activating", **scan_values(5, T))
+    assert scope.daemon.machine.state == "Committed"
+    scope.run_to(T + 1)
+    assert scope.files == {}
+    scope.set(state="Running")
+    assert outcome(scope) == ("complete", set())
+    assert scope.files["P", T].row_starts[0] == T
 
 
-def test_an_abort_that_no_snapshot_shows_is_still_an_abort():
-    follower = armed_follower()
-    follower.heard("Aborting")
-    assert step(follower, "Running", 5) is None
-    assert step(follower, "Ready", 5.1).how == "abort"
+@pytest.mark.parametrize("at", [-2, 2, 20])
+@pytest.mark.parametrize("state", ["Aborting", "Ready"])
+def test_an_activation_that_is_called_off_leaves_no_file_and_no_alarm(scope, at, state):
+    scope.set(state="Activating", **scan_values(5, T))
+    scope.run_to(T + at)
+    scope.end(state)
+    scope.run(40)
+    assert (scope.files, scope.said, scope.missed) == ({}, [], {})
 
 
-def test_an_abort_does_not_carry_over_to_the_next_scan():
-    follower, second = armed_follower(), scan(T + 10, 6)
-    assert step(follower, "Aborting", 5).how == "abort"
-    assert step(follower, "Committed", 9, FREE, second) == ArmScan(second)
-    follower.armed(second)
-    assert step(follower, "Ready", 15, Ours(taking=T + 10), second).how == "stop"
+def test_a_value_that_comes_after_the_commit_has_the_scan_armed_again(scope):
+    scope.set(state="Committed", **scan_values(5, T))
+    scope.run_to(T - 1)
+    scope.set(source="meant")
+    assert outcome(scope) == ("complete", set())
+    assert (scope.files["P", T].account.plan.source, scope.said) == ("meant", [])
 
 
-def test_after_lost_contact_only_the_scans_own_end_or_another_scan_ends_it():
-    follower = armed_follower()
-    follower.lost()
-    assert follower.decide(TAKING, T + 5) is None
-    assert step(follower, "Ready", 6, shown=scan(None, 0)) is None
-    assert follower.cut_off
-    assert step(follower, "Committed", 7, shown=scan(T + 8, 1)).how == "stop"
-
-    follower = armed_follower()
-    follower.lost()
-    assert step(follower, "Running", 6) is None
-    assert step(follower, "Ready", 7).how == "stop"
-
-
-@pytest.mark.parametrize("later", [scan(T - 10_800), scan(T + 60, 6, source="B"), scan(source="B")])
-def test_values_that_change_in_a_running_scan_are_not_about_it(later):
-    follower = armed_follower()
-    assert step(follower, "Running", 1) is None
-    assert step(follower, "Running", 5, shown=later) is None
-    assert follower.take_reports() == []
-
-
-@pytest.mark.parametrize("number", [5, 6])
-def test_the_next_start_is_no_new_scan_as_it_draws_near(number):
-    follower, later = armed_follower(), scan(T + 31, number)
-    assert step(follower, "Running", 1) is None
-    assert [step(follower, "Running", at, shown=later) for at in (28, 29.2, 29.9)] == [None] * 3
-    assert follower.take_reports() == []
-
-
-def test_a_start_that_is_rewritten_in_a_running_scan_gets_no_second_file():
-    follower = armed_follower()
-    assert step(follower, "Running", 0.1) is None
-    assert step(follower, "Running", 1.1, shown=scan(T + 1)) is None
-    follower.lost()  # now it may have restarted, and be running another scan 5
-    assert step(follower, "Running", 20, shown=scan(T + 19)).how == "stop"
-
-
-def test_a_running_scan_is_joined_once_its_start_makes_sense():
-    follower = Follower()
-    assert step(follower, "Running", 1, FREE, scan(None)) is None
-    assert step(follower, "Running", 2, FREE) == ArmScan(scan())
-
-
-def test_a_start_that_falls_back_to_0_is_not_a_scan_that_began_at_midnight():
-    follower, long = Follower(), scan(length_s=20_000)
-    step(follower, "Committed", -1, FREE, long)
-    follower.armed(long)
-    assert step(follower, "Running", 1, shown=scan(T - 10_800, length_s=20_000)) is None
-    assert follower.take_reports() == []
-
-
-def test_a_scan_whose_start_fell_back_to_0_is_known_again_after_lost_contact():
-    follower, fallen = armed_follower(), scan(T - 10_800)
-    follower.lost()
-    assert step(follower, "Running", 6, shown=fallen) is None
-    assert not follower.cut_off
-    assert step(follower, "Ready", 7, shown=fallen).how == "stop"
+def test_a_value_that_comes_too_late_marks_the_file_and_is_reported_once(scope):
+    scope.set(state="Committed", **scan_values(5, T))
+    scope.run_to(T + 0.5)
+    scope.set(source="meant")
+    assert outcome(scope) == ("complete", {"ygor.mislabelled"})
+    assert len(scope.texts("ygor.mislabelled")) == 1
 
 
 @pytest.mark.parametrize("at", [-0.5, 0.5])
-def test_a_start_that_is_put_off_is_reported_if_our_file_has_begun(at):
-    follower, meant = armed_follower(), scan(T + 10)
-    assert step(follower, "Committed", at, shown=meant).how == "stop"
-    assert follower.take_reports() == [Mislabelled(scan(), meant)] * (at > 0)
-    assert follower.decide(Ours(ended=[T] * (at > 0)), T + 1) == ArmScan(meant)
+def test_a_start_that_is_put_off_is_reported_if_our_file_has_begun(scope, at):
+    scope.set(state="Committed", **scan_values(5, T))
+    scope.run_to(T + at)
+    scope.set(startTime=start_time(T + 10))
+    assert outcome(scope, T + 10) == ("complete", set())
+    assert (("P", T) in scope.files, len(scope.texts("ygor.mislabelled"))) == (at > 0, at > 0)
 
 
-def test_a_scan_that_we_ended_is_left_alone_though_the_manager_forgets_it():
-    follower = armed_follower()
-    assert step(follower, "Running", 1, Ours(ended=[T])) is None
-    assert step(follower, "Running", 2, FREE) is None
+def test_a_commit_that_shows_the_last_start_at_first_raises_no_alarm(scope):
+    scope.set(state="Committed")
+    scope.run(0.25)
+    scope.set(**scan_values(5, T))
+    assert outcome(scope) == ("complete", set())
+    assert (scope.said, scope.missed) == ([], {})
 
 
-@pytest.mark.parametrize("value", [[], ["A", "B"], {"name": "A"}, math.nan])
-def test_a_label_that_is_no_single_value_is_unreadable(value):
-    assert scan_of({"source": value}, T).labels["source"] is None
-
-
-def test_a_value_that_comes_after_the_commit_has_the_scan_armed_again():
-    follower, meant = armed_follower(), scan(source="B")
-    assert step(follower, "Committed", -0.9, shown=meant).how == "abort"
-    assert follower.decide(FREE, T - 0.8) == ArmScan(meant)
-
-
-def test_a_value_that_comes_too_late_is_reported_once():
-    follower, meant = armed_follower(), scan(source="B")
-    assert [step(follower, "Committed", at, shown=meant) for at in (-0.05, 0)] == [None, None]
-    assert follower.take_reports() == [Mislabelled(scan(), meant)]
-
-
-def test_a_commit_that_shows_the_last_start_at_first_raises_no_alarm():
-    follower = Follower()
-    assert step(follower, "Committed", -1, FREE, scan(T - 100)) is None
-    assert step(follower, "Committed", -0.9, FREE) == ArmScan(scan())
-    assert follower.take_reports() == []
-
-
-def test_a_scan_that_runs_long_before_its_start_is_given_up_aloud():
-    follower = armed_follower()
-    assert step(follower, "Running", -5000).how == "abort"
-    for at in (-4999, -4998, -4997):
-        assert step(follower, "Running", at, FREE) is None
-    assert [r.cause for r in follower.take_reports()] == [
-        "by this host's clock its startTime is 4998 s away"
-    ]
-
-
-def test_an_obstacle_is_reported_once_it_lasts_and_the_scan_is_joined_when_it_goes():
-    follower = Follower()
-    step(follower, "Committed", -9, NO_LINK)
-    assert follower.take_reports() == []
-    for at in (-8, -7):
-        step(follower, "Committed", at, NO_LINK)
-    assert follower.take_reports() == [Missed("scan 5 of 'P' at 2026-01-05T03:00:00", "no link")]
-    assert step(follower, "Running", 3, FREE) == ArmScan(scan())
-
-
-def test_a_closing_file_is_no_news_until_the_start_has_passed():
-    follower, closing = Follower(), Ours(obstacle="closing", temporary=True)
-    for at in (-9, -0.1):
-        step(follower, "Committed", at, closing)
-    assert follower.take_reports() == []
-    step(follower, "Running", 0.1, closing)
-    assert [report.cause for report in follower.take_reports()] == ["closing"]
-
-
-def test_a_refused_start_is_reported_once_and_tried_less_often():
-    follower, tries = Follower(), []
-    for at in range(30):
-        if step(follower, "Running", at, FREE):
-            tries.append(at)
-            follower.refused(scan(), f"{at} MB are free", T + at)
-    assert tries == [0, 1, 2, 4, 8, 13, 18, 23, 28]
-    assert [report.cause for report in follower.take_reports()] == ["0 MB are free"]
+# Over
 
 
 @pytest.mark.parametrize(
-    ("ours", "receiver"),
-    [(Ours(False, "off"), "Rcvr26_40"), (FREE, "Rcvr1_2"), (Ours(ended=[T]), "Rcvr26_40")],
+    ("state", "at", "end"),
+    [
+        ("Stopping", 10, "stopped"),
+        ("Stopping", 29.75, "complete"),
+        ("Stopping", 30.25, "complete"),
+        ("Aborting", 10, "aborted"),
+        ("Aborting", 29.75, "aborted"),
+        ("Aborting", 30.25, "complete"),
+    ],
 )
-def test_what_is_not_for_us_is_sat_out_quietly(ours, receiver):
-    follower = Follower(["rcvr26_40"])
-    for state, at in (("Committed", -1), ("Running", 5), ("Running", 29), ("Ready", 31)):
-        assert step(follower, state, at, ours, scan(receiver=receiver)) is None
-    assert follower.take_reports() == []
+def test_an_end_that_we_see_leaves_no_doubt(running, state, at, end):
+    running.run_to(T + at)
+    running.end(state)
+    assert outcome(running) == (end, set())
 
 
-def test_a_scan_that_was_sat_out_is_not_missed_later_though_the_coordinator_is_gone():
-    follower, standby = Follower(), Ours(willing=False)
-    step(follower, "Running", 5, standby)
-    follower.lost()
-    for ours, at in ((standby, 31), (FREE, 100), (FREE, 102)):
-        assert follower.decide(ours, T + at) is None
-    assert follower.take_reports() == []
+def test_an_end_that_was_not_published_leaves_the_last_second_in_doubt(running):
+    running.run_to(T + 10.25)
+    running.end(published=False)
+    assert outcome(running) == ("stopped", {"ygor.unconfirmed"})
+    assert T + 9 <= running.files["P", T].doubt_from() <= T + 10.25
 
 
-def test_a_scan_with_no_receiver_is_taken():
-    assert step(Follower(["Rcvr26_40"]), "Committed", -1, FREE, scan(receiver=""))
+def test_an_abort_that_no_snapshot_shows_is_still_an_abort_but_only_of_that_scan(running):
+    running.run(5)
+    running.daemon.follower.heard("Aborting")
+    running.set(state="Ready")
+    running.begin(6, T + 10)
+    running.run(5)
+    running.end()
+    assert [outcome(running, start)[0] for start in (T, T + 10)] == ["aborted", "stopped"]
 
 
-def test_a_new_scan_with_the_start_of_the_last_is_reported():
-    follower, ended = armed_follower(), Ours(ended=[T])
-    step(follower, "Ready", 2, ended)
-    for at in (3, 4):
-        assert step(follower, "Committed", at, ended, scan(number=6)) is None
-    assert "earlier scan" in follower.take_reports()[0].cause
+@pytest.mark.parametrize("number", [5, 6])
+def test_after_a_silence_another_scan_ends_ours_at_first_contact(running, number):
+    running.run(5)
+    running.silent = True
+    running.end("Aborting")
+    running.begin(number, T + 9)
+    running.run_to(T + 10)
+    running.silent = False
+    assert outcome(running) == ("stopped", {"ygor.unconfirmed"})
+    ours = running.files["P", T]
+    assert (ours.doubt_from(), ours.row_starts[-1] < T + 11) == (T + 5, True)
+    assert outcome(running, T + 9) == ("complete", {"ygor.late"})
+    assert "because there was no contact" in running.texts("ygor.late")[0]
 
 
-@pytest.mark.parametrize(("state", "how"), [("Running", None), ("Ready", "stop")])
-def test_a_scan_that_we_resumed_is_adopted(state, how):
-    follower = Follower()
-    end = step(follower, state, 5)
-    assert (end and end.how) == how
-    assert step(follower, "Aborting", 6).how == "abort"
+# Unknown
 
 
-def test_scans_that_went_by_unseen_are_reported():
-    follower = Follower()
-    step(follower, "Ready", -100, FREE, scan(T - 200, 2))
-    step(follower, "Ready", 40, FREE)
-    assert [report.scan for report in follower.take_reports()] == ["scans 3 to 5"]
+@pytest.mark.parametrize("state", ["Ready", "Off", None])
+def test_with_a_coordinator_that_is_gone_or_has_forgotten_the_scan_runs_on_in_doubt(running, state):
+    running.run(5)
+    running.restart_coordinator()
+    running.silent = state is None
+    running.set(state=state)
+    running.run(1)
+    assert active(running) == ["ygor.contact"]
+    assert outcome(running) == ("complete", {"ygor.unconfirmed"})
+    assert running.files["P", T].doubt_from() == T + 5
+    assert "rows from 5 to 30 s" in running.texts("ygor.unconfirmed")[0]
 
 
-@pytest.mark.parametrize("number", [5, None])
-def test_an_unseen_scan_is_reported_though_its_number_is_not_new(number):
-    follower = Follower()
-    for at, start in ((-100, T - 200), (40, T), (50, T)):
-        step(follower, "Ready", at, FREE, scan(start, number))
-    assert [report.scan for report in follower.take_reports()] == [str(scan(T, number))]
+def test_a_restarted_coordinator_that_begins_a_scan_ends_ours(running):
+    running.run(5)
+    running.restart_coordinator()
+    running.begin(1, T + 10)
+    assert outcome(running) == ("stopped", {"ygor.unconfirmed"})
+    assert outcome(running, T + 10) == ("complete", set())
 
 
-def test_a_scan_that_is_aborted_while_it_is_activated_was_not_missed():
-    follower = Follower()
-    step(follower, "Ready", -3, FREE, scan(T - 200, 4))
-    for state, at in (("Activating", -2), ("Activating", -1), ("Activating", 1), ("Ready", 1.5)):
-        step(follower, state, at, FREE)
-    assert follower.take_reports() == []
+# With no file
 
 
-class Manager:
-    """Does what a follower says, and notes the files and the reports that come of it."""
-
-    def __init__(self):
-        self.follower, self.scan, self.obstacle, self.refusing = Follower(), None, "", False
-        self.files, self.said, self.ended, self.armed_at = [], [], set(), 0
-
-    def end(self, now, locally=False):
-        if self.scan and (now > self.scan.second or locally):
-            self.ended.add(self.scan.second)
-            self.files.append(self.scan)
-        self.scan = None
-
-    def act(self, now):
-        if self.scan and now >= self.scan.end:
-            self.end(now)
-        while action := self.follower.decide(self.ours(), now):
-            if isinstance(action, EndScan):
-                assert self.scan
-                self.end(now)
-            elif self.refusing:
-                self.follower.refused(action.scan, "disk full", now)
-            else:
-                assert not self.scan
-                self.scan = action.scan
-                self.follower.armed(action.scan)
-        self.said += self.follower.take_reports()
-
-    def ours(self):
-        taking = self.scan and self.scan.second
-        return Ours(True, "busy" if self.scan else self.obstacle, bool(taking), taking, self.ended)
+@pytest.mark.parametrize(
+    "start", [None, "soon", {"s": -1.0}, {"s": math.nan}, {"s": 1.0, "MJD": 2**60}]
+)
+def test_a_start_that_is_no_time_is_reported_and_the_scan_joined_once_it_is_one(scope, start):
+    scope.begin(startTime=start)
+    scope.run(2)
+    assert "startTime" in scope.texts("ygor.missed")[0]
+    scope.set(startTime=start_time(T))
+    assert outcome(scope) == ("complete", {"ygor.late"})
 
 
-MISHAPS = ["unseen", "lost", "no link", "disk full", "local stop", "Aborting", "Committed"]
+def test_a_scan_that_runs_long_before_its_start_is_reported(scope):
+    scope.begin(startTime=start_time(T + 5000))
+    scope.run(30)
+    scope.end()
+    assert (scope.files, list(scope.missed), active(scope)) == ({}, [5], ["ygor.missed"])
 
 
-def test_in_any_order_of_publications_a_scan_gets_one_true_file_or_a_report():
-    for seed in range(1000):
-        check_a_session(seed)
+def test_an_obstacle_is_reported_once_it_lasts_and_the_scan_is_joined_when_it_goes(scope):
+    scope.linked = False
+    scope.run(0.25)
+    scope.set(state="Committed", **scan_values(5, T))
+    scope.run(0.5)
+    assert scope.said == []
+    scope.run_to(T)
+    scope.set(state="Running", startTime=CLEARED)
+    scope.run(3)
+    (text,) = scope.texts("ygor.missed")
+    assert "scan 5 of 'P' at 2026-01-05T03:00:00: there is no link" in text
+    scope.linked = True
+    assert outcome(scope) == ("complete", {"ygor.late"})
+    assert "lacks its first 4 s, because there is no link" in scope.texts("ygor.late")[0]
+    assert (active(scope), scope.missed) == (["ygor.late"], {})
 
 
-def check_a_session(seed):
-    """A coordinator sets a scan's values and commits in any order, while anything else happens."""
-    chance, manager, scans, shown_whole = random.Random(seed), Manager(), [], []
-    odds = chance.choice([0.05, 0.3, 0.7])
-    shown = {"state": "Ready", "start": T - 500, "number": 0, "source": "0"}
+def test_a_refused_start_is_reported_once_and_tried_less_often(scope):
+    scope.disk_full = True
+    scope.run_to(T)
+    scope.set(state="Running", **scan_values(5, T))
+    scope.run(29)
+    assert [time - T for time in scope.refusals] == [0, 1, 2, 4, 8, 13, 18, 23, 28]
+    assert len(scope.texts("ygor.missed")) == 1
+    scope.run(1)
+    scope.end()
+    assert scope.missed == {5: "28 MB are free"}
 
-    def moment(now, seen=False, **changes):
-        shown.update(changes)
-        mishaps = {mishap for mishap in MISHAPS if not seen and chance.random() < odds}
-        for state in sorted(
-            mishaps & {"Aborting", "Committed"}
-        ):  # as from a queue that has backed up
-            manager.follower.heard(state)
-        if "local stop" in mishaps and manager.scan and now > manager.scan.second:
-            manager.end(now, locally=True)
-        manager.obstacle = "no link" if "no link" in mishaps else ""
-        manager.refusing = "disk full" in mishaps
-        if "lost" in mishaps:
-            manager.follower.lost()
-        elif "unseen" not in mishaps:
-            shown_scan = scan(shown["start"], shown["number"], 4, shown["source"])
-            manager.follower.saw(shown["state"], shown_scan, now)
-            if shown["state"] in ("Committed", "Running") and shown_scan in scans[-1:]:
-                shown_whole.append(shown_scan.second)
-        manager.act(now)
 
-    moment(T - 9, seen=True)
-    for number in range(1, 4):
-        start = T + 10 * number
-        scans.append(scan(start, number, 4, str(number)))
-        changes = {"state": "Committed", "start": start, "number": number, "source": str(number)}
-        moment(start - 2, state="Activating")
-        for at, name in enumerate(chance.sample(list(changes), 4)):
-            moment(start - 1 + at / 100, **{name: changes[name]})
-        moment(start - 0.5)
-        ends_at = chance.randint(1, 4)
-        for at in range(ends_at):
-            moment(start + at + 0.01, state="Running")
-        moment(start + ends_at, state=chance.choice(["Stopping", "Aborting"]))
-        moment(start + ends_at + 0.1, state="Ready")
-        moment(start + 6, seen=True)
+def test_a_scan_that_failed_with_no_file_is_joined_again(scope):
+    scope.set(state="Committed", **scan_values(5, T))
+    scope.server_scan = None
+    scope.run_to(T)
+    scope.set(state="Running")
+    assert outcome(scope) == ("complete", {"ygor.late"})
 
-    assert manager.scan is None, seed
-    counts = collections.Counter(file.second for file in manager.files)
-    assert set(counts.values()) <= {1}, seed
-    missed = " ".join(f"{report.scan} " for report in manager.said if isinstance(report, Missed))
-    mislabelled = [report.taken for report in manager.said if isinstance(report, Mislabelled)]
-    for file in manager.files:
-        assert file in scans or file in mislabelled or file.second not in shown_whole, seed
-    for each in scans:
-        named = iso(each.start) in missed or f"scan {each.number} " in missed
-        assert each.second in counts or named, seed
+
+@pytest.mark.parametrize(
+    ("values", "taken"),
+    [
+        ({"receiver": "Rcvr26_40", "subsystemSelect": {"CCB26_40": 1}}, True),
+        ({"receiver": "", "subsystemSelect": {"CCB26_40": 1}}, True),
+        ({"receiver": "Rcvr1_2", "subsystemSelect": {"CCB26_40": 1}}, False),
+        ({"receiver": "Rcvr26_40", "subsystemSelect": {"CCB26_40": 0}}, False),
+    ],
+)
+def test_what_is_not_for_us_is_sat_out_quietly(values, taken):
+    scope = Telescope(receivers=("rcvr26_40",), only_when_selected=True)
+    scope.begin(**values)
+    scope.run(30)
+    scope.end()
+    assert (bool(scope.files), active(scope), scope.missed) == (taken, [], {})
+
+
+@pytest.mark.parametrize("select", [None, "all", {"DCR": 1}])
+def test_a_selection_that_cannot_be_read_is_said_once_and_the_scans_are_taken(select):
+    scope = Telescope(only_when_selected=True)
+    for number in (1, 2):
+        scope.begin(number, T + 10 * number, 3, subsystemSelect=select)
+        scope.run(3)
+        scope.end()
+    assert (len(scope.files), [said_id for said_id, _ in scope.said]) == (2, ["ygor.selection"])
+
+
+@pytest.mark.parametrize("away", ["", "silent", "down"])
+def test_a_scan_in_standby_is_missed_with_no_alarm(scope, away):
+    scope.daemon.standby()
+    scope.run(1)
+    scope.silent = away == "silent"
+    if away == "down":
+        scope.kill()
+    scope.begin()
+    scope.run(30)
+    scope.end()
+    scope.silent = False
+    scope.restart()
+    scope.run(2)
+    scope.daemon.standby(False)
+    scope.run(2)
+    assert scope.missed == {5: "an operator had put the manager in Standby"}
+    assert (scope.files, scope.texts("ygor.missed")) == ({}, [])
+
+
+def test_a_new_scan_with_the_start_of_the_last_is_reported(running):
+    running.run(2)
+    running.end()
+    running.set(state="Committed", scanNumber=6)
+    running.run(2)
+    assert "exists and is never overwritten" in running.texts("ygor.missed")[0]
+
+
+@pytest.mark.parametrize("last", ["over", "cleared", "running"])
+def test_scans_that_ran_while_the_daemon_was_down_are_named(scope, last):
+    scope.kill()
+    for number in (5, 6):
+        scope.begin(number, T + 10 * number, 3)
+        scope.run(3)
+        scope.end()
+    if last == "cleared":
+        scope.set(startTime=CLEARED)
+    if last == "running":
+        scope.begin(7, T + 70)
+    for _ in range(2):
+        scope.restart()
+        scope.run(3)
+    assert scope.missed == dict.fromkeys([5, 6], "the manager was not running")
+    assert "scans 5, 6 of 'P': the manager was not running" in scope.texts("ygor.missed")[-1]
+
+
+@pytest.mark.parametrize("number", [4, None])
+def test_an_unseen_scan_is_reported_though_its_number_is_not_new(scope, number):
+    scope.silent = True
+    scope.begin(scanNumber=number)
+    scope.run(30)
+    scope.end()
+    scope.silent = False
+    scope.run(10)
+    (text,) = scope.texts("ygor.missed")
+    assert "at 2026-01-05T03:00:00: there was no contact" in text
+
+
+def test_a_number_that_an_observer_sets_while_we_watch_is_no_missed_scan(scope):
+    scope.begin(number=40)
+    assert (scope.missed, scope.said) == ({}, [])

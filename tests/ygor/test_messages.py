@@ -151,3 +151,9 @@ def test_any_values_describe_a_scan_that_can_be_named_and_compared(given):
     assert 0 < scan.length_s <= 86_400
     assert str(scan).startswith("scan ")
     assert scan == scan_of(given, 1_767_582_000.0)
+
+
+def test_an_array_has_a_child_for_each_element():
+    # Field 10 three times over, each child holding one packed int32 in field 6.
+    payload = b"".join(b"\x52\x03\x32\x01" + bytes([value]) for value in (9, 10, 11))
+    assert messages.decode_value(payload) == [9, 10, 11]

@@ -4,13 +4,13 @@ import asyncio
 import contextlib
 import ipaddress
 import itertools
+import socket
 import threading
 import time
 
 import pytest
 import zmq
 
-from ccbmgr.control.access import Access
 from ccbmgr.ygor.coordinator import Coordinator
 from ccbmgr.ygor.directory import SERVER_UP, Directory
 from ccbmgr.ygor.endpoints_file import Endpoints
@@ -64,7 +64,10 @@ class Seen:
         self.states, self.snapshots, self.problems = [], [], []
         self.heard, self.lost = self.states.append, self.problems.append
 
-    def saw(self, _, values):
+    def interrupted(self):
+        pass
+
+    def saw(self, values):
         self.snapshots.append(values)
 
 
@@ -234,10 +237,10 @@ def test_a_refused_registration_is_reported_and_tried_again(stack):
     assert entries[2].hex() == "a2010141aa010142b00101c2010168d2010175"
 
 
-def start_publisher(stack, *allow):
+def start_publisher(stack, *allow, address="127.0.0.1"):
     troubles = []
-    access = Access(networks=tuple(map(ipaddress.ip_network, allow)))
-    publisher = Publisher("A.B", "127.0.0.1", access, troubles.append)
+    networks = list(map(ipaddress.ip_network, allow))
+    publisher = Publisher("A.B", address, networks, troubles.append)
     publisher.publish("P:x", b"old")
     publisher.publish("P:x", b"new")
     publisher.publish("cout", b"text")
@@ -270,8 +273,8 @@ def test_a_stalled_subscriber_is_reported_and_costs_another_nothing(stack):
     url = publisher.service.publish[0]
     stalled = stack.enter_context(bare_socket(zmq.SUB, url, rcvhwm=1, rcvbuf=1024, subscribe=b""))
     reader = stack.enter_context(bare_socket(zmq.SUB, url, subscribe=b"A.B:P:x"))
-    for socket, name in ((stalled, "cout"), (reader, "P:x")):
-        wait_until(lambda: publisher.publish(name, b"") or socket.poll(10))  # noqa: B023
+    for subscriber, name in ((stalled, "cout"), (reader, "P:x")):
+        wait_until(lambda: publisher.publish(name, b"") or subscriber.poll(10))  # noqa: B023
     while reader.poll(100):
         reader.recv_multipart()
     for number in range(2000):
@@ -281,12 +284,85 @@ def test_a_stalled_subscriber_is_reported_and_costs_another_nothing(stack):
     assert "does not keep up" in troubles[0]
 
 
-def test_only_listed_addresses_are_served(stack, caplog):
-    publisher, _ = start_publisher(stack, "127.0.0.2")
-    url = publisher.service.snapshot[0]
-    with bare_socket(zmq.REQ, url) as outsider:
-        with contextlib.suppress(zmq.Again):  # it may have been turned away already
-            outsider.send(b"ping", zmq.NOBLOCK)
-        wait_until(lambda: "127.0.0.1: its address is not in ygor.allow" in caplog.text)
-        assert not outsider.poll(0)
-    assert ask(url.replace("//", "//127.0.0.2:0;"), b"A.B:cout")[1] == b"text"
+def greeting(url, source):
+    """What a TCP client at `source` is first sent: nothing, if it is turned away."""
+    port = int(url.rpartition(":")[2])
+    with socket.create_connection(("127.0.0.1", port), 20, (source, 0)) as client:
+        try:
+            return client.recv(1)
+        except ConnectionResetError:
+            return b""
+
+
+@pytest.mark.parametrize("allow", [["127.0.0.2"], ["127.0.0.2/31", "2001:db8::/32"]])
+@pytest.mark.parametrize("address", ["127.0.0.1", "::ffff:127.0.0.1"])
+def test_only_listed_addresses_are_served(stack, allow, address):
+    if ":" in address:
+        try:
+            socket.socket(socket.AF_INET6).close()
+        except OSError:
+            pytest.skip("this host has no IPv6")
+    publisher, _ = start_publisher(stack, *allow, address=address)
+    for url in (publisher.service.publish[0], publisher.service.snapshot[0]):
+        assert (greeting(url, "127.0.0.1"), greeting(url, "127.0.0.2")) == (b"", b"\xff")
+    port = url.rpartition(":")[2]
+    assert ask(f"tcp://127.0.0.2:0;127.0.0.1:{port}", b"A.B:cout")[1] == b"text"
+
+
+def test_a_list_with_no_address_of_the_sockets_family_admits_nobody(stack):
+    publisher, _ = start_publisher(stack, "2001:db8::/32")
+    assert greeting(publisher.service.snapshot[0], "127.0.0.1") == b""
+
+
+# The bytes are those of ZeroMQ's RFC 13 (ZMTP 1.0) and RFC 15 (ZMTP 2.0), for a REQ with no name.
+@pytest.mark.parametrize(
+    "request_bytes",
+    [
+        b"\x01\x00" + b"\x01\x01" + b"\x09\x00A.B:cout",
+        b"\xff\0\0\0\0\0\0\0\x01\x7f\x01\x03\0\0" + b"\x01\x00" + b"\x00\x08A.B:cout",
+    ],
+    ids=["1.0", "2.0"],
+)
+def test_a_listed_client_may_speak_an_old_zmtp(stack, request_bytes):
+    publisher, _ = start_publisher(stack, "127.0.0.1")
+    port = int(publisher.service.snapshot[0].rpartition(":")[2])
+    with socket.create_connection(("127.0.0.1", port), 20) as client:
+        client.sendall(request_bytes)
+        reply = b""
+        while not reply.endswith(b"text"):
+            reply += (more := client.recv(100))
+            assert more, "the connection was closed"
+
+
+def keep_registered(stack, listed_url):
+    """Register A.B with a directory that lists it at `listed_url`. Returns what comes of it."""
+    registrations, problems = [], []
+    register = stack.enter_context(answering(lambda r: registrations.append(r) or [b"OK"]))
+    urls = field(1, listed_url.encode()) + field(2, listed_url.encode())
+    request = stack.enter_context(answering(lambda _: [urls + field(20, b"A") + field(21, b"B")]))
+    directory = Directory(Endpoints(register, request, request), 20)
+    ours = Service("A.B", None, "127.0.0.1", ("tcp://127.0.0.1:1",), ("tcp://127.0.0.1:2",))
+    job = directory.keep_registered(ours, problems.append)
+    stack.enter_context(running(job, close=[directory]))
+    wait_until(lambda: problems)
+    return registrations, problems[0]
+
+
+def test_the_entry_of_another_living_manager_is_left_alone(stack):
+    other = stack.enter_context(answering(lambda key: [key, encode_parameter("state", "Ready")]))
+    registrations, problem = keep_registered(stack, other)
+    assert registrations == []
+    assert f"already lists A.B at {other}, where another manager is alive" in problem
+
+
+@pytest.mark.parametrize("reply", [None, [b"E_NOKEY"]], ids=["dead", "another device"])
+def test_a_stale_entry_is_overwritten(stack, reply):
+    registrations, problem = keep_registered(stack, stack.enter_context(answering(lambda _: reply)))
+    assert (len(registrations), problem) == (2, "")
+
+
+def test_a_loopback_address_is_not_registered_with_another_host(stack, monkeypatch):
+    monkeypatch.setattr("ccbmgr.ygor.directory.is_on_this_host", lambda _: False)
+    registrations, problem = keep_registered(stack, "NOT FOUND!")
+    assert registrations == []
+    assert "is on another host, so our loopback address 127.0.0.1 is not registered" in problem

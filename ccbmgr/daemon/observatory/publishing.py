@@ -1,14 +1,14 @@
-"""Showing up in the observatory's monitoring: the daemon's events, as Ygor's keys."""
+"""Publishes the daemon's state, parameters, readings and log for the observatory's displays."""
 
 import logging
 import math
-from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ccbmgr.base.line_queue import LineQueue
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import from_iso, iso
-from ccbmgr.control.access import Access
+from ccbmgr.control.access import Network
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.health.catalogue import YGOR_CLIENT, YGOR_DIRECTORY
 from ccbmgr.ygor.directory import Directory
@@ -28,33 +28,28 @@ class _LogLines(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__(logging.INFO)
-        self._lines: deque[tuple[str, str]] = deque()
-        self._dropped = 0
+        self._lines: LineQueue[tuple[str, str]] = LineQueue(QUEUED_LINES)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if len(self._lines) >= QUEUED_LINES:
-            self._dropped += 1
-            return
         text = printable(record.getMessage()[:MAX_LINE_CHARS])
         stream = "cerr" if record.levelno >= logging.WARNING else "cout"
-        self._lines.append((stream, f"{iso(record.created)} {record.levelname} {text}"))
+        self._lines.put((stream, f"{iso(record.created)} {record.levelname} {text}"))
 
     def take(self) -> list[tuple[str, str]]:
-        assert self.lock is not None
-        with self.lock:  # which `logging` holds around `emit`
-            lines, dropped = list(self._lines), self._dropped
-            self._lines, self._dropped = deque(), 0
-        if dropped:
+        lines = self._lines.take_all()
+        if dropped := self._lines.take_unreported():
             lines.append(("cerr", f"({dropped} more lines came too fast, and were dropped)"))
         return lines
 
 
 class Publishing:
-    """Binds at once. `close` must follow."""
+    """Binds its sockets when it is made. The caller must call `close`."""
 
-    def __init__(self, manager: Manager, device: str, address: str, access: Access) -> None:
+    def __init__(
+        self, manager: Manager, device: str, address: str, networks: Sequence[Network]
+    ) -> None:
         self._manager, self._clock = manager, manager.clock
-        self.publisher = Publisher(f"{device}.{device}", address, access, self._on_trouble)
+        self.publisher = Publisher(f"{device}.{device}", address, networks, self._on_trouble)
         self._published: dict[str, object] = {}
         self._sampled_at = self._troubled_at = -math.inf
         self._log_lines = _LogLines()

@@ -1,4 +1,4 @@
-"""Turning whatever the coordinator calls a scan into the nearest parameters that are legal."""
+"""Turns the coordinator's labels for a scan into the nearest legal parameters."""
 
 import re
 import unicodedata
@@ -18,16 +18,17 @@ _PROJECT_LENGTH = 32
 
 
 def safe_labels(labels: Mapping[str, object]) -> tuple[dict[str, object], list[str]]:
-    """The values, and a remark on each that had to change. One that is absent gets its default."""
-    safe, remarks = {}, []
+    """The legal values, and a sentence on each that had to change. Absent ones get defaults."""
+    safe, corrections = {}, []
     for name, value in labels.items():
         try:
             safe[name] = getattr(updated(Parameters(), {name: value}), name)
         except ParameterError:
             safe[name] = FIELDS[name].default if value is None else _nearest(name, str(value))
             given = "absent or unreadable" if value is None else quoted(value)
-            remarks.append(f"{name} is {given}, so the file has {quoted(safe[name])}")
-    return safe, remarks
+            if (name, value) != ("scanId", None):  # today's coordinator probably has no scanId
+                corrections.append(f"{name} is {given}, so the file has {quoted(safe[name])}")
+    return safe, corrections
 
 
 def _nearest(name: str, text: str) -> object:

@@ -1,11 +1,10 @@
-"""Starting what `[ygor]` asks for. Only through here does the daemon load protobuf."""
+"""Starts what `[ygor]` asks for. The daemon loads protobuf only through this module."""
 
 import functools
 import ipaddress
 from collections.abc import Callable, Coroutine
 from contextlib import ExitStack, closing
 
-from ccbmgr.control.access import Access
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.observatory.following import Following
@@ -20,17 +19,18 @@ Job = Callable[[], Coroutine[None, None, None]]
 def join_observatory(
     manager: Manager, config: Config, endpoints: Endpoints, parts: ExitStack
 ) -> list[Job]:
-    """Open the sockets, for `parts` to close, and return what is to run."""
+    """Open the sockets, which `parts` will close, and return the jobs to run."""
     ygor = config.ygor
     directory = parts.enter_context(closing(Directory(endpoints, ygor.timeout)))
     jobs: list[Job] = [directory.listen]
     if ygor.follow:
-        following = Following(manager, ygor.receivers)
+        following = Following(manager, ygor, config.device)
         coordinator = parts.enter_context(closing(Coordinator(directory, following)))
+        following.look_now = coordinator.look_now
         jobs += [following.run, coordinator.run]
     if ygor.publish:
-        access = Access(networks=tuple(map(ipaddress.ip_network, ygor.allow)))
-        publishing = Publishing(manager, config.device, ygor.address, access)
+        networks = [ipaddress.ip_network(entry) for entry in ygor.allow]
+        publishing = Publishing(manager, config.device, ygor.address, networks)
         parts.callback(publishing.close)
         jobs.append(publishing.publisher.serve)
         jobs.append(functools.partial(publishing.keep_registered, directory))

@@ -1,10 +1,11 @@
-"""The life of each scan's account: opened, recorded, saved, announced and settled."""
+"""Takes each scan from armed to ended: opens its file, saves its account and announces it."""
 
 import asyncio
 import dataclasses
 import logging
+import math
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from pathlib import Path
 
 import msgspec
@@ -16,6 +17,7 @@ from ccbmgr.base.worker import Worker
 from ccbmgr.daemon.config import FitsConfig
 from ccbmgr.daemon.events import Publish
 from ccbmgr.daemon.recording import scan_messages
+from ccbmgr.daemon.recording.history_keeper import HistoryKeeper
 from ccbmgr.daemon.recording.project_files import ProjectFiles
 from ccbmgr.daemon.recording.recorder import Recorder
 from ccbmgr.daemon.recording.state_file import StateFile
@@ -27,8 +29,8 @@ from ccbmgr.scan.account import Account, ScanRecord
 log = logging.getLogger(__name__)
 
 SCANS_REMEMBERED = 20
-CLOCK_NEWS_S = 0.5  # a change in the server's clock that a restart should know of
-STEADY_S = 30.0  # after this much data, earlier restarts no longer count against a scan
+CLOCK_NEWS_S = 0.5  # a clock that moves by this much is saved, since a restart must know
+FORGIVE_RESTARTS_S = 30.0  # after this much data, earlier restarts no longer count against a scan
 
 
 class ScanLifecycle:
@@ -36,6 +38,7 @@ class ScanLifecycle:
         self,
         fits: FitsConfig,
         state_file: StateFile,
+        history: HistoryKeeper,
         messages: Messages,
         publish: Publish,
         tasks: asyncio.TaskGroup,
@@ -49,13 +52,18 @@ class ScanLifecycle:
         )
         self.project_files = ProjectFiles(self.folder, state_file, messages, tasks)
         self.recorder: Recorder | None = None
+        # The follower sets this, to confirm a scan's last rows with the coordinator.
+        self.before_sealing: Callable[[], Awaitable[None]] = lambda: asyncio.sleep(0)
+        self._recording: asyncio.Task[None] | None = None
+        self._history = history
         self._capacity = fits.buffer_integrations
         self._state_file, self._messages, self._publish = state_file, messages, publish
         self._tasks = tasks
         self._worker = Worker("scan")
         self._totals: Counter[str] = Counter()
         self._rows_at_open = 0
-        self._commit_s = self._saved_behind_s = 0.0
+        self._commit_s = 0.0
+        self._saved_clocks = (0.0, 0.0)
         self._saved_troubles: dict[str, tuple[int, ...]] = {}
 
     def close(self) -> None:
@@ -76,7 +84,7 @@ class ScanLifecycle:
         on_closed: Callable[[], None],
         writer: CcbWriter | None = None,
     ) -> None:
-        """Begin to record a scan, or with the `writer` of an earlier run's file, go on with it."""
+        """Begin to record a scan. To resume one, give the `writer` of its existing file."""
         plan, writer = account.plan, writer or self.folder.writer(account.plan)
         account.path = str(writer.path)
         self.recorder = Recorder(
@@ -87,14 +95,23 @@ class ScanLifecycle:
             on_first_rows=lambda: self._note_file(account),
             on_failure=on_failure,
         )
-        self._totals.subtract(_counts(account))  # what an earlier run did is not ours to count
+        self._totals.subtract(_counts(account))  # the counters leave out what earlier runs did
         self._rows_at_open = account.committed
         self._state_file.state.account = account
         self._state_file.save()
         scan_messages.clear_all(self._messages)
         self.project_files.check_number(plan, lambda: self._note_number(account))
         self._publish("scan", {"event": "begin", **msgspec.to_builtins(account.record())})
-        self._tasks.create_task(self._record(self.recorder, on_closed))
+        self._recording = self._tasks.create_task(self._record(self.recorder, on_closed))
+
+    async def suspend(self) -> None:
+        """Leave the scan under way on disk and in the saved state, for the next run to resume."""
+        assert self.recorder is not None
+        assert self._recording is not None
+        self.recorder.account.restarts = 0  # a clean shutdown is no sign of a crash loop
+        self.recorder.suspend()
+        await asyncio.shield(self._recording)
+        self._state_file.save()
 
     def report(self) -> None:
         """Bring the header, the saved state and the messages up to date with the account."""
@@ -102,11 +119,12 @@ class ScanLifecycle:
             return
         account = self.recorder.account
         taken_s = (account.committed - self._rows_at_open) * account.plan.setup.duration_s
-        if account.restarts and taken_s > STEADY_S:
+        if account.restarts and taken_s > FORGIVE_RESTARTS_S:
             account.restarts = 0
             self._state_file.save()
-        if abs(account.server_behind_s - self._saved_behind_s) > CLOCK_NEWS_S:
-            self._saved_behind_s = account.server_behind_s
+        clocks = (account.server_behind_s, account.due_s)
+        if math.dist(clocks, self._saved_clocks) > CLOCK_NEWS_S:
+            self._saved_clocks = clocks
             self._state_file.save()
         troubles = {name: trouble.ports for name, trouble in account.troubles.items()}
         if troubles != self._saved_troubles:
@@ -115,7 +133,7 @@ class ScanLifecycle:
         scan_messages.report_progress(self._messages, self.recorder)
 
     def relabel(self, simulated: bool) -> None:
-        """Another kind of server has answered. A file that is not yet begun can still say so."""
+        """A simulator has replaced the server, or the reverse. A file not yet begun can say so."""
         assert self.recorder is not None
         account = self.recorder.account
         kinds = ("the CCB server", "a simulator")
@@ -126,7 +144,7 @@ class ScanLifecycle:
             self.recorder.replan(dataclasses.replace(account.plan, simulated=simulated))
 
     def wake(self) -> None:
-        """There is news in the account that should not wait for the next commit."""
+        """Save the account and commit now, because it has news that should not wait."""
         self._state_file.save()
         if self.recorder:
             self.recorder.wake()
@@ -143,12 +161,13 @@ class ScanLifecycle:
         }
 
     def settle(self, record: ScanRecord, once: bool = False) -> None:
-        """Put an ended scan on the list."""
+        """Enter an ended scan in the saved state and the history, and announce it."""
         state = self._state_file.state
         state.account = state.running = None
         state.parameters = state.parameters if once else state.parameters.after_scan()
         state.scans = [*state.scans, record][-SCANS_REMEMBERED:]
         self._state_file.save()
+        self._history.scan_ended(record)
         scan_messages.report_end(self._messages, record)
         summary = f"{record.rows} rows, {record.missing} missing"
         log.info("Scan %d ended %s: %s", record.number, record.end, summary)
@@ -156,7 +175,8 @@ class ScanLifecycle:
 
     async def _record(self, recorder: Recorder, on_closed: Callable[[], None]) -> None:
         account = recorder.account
-        await recorder.run()
+        if not await recorder.run(self.before_sealing):
+            return
         if account.path:
             await self.project_files.finish(account.plan, account.reached_s)
         self.report()

@@ -1,4 +1,6 @@
-"""What the operator is told of a scan. It stands until the next scan is armed."""
+"""What the operator is told of a scan. These messages stay until the next is armed."""
+
+import math
 
 from ccbmgr.daemon.recording.recorder import Recorder
 from ccbmgr.health import catalogue
@@ -28,13 +30,13 @@ def report_progress(messages: Messages, recorder: Recorder) -> None:
         messages.post(kind, f"Scan {account.plan.number} {text}")
 
     if late_s := account.late_s:
-        say(catalogue.SCAN_LATE, f"began {abs(late_s):.3f} s {'late' if late_s > 0 else 'early'}")
+        say(catalogue.SCAN_LATE, _describe_lateness(late_s, account.plan.setup.duration_s))
     if account.lost_on_link:
         say(catalogue.SCAN_GAPS, f"lost {account.lost_on_link} integrations on the link")
     if account.rejected:
         what = f"{account.rejected} repeated or misnumbered integrations"
         say(catalogue.SCAN_REJECTED, f"left out {what}")
-    else:  # those that were in doubt have been borne out
+    else:  # any that were in doubt have turned out to be right
         messages.clear(catalogue.SCAN_REJECTED)
     if account.dropped:
         why = "because the disk stalled and the buffer filled"
@@ -48,6 +50,17 @@ def report_progress(messages: Messages, recorder: Recorder) -> None:
         say(catalogue.SCAN_DISK_SLOW, f"{waited}, with {held}")
     elif not recorder.congested:
         messages.clear(catalogue.SCAN_DISK_SLOW)
+
+
+def _describe_lateness(late_s: float, tint_s: float) -> str:
+    text = f"began {abs(late_s):.3f} s {'late' if late_s > 0 else 'early'}"
+    if not math.isclose(abs(late_s), tint_s, rel_tol=0.1):
+        return text
+    edge = "end" if late_s > 0 else "start"
+    return (
+        f"{text}, which is one integration. If the server stamps the {edge} of each integration, "
+        f'set server.stamp = "{edge}" in the configuration'
+    )
 
 
 def report_end(messages: Messages, record: ScanRecord) -> None:

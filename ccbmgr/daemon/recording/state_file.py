@@ -1,4 +1,4 @@
-"""What outlives the process, in `<data_dir>/.ccbmgr/<device>/`: the lock and the saved state."""
+"""The saved state and the device's lock, both in `<data_dir>/.ccbmgr/<device>/`."""
 
 import asyncio
 import contextlib
@@ -22,6 +22,7 @@ from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, U32_MAX
 from ccbmgr.scan.account import Account, ScanRecord
 from ccbmgr.scan.parameters import Parameters, field_named, updated
+from ccbmgr.ygor.follower import Memory
 
 STATE_FORMAT = 1
 SAVE_PATIENCE_S = 0.25  # a reply waits this long for the disk, and then the save goes on alone
@@ -56,6 +57,9 @@ class SavedState(msgspec.Struct):
     scans: list[ScanRecord] = msgspec.field(default_factory=list)  # the latest that have ended
     requested: RequestedState | None = None
     queued: QueuedChange | None = None
+    # The project and number of recent scans that were started with `once`, for later ones to skip
+    numbers_used_once: list[tuple[str, int]] = msgspec.field(default_factory=list)
+    following: Memory = msgspec.field(default_factory=Memory)
 
 
 class StateFile:
@@ -144,6 +148,10 @@ def _check_state(state: SavedState) -> None:
         _check_parameters(queued.parameters or Parameters())
         for name in queued.names:
             field_named(name)
+    in_hand, tally = state.following.in_hand, state.following.tally
+    for scan in (in_hand and in_hand.scan, tally.accounted_for, tally.last_shown):
+        if scan and scan.start is not None:
+            iso(scan.start + scan.length_s)
 
 
 def _check_parameters(parameters: Parameters) -> None:

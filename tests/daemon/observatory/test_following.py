@@ -6,10 +6,11 @@ import pytest
 import zmq
 from astropy.io import fits
 
-from ccbmgr import CallRefused
+from ccbmgr import CallRefused, read_scan
 from ccbmgr.base.times import from_iso, iso
 from ccbmgr.ygor.endpoints_file import Endpoints
 from tests.support.followed import FollowingRig, labels_of
+from tests.support.rig import Rig
 from tests.support.scans import check_pattern_scan
 from tests.support.tools import wait_until
 from tests.support.ygor import answering, bare_socket, listing, serving
@@ -51,6 +52,7 @@ def test_a_commit_is_armed_with_the_coordinators_values_and_our_set_up(rig):
         "coordinator": "ScanCoordinator.ScanCoordinator",
         "reachable": True,
         "state": "Ready",
+        "selected": True,
     }
     assert rig.ygor_messages() == {}
     assert rig.client.get_param() == ours
@@ -131,7 +133,7 @@ def test_a_scan_that_is_found_running_is_joined(tmp_path):
         rig.skip_to(start + 3)
         with rig:
             rig.tell("silent 0")
-            assert "lacks its first" in rig.wait_message("ygor.late")["text"]
+            assert "s, because the manager was not running" in rig.wait_message("ygor.late")["text"]
             rig.wait_rows(1)
             rig.skip_to(start + 12)
             rig.wait_rows(1000)
@@ -139,6 +141,8 @@ def test_a_scan_that_is_found_running_is_joined(tmp_path):
             scan = rig.finish()
     assert (scan["end"], scan["start"]) == ("complete", iso(start))
     assert labels_of(scan["path"])[-1] == iso(start)
+    assert list(read_scan(scan["path"]).troubles) == ["ygor.late"]
+    assert scan["late_s"] == pytest.approx(first_row_s(scan) - start, abs=1e-5)
     ended = first_row_s(scan) + scan["rows"] * scan["tint"]
     assert ended == pytest.approx(start + 20, abs=scan["tint"])
 
@@ -292,3 +296,53 @@ def test_a_start_that_is_not_a_whole_second_is_covered_from_the_second_before(ri
     scan = rig.finish()
     assert (scan["start"], scan["end"], scan["rows"]) == (iso(second), "complete", 90)
     assert "begins 0.400 s early" in rig.messages()["ygor.values"]["text"]
+
+
+def test_a_commit_just_before_the_start_costs_no_sky(rig):
+    start = rig.clock.now() // 1 + 20
+    rig.tell(f"scan lead=0.1 scanLength=0.5 scanId=absent start={iso(start)}")
+    rig.wait_state("Committed")
+    assert rig.status()["following"]["state"] == "Activating"
+    Rig.skip_to(rig, start)  # which lets the monitor readings keep up
+    scan = rig.finish()
+    assert first_row_s(scan) == pytest.approx(start, abs=1e-5)
+    assert (labels_of(scan["path"])[2], scan.get("troubles")) == ("unknown", None)
+    assert rig.ygor_messages() == {}
+
+
+def test_an_activation_that_is_called_off_after_its_start_leaves_no_file(tmp_path, scripted):
+    rig, start, values = scripted
+    values["state"] = "Ready"
+    rig.wait_state("Ready")
+    values["state"] = "Activating"
+    rig.wait_state("Committed")
+    rig.clock.skipped += start - rig.clock.now()
+    wait_until(lambda: rig.status()["counters"]["buffered"])
+    values["state"] = "Ready"
+    scan = rig.finish()
+    assert (scan["path"], scan["rows"], scan["missing"]) == (None, 0, 0)
+    assert not list(tmp_path.glob("data/P/*/*.fits"))
+    assert rig.client.get_report()["scans"] == []
+
+
+@pytest.mark.parametrize(
+    ("only_when_selected", "selected", "shown", "taken"),
+    [
+        ("false", "false", False, True),
+        ("true", "false", False, False),
+        ("true", "garbled", None, True),
+    ],
+)
+def test_the_selection(follow, only_when_selected, selected, shown, taken):
+    rig = follow(f"ygor.only_when_selected = {only_when_selected}")
+    rig.commit(f"selected={selected} {LONG}")
+    rig.wait_coordinator("Committed")
+    status = rig.status()
+    assert (status["following"]["selected"], bool(status["scan"])) == (shown, taken)
+    assert ("ygor.selection" in rig.messages()) == (shown is None)
+
+
+def test_an_operators_stop_leaves_no_doubt_about_the_last_rows(rig):
+    rig.begin(LONG)
+    rig.wait_rows(100)
+    assert "troubles" not in rig.client.stop()["last_scan"]

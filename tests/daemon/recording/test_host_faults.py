@@ -26,7 +26,7 @@ from tests.support.tools import FIXTURES, wait_until
 @pytest.fixture
 def impatient_shutdown(monkeypatch):
     """Only for a test whose disk is still stalled at its end. Others must not race this."""
-    monkeypatch.setattr("ccbmgr.daemon.manager.LAST_PATIENCE_S", 0.5)
+    monkeypatch.setattr("ccbmgr.daemon.shutdown.LAST_PATIENCE_S", 0.5)
     monkeypatch.setattr("ccbmgr.daemon.watch.server.CLOSE_PATIENCE_S", 0.5)
 
 
@@ -93,7 +93,7 @@ def test_fitsio_is_never_given_a_file_that_could_stall(tmp_path, monkeypatch):
 def test_a_stalled_folder_cannot_hang_the_shutdown_or_put_blame_on_the_server(
     tmp_path, monkeypatch, caplog, folder, said
 ):
-    monkeypatch.setattr("ccbmgr.daemon.manager.SCAN_PATIENCE_S", 1.5 if folder == "data" else 60)
+    monkeypatch.setattr("ccbmgr.daemon.shutdown.SCAN_PATIENCE_S", 1.5 if folder == "data" else 60)
     with contextlib.ExitStack() as stall:
         with Rig(tmp_path) as rig:
             rig.start(scanLength=600)
