@@ -3,6 +3,7 @@ import contextlib
 import errno
 import functools
 import math
+from datetime import date
 
 import msgspec
 import pytest
@@ -13,8 +14,10 @@ from ccbmgr.daemon.recording import history_keeper
 from ccbmgr.daemon.recording.history_keeper import HistoryKeeper
 from ccbmgr.health.catalogue import DISK_HISTORY, DISK_SPACE, LINK
 from ccbmgr.health.messages import Messages
-from ccbmgr.history.store import Store
-from ccbmgr.scan.account import ScanRecord
+from ccbmgr.history.entries import ArmedScan, ScanFacts
+from ccbmgr.history.outcome import COORDINATOR
+from ccbmgr.history.store import Store, history_folder
+from ccbmgr.scan.account import COORDINATOR_NAME, ScanRecord
 from tests.support.disks import failing, stalled
 from tests.support.history import MIDNIGHT, PROJECT, armed, record
 
@@ -215,3 +218,22 @@ async def test_each_new_day_prunes_the_oldest(tmp_path):
         run.clock.time += S_PER_DAY
         await until(lambda: len(list(tmp_path.glob("*.jsonl"))) == 3)
         assert numbers(await run.keeper.report("9d")) == [2, 1, 0]
+
+
+def test_the_history_reads_a_scan_s_record_by_the_names_that_the_daemon_uses():
+    assert COORDINATOR == COORDINATOR_NAME
+    assert set(ScanFacts.__struct_fields__) <= set(ScanRecord.__struct_fields__)
+
+
+def test_a_history_that_cannot_be_written_costs_no_scan(tmp_path, make_rig):
+    obstacle = history_folder(tmp_path / "data", "CCB26_40")
+    obstacle.parent.mkdir(parents=True)
+    obstacle.touch()
+    rig = make_rig()
+    rig.wait_message("disk.history")
+    taken = rig.scan()
+    assert (taken["end"], taken["rows"]) == ("complete", taken["expected"])
+    obstacle.unlink()
+    rig.wait_cleared("disk.history")
+    stored = Store(obstacle).read_from(date.min, {})
+    assert [entry.record for entry in stored if isinstance(entry, ArmedScan)] == [taken]
