@@ -14,14 +14,18 @@ from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import PATH
 from ccbmgr.daemon.log import log_to_stderr
-from ccbmgr.sim.coordinator_orders import ORDERS, SCAN_DEFAULTS, parse_order
+from ccbmgr.sim.coordinator_orders import ORDERS, parse_order
 
 log = logging.getLogger(__name__)
 
 ORDERS_HELP = (
     "\b\nOrders:\n"
     + show.table(("", *order) for order in ORDERS.items())
-    + f"\n\nA scan takes {', '.join(SCAN_DEFAULTS)}."
+    + "\n\nA scan takes projectId, source, scanId (or absent), scanNumber, scanLength and "
+    "receiver, which are published unchecked. It also takes selected (true, false, absent or "
+    "garbled), activation (seconds from Activating to Committed), lead (seconds from Committed to "
+    "the start), start (ISO 8601, UTC) and mjd (whether startTime has an MJD). All but start carry "
+    "over to the next scan, whose number is one higher."
 )
 
 

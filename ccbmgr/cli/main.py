@@ -73,8 +73,8 @@ class Commands(click.Group):
 def cli() -> None:
     """Manager for the Caltech Continuum Backend of the Green Bank Telescope.
 
-    The exit status is 0 on success, 1 if a command is refused or finds a fault, and 2 if the command
-    line is wrong.
+    The exit status is 0 on success, 1 if a command is refused or finds a fault, and 2 if the
+    command line is wrong.
     """
 
 

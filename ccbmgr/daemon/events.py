@@ -1,4 +1,4 @@
-"""The one way in which the daemon's parts announce things."""
+"""The type of the function through which the daemon's parts publish events."""
 
 from collections.abc import Callable, Mapping
 from typing import Any

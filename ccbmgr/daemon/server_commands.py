@@ -1,4 +1,4 @@
-"""What the manager tells the CCB server to do, one errand at a time and in the order asked."""
+"""Sends the manager's commands to the CCB server, one job at a time and in the order asked."""
 
 import asyncio
 import contextlib
@@ -47,7 +47,7 @@ class ServerCommands:
             await self.send()
 
     async def send(self, *commands: codec.Command) -> None:
-        """Run any errand that is waiting, and then send `commands`. Raises LinkError."""
+        """Run any job that is waiting, and then send `commands`. Raises LinkError."""
         async with self._turn:
             await self._run_waiting_command()
             if commands:
@@ -58,7 +58,7 @@ class ServerCommands:
         await self.send(*codec.setup_commands(setup, self._cal_a))
 
     async def arm(self, setup: Setup, idle: Setup, plan: Callable[[], ScanPlan]) -> ScanPlan:
-        """Load the set-up, and only then ask for the `plan`, whose second is chosen last."""
+        """Load the set-up and arm the scan. `plan` is called last, because it picks the start."""
         if idle != self._idle:
             self.rest(idle, standby=False)
         async with self._turn:
@@ -79,11 +79,11 @@ class ServerCommands:
     async def _run_waiting_command(self) -> None:
         if self._waiting_command:
             job, self._waiting_command = self._waiting_command, None
-            with contextlib.suppress(LinkError):  # the next link brings an errand of its own
+            with contextlib.suppress(LinkError):  # the next link will set the server up again
                 await job()
 
     def _soon(self, job: Callable[[], Awaitable[None]]) -> None:
-        """It goes before any later command, and replaces an errand that is still waiting."""
+        """Run `job` before any later command. It replaces a job that is still waiting."""
         self._waiting_command = job
         self._command_waits.set()
 
@@ -108,7 +108,7 @@ class ServerCommands:
             self._idle, self._idle_from = setup, self._clock.monotonic() + SETTLE_S
 
     async def _rearm(self, plan: ScanPlan) -> None:
-        # Not past a refused command, or the scan would run with a set-up that its file denies.
+        # Stop at a refused command, or the scan would run with another set-up than its file states.
         start = codec.StartScan(plan.tag, plan.tick_s)
         try:
             await self._driver.send(*codec.setup_commands(plan.setup, plan.cal_a), start)

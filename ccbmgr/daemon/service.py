@@ -1,4 +1,4 @@
-"""The daemon from start to end: taking the lock, recovering, serving, and shutting down."""
+"""Runs the daemon from start to end: takes the lock, recovers, serves and shuts down."""
 
 import asyncio
 import contextlib
@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 TICK_S = 0.2  # a multiple of the driver's period, so that the two share their wake-ups
 STATUS_EVERY_S = 1.0
-FAREWELL_S = 1.0  # for those who wait on a scan to learn that a shutdown has ended it
+FAREWELL_S = 1.0  # lets clients that are waiting for a scan learn that a shutdown ended it
 
 
 class TaskDied(Exception):
@@ -44,7 +44,7 @@ class _ShutDown(Exception):
 
 
 async def _cancel(running: set[asyncio.Task[None]]) -> None:
-    """Until they end: before Python 3.13, a TaskGroup that fails just then swallows a cancel."""
+    """Repeat until they end. Before Python 3.13, a failing TaskGroup can swallow a cancel."""
     while running:
         for task in running:
             task.cancel()
@@ -66,7 +66,7 @@ def load_access(control: ControlConfig) -> Access:
 
 
 def load_endpoints(ygor: YgorConfig) -> Endpoints | None:
-    """Where the observatory's directory is, if it is wanted and can be spoken to."""
+    """Where the observatory's directory is, or None if the configuration does not use it."""
     if not (ygor.endpoints and (ygor.follow or ygor.publish)):
         return None
     import_extra("ccbmgr.ygor.messages", "ygor", "[ygor] in the configuration")

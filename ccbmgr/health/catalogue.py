@@ -9,7 +9,7 @@ from ccbmgr.instrument import troubles
 LINK = Kind(
     "link",
     ERROR,
-    "There is no link to the server. It quotes the console's last three lines.",
+    "There is no link to the server.",
     "The manager keeps trying. Check that the server is running, and the network to it.",
     is_trouble=True,
 )
@@ -17,26 +17,26 @@ SERVER_NAME = Kind(
     "server.name",
     ERROR,
     "There is no link, because the server's host name cannot be looked up.",
-    "The manager keeps trying. Check this host's name service, or give server.host as an address.",
+    "Check this host's name service, or give server.host as an address.",
     is_trouble=True,
 )
 SERVER_REFUSED = Kind(
     "server.refused",
     ERROR,
-    "The server refused a command that no caller was waiting on.",
+    "The server refused one of the manager's own commands.",
     "Check the parameters and the server's log.",
 )
 SERVER_CLOCK = Kind(
     "server.clock",
     ERROR,
-    "Its clock and the host's differ by more than `server.clock_tolerance`.",
-    "Scans start, and rows are stamped, by the server's. Check the time service on both.",
+    "The server's and host's clocks differ by over `server.clock_tolerance`.",
+    "Rows carry the server's time. Check the time service on both.",
     is_trouble=True,
 )
 SERVER_FRAMES = Kind(
     "server.frames",
     NOTICE,
-    "Frames were skipped in the last minute: of an unknown type, or for a Warning, malformed.",
+    "The server has just sent unknown or malformed frames.",
     "Check that the server speaks this manager's protocol.",
     at_worst=WARNING,
 )
@@ -44,14 +44,14 @@ SENSOR = Kind(
     "sensor.NAME",
     WARNING,
     "A monitor point is past its limit, or is not a number. Only an Error is a trouble.",
-    "That of `sensors.NAME.advice`.",
+    "Set by `sensors.NAME.advice`.",
     is_trouble=True,
     at_worst=ERROR,
 )
 MONITOR_STALE = Kind(
     "monitor.stale",
     ERROR,
-    "A point has had no reading for `monitor.stale_after`.",
+    "A monitor point has had no reading for `monitor.stale_after`.",
     "Check the server's log and its console.",
     is_trouble=True,
 )
@@ -59,10 +59,13 @@ MONITOR_STALE = Kind(
 # The parameters
 
 SETUP_OVERFLOW = Kind(
-    "setup.overflow", WARNING, "`samp_per_state` × `integ_period` passes 2¹⁸.", "Shorten tint."
+    "setup.overflow", WARNING, "A strong signal could overflow an integration.", "Shorten tint."
 )
 SETUP_BLANKING = Kind(
-    "setup.blanking", WARNING, "Blanking passes 25%.", "Lower bswfreq or phase_switch_dt."
+    "setup.blanking",
+    WARNING,
+    "Blanking takes over 25% of the time.",
+    "Lower bswfreq or phase_switch_dt.",
 )
 SETUP_SWITCHING = Kind("setup.switching", WARNING, "Switching is under 1 kHz.", "Raise bswfreq.")
 SETUP_CAL = Kind(
@@ -93,7 +96,7 @@ SCAN_FAULT = Kind(
     "scan.fault",
     FAULT,
     "The last scan failed, for the reason given.",
-    "Mend that, and repeat the scan.",
+    "Fix the cause, and repeat the scan.",
 )
 SCAN_TROUBLES = Kind(
     "scan.troubles",
@@ -125,13 +128,13 @@ SCAN_NUMBER = Kind(
     "scan.number",
     WARNING,
     "The project already has a scan of this number.",
-    "The scan goes on. Set scanNumber past the project's last.",
+    "The scan goes on. For later scans, set a higher scanNumber.",
     is_trouble=True,
 )
 SCAN_OTHER_SERVER = Kind(
     "scan.other_server",
     FAULT,
-    "A simulator has taken the place of the real server since the scan was armed, or the reverse.",
+    "A simulator replaced the server during the scan, or the reverse.",
     "Check what answers at server.host.",
     is_trouble=True,
 )
@@ -144,7 +147,7 @@ SCAN_DISK_SLOW = Kind(
 SCAN_BUFFER_FULL = Kind(
     troubles.DROPPED,
     FAULT,
-    "The stall outlasted the buffer. It counts the loss.",
+    "The disk stalled until the buffer filled, and integrations were lost.",
     "Check the disk.",
     is_trouble=True,
 )
@@ -164,7 +167,7 @@ SCAN_RESUMED = Kind(
 SCAN_RECOVERED = Kind(
     "scan.recovered",
     WARNING,
-    "The manager ended in mid-scan and could not go on with it. The file is sealed.",
+    "The manager restarted in mid-scan, and could not resume it.",
     "Repeat the scan if you need the rest.",
 )
 
@@ -205,32 +208,32 @@ YGOR_SELECTION = Kind(
 YGOR_VALUES = Kind(
     "ygor.values",
     WARNING,
-    "The latest followed scan came with a value that our parameters would refuse.",
+    "The latest followed scan had an illegal value, which was corrected.",
     "Its file may not line up with the other devices' files.",
 )
 YGOR_MISLABELLED = Kind(
     "ygor.mislabelled",
     ERROR,
-    "The coordinator changed the values of the latest followed scan too late to arm it again.",
-    "Tell the observer that its file has the earlier ones.",
+    "The coordinator changed a scan's values after its file had begun.",
+    "Tell the observer that the file has the earlier values.",
     is_trouble=True,
 )
 YGOR_PATTERN = Kind(
     "ygor.pattern",
     ERROR,
     "The latest followed scan was armed with `selftest` on.",
-    "Unless that is meant, run `ccbmgr set selftest=false` between scans.",
+    "Unless that is meant, run `ccbmgr set --next selftest=false`.",
 )
 YGOR_DIRECTORY = Kind(
     "ygor.directory",
     WARNING,
-    "We cannot register with the directory.",
-    "Scans are not affected, but the observatory's displays may not find us. Check the directory.",
+    "The manager cannot register with the directory.",
+    "Scans are not affected, but the observatory's displays may not find the CCB.",
 )
 YGOR_CLIENT = Kind(
     "ygor.client",
     NOTICE,
-    "In the last minute, a client of what we publish fell behind or talked nonsense.",
+    "One of the observatory's clients has just fallen behind or sent a bad request.",
     "Scans and other clients are not affected.",
 )
 
@@ -240,7 +243,7 @@ SCAN_UNRECOVERED = Kind(
     "scan.unrecovered",
     ERROR,
     "A file could not be repaired. It is tried again at each start-up.",
-    "Mend the cause, then run `ccbmgr recover` on it.",
+    "Fix the cause, then run `ccbmgr recover FILE`.",
 )
 DISK_SPACE = Kind(
     "disk.space",
@@ -261,7 +264,7 @@ CONSOLE = Kind(
     "console",
     WARNING,
     "The serial line cannot be read.",
-    "Scans are not affected. Check its cable; it is reopened by itself.",
+    "Scans are not affected. Check its cable.",
 )
 
 KINDS = [kind for kind in list(vars().values()) if isinstance(kind, Kind)] + data_catalogue.KINDS

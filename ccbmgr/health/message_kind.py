@@ -13,8 +13,8 @@ class Kind:
     severity: Severity
     meaning: str
     advice: str  # ends the message's text
-    is_trouble: bool = False  # of a scan in which it happens
-    at_worst: Severity | None = None  # if it can be graver than `severity`
+    is_trouble: bool = False  # it is recorded in the header of a scan during which it happens
+    at_worst: Severity | None = None  # if it can be more serious than `severity`
 
     @property
     def worst(self) -> "Kind":

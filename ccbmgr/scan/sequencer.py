@@ -1,4 +1,4 @@
-"""Keeping a scan's integrations in order."""
+"""Keeps a scan's integrations in order, and leaves out those with a wrong number."""
 
 import itertools
 
@@ -14,8 +14,9 @@ LONGEST_DOUBT_NS = 5 * NS_PER_S  # well inside the time that a scan waits for da
 class Sequencer:
     """Passes each integration number at most once, in rising order, up to the scan's last.
 
-    A corrupt number must cost one row, and not all those that it jumps over. So a jump is believed
-    only if the time stamp has come just as far, or if enough numbers run on from it.
+    One corrupt number must cost one row, and not all the rows that it jumps over. So a jump in
+    the numbers is accepted only if the time stamp has jumped just as far, or if the server keeps
+    counting from there.
     """
 
     def __init__(self, account: Account) -> None:
@@ -23,10 +24,10 @@ class Sequencer:
         self._duration_ns = account.plan.setup.duration_ns
         # When integration 0 began according to the latest stamp, which a step of the clock moves.
         self.origin_ns = account.start_ns or account.plan.tick_s * NS_PER_S
-        self._doubted: list[Batch] = []  # the latest run, if it waits to be borne out
+        self._doubted: list[Batch] = []  # the latest run, while it waits for more to confirm it
 
     def accept(self, batch: Batch) -> Batch:
-        """The part of `batch`, all of this scan, that belongs in the file."""
+        """Take integrations of this scan, and return those that belong in its file."""
         if not len(batch):
             return batch
         if self._doubted:
@@ -39,6 +40,7 @@ class Sequencer:
         return joined(kept) if kept else batch[:0]
 
     def _accept_run(self, run: Batch) -> Batch:
+        """Take integrations whose numbers are consecutive."""
         account = self._account
         self._doubted = []
         if account.finished:
@@ -60,16 +62,18 @@ class Sequencer:
         return run
 
     def _rows_in_doubt(self, run: Batch, ahead: int) -> int:
-        """The longest that this run can be and still not be believed."""
+        """How long a run that jumps `ahead` numbers can be, and still not be accepted."""
         account, duration_ns = self._account, self._duration_ns
         off_ns = self._origin_of(run) - self.origin_ns
-        if not ahead:  # one wild stamp must not become the scan's start
+        if not ahead:  # one corrupt stamp must not become the scan's start
             return int(account.start_ns is None and abs(off_ns) > LONGEST_DOUBT_NS)
-        if abs(off_ns) < duration_ns / 2:
+        stamps_jump_too = abs(off_ns) < duration_ns / 2
+        if stamps_jump_too:
             return 0
         left = account.plan.expected - account.spanned
         stamps_have_no_gap = abs(off_ns + ahead * duration_ns) < duration_ns / 2
-        if stamps_have_no_gap or ahead >= left:  # until doubt has cost as much as belief would
+        if stamps_have_no_gap or ahead >= left:
+            # Wait until leaving these rows out has cost as many rows as a wrong jump would.
             return max(1, min(ahead, left, LONGEST_DOUBT_NS // duration_ns))
         return 1
 

@@ -1,4 +1,4 @@
-"""The second on which a scan may start."""
+"""Reads and checks the start time that a caller gives for a scan."""
 
 import math
 import re
@@ -10,7 +10,7 @@ from ccbmgr.base.times import S_PER_DAY, from_iso, iso, utc
 from ccbmgr.base.units import SECONDS, number
 
 OFFER_LEAD_S = 1.0
-MIN_LEAD_S = 0.2  # less than the offer's, so that an offer is still good when it comes back
+MIN_LEAD_S = 0.2  # less than OFFER_LEAD_S, so that a start we offered is still legal when used
 _FORMS = (
     "it must be [Y, M, D, h, m, s, 0] in UTC, an ISO 8601 string, a UTC time within 12 hours "
     "such as 18:00:00, or a delay such as +30"

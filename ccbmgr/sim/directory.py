@@ -16,7 +16,7 @@ REJOIN_S = 0.3  # for subscribers to connect again before SERVER_UP is said
 
 
 class StandInDirectory:
-    """Binds at once. `close` must follow."""
+    """Binds its sockets when it is made. The caller must call `close`."""
 
     def __init__(self, endpoints: Endpoints) -> None:
         self._devices: dict[str, Service] = {}

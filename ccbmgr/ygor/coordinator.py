@@ -1,4 +1,4 @@
-"""Keeping the scan coordinator in sight: finding it, hearing it, and reading its snapshots.
+"""Stays in contact with the scan coordinator: finds it, subscribes to it and reads its snapshots.
 
 A publication can be missed, or can come before the snapshot has its value. So a publication only
 prompts a reading, and more follow at growing intervals, down to one a second.
@@ -17,14 +17,14 @@ from ccbmgr.ygor.endpoints_file import is_tcp_url
 from ccbmgr.ygor.messages import YgorError, decode_value
 from ccbmgr.ygor.publisher import NO_KEY
 from ccbmgr.ygor.scans import COORDINATOR, PARAMETERS, STATES
-from ccbmgr.ygor.sockets import Pace, Reader, connect, new_context, subscribe, wait_for
+from ccbmgr.ygor.sockets import Reader, Throttle, connect, new_context, subscribe, wait_for
 
 FIRST_POLL_S = 0.05
 POLL_S = 1.0
 BLIND_S = 2.5  # with no reading for this long, a scan could end and another begin
 SETTLE_S = 0.005  # for the rest of a burst of publications
 _KEYS = {name: f"{COORDINATOR}:P:{name}".encode() for name in PARAMETERS}
-_GLANCE = ("state", "startTime")  # all that is read while nothing happens
+_QUIET_KEYS = ("state", "startTime")  # all that is read while nothing happens
 
 Values = dict[str, object]
 
@@ -37,26 +37,26 @@ class Observer(Protocol):
 
 
 class Coordinator:
-    """`close` must follow."""
+    """Reports what the coordinator does to `observer`. The caller must call `close`."""
 
     def __init__(self, directory: Directory, observer: Observer) -> None:
         self._directory, self._observer = directory, observer
         self._context = new_context()
         self._news = directory.news_of(COORDINATOR)
-        self._stirred = asyncio.Event()
+        self._read_soon = asyncio.Event()
 
     def close(self) -> None:
         self._context.destroy()
 
     def look_now(self) -> None:
         """Read the snapshot again at once."""
-        self._stirred.set()
+        self._read_soon.set()
 
     async def run(self) -> None:
-        pace = Pace(burst=6, per_s=2)
+        throttle = Throttle(burst=6, per_s=2)
         urls: tuple[str, str] | None = None
         while True:
-            await pace.step()
+            await throttle.step()
             problem = ""
             try:
                 urls = await self._find()
@@ -82,7 +82,7 @@ class Coordinator:
         return urls[0], urls[1]
 
     async def _watch(self, publish_url: str, snapshot_url: str) -> None:
-        """It ends only in a YgorError."""
+        """Listen and poll until something goes wrong, and then raise YgorError."""
         with connect(self._context, zmq.DEALER, snapshot_url) as snapshots:
             async with asyncio.TaskGroup() as group:
                 group.create_task(subscribe(self._context, publish_url, _KEYS.values(), self._hear))
@@ -90,10 +90,10 @@ class Coordinator:
                 group.create_task(self._notice_move((publish_url, snapshot_url)))
 
     async def _notice_move(self, urls: tuple[str, str]) -> None:
-        pace = Pace(burst=4, per_s=1)
+        throttle = Throttle(burst=4, per_s=1)
         while True:
             await self._news.wait()
-            await pace.step()
+            await throttle.step()
             found = urls
             with contextlib.suppress(YgorError):  # a directory that has restarted knows nobody yet
                 found = await self._find()
@@ -106,32 +106,37 @@ class Coordinator:
         if key == _KEYS["state"]:
             self._observer.heard(str(_newest(payloads)))
         if key in _KEYS.values():
-            self._stirred.set()
+            self._read_soon.set()
 
     async def _poll(self, snapshots: Reader) -> None:
-        pace = Pace(burst=50, per_s=25)
+        throttle = Throttle(burst=50, per_s=25)
         clock = asyncio.get_running_loop().time
         known: Values = {}
         wait_s, read_at = FIRST_POLL_S, clock()
         while True:
-            await pace.step()
-            self._stirred.clear()
+            await throttle.step()
+            self._read_soon.clear()
             quiet = wait_s == POLL_S and known["state"] not in ("Activating", "Committed")
-            latest = known | await self._read(snapshots, _GLANCE if quiet else PARAMETERS)
+            latest = known | await self._read(snapshots, _QUIET_KEYS if quiet else PARAMETERS)
             blind = clock() - read_at > BLIND_S
             if blind or not _same(latest, known):
-                known, wait_s = await self._read_until_steady(snapshots, latest, pace), FIRST_POLL_S
+                known, wait_s = (
+                    await self._read_until_steady(snapshots, latest, throttle),
+                    FIRST_POLL_S,
+                )
             if (state := known["state"]) not in STATES:
                 raise YgorError("gives no state" if state is None else f"is in {quoted(state)}")
             if blind:
                 self._observer.interrupted()
             read_at = clock()
             self._observer.saw(known)
-            stirred = await wait_for(self._stirred, wait_s)
-            wait_s = FIRST_POLL_S if stirred else min(2 * wait_s, POLL_S)
+            prompted = await wait_for(self._read_soon, wait_s)
+            wait_s = FIRST_POLL_S if prompted else min(2 * wait_s, POLL_S)
 
-    async def _read_until_steady(self, snapshots: Reader, latest: Values, pace: Pace) -> Values:
-        """Keys are read one by one, so only two readings that agree are of one moment."""
+    async def _read_until_steady(
+        self, snapshots: Reader, latest: Values, throttle: Throttle
+    ) -> Values:
+        """Read until two readings agree, since values can change while we read the keys."""
         give_up_at = asyncio.get_running_loop().time() + self._directory.timeout_s
         while True:
             await asyncio.sleep(SETTLE_S)
@@ -140,7 +145,7 @@ class Coordinator:
                 return latest
             if asyncio.get_running_loop().time() > give_up_at:
                 raise YgorError("keeps changing its values")
-            await pace.step()
+            await throttle.step()
 
     async def _read(self, snapshots: Reader, names: Sequence[str]) -> Values:
         values: Values = {}

@@ -13,7 +13,7 @@ from ccbmgr.ygor import messages
 from ccbmgr.ygor.endpoints_file import Endpoints, is_tcp_url
 from ccbmgr.ygor.messages import Interface, Registration, Service, YgorError
 from ccbmgr.ygor.publisher import NO_KEY
-from ccbmgr.ygor.sockets import Pace, Reader, connect, new_context, subscribe, wait_for
+from ccbmgr.ygor.sockets import Reader, Throttle, connect, new_context, subscribe, wait_for
 
 SERVER_UP = b"YgorDirectory:SERVER_UP"
 SERVER_DOWN = b"YgorDirectory:SERVER_DOWN"
@@ -43,9 +43,9 @@ class Directory:
 
     async def listen(self) -> None:
         """News is only a hint. If the directory is unwell, a look-up will say so."""
-        pace, keys = Pace(burst=4, per_s=1), (SERVER_UP, NEW_INTERFACE)
+        throttle, keys = Throttle(burst=4, per_s=1), (SERVER_UP, NEW_INTERFACE)
         while True:
-            await pace.step()
+            await throttle.step()
             with contextlib.suppress(YgorError):
                 await subscribe(self._context, self.endpoints.publisher, keys, self._hear)
 
@@ -70,9 +70,9 @@ class Directory:
 
         The directory's SERVER_UP can be missed, so the entry is also checked every few seconds.
         """
-        pace = Pace(burst=4, per_s=1)
+        throttle = Throttle(burst=4, per_s=1)
         while True:
-            await pace.step()
+            await throttle.step()
             problem = ""
             try:
                 await self._require_reachable(service)

@@ -19,7 +19,7 @@ UNITS = {"s": 27, "K": 41, "C": 42, "degC": 42, "Hz": 44, "V": 48, "A": 49, "cou
 
 
 class YgorError(CcbError):
-    """A peer is silent, or talks nonsense. The text says what it did, as in "does not answer"."""
+    """A peer is silent or makes no sense. The text says what it did, as in "does not answer"."""
 
 
 class Interface(IntEnum):

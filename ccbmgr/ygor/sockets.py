@@ -45,7 +45,7 @@ def connect(context: zmq.asyncio.Context, kind: int, url: str) -> Iterator[zmq.a
 
 
 def bind(socket: Any, url: str) -> str:
-    """Returns the URL with the port that it got."""
+    """Bind, and return the URL with the port that was chosen."""
     prepare(socket, url)
     try:
         socket.bind(url)
@@ -71,7 +71,7 @@ def admit_only(socket: Any, networks: Sequence[Network], ipv6: bool) -> None:
     socket.ipc_filter_uid = os.getuid()  # an ipc client has no address to check
 
 
-class Pace:
+class Throttle:
     """Lets a burst of steps through, and then holds them to a steady rate."""
 
     def __init__(self, burst: int, per_s: float) -> None:
@@ -90,18 +90,18 @@ class Reader:
 
     def __init__(self, socket: zmq.asyncio.Socket) -> None:
         self.socket = socket
-        self._pace = Pace(FRAMES_PER_S // 5, FRAMES_PER_S)
+        self._throttle = Throttle(FRAMES_PER_S // 5, FRAMES_PER_S)
 
     async def receive(self) -> list[bytes]:
         """The next message. Past MAX_FRAMES its frames are thrown away, and one more is kept."""
         frames: list[bytes] = []
         while not frames or self.socket.rcvmore:
-            await self._pace.step()
+            await self._throttle.step()
             frames[MAX_FRAMES:] = [await self.socket.recv()]
         return frames
 
     async def ask(self, requests: Sequence[bytes], timeout_s: float) -> list[list[bytes]]:
-        """A REP's replies, on a DEALER, which is of no more use after a YgorError.
+        """Send requests to a REP and return its replies. After a YgorError, close the socket.
 
         Unlike a REQ, a DEALER can send every request at once, and so waits out one round trip.
         """
@@ -123,9 +123,9 @@ async def subscribe(
     keys: Iterable[bytes],
     hear: Callable[[list[bytes]], None],
 ) -> None:
-    """It ends only in a YgorError, as it does when the connection breaks.
+    """Pass each publication to `hear`, until the connection breaks. Then raise YgorError.
 
-    ZeroMQ would hide a restart, and never connects again after too large a frame.
+    Left to itself, ZeroMQ would hide a restart, and never reconnect after too large a frame.
     """
     with connect(context, zmq.SUB, url) as socket, contextlib.ExitStack() as stack:
         try:

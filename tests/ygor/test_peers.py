@@ -20,8 +20,8 @@ from ccbmgr.ygor.sockets import (
     FRAMES_PER_S,
     MAX_FRAME_BYTES,
     MAX_FRAMES,
-    Pace,
     Reader,
+    Throttle,
     connect,
     new_context,
 )
@@ -211,9 +211,9 @@ def test_a_pace_holds_no_step_back_for_long(monkeypatch):
         naps.append(seconds)
 
     async def hurry():
-        pace = Pace(burst=50, per_s=25)
+        throttle = Throttle(burst=50, per_s=25)
         while not naps:
-            await pace.step()
+            await throttle.step()
 
     monkeypatch.setattr(asyncio, "sleep", nap)
     asyncio.run(hurry())

@@ -1,4 +1,7 @@
-"""The work on the data folder that no row may wait for."""
+"""Work on a project's folder that must not delay the rows.
+
+It writes the IF file and ScanLog, looks for repeated scan numbers, and watches the free space.
+"""
 
 import asyncio
 import contextlib
@@ -40,7 +43,7 @@ class ProjectFiles:
         self._surveyor.close()
 
     def catch_up(self) -> None:
-        """Do what an earlier run could not."""
+        """Write the files that an earlier run did not get to."""
         for plan, ended_s in self._state_file.state.unlogged:
             self._write(plan, ended_s)
 
@@ -48,7 +51,7 @@ class ProjectFiles:
         self._write(plan, None)
 
     async def finish(self, plan: ScanPlan, ended_s: float) -> None:
-        """Wait briefly, so that the project is whole when the scan is said to be over."""
+        """Log the scan's end. This waits briefly, so the folder is complete when the scan is."""
         state = self._state_file.state
         state.unlogged.append((plan, ended_s))
         if len(state.unlogged) > MAX_UNLOGGED:

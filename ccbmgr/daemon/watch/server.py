@@ -1,4 +1,4 @@
-"""What the server says about itself: monitor readings, its clock, and its log lines."""
+"""Watches what the server says about itself: monitor readings, its clock and its log lines."""
 
 import asyncio
 import logging
@@ -62,8 +62,9 @@ class ServerWatch:
         }
 
     def faults(self) -> list[Kind]:
-        """What is wrong with the server just now that counts against a scan."""
-        return self.sensors.faults() + [catalogue.SERVER_CLOCK] * self.clock_check.wrong
+        """The present faults of the server that would be troubles of a scan."""
+        wrong_clock = [catalogue.SERVER_CLOCK] if self.clock_check.wrong else []
+        return self.sensors.faults() + wrong_clock
 
     def monitor(self, readings: codec.Monitor, simulated: bool, prompt: bool) -> None:
         self.sensors.update(readings.time_ns / NS_PER_S, readings.values, self._clock.monotonic())
