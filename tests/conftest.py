@@ -28,9 +28,10 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(autouse=True)
-def patience_with_the_disk(monkeypatch):
-    """A busy host can hold a thread up for seconds. A test of this limit sets a short one."""
+def patience_with_the_host(monkeypatch):
+    """A busy host can hold a thread up for seconds. A test of such a limit sets a short one."""
     monkeypatch.setattr("ccbmgr.base.worker.PATIENCE_S", 30)
+    monkeypatch.setattr("ccbmgr.control.live_status.PROBE_TIMEOUT_S", 20)
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from ccbmgr.daemon.config import load_config
 from ccbmgr.sim.server import Simulator
 from tests.support.clocks import SkippingClock
 from tests.support.scans import check_pattern_scan
-from tests.support.tools import REPO, latest_scan, wait_until
+from tests.support.tools import REPO, connected, latest_scan, wait_until
 
 
 class Rig:
@@ -31,7 +31,7 @@ class Rig:
         lab = LocalDaemon(load_config(self.config), self._simulator, self.clock)
         self._lab = self._stack.enter_context(lab)
         self.url = lab.url
-        self.client = self._stack.enter_context(self.new_client())
+        self.client = connected(self._stack.enter_context(self.new_client()))
         self.wait_state("Ready")
         return self
 
@@ -58,6 +58,11 @@ class Rig:
 
     def messages(self):
         return {message["id"]: message for message in self.status()["messages"]}
+
+    def wait_paced(self, condition):
+        """Wait while the clock moves 25 ms at each look, so that a starved test loses no time."""
+        with self.clock.held():
+            return wait_until(lambda: condition() or self.clock.run_to(self.clock.now() + 0.025))
 
     def wait_state(self, state):
         wait_until(lambda: self.status()["state"] == state)

@@ -13,7 +13,7 @@ from ccbmgr import Client
 from ccbmgr.base.times import iso
 from tests.support.clocks import HoldableClock
 from tests.support.forking import ForkedCommand
-from tests.support.tools import REPO, latest_scan, wait_until
+from tests.support.tools import REPO, connected, latest_scan, wait_until
 
 CCBMGR = [sys.executable, "-m", "ccbmgr"]
 # A busy host can keep one process from running for seconds, and the daemon would be right to report
@@ -127,7 +127,7 @@ class Site:
         self.url = self.first_line(self.daemon)
         if self.client:
             self.client.close()
-        self.client = Client(self.url, timeout=20)
+        self.client = connected(Client(self.url, timeout=20))
         if state:
             self.wait_state(state)
 

@@ -1,5 +1,6 @@
 """Waiting, outside programs, and outside data."""
 
+import contextlib
 import os
 import shutil
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+from ccbmgr import NoReply
 from ccbmgr.cli.main import cli
 
 REPO = Path(__file__).resolve().parents[2]
@@ -23,6 +25,17 @@ def wait_until(condition, timeout=30):
         time.sleep(pause_s)
         pause_s = min(2 * pause_s, 0.025)  # most conditions ask a daemon, which costs both sides
     return value
+
+
+def connected(client):
+    """The client, once it has reached its daemon. A call waits only 2 s for a connection."""
+
+    def answers():
+        with contextlib.suppress(NoReply):
+            return client.get_status()
+
+    wait_until(answers)
+    return client
 
 
 def latest_scan(status):
