@@ -1,4 +1,4 @@
-"""`ccbmgr demo`."""
+"""`ccbmgr demo`: runs a simulator and a manager in one process, with nothing to set up."""
 
 import contextlib
 import logging
@@ -25,6 +25,7 @@ from ccbmgr.control.client import Client
 from ccbmgr.control.status import ScanStatus
 from ccbmgr.daemon.config import Config, FitsConfig, YgorConfig
 from ccbmgr.daemon.log import log_to_stderr
+from ccbmgr.sim.cal_file import write_cal_file
 from ccbmgr.sim.coordinator_orders import Order
 from ccbmgr.sim.server import Simulator
 
@@ -39,16 +40,23 @@ PARAMETERS: dict[str, Any] = {
     "YR_on_integs": 5,
 }
 SCAN_S, WEB_SCAN_S = 3, 30
+FOLLOWED_PROJECT = "DEMO_FOLLOWED"
 FOLLOWED_SOURCES = ("3C48", "3C147", "3C286")
 FOLLOWED_SCAN_S, FOLLOWING_PATIENCE_S = 2.0, 60.0
 
 
 @click.command()
-@click.option("--folder", type=PATH, default="ccb-demo", show_default=True, help="Where to write.")
+@click.option(
+    "--folder", type=PATH, default="ccb-demo", show_default=True, help="Write the files here."
+)
 @click.option("--web", is_flag=True, help="Keep scanning, and serve the page, until Ctrl-C.")
 @click.option("--follow", is_flag=True, help="Take three scans from a stand-in coordinator.")
 def demo(folder: Path, web: bool, follow: bool) -> None:
-    """Run a simulator and a manager, and take one scan."""
+    """Run a simulator and a manager, and take one scan.
+
+    This prints each port's figures, and then the path of the scan's file. It also puts a cal file
+    for the simulated receiver into the project's folder, so that the scan can be calibrated.
+    """
     if web and follow:
         raise click.UsageError("give --web or --follow, not both")
     if web:
@@ -56,6 +64,8 @@ def demo(folder: Path, web: bool, follow: bool) -> None:
     log_to_stderr(logging.WARNING)
     folder = folder.resolve()
     fits = FitsConfig(str(folder / "data"), str(folder / "logs"), standalone=True)
+    project = FOLLOWED_PROJECT if follow else PARAMETERS["projectId"]
+    cal_file = write_cal_file(folder / "data" / project, Config().read_cabling())
     with contextlib.ExitStack() as stack:
         ygor = YgorConfig()
         if follow:
@@ -63,7 +73,8 @@ def demo(folder: Path, web: bool, follow: bool) -> None:
             endpoints = Path(stack.enter_context(tempfile.TemporaryDirectory()), "endpoints")
             stand_in = stack.enter_context(module.StandIn(endpoints, on_commit=_echo_commit))
             ygor = YgorConfig(str(endpoints))
-        lab = stack.enter_context(LocalDaemon(Config(fits=fits, ygor=ygor), Simulator()))
+        config = Config(cal_file=str(cal_file), fits=fits, ygor=ygor)
+        lab = stack.enter_context(LocalDaemon(config, Simulator()))
         client = stack.enter_context(Client(lab.url))
         client.on()
         client.set_param(**PARAMETERS, scanLength=WEB_SCAN_S if web else SCAN_S)
@@ -71,9 +82,9 @@ def demo(folder: Path, web: bool, follow: bool) -> None:
         if follow:
             _follow(stand_in.tell, client)
         elif web:
-            _show_off(lab.url, client)
+            _scan_and_serve_page(lab.url, client)
         else:
-            _summarize(run_scan(client))
+            _echo_summary(run_scan(client))
 
 
 def _echo_commit(line: str) -> None:
@@ -81,12 +92,12 @@ def _echo_commit(line: str) -> None:
 
 
 def _follow(tell: Callable[[Order], None], client: Client) -> None:
-    """From here on the manager gets no command. It is only asked how things stand."""
+    """Order three scans from the stand-in, and print each one as the manager finishes it."""
     shown = client.get_scans()
-    # On from an earlier demo in this folder, since a project should not have a number twice.
+    # Continue from any earlier demo in this folder, so that no scan number is used twice.
     first = 1 + max((scan["number"] for scan in shown), default=0)
     for number, source in enumerate(FOLLOWED_SOURCES, first):
-        labels = {"projectId": "DEMO_FOLLOWED", "source": source, "scanNumber": number}
+        labels = {"projectId": FOLLOWED_PROJECT, "source": source, "scanNumber": number}
         tell(Order("scan", {**labels, "scanLength": FOLLOWED_SCAN_S}))
     for _ in FOLLOWED_SOURCES:
         give_up_at = time.monotonic() + FOLLOWING_PATIENCE_S
@@ -100,7 +111,7 @@ def _follow(tell: Callable[[Order], None], client: Client) -> None:
             raise SystemExit(1)
 
 
-def _show_off(url: str, client: Client) -> None:
+def _scan_and_serve_page(url: str, client: Client) -> None:
     """Serve the page from this thread, while another starts a scan whenever there is none."""
     done = threading.Event()
 
@@ -118,7 +129,7 @@ def _show_off(url: str, client: Client) -> None:
         scanning.result()
 
 
-def _summarize(scan: ScanStatus) -> None:
+def _echo_summary(scan: ScanStatus) -> None:
     click.echo(f"Scan {show.describe_scan(scan)}")
     if scan["path"]:
         click.echo(f"\n{ccb_port_table(summarize(Path(scan['path'])))}\n")
