@@ -14,7 +14,7 @@ import numpy as np
 from ccbmgr.analysis.calibration import Calibration, name_ports_among
 from ccbmgr.analysis.ccb_statistics import CcbStatistics
 from ccbmgr.analysis.clean_rows import CleanRows
-from ccbmgr.analysis.port_labels import Labels
+from ccbmgr.analysis.port_labels import PortLabels
 from ccbmgr.analysis.robust_statistics import Flags
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.archive.check_cards import limits_from
@@ -38,7 +38,7 @@ class CcbScan:
 
     def __init__(self, file: FitsFile, if_path: Path | None, cal_path: Path | None) -> None:
         self.reader = CcbReader(file)
-        self.labels = Labels(file, if_path)
+        self.labels = PortLabels(file, if_path)
         self.ports: list[int] = self.reader.ports.tolist()
         self.paths = [self.labels.of("A", port) for port in self.ports]
         self._cal_path = cal_path

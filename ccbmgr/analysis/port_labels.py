@@ -12,7 +12,7 @@ from ccbmgr.fits.reading import FitsFile, open_fits
 from ccbmgr.instrument.setup import Diode
 
 
-class Labels:
+class PortLabels:
     """Reads `if_path`, or else looks for the scan's IF file in its project folder.
 
     A named file that cannot be read raises FileError. Any other problem goes into `notes`.

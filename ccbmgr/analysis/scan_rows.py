@@ -9,7 +9,7 @@ import numpy as np
 
 from ccbmgr.analysis.ccb_scan import AnyPath
 from ccbmgr.analysis.clean_rows import CleanRows
-from ccbmgr.analysis.port_labels import Labels
+from ccbmgr.analysis.port_labels import PortLabels
 from ccbmgr.analysis.robust_statistics import Flags, Values
 from ccbmgr.archive.ccb_reader import LoadedReader, ScanData
 from ccbmgr.fits.reading import open_fits
@@ -27,7 +27,7 @@ class Scan(ScanData):
     @cached_property
     def clean(self) -> Flags:
         """(rows, NPORTS): the hardware's flags are good, and no trouble touches the row."""
-        diodes = Labels(self._reader.file).diodes
+        diodes = PortLabels(self._reader.file).diodes
         return CleanRows(self._reader, diodes).of(self)
 
     @cached_property

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.analysis.ccb_scan import AnyPath, CcbScan, optional_path
-from ccbmgr.analysis.port_labels import Labels
+from ccbmgr.analysis.port_labels import PortLabels
 from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.archive.file_kinds import BACKENDS, is_simulated, kind_of, scheduled_start
@@ -57,9 +57,9 @@ def _details(file: FitsFile, kind: str, if_path: Path | None, cal_path: Path | N
         case "CCB":
             return _ccb(CcbScan(file, if_path, cal_path))
         case "DCR":
-            return _dcr(file, Labels(file, if_path))
+            return _dcr(file, PortLabels(file, if_path))
         case "Spectrometer":
-            return _spectrometer(file, Labels(file, if_path))
+            return _spectrometer(file, PortLabels(file, if_path))
         case "IF":
             return _if_file(file)
         case "ScanLog":
@@ -89,7 +89,7 @@ def troubles_as_json(troubles: Troubles) -> Json:
     }
 
 
-def _label_source(labels: Labels) -> Json:
+def _label_source(labels: PortLabels) -> Json:
     return {"if_file": labels.if_path and str(labels.if_path), "notes": labels.notes}
 
 
@@ -128,7 +128,7 @@ def _ccb(scan: CcbScan) -> Json:
     }
 
 
-def _dcr(file: FitsFile, labels: Labels) -> Json:
+def _dcr(file: FitsFile, labels: PortLabels) -> Json:
     bank = file.primary.get("INPBNK", "A")
     channels = file.table("RECEIVER").read(["CHANNELID"])["CHANNELID"].tolist()
     return {
@@ -140,7 +140,7 @@ def _dcr(file: FitsFile, labels: Labels) -> Json:
     }
 
 
-def _spectrometer(file: FitsFile, labels: Labels) -> Json:
+def _spectrometer(file: FitsFile, labels: PortLabels) -> Json:
     return {
         "setup": {
             **_keywords(file.primary, "BANK QUADRANT MODE NLAGS FFT NYQUIST SELFTEST"),

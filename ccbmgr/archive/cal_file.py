@@ -13,7 +13,7 @@ TABLE = "RX_CAL_INFO"
 
 
 @dataclass(frozen=True, eq=False)
-class Measurement:
+class CalTable:
     """One table of the file: a diode's temperature against frequency, measured on one day."""
 
     hdu: int  # the table's place in the file, where the primary HDU is 0
@@ -46,18 +46,18 @@ class Measurement:
 class CalFile:
     path: Path
     receiver: str  # empty if the file does not say
-    measurements: tuple[Measurement, ...]
+    tables: tuple[CalTable, ...]
 
     def choose_table(
         self, feed: int, polarization: str, center_hz: float, receptor: str = ""
-    ) -> Measurement | None:
+    ) -> CalTable | None:
         """The table to use for a feed and polarization, or None if the file has none.
 
         A real file has several, and they can differ by 45%. A table for the port's own `receptor`
         is preferred if it covers the centre of the band; the observatory's gbtcal also chooses by
         receptor. Otherwise the most recent table is used.
         """
-        tables = [m for m in self.measurements if (m.feed, m.polarization) == (feed, polarization)]
+        tables = [t for t in self.tables if (t.feed, t.polarization) == (feed, polarization)]
         for_receptor = [
             table
             for table in tables
@@ -94,12 +94,12 @@ def cal_file_from(file: FitsFile) -> CalFile:
     tables = [(place, hdu) for place, hdu in enumerate(file.hdus) if hdu.name.upper() == TABLE]
     if not tables:
         raise Malformed(f"it is not a receiver's cal file: it has no {TABLE} table")
-    measurements = (_read_measurement(place, table) for place, table in tables)
+    cal_tables = (_read_table(place, table) for place, table in tables)
     receiver = str(file.primary.get("RECEIVER", ""))
-    return CalFile(file.path, receiver, tuple(filter(None, measurements)))
+    return CalFile(file.path, receiver, tuple(filter(None, cal_tables)))
 
 
-def _read_measurement(place: int, table: Hdu) -> Measurement | None:
+def _read_table(place: int, table: Hdu) -> CalTable | None:
     """Returns None if the table has no usable row."""
     if absent := [keyword for keyword in ("FEED", "POLARIZE") if keyword not in table.header]:
         raise Malformed(f"one of its {TABLE} tables has no keyword {absent[0]}")
@@ -110,7 +110,7 @@ def _read_measurement(place: int, table: Hdu) -> Measurement | None:
     if not len(points):
         return None
     frequency_hz, tcal_k = points[points[:, 0].argsort()].T
-    return Measurement(
+    return CalTable(
         hdu=place,
         feed=int(table.header["FEED"]),
         polarization=str(table.header["POLARIZE"]).upper(),

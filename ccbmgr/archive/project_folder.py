@@ -91,7 +91,7 @@ class Found:
 
     files: dict[Path, bool] = field(default_factory=dict)  # and whether it came from a folder
     errors: dict[Path, str] = field(default_factory=dict)  # folders that gave nothing, and why
-    passed_over: list[str] = field(default_factory=list)  # notes on ignored files that may be data
+    ignored: list[str] = field(default_factory=list)  # notes on ignored files that may be data
 
 
 def find_files(paths: Iterable[Path]) -> Found:
@@ -128,7 +128,7 @@ def _walk(folder: Path, found: Found, files_under: dict[Path, int]) -> int:
             found.files[path] = True
             files_under[real] += 1
         elif doubt := _doubt_about(path):
-            found.passed_over.append(f"{path} was ignored: {doubt}")
+            found.ignored.append(f"{path} was ignored: {doubt}")
     return files_under[real]
 
 

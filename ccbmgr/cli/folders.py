@@ -12,7 +12,7 @@ from ccbmgr.base.text import printable
 def files_under(paths: Iterable[Path]) -> Found:
     """Find the FITS files, and tell the user of any ignored file that may hold data."""
     found = find_files(paths)
-    for note in found.passed_over:
+    for note in found.ignored:
         click.echo(f"Note: {printable(note)}", err=True)
     return found
 
