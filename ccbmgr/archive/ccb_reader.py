@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ccbmgr.base.errors import FileError, ParameterError
 from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, NS_PER_DAY, NS_PER_S
 from ccbmgr.fits.reading import CHUNK_BYTES, FitsFile, Rows
 from ccbmgr.instrument.integrations import INTEGRATION, OVERFLOW, Batch, unix_ns, word_index
-from ccbmgr.instrument.setup import NPORTS_MAX, U32_MAX, Phase, Setup
+from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, U32_MAX, Phase, Setup
 from ccbmgr.instrument.troubles import Trouble
 
 
@@ -24,6 +25,7 @@ from ccbmgr.instrument.troubles import Trouble
 class ScanData:
     """Rows of a CCB file, and its headers. From `dmjd` on, an array's first axis is the row."""
 
+    path: Path
     header: dict[str, Any]  # the primary header
     end: str | None  # complete, stopped, aborted, fault, recovered or running
     missing: int | None  # how many of the scan's integrations have no row
@@ -50,7 +52,13 @@ class ScanData:
 
     @property
     def slave_failed(self) -> NDArray[np.bool_]:
-        """(rows, NPORTS): the port's slave was not OK."""
+        """(rows, NPORTS): the port's slave was not OK. Raises FileError if it has no such slave."""
+        for port, slave in zip(self.ports, self.slaves, strict=True):
+            if not 0 <= slave < NSLAVES:
+                raise FileError(
+                    f"{self.path}: its PORT table puts port {port} on SLAVE {slave}, but a CCB "
+                    f"has only slaves 0 to {NSLAVES - 1}"
+                )
         return ~self.slave_ok[:, self.slaves]
 
     @property
@@ -153,6 +161,7 @@ class CcbReader:
             raise FileError(f"{self.file.path}: DATA does not match the PORT and CCBSTATE tables")
         data = rows["DATA"].astype(np.uint32).reshape(shape)
         return ScanData(
+            path=self.file.path,
             header=self.file.primary,
             end=self.table.header.get("SCANEND"),
             missing=self.table.header.get("NMISSING"),

@@ -184,3 +184,24 @@ def test_a_damaged_start_time_is_named_when_it_is_first_needed(tmp_path):
     scan = ccbmgr.read_scan(path)
     with pytest.raises(ccbmgr.FileError, match="UTDSTART or UTCSTART is not a number"):
         _ = scan.seconds
+
+
+@pytest.mark.parametrize(("layout", "slave"), [("spec", 4), ("archive", 200)])
+def test_an_impossible_slave_is_named_and_the_raw_data_can_still_be_read(tmp_path, layout, slave):
+    path = write_scan(tmp_path, layout=layout, standalone=True)
+    with fits.open(path, mode="update") as hdus:
+        hdus["PORT"].data["SLAVE"][1] = slave
+    cause = f"puts port 10 on SLAVE {slave}, but a CCB has only slaves 0 to 3"
+
+    scan = ccbmgr.read_scan(path)
+    assert scan.data.shape == (100, 4, 8)
+    for name in ("good", "clean", "sig_ref"):
+        with pytest.raises(ccbmgr.FileError, match=cause):
+            getattr(scan, name)
+    for command in (
+        ["inspect"],
+        ["plot", "-o", tmp_path / "a.png"],
+        ["export", "-o", tmp_path / "a.csv"],
+    ):
+        result = run(*command, path)
+        assert (result.exit_code, cause in result.stderr) == (1, True)
