@@ -84,12 +84,13 @@ class Reader:
     def follow(self, command, shown):
         program, *arguments = self._expand(command)
         if program != "ccbmgr":
-            printed = subprocess.check_output([program, *arguments], cwd=self.site.folder).decode()
+            printed = subprocess.check_output([program, *arguments], cwd=self.site.folder)
+            assert printed.decode() == shown
         elif arguments[0] in ("sim", "serve"):
-            return self._leave_running(arguments, self._with_free_ports(shown))
+            self._leave_running(arguments, self._with_free_ports(shown))
         else:
             printed = self._run(arguments)
-        assert agrees(shown, printed), f"$ {command}\n{printed}"
+            assert agrees(shown, printed), f"$ {command}\n{printed}"
 
     def _expand(self, command):
         words = []
@@ -98,17 +99,22 @@ class Reader:
         return words
 
     def _run(self, arguments):
-        def scan_files():
-            return set(self.site.folder.glob("**/CCB26_40/*.fits"))
-
-        before = scan_files()
+        printed = ""
         with self.site.clock.held():  # so that a scan is armed before its start time comes
             process = self.site.spawn(*arguments, stderr=subprocess.STDOUT)
-            if arguments[0] in ("demo", "scan"):
-                wait_until(lambda: scan_files() != before or process.poll() is not None)
-        printed = process.communicate()[0]
-        assert process.returncode == 0, printed
+            if arguments[0] == "scan":
+                self._wait_until_armed(self._url)
+            elif arguments[0] == "demo":
+                while not (url := re.search(r"calls go to (\S+)", printed)):
+                    printed += self.site.first_line(process) + "\n"
+                self._wait_until_armed(url[1])
+        printed += process.stdout.read()
+        assert process.wait() == 0, printed
         return printed
+
+    def _wait_until_armed(self, url):
+        with Client(url, timeout=20) as client:
+            wait_until(lambda: client.get_status()["state"] == "Committed")
 
     def _leave_running(self, arguments, shown):
         if arguments[0] == "sim":
@@ -145,7 +151,9 @@ def test_the_readme(reader):
     ((command, shown),) = steps(README)
     recipe = RECIPES[command.removeprefix("make ")]
     # The README promises a system temperature, in the part of the output that it leaves out.
-    reader.follow(recipe.removeprefix("$(BIN)/"), shown.replace("missing\n", "missing\n...\n...Tsys/K...\n"))
+    reader.follow(
+        recipe.removeprefix("$(BIN)/"), shown.replace("missing\n", "missing\n...\n...Tsys/K...\n")
+    )
 
 
 def test_the_commands_that_install_and_test_name_things_that_exist():
