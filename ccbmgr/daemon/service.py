@@ -30,7 +30,7 @@ from ccbmgr.ygor.endpoints_file import Endpoints, read_endpoints
 
 log = logging.getLogger(__name__)
 
-TICK_S = 0.2  # a multiple of the driver's period, so that the two share their wake-ups
+TICK_S = 0.5  # a multiple of the driver's period, so that the two share their wake-ups
 STATUS_EVERY_S = 1.0
 FAREWELL_S = 1.0  # lets clients that are waiting for a scan learn that a shutdown ended it
 

@@ -1,5 +1,6 @@
 """Every name that a released version offered must still be there."""
 
+import collections
 import json
 import re
 import urllib.request
@@ -7,10 +8,15 @@ import urllib.request
 import ccbmgr
 from ccbmgr.cli.main import MODULES, cli
 from ccbmgr.daemon.config import Config
+from ccbmgr.health.catalogue import KINDS
 from tests.docs.tables import keys_of
 from tests.support.tools import FIXTURES, wait_until
 
-RELEASED = json.loads((FIXTURES / "1.0" / "interface.json").read_text())
+# Each file lists the names that the ones before it lack.
+RELEASED = collections.defaultdict(list)
+for listing in sorted(FIXTURES.glob("*/interface.json")):
+    for kind, names in json.loads(listing.read_text()).items():
+        RELEASED[kind] += names
 
 
 def gone(kind, offered):
@@ -33,6 +39,7 @@ def test_names_commands_flags_and_keys():
     ]
     assert gone("exports", ccbmgr.__all__) == gone("client", vars(ccbmgr.Client)) == []
     assert gone("commands", MODULES) == gone("flags", flags) == []
+    assert gone("messages", [kind.id for kind in KINDS]) == []
     assert gone("keys", [row[0].strip("`") for row in keys_of(Config)]) == []
 
 

@@ -1,18 +1,25 @@
 """Files that released versions wrote. Every later version must open them as they are."""
 
+import json
 import shutil
 
+import msgspec
 import numpy as np
 import pytest
 from astropy.io import fits
 
 import ccbmgr
 from ccbmgr.analysis.summary import summarize
-from ccbmgr.base.times import from_iso
+from ccbmgr.base.times import from_iso, iso
+from ccbmgr.daemon.recording.state_file import SavedState
+from ccbmgr.link import codec
+from ccbmgr.sim.coordinator import StandIn
+from ccbmgr.sim.coordinator_orders import parse_order
 from ccbmgr.verify.checker import verify_file
+from tests.support.followed import ENDPOINTS
 from tests.support.rig import Rig
 from tests.support.scans import check_pattern_scan, pattern
-from tests.support.tools import FIXTURES
+from tests.support.tools import FIXTURES, wait_until
 
 
 @pytest.mark.parametrize("layout", ["spec", "archive"])
@@ -75,3 +82,61 @@ def test_a_data_folder_that_release_1_1_left_in_mid_scan(tmp_path, later_s, reas
     assert scan["trouble_times"] == {"scan.gaps": [0.1, 0.14]}
     assert ccbmgr.read_scan(path).troubles == left.troubles
     assert all(verify_file(each, in_project=True).ok for each in data.rglob("*.fits"))
+
+
+def with_the_server_still_scanning(folder, release, later_s, toml=""):
+    """A rig on the folder that a release left, whose simulator has run that scan meanwhile."""
+    data = shutil.copytree(FIXTURES / release / "killed", folder / "data", dirs_exist_ok=True)
+    saved = data / ".ccbmgr" / "CCB26_40" / "state.json"
+    plan = msgspec.json.decode(saved.read_bytes(), type=SavedState).account.plan
+    rig = Rig(folder, f"fits.standalone = true\n{toml}", now=plan.start_s - 60)
+    start = codec.StartScan(plan.tag, plan.start_s)
+    for command in (*codec.setup_commands(plan.setup, plan.cal_a), start):
+        rig._simulator._backend.obey(command, (plan.start_s - 1) * 10**9)
+    rig.clock.skipped += 60 + later_s
+    rig.wait_state = lambda _: None  # it is never Ready
+    return rig, saved
+
+
+@pytest.mark.parametrize(("release", "followed"), [("1.1", False), ("1.1", True), ("1.2", True)])
+def test_a_scan_that_an_earlier_release_left_is_resumed(tmp_path, release, followed):
+    toml = f'ygor.endpoints = "{ENDPOINTS}"' if followed else ""
+    rig, saved = with_the_server_still_scanning(tmp_path, release, 5, toml)
+    state = json.loads(saved.read_text())
+    plan = state["account"]["plan"]
+    if followed:
+        plan["started_by"] = "the scan coordinator"
+        saved.write_text(json.dumps(state))
+    (path,) = tmp_path.glob("data/FIXTURE/CCB26_40/*")
+    left = ccbmgr.read_scan(path)
+    with StandIn(tmp_path / ENDPOINTS, rig.clock) as stand_in:
+        order = f"scan projectId=FIXTURE scanLength=600 start={iso(plan['start_s'])}"
+        stand_in.tell(parse_order(f"{order} source={plan['source']} scanId={plan['obsid']}"))
+        with rig:
+            rig.wait_rows(len(left.dmjd) + 10)
+            if followed:
+                wait_until(lambda: rig.status()["following"]["state"] == "Running")
+                stand_in.tell(parse_order("stop"))
+            else:
+                rig.client.stop()
+            scan = rig.finish()
+            tint = rig.client.get_param("tint")
+    assert (scan["end"], scan["path"]) == ("stopped", str(path))
+    assert set(scan["troubles"]) == {*left.troubles, "scan.resumed"}
+    assert len(check_pattern_scan(scan)) == scan["rows"]
+    assert np.array_equal(ccbmgr.read_scan(path).data[: len(left.dmjd)], left.data)
+    assert verify_file(path, in_project=True).ok
+    assert tint == (0.05 if release == "1.2" else state["parameters"]["integ_period"] * 0.0005)
+
+
+@pytest.mark.parametrize("layout", ["spec", "archive"])
+def test_a_ccb_file_of_release_1_2(layout):
+    path = FIXTURES / "1.2" / f"{layout}.fits"
+    scan = ccbmgr.read_scan(path)
+    assert (scan.end, scan.ports.tolist(), len(scan.dmjd)) == ("complete", [9, 14], 20)
+    assert {name: trouble.ports for name, trouble in scan.troubles.items()} == {
+        "data.no_signal": (9,)
+    }
+    assert (scan.clean[:, 0].any(), scan.clean[1:, 1].all()) == (False, True)
+    assert summarize(path)["checks_off"] == ["data.stuck"]
+    assert verify_file(path).ok

@@ -2,6 +2,7 @@
 
 import math
 
+from ccbmgr.base import trouble_names
 from ccbmgr.daemon.recording.recorder import Recorder
 from ccbmgr.health import catalogue
 from ccbmgr.health.message_kind import Kind
@@ -72,8 +73,12 @@ def report_end(messages: Messages, record: ScanRecord) -> None:
     if record.end == End.RECOVERED:
         text = f"{scan} has {record.rows} of its {record.expected} rows: {record.reason}"
         messages.post(catalogue.SCAN_RECOVERED, text)
-    if troubles := [
-        describe(name, Trouble(tuple(record.troubles[name]), *times))
-        for name, times in record.trouble_times.items()
-    ]:
-        messages.post(catalogue.SCAN_TROUBLES, f"{scan} had troubles: {'; '.join(troubles)}")
+    if record.trouble_times:
+        troubles = "; ".join(_describe_trouble(record, name) for name in record.trouble_times)
+        messages.post(catalogue.SCAN_TROUBLES, f"{scan} had troubles: {troubles}")
+
+
+def _describe_trouble(record: ScanRecord, name: str) -> str:
+    """For example "no signal (data.no_signal on port 9 from 0 to 3 s)"."""
+    trouble = Trouble(tuple(record.troubles[name]), *record.trouble_times[name])
+    return f"{trouble_names.trouble(name)} ({describe(name, trouble)})"
