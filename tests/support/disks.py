@@ -11,7 +11,10 @@ from ccbmgr.fits.stream import last_header
 
 @contextlib.contextmanager
 def stalled(folder="/"):
-    """Every sync under `folder` blocks until the block is left. Gives an event: one has."""
+    """Every sync under `folder` blocks until the block is left.
+
+    It yields an event, which is set once a sync is waiting.
+    """
     waiting, released = threading.Event(), threading.Event()
 
     def stall(real):

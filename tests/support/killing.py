@@ -48,7 +48,7 @@ class Round:
             self._follow(lambda _: time.time() >= aim_s and self._path.exists())
             if moment == "commit" and self._path.exists():
                 self._spin_until_touched(self._path, 0.5)
-        # This is the aim, not a wait for something.
+        # This sleep picks the moment of the kill. It does not wait for anything.
         time.sleep(self._chance.uniform(0, 0.1 if moment == "resuming" else 0.002))
         site.kill_daemon()
 
@@ -65,7 +65,7 @@ class Round:
             self._reported = rows
             if not status["scan"] or until(status):
                 return
-            # Closely only where the moment is brief, so that several sites can share a machine.
+            # Poll quickly only near the start and the end, so that sites can share a machine.
             edges_s = (self._start_s + 0.1, self._start_s + self._length_s + 0.05)
             time.sleep(0.001 if any(abs(time.time() - at) < 0.2 for at in edges_s) else 0.02)
 

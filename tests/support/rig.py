@@ -77,7 +77,7 @@ class Rig:
         wait_until(lambda: self._simulator._backend._armed)
 
     def skip_to(self, time_s):
-        """Leap ahead, but let the monitor readings catch up first, or they would be stale."""
+        """Skip ahead in two steps, so that new monitor readings come before the old go stale."""
         self.clock.skipped += time_s - 3 - self.clock.now()
         leapt = iso(self.clock.now())
         wait_until(lambda: self.client.get_sensors().get("pps_ok", {}).get("time", "") >= leapt)
@@ -103,7 +103,7 @@ class Rig:
         return self.finish()
 
     def check_next_scan(self):
-        """Whatever has happened, the next scan is whole."""
+        """Check that, whatever has happened, the next scan is complete and correct."""
         self.wait_state("Ready")
         scan = self.scan(tint=0.005)
         assert (scan["end"], scan["missing"]) == ("complete", 0)

@@ -1,4 +1,4 @@
-"""Waiting, outside programs, and outside data."""
+"""General helpers: waiting for a condition, running programs, and finding outside data."""
 
 import contextlib
 import os
@@ -18,7 +18,7 @@ FIXTURES = REPO / "tests" / "fixtures"
 
 
 def wait_until(condition, timeout=30):
-    """The first true value of `condition()`."""
+    """Call `condition` until it returns something true, and return that."""
     deadline, pause_s = time.monotonic() + timeout, 0.002
     while not (value := condition()):
         assert time.monotonic() < deadline, f"{condition} was still {value!r} after {timeout} s"
@@ -69,7 +69,7 @@ def fitsverify(path, warnings=0):
 
 
 def run(*arguments):
-    """A command, in this process. Any exception but an exit fails the test."""
+    """Run a `ccbmgr` command in this process. Any exception but an exit fails the test."""
     return CliRunner().invoke(
         cli, [str(argument) for argument in arguments], catch_exceptions=False
     )
