@@ -189,7 +189,7 @@ def stall():
 # Each returns whether all was well.
 PARTS = {part.__name__: part for part in (scans, kills, cost, stall)} | {"campaign": campaign.run}
 # These keep the cores busy, and give way to the parts that measure a time.
-NICENESS = {"kills": 10, "campaign": 10}
+NICENESS = {"kills": 19, "campaign": 19}
 
 if __name__ == "__main__":
     chosen = {name: PARTS[name] for name in chosen_parts(__doc__, PARTS)}
