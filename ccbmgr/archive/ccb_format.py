@@ -1,4 +1,4 @@
-"""The form of a CCB file, for its writer, its readers and its checker alike."""
+"""The columns and keywords of a CCB file. Its writer, its readers and `verify` all use these."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,13 +11,13 @@ from ccbmgr.fits.table import Column
 from ccbmgr.instrument.integrations import OVERFLOW
 from ccbmgr.instrument.setup import NSLAVES, SWITCH_SETS, A, B, Diode, Setup
 
-RUNNING = "running"  # SCANEND until the file is closed
-CELL_AXES = "PORT,CCBSTATE"  # the tables whose rows index a cell, fastest first
+RUNNING = "running"  # the value of SCANEND until the file is closed
+CELL_AXES = "PORT,CCBSTATE"  # the tables that label the axes of a DATA cell, fastest first
 
 
 @dataclass(frozen=True)
 class Layout:
-    """All that differs between the two layouts."""
+    """Everything that differs between the `spec` layout and the `archive` layout."""
 
     name: str
     fitsver: str

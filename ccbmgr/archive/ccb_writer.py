@@ -1,4 +1,4 @@
-"""Writing a scan's CCB file."""
+"""Writes a scan's CCB file."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,7 +26,7 @@ ENCODE_ROWS = 1000
 
 
 class CcbWriter:
-    """Nothing is created before the first rows. Every method blocks, and can raise DiskError."""
+    """The file is created with its first rows. Every method blocks, and can raise DiskError."""
 
     def __init__(self, path: Path, plan: ScanPlan, layout: Layout, open_files: OpenFiles) -> None:
         self.path = path
@@ -40,23 +40,23 @@ class CcbWriter:
 
     @property
     def rows(self) -> int:
-        """How many have been committed."""
+        """How many rows have been committed to the disk."""
         return self._stream.committed if self._stream else 0
 
     def is_displaced(self) -> bool:
-        """Whether the file that has this scan's name is that of another scan."""
+        """Whether another scan's file has taken this scan's name."""
         primary, plan = self._primary(), self.plan
         found = [primary.text(keyword) for keyword in ("DATE-OBS", "PROJID", "BACKEND")]
         return found != [iso(plan.start_s), plan.project, plan.device]
 
     def take_over(self, progress: Progress) -> None:
-        """Go on with the file that an earlier run left open, in the layout that it has."""
+        """Continue the file that an earlier daemon left open, keeping its layout."""
         self._layout = ARCHIVE if self._primary().text("FITSVER") == ARCHIVE.fitsver else SPEC
         table = _data_table(self.plan, self._layout, progress)
         self._stream = StreamingTable.take_over(self.path, table)
 
     def write(self, batches: Sequence[Batch], progress: Progress) -> None:
-        """Commit `batches`. After a passing error, none of them is, and they can be given again."""
+        """Commit `batches`. After a temporary error none is committed, so the caller can retry."""
         stream = self._stream = self._stream or self._create(progress)
         try:
             for part in regrouped(batches, ENCODE_ROWS):
@@ -68,8 +68,9 @@ class CcbWriter:
         stream.commit(progress_cards(progress))
 
     def seal(self, progress: Progress) -> None:
+        """Finish the file: record how the scan ended, and write the checksums."""
         if self._stream:
-            # So that the cause fits on its card.
+            # The path is left out, so that the cause fits on its card.
             reason = progress.reason.replace(str(self.path), "this file")
             self._stream.seal(progress_cards(replace(progress, reason=reason)))
 
@@ -84,7 +85,7 @@ class CcbWriter:
     def _create(self, progress: Progress) -> StreamingTable:
         table = _data_table(self.plan, self._layout, progress)
         with self._open_files.creating(self.path):
-            earlier_hdus = _description(self.plan, self._layout)
+            earlier_hdus = _hdus_before_data(self.plan, self._layout)
             return StreamingTable.create(self.path, earlier_hdus, table, spare_cards=MAX_TROUBLES)
 
     def _columns_of(self, batch: Batch) -> Cells:
@@ -110,8 +111,8 @@ def row_bytes(plan: ScanPlan, layout: Layout) -> int:
     return sum(column.dtype.itemsize for column in columns)
 
 
-def _description(plan: ScanPlan, layout: Layout) -> bytes:
-    """The three HDUs before DATA."""
+def _hdus_before_data(plan: ScanPlan, layout: Layout) -> bytes:
+    """The primary HDU, and the PORT and CCBSTATE tables."""
     phases = np.array(plan.setup.phases)
     primary = [
         *gbt.scan_cards(plan),

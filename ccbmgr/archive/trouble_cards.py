@@ -1,4 +1,8 @@
-"""A scan's troubles as header cards: NTROUBLE, and TROUBn = 'id ports first last' for each."""
+"""Writes and reads a scan's troubles as header cards.
+
+NTROUBLE counts them. Each has a card with its id, its ports, and its first and last time, such as
+TROUB1 = 'data.level 9-12,14 0.100 0.150'.
+"""
 
 import itertools
 import re
@@ -18,22 +22,27 @@ _VALUE = re.compile(rf"(\S+) (all|{_PORTS}(?:,{_PORTS})*) ({_TIME}) ({_TIME})")
 def trouble_cards(troubles: Troubles) -> list[Card]:
     cards = [Card(COUNT, len(troubles), "TROUBn cards; 0 if the scan is clean")]
     for number, (name, trouble) in enumerate(troubles.items(), start=1):
-        value = f"{name} {_ranges(trouble.ports)} {trouble.first_s:.3f} {trouble.last_s:.3f}"
+        value = f"{name} {_format_ports(trouble.ports)} {trouble.first_s:.3f} {trouble.last_s:.3f}"
         cards.append(Card(f"TROUB{number}", value))
     return cards
 
 
 def troubles_from(header: Mapping[str, Any]) -> dict[str, Trouble] | None:
-    """What a DATA header records, or None if its writer kept no such record."""
+    """The troubles that a DATA header records, or None if its writer did not record troubles."""
     if COUNT not in header:
         return None
-    # Not by the count, which a power cut can leave out of step with the cards.
+    # We look for every card, because a power cut can leave the count out of step with them.
     values = (str(header.get(f"TROUB{n}", "")) for n in range(1, MAX_TROUBLES + 1))
-    cards = filter(None, map(_VALUE.fullmatch, values))
-    return merged({}, ((c[1], Trouble(_ports(c[2]), float(c[3]), float(c[4]))) for c in cards))
+    readable = (match.groups() for match in map(_VALUE.fullmatch, values) if match)
+    troubles = [
+        (name, Trouble(_parse_ports(ports), float(first_s), float(last_s)))
+        for name, ports, first_s, last_s in readable
+    ]
+    return merged({}, troubles)
 
 
-def _ranges(ports: tuple[int, ...]) -> str:
+def _format_ports(ports: tuple[int, ...]) -> str:
+    """As in `9-12,14`. Within a run, each port exceeds its place in the list by as much."""
     words = []
     for _, run in itertools.groupby(enumerate(ports), lambda pair: pair[1] - pair[0]):
         first, *rest = (port for _, port in run)
@@ -41,6 +50,6 @@ def _ranges(ports: tuple[int, ...]) -> str:
     return ",".join(words) or "all"
 
 
-def _ports(text: str) -> tuple[int, ...]:
+def _parse_ports(text: str) -> tuple[int, ...]:
     ranges = [(int(low), int(high or low)) for low, high in re.findall(r"(\d+)-?(\d*)", text)]
     return tuple(n for n in range(1, NPORTS_MAX + 1) if any(a <= n <= b for a, b in ranges))

@@ -1,4 +1,4 @@
-"""`ccbmgr sim`."""
+"""The `ccbmgr sim` command."""
 
 import asyncio
 import contextlib
@@ -46,9 +46,9 @@ def _check_faults(
 
 @click.command(epilog=FAULTS_HELP)
 @click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
-@click.option("--control-port", type=PORT, help="0 takes a free one.  [default: 5323]")
-@click.option("--telemetry-port", type=PORT, help="0 takes a free one.  [default: 5324]")
-@click.option("--config", type=PATH, help="Take ports, cabling and cal_a from a manager's file.")
+@click.option("--control-port", type=PORT, help="0 picks a free port.  [default: 5323]")
+@click.option("--telemetry-port", type=PORT, help="0 picks a free port.  [default: 5324]")
+@click.option("--config", type=PATH, help="Take ports, cabling and cal_a from this config file.")
 @click.option(
     "--speed",
     type=click.Choice(["real", "max"]),
@@ -56,12 +56,28 @@ def _check_faults(
     show_default=True,
     help="max sends each scan as fast as the manager reads it.",
 )
-@click.option("--seed", type=click.IntRange(0), default=0, help="For the gains and the noise.")
-@click.option("--source", type=COUNTS, default=20, show_default=True, help="Its counts a sample.")
-@click.option("--mains", type=COUNTS, default=0, help="Add pick-up of this many counts at 60 Hz.")
-@click.option("--knee", type=click.FloatRange(0, 100), default=0, help="Add 1/f noise, to this Hz.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="Seed for the gains and noise.")
+@click.option(
+    "--source",
+    type=COUNTS,
+    default=20,
+    show_default=True,
+    help="Strength of the nodding source, in counts per sample.",
+)
+@click.option(
+    "--mains",
+    type=COUNTS,
+    default=0,
+    help="Add 60 Hz pick-up of this amplitude, in counts per sample.",
+)
+@click.option(
+    "--knee",
+    type=click.FloatRange(0, 100),
+    default=0,
+    help="Add 1/f noise with its knee at this frequency, in Hz.",
+)
 @click.option("--replay", type=PATH, help="Serve this recorded CCB file in every scan.")
-@click.option("--console", type=PATH, help="Offer a serial console, linked from this path.")
+@click.option("--console", type=PATH, help="Offer a serial console at this path, for console.url.")
 @click.option(
     "--fault",
     "faults",
@@ -70,7 +86,9 @@ def _check_faults(
     callback=_check_faults,
     help="Inject a fault at once, or when a scan reaches integration N. Repeatable.",
 )
-@click.option("--stdin", is_flag=True, help="Read more faults, or `clear KIND`, line by line.")
+@click.option(
+    "--stdin", is_flag=True, help="Read more faults, or `clear KIND`, from standard input."
+)
 def sim(
     host: str,
     control_port: int | None,
@@ -88,7 +106,8 @@ def sim(
 ) -> None:
     """Run a CCB server in software.
 
-    It prints its two ports once it listens.
+    It prints its two ports when it is ready. For example, to lose the last integration of a scan
+    of 2,000, add --fault drop=1@1999. To step the time stamps, add --fault clock=-0.3@200.
     """
     log_to_stderr()
     site = load_config(config) if config else Config()
@@ -118,13 +137,13 @@ async def _run(simulator: Simulator, host: str, ports: tuple[int, int], stdin: b
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, running.cancel)
     if stdin:
-        threading.Thread(target=_read_orders, args=(simulator, loop), daemon=True).start()
+        threading.Thread(target=_read_faults, args=(simulator, loop), daemon=True).start()
     click.echo(f"control port {control_port}, telemetry port {telemetry_port}")
     with contextlib.suppress(asyncio.CancelledError):
         await running
 
 
-def _read_orders(simulator: Simulator, loop: asyncio.AbstractEventLoop) -> None:
+def _read_faults(simulator: Simulator, loop: asyncio.AbstractEventLoop) -> None:
     # Unbuffered, since a daemon thread that holds the lock of sys.stdin upsets Python's exit.
     with open(sys.stdin.fileno(), "rb", buffering=0, closefd=False) as lines:
         for line in lines:

@@ -1,4 +1,4 @@
-"""What is settled about a scan before it starts, and what is stated of it afterwards."""
+"""A scan's plan, which is fixed before it starts, and its progress as its file records it."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -10,7 +10,7 @@ from ccbmgr.instrument.troubles import Troubles
 
 
 class End(StrEnum):
-    """The one way in which each scan ends."""
+    """How a scan ended."""
 
     COMPLETE = "complete"
     STOPPED = "stopped"
@@ -21,17 +21,19 @@ class End(StrEnum):
 
 @dataclass(frozen=True)
 class ScanPlan:
+    """It is saved with the daemon's state, so a scan that is resumed keeps the same plan."""
+
     device: str
     project: str
     source: str
     obsid: str
     number: int  # the observer's scan number
-    tag: int  # the server's mark on each of its integrations
-    start_s: int  # the scheduled second, in Unix time, for which its files are named
-    tick_s: int  # the second for which the server is armed; later, if we join a scan under way
-    expected: int  # integrations
+    tag: int  # the server puts this number on each integration of the scan
+    start_s: int  # the scheduled start, in Unix time; the files are named after it
+    tick_s: int  # when the server is told to start; later than start_s if we join a scan late
+    expected: int  # how many integrations it should have
     setup: Setup
-    ports: tuple[Port, ...]  # those recorded
+    ports: tuple[Port, ...]  # the ports that are recorded
     cabled: tuple[Port, ...]
     cal_a: Diode
     simulated: bool
@@ -45,9 +47,9 @@ class ScanPlan:
 
 @dataclass(frozen=True)
 class Progress:
-    """How a scan stands, as far as its file's header tells."""
+    """The parts of a file's header that change as the scan goes on."""
 
-    start_ns: int  # when integration 0 began, whether or not it came
+    start_ns: int  # when integration 0 began, even if it was lost
     missing: int
     troubles: Troubles
     end: End | None = None

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ccbmgr.health.data_catalogue import DATA_LEVEL, DATA_NO_CAL, DATA_SWAPPED
 from ccbmgr.instrument.setup import A, B
-from ccbmgr.quality.port_checks import Detail, PortFault
+from ccbmgr.quality.port_checks import PortFault, fixed
 from ccbmgr.quality.row_layout import RowLayout
 from ccbmgr.quality.window import Indices, Levels, Mask, Stretches, Window
 
@@ -27,6 +27,7 @@ STEPS_TO_BLAME = 3
 # clear weather, and 3% in the heaviest rain.
 NEGLIGIBLE_SHARE = 0.015
 INVERTED_ABOVE = 6000.0  # counts per sample; even the heaviest rain, inverted, reads this much
+LARGEST_STEP = 1000.0  # counts per sample; the Ka diodes give 700 at the highest gain reported
 MOTION_MARGIN = 4  # a step spans two rows of motion or more, and the motion may be growing
 LONGEST_SETTLING = 1000  # integrations; it bounds the rows that must be kept from batch to batch
 FAULTS = (DATA_NO_CAL, DATA_SWAPPED, DATA_LEVEL)
@@ -42,10 +43,17 @@ class Steps(NamedTuple):
 
 
 class CalCheck:
+    """While every step is good, it only keeps a note of them. That keeps it cheap."""
+
     def __init__(self, layout: RowLayout, least_step: float) -> None:
         setup, nports = layout.setup, len(layout.inputs)
         self._least_step = least_step
         self._good_step = 2 * least_step  # the margin keeps noise from passing for a diode
+        self._details = (  # of each of the FAULTS
+            f"the step is under {least_step:g} counts per sample",
+            "its step in SIG − REF has the wrong sign",
+            "a cal diode lowers the level, as if the input were inverted",
+        )
         self._known = np.array([port.feed.diode is not None for port in layout.inputs])
         self._all_known = bool(self._known.all())
         self._facing, self._other, self._applies = _tabulate_transitions(layout)
@@ -56,12 +64,12 @@ class CalCheck:
         # some state lasts long enough, or else rows that are one cal cycle apart.
         has_long_state = any(step.integrations > self._reach for step in layout.cal_steps)
         self._motion_lag = 1 if has_long_state else setup.cal_cycle_integs
-        self.rows_needed = (2 * STATES + 1) * self._reach
-        # The counts start at one, so that a scan with a single pulse of a diode is checked too.
-        tested = _tested_ports(layout, self._applies)
-        self._streaks: Indices = np.repeat(tested[:, None], len(FAULTS), axis=1).astype(np.intp)
+        self.rows_needed = (3 * STATES + 1) * self._reach
+        self._cycle = setup.cal_cycle_integs
+        self._streaks: Indices = np.zeros((len(DIODES), len(FAULTS), nports), np.intp)
         self._stretches = [[Stretches(nports) for _ in FAULTS] for _ in DIODES]
-        self._suspicious = True  # whether any of those counts is above zero
+        self._suspicious = False  # whether any of those counts is above zero
+        self._blaming = False  # whether any port is being blamed
         self._good_steps: dict[int, int] = {}  # by transition: the latest row, until it is needed
         self._recent: deque[tuple[NDArray[np.uint8], Levels]] = deque(maxlen=12)
 
@@ -76,7 +84,7 @@ class CalCheck:
 
     def see(self, window: Window, unsound: Mask) -> list[PortFault]:
         steps = self._find_steps(window)
-        if not (len(steps.after) or self._suspicious):
+        if not (len(steps.after) or self._blaming):
             return []
         rise = _weigh(self._net, steps)
         if not self._all_known:  # if we do not know a port's feed, it may step either way
@@ -86,7 +94,7 @@ class CalCheck:
             rise = np.where(is_void[:, None], np.nan, rise)
         if len(rise):
             self._recent.append((steps.transition, rise))
-        doubtful = (rise < self._good_step) & self._applies[steps.transition]
+        doubtful = (rise < self._good_step) & self._applies.take(steps.transition, 0)
         if self._suspicious or np.count_nonzero(doubtful):
             return self._look_closely(window, steps, rise, doubtful)
         self._note_good_steps(window, steps)
@@ -100,7 +108,7 @@ class CalCheck:
         numbers = window.rows["number"]
         wanted = (after >= window.old) & (numbers[after] - numbers[before] <= self._reach)
         before, after = before[wanted], after[wanted]
-        change = np.subtract(window.sums[after], window.sums[before], dtype=np.float64)
+        change = window.sums.take(after, 0).astype(np.float64) - window.sums.take(before, 0)
         return Steps(before, after, window.lit[before] * STATES + window.lit[after], change)
 
     def _note_good_steps(self, window: Window, steps: Steps) -> None:
@@ -127,7 +135,8 @@ class CalCheck:
         # Even a faint source can make a dead diode look good. To clear that suspicion, a step must
         # be larger than anything that the sky's motion could add.
         surely_good = good & (rise >= self._good_step + MOTION_MARGIN * motion)
-        streaks = self._count_streaks(faulty, np.stack([surely_good, good, good], axis=2))
+        evidence = faulty * self._weights(window, steps)[:, None, None]
+        streaks = self._count_streaks(evidence, np.stack([surely_good, good, good], axis=2))
         proved = faulty & (streaks >= STEPS_TO_BLAME)
         # A fault ends at a good step, or when another fault takes its place.
         ended = (applies & ~doubtful)[:, :, None] & (streaks == 0)
@@ -138,8 +147,9 @@ class CalCheck:
             begins, proof = np.zeros((2, *window.shape), bool)
             begins[steps.after], proof[steps.after] = ended[:, at, fault], proved[:, at, fault]
             if blame := self._stretches[at][fault].see(window, begins, proof):
-                found.append(PortFault(FAULTS[fault], blame, self._detail(fault)))
+                found.append(PortFault(FAULTS[fault], blame, fixed(self._details[fault])))
         self._suspicious = bool(self._streaks.any())
+        self._blaming = any(each.any_proved for diode in self._stretches for each in diode)
         return found
 
     def _classify(self, window: Window, steps: Steps, rise: Levels, motion: Levels) -> Mask:
@@ -157,7 +167,9 @@ class CalCheck:
 
         missing = facing_stayed & (np.abs(rise) < self._least_step)
         swapped = wrong_way & (facing_stayed | crossed)
-        inverted = wrong_way & other_stayed & ~crossed & (level > INVERTED_ABOVE)
+        # A source that leaves the beam falls too, so the fall must also be of a diode's size.
+        plausible = (level > INVERTED_ABOVE) & (rise > -LARGEST_STEP)
+        inverted = wrong_way & other_stayed & ~crossed & plausible
         steady = motion < negligible
         return np.stack([missing & steady, swapped & steady, inverted & steady], axis=2)
 
@@ -173,26 +185,32 @@ class CalCheck:
         change = np.subtract(window.sums[end], window.sums[end - lag], dtype=np.float64)
         return np.where(is_recent[:, None], np.abs(change).max(axis=1) / window.samples, np.inf)
 
-    def _count_streaks(self, faulty: Mask, cleared: Mask) -> Indices:
+    def _weights(self, window: Window, steps: Steps) -> Indices:
+        """How many times each step counts, for each port.
+
+        A scan may have only one pulse of a diode. So a step in the first cal cycle counts twice,
+        provided that the sky was steady in all of the rows leading up to it.
+        """
+        weights = np.ones((len(steps.before), window.shape[1]), np.intp)
+        for at in np.flatnonzero(window.rows["number"][steps.before] < self._cycle):
+            row = steps.before[at]
+            lead_up = np.arange(max(self._motion_lag, row - STATES * self._reach), row + 1)
+            motion = self._sky_motion(window, lead_up).max(axis=0, initial=0)
+            weights[at] += motion < NEGLIGIBLE_SHARE * window.cold[row]
+        return weights
+
+    def _count_streaks(self, evidence: Indices, cleared: Mask) -> Indices:
         """At each step, how many steps have shown each fault since the port was last cleared."""
-        total = np.cumsum(faulty, axis=0) + self._streaks
+        total = np.cumsum(evidence, axis=0) + self._streaks
         streaks: Indices = total - np.maximum.accumulate(total * cleared, axis=0)
         if len(streaks):
             self._streaks = streaks[-1]
         return streaks
 
-    def _detail(self, fault: int) -> Detail:
-        details = (
-            f"the step is under {self._least_step:g} counts per sample",
-            "its step in SIG − REF has the wrong sign",
-            "a cal diode lowers the level, as if the input were inverted",
-        )
-        return lambda *_: details[fault]
-
 
 def _weigh(weights: Levels, steps: Steps) -> Levels:
     """Combine the phases of each step, to give counts per sample: (steps, diodes, NPORTS)."""
-    return np.asarray((weights[steps.transition] * steps.change[:, None]).sum(axis=2))
+    return np.asarray(np.einsum("sdhp,shp->sdp", weights.take(steps.transition, 0), steps.change))
 
 
 def _tabulate_transitions(layout: RowLayout) -> tuple[Levels, Levels, Mask]:
@@ -224,19 +242,8 @@ def _tabulate_transitions(layout: RowLayout) -> tuple[Levels, Levels, Mask]:
     return facing, other, applies
 
 
-def _tested_ports(layout: RowLayout, applies: Mask) -> Mask:
-    """(diodes, NPORTS): the ports on which this cal cycle tests each diode."""
-    states = _usable_states(layout)
-    transitions = [states[at - 1] * STATES + state for at, state in enumerate(states)]
-    return np.asarray(applies[transitions].any(axis=0))
-
-
-def _usable_states(layout: RowLayout) -> list[int]:
-    settling = layout.setup.settling_integs
-    return [step.diodes for step in layout.cal_steps if step.integrations > settling]
-
-
 def _ever_switches_alone(layout: RowLayout, diode: int) -> bool:
     """Only such steps can show a swap in every cycle, so they are the ones to use if possible."""
-    states = _usable_states(layout)
+    settling = layout.setup.settling_integs
+    states = [step.diodes for step in layout.cal_steps if step.integrations > settling]
     return any(state ^ states[at - 1] == diode for at, state in enumerate(states))

@@ -36,15 +36,25 @@ class Neighbours:
             return departs
         cold, hot, voters = window.cold[rows], window.hot[rows], voters[rows]
         for groups in self._receivers:
-            sky = np.fmin.reduce([_typical(cold[:, g], voters[:, g]) for g in groups])
-            for group in groups:
+            typical = [_typical(cold[:, group], voters[:, group]) for group in groups]
+            for group, typical_cold in zip(groups, typical, strict=True):
+                # The sky is what the colder feed sees. A group with no voters is not judged.
+                sky = np.minimum(np.fmin.reduce(typical), typical_cold)
                 source = _typical(hot[:, group], voters[:, group]) - sky
                 wrong = cold[:, group] < sky / self._ratio
-                wrong |= hot[:, group] > (sky + SOURCE_SPREAD * source) * self._ratio
+                wrong |= hot[:, group] > (sky + SOURCE_SPREAD * source) * self._hot_ratio(group)
                 if self._switched:
                     wrong |= cold[:, group] > sky * self._ratio
                 departs[np.ix_(rows, group)] = wrong
         return departs & ~ignored
+
+    def _hot_ratio(self, group: Indices) -> float:
+        """The beam is wider in the lower bands, so they see a planet before the others do.
+
+        We allow much more for that, unless it is the only test of a high level (as with one phase)
+        and there are enough ports to include a middle band.
+        """
+        return self._ratio if len(group) > 2 and not self._switched else self._ratio**2
 
     def _uneven_rows(self, window: Window, ignored: Mask) -> Indices:
         """The rows that need a closer look, because their levels differ by more than the ratio."""

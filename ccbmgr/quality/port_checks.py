@@ -4,6 +4,7 @@ They run in a fixed order, and each ignores the rows that an earlier one has exp
 is blamed only for its root cause: a dead port is not also called stuck or out of range.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -23,15 +24,17 @@ from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.quality.neighbours import Neighbours
 from ccbmgr.quality.noise_checks import StuckCheck, changes_in_sigmas, find_repeats, too_quiet
 from ccbmgr.quality.row_layout import RowLayout
-from ccbmgr.quality.window import Blame, Mask, Stretches, Window, over_phases
+from ccbmgr.quality.window import Blame, Mask, Stretches, Window, over_phases, run_lengths
 
 # Levels are in counts per sample. No sky is warmer than a hot load, which reads about 12,000. An
 # inverted input reads about 14,000.
 SKY_CEILING = 13_000.0
 OPEN_WITHIN = 150.0  # of `open_level`, to allow for the offset of each ADC
+OPEN_SPREAD = 40.0  # between its phases, which all come from the same ADC
 # Changes from row to row, in units of the radiometer noise for the level that is read. An open
 # input has next to none. An inverted one has that of its true level, which is about a sixth.
 OPEN_QUIET, INVERTED_QUIET = 0.35, 0.6
+RECENT_ROWS = 24  # in which sound data are all but certain to show their noise
 STILL_OPEN = 1.0  # an input that was proved open stays so until it changes by more than this
 
 Detail = Callable[[int, int], str]  # says what was seen, given a row of the window and a column
@@ -41,6 +44,30 @@ class PortFault(NamedTuple):
     kind: Kind
     blame: Blame
     detail: Detail
+
+
+def fixed(words: str) -> Detail:
+    """A detail that is the same for every row and port."""
+    return lambda _row, _column: words
+
+
+class _OpenInput(NamedTuple):
+    """The evidence that ports are unplugged, from the weakest to the strongest."""
+
+    at_level: Mask
+    likely: Mask  # at that level, and either quiet or just arrived there with a jump
+    proved: Mask  # quiet for too long to be sound
+    blame: Blame | None
+
+    def among(self, departs: Mask) -> Mask:
+        """Which departures from the other ports to call open at once, before there is proof.
+
+        A port with too much gain can wander through that level. It gives itself away by having
+        recently been noisy there, or wrong at some other level.
+        """
+        gave_itself_away = departs & ~self.likely
+        rows_so_far = np.arange(1, len(departs) + 1)[:, None]
+        return departs & (run_lengths(~gave_itself_away) >= np.minimum(rows_so_far, RECENT_ROWS))
 
 
 class PortChecks:
@@ -87,14 +114,14 @@ class PortChecks:
 
     def _check_slaves(self, window: Window) -> Iterator[PortFault]:
         slave_ok, slaves = window.rows["slave_ok"], self._layout.slaves
-        if not slave_ok.all():
+        if np.count_nonzero(slave_ok) < slave_ok.size:
             failed = ~slave_ok[:, slaves]
             yield from self._claim(window, DATA_SLAVE, failed, lambda _, at: f"slave {slaves[at]}")
 
     def _check_pattern(self, window: Window) -> Iterator[PortFault]:
         pattern = pattern_words(window.rows["number"]).take(self._layout.index, axis=1)
         wrong = over_phases(np.logical_or, window.sums != pattern)
-        yield from self._claim(window, DATA_PATTERN, wrong, lambda *_: "it holds other values")
+        yield from self._claim(window, DATA_PATTERN, wrong, fixed("other values came"))
 
     def _check_overflow(self, window: Window) -> Iterator[PortFault]:
         def name_phases(row: int, column: int) -> str:
@@ -108,46 +135,39 @@ class PortChecks:
 
     def _check_values(self, window: Window, repeats: Mask | None) -> Iterator[PortFault]:
         limits = self._limits
-
-        def level(row: int, column: int) -> str:
-            cold, hot = f"{window.cold[row, column]:.0f}", f"{window.hot[row, column]:.0f}"
-            return f"{cold if cold == hot else f'{cold} to {hot}'} counts per sample"
-
-        def unplugged(*_: int) -> str:
-            return f"it reads about {limits.open_level:g} counts per sample, as if unplugged"
-
-        def unlike_others(row: int, column: int) -> str:
-            return f"{level(row, column)}, unlike the other ports"
+        level = functools.partial(_describe_level, window)
+        unlike_others = functools.partial(level, note=", unlike the other ports")
+        unplugged = fixed(f"about {limits.open_level:g} counts per sample, as if unplugged")
 
         dead = window.cold < limits.no_signal_below
-        too_low = f"under {limits.no_signal_below:g} counts per sample"
-        yield from self._claim(window, DATA_NO_SIGNAL, dead, lambda *_: too_low)
+        too_low = fixed(f"under {limits.no_signal_below:g} counts per sample")
+        yield from self._claim(window, DATA_NO_SIGNAL, dead, too_low)
 
-        at_open_level, looks_open, proved_open, blame = self._find_open(window)
-        if blame:
-            yield PortFault(DATA_NO_SIGNAL, blame, unplugged)
-        self.unsound |= proved_open
+        open_input = self._find_open(window)
+        self.unsound |= open_input.proved
+        if open_input.blame:
+            yield PortFault(DATA_NO_SIGNAL, open_input.blame, unplugged)
 
         above_sky = (window.cold > SKY_CEILING) & (limits.level_high is None) & ~self.unsound
         out_of_range = self._outside_limits(window) | (above_sky & self._layout.switched)
-        # An open input may be out of range too, so rows at that level are held back for now.
-        yield from self._claim(window, DATA_LEVEL, out_of_range & ~at_open_level, level)
+        # An open input may be out of range too, so rows at its level are held back until later.
+        yield from self._claim(window, DATA_LEVEL, out_of_range & ~open_input.at_level, level)
 
         if repeats is not None:
-            explained = self.unsound | at_open_level
+            explained = self.unsound | open_input.at_level
             stuck, blame = self._stuck.see(window, repeats & ~explained[:, None])
-            if blame:
-                yield PortFault(DATA_STUCK, blame, lambda *_: "the same values keep coming")
             self.unsound |= stuck
+            if blame:
+                yield PortFault(DATA_STUCK, blame, fixed("the same values keep coming"))
 
-        voters = ~(self.unsound | looks_open | above_sky)
+        voters = ~(self.unsound | open_input.likely | above_sky)
         departs = self._neighbours.departures(window, voters, ignored=self.unsound)
-        yield from self._claim(window, DATA_NO_SIGNAL, departs & at_open_level, unplugged)
+        yield from self._claim(window, DATA_NO_SIGNAL, open_input.among(departs), unplugged)
         yield from self._claim(window, DATA_LEVEL, departs, unlike_others)
         yield from self._claim(window, DATA_LEVEL, out_of_range, level)
         if blame := self._find_inverted_by_noise(window, above_sky):
-            yield PortFault(DATA_LEVEL, blame, lambda *_: "too high and too quiet, as if inverted")
-        self.unsound |= looks_open
+            yield PortFault(DATA_LEVEL, blame, fixed("too high and too quiet, as if inverted"))
+        self.unsound |= open_input.likely  # or it would be taken for a dead diode until proved
 
     def _outside_limits(self, window: Window) -> Mask:
         """Below `level_low` in any phase, or above `level_high` in the mean of a SIG/REF pair."""
@@ -158,23 +178,21 @@ class PortChecks:
             outside |= over_phases(np.maximum, pairs) > high * window.samples
         return outside
 
-    def _find_open(self, window: Window) -> tuple[Mask, Mask, Mask, Blame | None]:
-        """Rain can take a sound port to the level of an open input, but not with so little noise.
-
-        Returns the rows at that level, those of them that could well be open, those at which a
-        port is proved open, and all the rows to blame.
-        """
+    def _find_open(self, window: Window) -> _OpenInput:
+        """Rain can take a sound port to the level of an open input, but it is then much noisier."""
         open_level = self._limits.open_level
         at_level = window.cold > open_level - OPEN_WITHIN
         at_level &= (window.hot < open_level + OPEN_WITHIN) & ~self.unsound
+        at_level &= window.hot - window.cold < OPEN_SPREAD
         if not (self._is_on(DATA_NO_SIGNAL) and at_level.any()):
             nowhere = np.zeros(window.shape, bool)
-            return nowhere, nowhere, nowhere, None
+            return _OpenInput(nowhere, nowhere, nowhere, None)
         sigmas = np.where(at_level, changes_in_sigmas(window), np.inf)
         jumped = np.abs(np.diff(window.cold, axis=0, prepend=np.inf)) > OPEN_WITHIN
         still = sigmas < STILL_OPEN
         proof = too_quiet(sigmas, OPEN_QUIET, window.sums.shape[1])
-        return at_level, still | (at_level & jumped), proof, self._open.see(window, ~still, proof)
+        blame = self._open.see(window, begins=~still, proof=proof)
+        return _OpenInput(at_level, still | (at_level & jumped), proof, blame)
 
     def _find_inverted_by_noise(self, window: Window, above_sky: Mask) -> Blame | None:
         """With one phase, a planet can lift a whole feed above the ceiling, so noise decides."""
@@ -184,3 +202,9 @@ class PortChecks:
         begins = ~above_sky
         begins[1:] |= ~above_sky[:-1]
         return self._inverted.see(window, begins, too_quiet(sigmas, INVERTED_QUIET, nphases=1))
+
+
+def _describe_level(window: Window, row: int, column: int, note: str = "") -> str:
+    cold, hot = f"{window.cold[row, column]:.0f}", f"{window.hot[row, column]:.0f}"
+    span = cold if cold == hot else f"{cold} to {hot}"
+    return f"{span} counts per sample{note}"

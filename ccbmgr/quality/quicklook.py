@@ -21,16 +21,17 @@ class QuickLook:
         """The content of a `quicklook` event, and whether it shows rows with no diode on."""
         # A short cal step would beat against the averaging time, so it is left out if possible.
         of_sky = batch["usable"] > (batch["cal_a"] | batch["cal_b"])
-        for rows in (of_sky, batch["usable"], np.ones(len(batch), dtype=bool)):
-            if count := np.count_nonzero(rows):
-                break
-        words = batch["words"].astype(np.float64)
-        levels = (rows @ words @ self._shares / count).round(3).tolist()
+        rows = of_sky
+        if not np.count_nonzero(rows):
+            rows = batch["usable"] if batch["usable"].any() else np.ones(len(batch), dtype=bool)
+        words, slave_ok = batch["words"], batch["slave_ok"]
+        sums = np.add.reduce(words.compress(rows, axis=0), dtype=np.float64)
+        levels = (sums.dot(self._shares) / np.count_nonzero(rows)).round(3).tolist()
         nports = len(self._layout.ports)
         power, sig_ref = levels[:nports], levels[nports:]
         if not self._layout.switched:
             sig_ref = [None] * nports
-        if words.max() == OVERFLOW or not batch["slave_ok"].all():
+        if words.max() == OVERFLOW or np.count_nonzero(slave_ok) < slave_ok.size:
             for column in self._meaningless(batch):
                 power[column] = sig_ref[column] = None
         look = {

@@ -1,5 +1,6 @@
 """The simulated CCB itself: its set-up, its scans and its integrations. It has no socket."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -27,13 +28,15 @@ from ccbmgr.sim.signal_model import Signal
 
 @dataclass(frozen=True)
 class Loaded:
-    setup: Setup = Setup()  # noqa: RUF009 - it is immutable; its cal fields are not used here
+    """The set-up that the manager has sent. The cal cycle is in `steps`, not in `setup`."""
+
+    setup: Setup = Setup()  # noqa: RUF009 - it is immutable
     steps: tuple[CalStep, ...] = Setup().cal_steps("XL")
 
 
 @dataclass
 class Run:
-    """A scan or an intra-scan."""
+    """A scan, or the intra-scan that the server runs between scans."""
 
     tag: int
     start_ns: int
@@ -43,7 +46,7 @@ class Run:
 
 
 class Backend:
-    """Times are Unix nanoseconds by the server's own clock. `faults` are those in force."""
+    """Times are Unix nanoseconds by the server's own clock. `faults` holds those now in force."""
 
     def __init__(
         self, signal: Signal, faults: Mapping[str, Any], now_ns: int, replay: Replay | None = None
@@ -89,15 +92,15 @@ class Backend:
     def due(self, now_ns: int) -> int:
         """How many integrations have ended and are still to be taken."""
         if self._armed and now_ns >= self._armed.start_ns:
-            if left_over := self._due_in_run(self._armed.start_ns):
-                return left_over
+            if unsent := self._due_in_run(self._armed.start_ns):
+                return unsent
             self.run, self._armed = self._armed, None
         if self.scanning and self._replay and self.run.next_number >= self._replay.length:
             self._begin_intra_scan(max(now_ns, self.run.start_ns + 1))
         return self._due_in_run(now_ns)
 
     def take(self, count: int) -> Batch:
-        """The next `count` integrations, less any that a recording lacks."""
+        """The next `count` integrations. A recording with gaps may give fewer."""
         run = self.run
         first, run.next_number = run.next_number, run.next_number + count
         if self.scanning and self._replay:
@@ -109,7 +112,7 @@ class Backend:
         batch["tag"] = run.tag
         batch["time_ns"] = run.start_ns + numbers * run.loaded.setup.duration_ns
         if not (self.scanning and self._replay):
-            self._model(batch, numbers)
+            self._fill(batch, numbers)
         batch["time_ns"] += run.stamp_offset_ns
         if "stamp-end" in self._faults:
             batch["time_ns"] += run.loaded.setup.duration_ns
@@ -117,7 +120,7 @@ class Backend:
             batch["time_ns"] += self._signal.jitter_ns(jitter_s, len(batch))
         return batch
 
-    def _model(self, batch: Batch, numbers: NDArray[np.int64]) -> None:
+    def _fill(self, batch: Batch, numbers: NDArray[np.int64]) -> None:
         setup, steps = self.run.loaded.setup, self.run.loaded.steps
         diodes = diodes_on(steps, numbers)
         batch["cal_a"], batch["cal_b"] = diodes & A, diodes & B
@@ -153,24 +156,21 @@ class Backend:
         self._armed = None if "never-start" in self._faults else run
 
     def _check_replayable(self, replay: Replay) -> None:
-        """Under another set-up, the new file's header would not describe its rows."""
-        names = [name for name in fields_of(Setup) if name not in CAL_STEP_NAMES]
-        recorded = {name: getattr(replay.setup, name) for name in names}
-        if self._loaded.steps != replay.steps:
-            recorded |= {name: getattr(replay.setup, name) for name in CAL_STEP_NAMES}
-        needed = [
-            f"{name}={value}"
-            for name, value in recorded.items()
-            if name in CAL_STEP_NAMES or value != getattr(self._loaded.setup, name)
-        ]
-        if needed:
-            raise ParameterError(f"the recording needs {' '.join(needed)}")
+        """Refuse any other set-up, since the new file's header would not describe its rows."""
+        recorded, loaded = replay.setup, self._loaded
+        others = (name for name in fields_of(Setup) if name not in CAL_STEP_NAMES)
+        to_set = [name for name in others if getattr(recorded, name) != getattr(loaded.setup, name)]
+        if loaded.steps != replay.steps:
+            to_set += CAL_STEP_NAMES
+        if to_set:
+            needed = " ".join(f"{name}={getattr(recorded, name)}" for name in to_set)
+            raise ParameterError(f"the recording needs {needed}")
 
     def _begin_intra_scan(self, now_ns: int) -> None:
         try:
             self._loaded.setup.check()
             loaded = self._loaded
-        except ParameterError:  # a stop must work even after half a set-up
+        except ParameterError:  # a stop must work even if only half of a new set-up has been sent
             loaded = self.run.loaded
         self._armed, self.run = None, Run(INTRA_SCAN, now_ns, loaded)
 
@@ -184,21 +184,24 @@ def _flag(value: int) -> bool:
 def _settled(
     setup: Setup, steps: tuple[CalStep, ...], numbers: NDArray[np.int64]
 ) -> NDArray[np.bool_]:
-    """False for an integration that starts too soon after a diode changed. All are off at first."""
+    """Which integrations are usable.
+
+    One is not if it starts less than `diode_rise_dt` after a diode came on, or less than
+    `diode_fall_dt` after one went off. Both diodes are off before the first integration.
+    """
     cycle = sum(step.integrations for step in steps)
     settled = np.ones(len(numbers), dtype=bool)
 
-    def unsettle(since: NDArray[np.int64], before: int, after: int) -> None:
-        wait_ticks = max(
-            setup.diode_rise_dt if after & ~before else 0,
-            setup.diode_fall_dt if before & ~after else 0,
-        )
-        settled[(since >= 0) & (since < -(-wait_ticks // setup.duration_ticks))] = False
+    def unsettle(since_change: NDArray[np.int64], before: int, after: int) -> None:
+        came_on, went_off = after & ~before, before & ~after
+        wait_ticks = max(setup.diode_rise_dt * bool(came_on), setup.diode_fall_dt * bool(went_off))
+        wait_integrations = math.ceil(wait_ticks / setup.duration_ticks)
+        settled[(since_change >= 0) & (since_change < wait_integrations)] = False
 
     unsettle(numbers, 0, steps[0].diodes)
-    change_at = 0
+    first_change_at = 0
     for before, after in zip(steps, (*steps[1:], steps[0]), strict=True):
-        change_at += before.integrations
-        since = numbers - change_at
-        unsettle(np.where(since < 0, -1, since % cycle), before.diodes, after.diodes)
+        first_change_at += before.integrations
+        since_first = numbers - first_change_at
+        unsettle(np.where(since_first < 0, -1, since_first % cycle), before.diodes, after.diodes)
     return settled

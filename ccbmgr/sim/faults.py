@@ -1,4 +1,4 @@
-"""The faults that the simulator can inject, and how they are written: KIND[=VALUE][@N]."""
+"""The faults that the simulator can inject. Each is written as KIND[=VALUE][@N]."""
 
 import math
 import re
@@ -27,6 +27,11 @@ def _numbers(low: int, high: int) -> Callable[[str], list[int]]:
     return parse
 
 
+def _count(text: str) -> int:
+    (count,) = _numbers(1, 10**5)(text)
+    return count
+
+
 def _seconds(text: str, low: float = 0) -> float:
     if not low <= float(text) <= 10**6 or not math.isfinite(float(text)):
         raise ValueError
@@ -40,11 +45,11 @@ def _reading(text: str) -> list[tuple[str, float]]:
     return [(name, float(value))]
 
 
-# How each form of VALUE is read, and what it must be.
+# For each form of VALUE: the function that reads it, and what is legal.
 _VALUES: dict[str, tuple[Callable[[str], Any], str]] = {
     "PORTS": (_numbers(1, NPORTS_MAX), f"ports from 1 to {NPORTS_MAX}, as in 9,10"),
     "SLAVES": (_numbers(0, NSLAVES - 1), f"slaves from 0 to {NSLAVES - 1}, as in 2,3"),
-    "COUNT": (lambda text: _numbers(1, 10**5)(text.replace(",", "?"))[0], "from 1 to 100000"),
+    "COUNT": (_count, "from 1 to 100000"),
     "SECONDS": (_seconds, "a number of seconds"),
     "OFFSET": (lambda text: _seconds(text, -(10**6)), "a number of seconds, with its sign"),
     "COMMAND": (COMMANDS.__getitem__, f"one of {', '.join(COMMANDS)}"),
@@ -57,7 +62,7 @@ _VALUES: dict[str, tuple[Callable[[str], Any], str]] = {
 class Kind:
     name: str
     value: str
-    lasts: bool  # until it is removed; otherwise it strikes once
+    lasts: bool  # if true, it lasts until it is cleared; if false, it happens once
     help: str
 
     @property
@@ -71,13 +76,13 @@ KINDS = {
         Kind("unplugged", "PORTS", True, "The ports read 8,206, with almost no noise."),
         Kind("dead", "PORTS", True, "The ports read almost 0."),
         Kind("weak", "PORTS", True, "The ports lose half of their gain."),
-        Kind("inverted", "PORTS", True, "The ports read down from the top of the ADC's range."),
+        Kind("inverted", "PORTS", True, "The ports read down from full scale."),
         Kind("saturated", "PORTS", True, "The ports overflow in every phase."),
         Kind("saturated-ref", "PORTS", True, "The ports overflow in their REF phases."),
         Kind("hot-load", "PORTS", True, "The ports see a hot load."),
         Kind("dropouts", "PORTS", True, "The ports read 0 for 0.3 s of every 0.5 s."),
         Kind("stuck", "PORTS", True, "The ports keep their latest values."),
-        Kind("swapped-diodes", "", True, "Cal A drives the other diode, and so does cal B."),
+        Kind("swapped-diodes", "", True, "Cal A and cal B drive each other's diode."),
         Kind("swapped-cable", "PORTS", True, "The ports are cabled to the other feed."),
         Kind("unusable", "", True, "Every integration is marked unusable."),
         Kind("no-cal", "PORTS", True, "The cal diodes do not reach the ports."),
@@ -85,22 +90,22 @@ KINDS = {
         Kind("monitor", "NAME:VALUE", True, "A monitor point reads this value."),
         Kind("no-monitor", "", True, "No monitor readings are sent."),
         Kind("no-data", "", True, "No integrations are sent."),
-        Kind("busy", "", True, "New connections are told that another manager is served."),
+        Kind("busy", "", True, "New connections are told that another manager is connected."),
         Kind("refuse", "COMMAND", True, "The command is refused."),
-        Kind("ignore", "COMMAND", True, "The command is accepted, and not carried out."),
+        Kind("ignore", "COMMAND", True, "The command is accepted but not carried out."),
         Kind("slow-acks", "SECONDS", True, "Each command is answered this much later."),
         Kind("late", "SECONDS", True, "Scans start late."),
-        Kind("never-start", "", True, "Scans are accepted and never start."),
+        Kind("never-start", "", True, "Scans are accepted but never start."),
         Kind("clock", "OFFSET", True, "The server's clock is ahead, or behind if negative."),
         Kind("stamp-end", "", True, "Time stamps mark the end of each integration."),
         Kind("jitter", "SECONDS", True, "Each time stamp is off by up to this much."),
         Kind("midnight", "SECONDS", True, "Time stamps cross midnight UTC this far into a scan."),
-        Kind("cut", "SECONDS", False, "Both links close for this long, and the scan goes on."),
-        Kind("silent", "SECONDS", False, "The links stay open, and nothing comes back."),
+        Kind("cut", "SECONDS", False, "Both links close for this long. The scan continues."),
+        Kind("silent", "SECONDS", False, "The links stay open, but the server stops responding."),
         Kind("reboot", "SECONDS", False, "The links close, and the server forgets everything."),
-        Kind("garbage", "", False, "Bytes that are no frame are sent, so that framing is lost."),
+        Kind("garbage", "", False, "Invalid bytes are sent, so framing is lost."),
         Kind("unknown-frame", "", False, "A frame of an unknown type is sent."),
-        Kind("malformed-frame", "", False, "A monitor report that is too short is sent."),
+        Kind("malformed-frame", "", False, "A truncated monitor report is sent."),
         Kind("drop", "COUNT", False, "The next integrations are lost."),
         Kind("repeat", "", False, "The next integration is sent twice."),
         Kind("swap", "", False, "The next two integrations change places."),
@@ -116,7 +121,7 @@ KINDS = {
 class Fault:
     kind: Kind
     value: Any
-    at: int | None  # the integration of a scan before which it strikes; None for at once
+    at: int | None  # it happens just before this integration of a scan, or at once if None
 
 
 def kind_named(name: str) -> Kind:

@@ -9,13 +9,13 @@ from ccbmgr.base.errors import ConfigError
 from ccbmgr.base.times import Clock
 from ccbmgr.link import codec
 
-# Past this much unsent telemetry, more is thrown away, as by a server with a full queue.
+# With this much telemetry unsent, any more is thrown away, as a server with a full queue would.
 MAX_UNSENT_BYTES = 32 * 2**20
 CONTROL, TELEMETRY = "control", "telemetry"
 
 
 class Links:
-    """`on_message` gets what the manager sends, and returns the answer, if there is to be one."""
+    """`on_message` is given each message from the manager, and returns the answer or None."""
 
     def __init__(
         self, on_message: Callable[[codec.Message], codec.Ack | None], clock: Clock
@@ -50,16 +50,17 @@ class Links:
         return int(server.sockets[0].getsockname()[1])
 
     def send(self, frames: bytes) -> None:
-        """Send telemetry, if there is anyone to hear it."""
+        """Send telemetry, unless no manager is connected or it is not keeping up."""
         writer = self._writers.get(TELEMETRY)
         full = self.unsent_bytes >= MAX_UNSENT_BYTES
         if writer and not (writer.is_closing() or self.silent or full):
             writer.write(frames)
 
-    def fall_silent(self, seconds: float) -> None:
+    def stop_responding(self, seconds: float) -> None:
         self._silent_until = self._clock.monotonic() + seconds
 
     def cut(self, seconds: float) -> None:
+        """Close both links, and refuse new connections for this long."""
         self._cut_until = self._clock.monotonic() + seconds
         self._hang_up()
 

@@ -1,4 +1,4 @@
-"""A recorded CCB file as a source of integrations."""
+"""Lets the simulator serve the integrations of a recorded CCB file."""
 
 import numpy as np
 
@@ -21,21 +21,21 @@ class Replay:
         path = reader.file.path
         if not reader.table.nrows:
             raise FileError(f"{path}: it has no rows to replay")
-        reader.as_batch(reader.read(0, 1))  # so that ports which no CCB has are refused now
+        reader.as_batch(reader.read(0, 1))  # this raises now if the file has an illegal port
         self._numbers = np.concatenate([reader.numbers(part.dmjd) for part in reader.chunks()])
         if self._numbers[0] < 0 or (np.diff(self._numbers) < 1).any():
             raise FileError(f"{path}: its rows are not in time order; see `ccbmgr verify`")
         self.length = int(self._numbers[-1]) + 1
 
     def parameters(self) -> dict[str, object]:
-        """What to set in the manager, for a scan that is the same as the recording."""
+        """The parameters to change from their defaults, in order to repeat the recorded scan."""
         values = {name: getattr(self.setup, name) for name in fields_of(Setup)}
         changed = {name: v for name, v in values.items() if v != getattr(Setup(), name)}
         length_s = round(self.length * self.setup.duration_s, 7)
         return {**changed, "ports": ",".join(map(str, self.ports)), "scanLength": length_s}
 
     def integrations(self, first: int, count: int) -> Batch:
-        """Those of these numbers that were recorded, complete but for time and tag."""
+        """The recorded integrations in this range of numbers. The caller sets the time and tag."""
         start, stop = np.searchsorted(self._numbers, [first, first + count]).tolist()
         if start == stop:
             return np.zeros(0, INTEGRATION)

@@ -1,4 +1,4 @@
-"""The simulator: a backend behind real sockets, paced by a clock, with faults on demand."""
+"""Serves the simulated CCB on real sockets, keeps it to time, and injects faults on request."""
 
 import asyncio
 import logging
@@ -29,7 +29,7 @@ _MALFORMED_FRAME = bytes.fromhex("00000008 0091 0000")
 
 
 class Simulator:
-    """`flat_out` sends a scan, once its second has come, as fast as the manager reads it."""
+    """With `flat_out`, a scan starts on its second and is then sent as fast as it is read."""
 
     def __init__(
         self,
@@ -47,10 +47,10 @@ class Simulator:
         self._clock = clock or Clock()
         self._epoch_s = self._clock.now() - self._clock.monotonic()
         self._in_force: dict[str, Any] = {}
-        self._waiting: list[Fault] = []  # for an integration of a scan
-        self._tampering: list[Fault] = []  # with the next integrations
+        self._waiting: list[Fault] = []  # until a scan reaches their integration
+        self._tampering: list[Fault] = []  # to be applied to the next integration
         self._to_drop = 0
-        self._held: list[Batch] = []
+        self._held: list[Batch] = []  # held back by `swap`, to follow the next integration
         self._backend = Backend(self._signal, self._in_force, self._now_ns(), replay)
         self._links = Links(self._answer, self._clock)
 
@@ -72,17 +72,18 @@ class Simulator:
                     next_readings_at = self._clock.monotonic() + 1
                     self._send_readings()
                 self._catch_up()
-                racing = self._flat_out and self._backend.scanning and self._links.connected
-                room = racing and self._links.unsent_bytes < FLAT_OUT_UNSENT_BYTES
-                if room and not self._links.silent:
+                flat_out = self._flat_out and self._backend.scanning and self._links.connected
+                has_room = self._links.unsent_bytes < FLAT_OUT_UNSENT_BYTES
+                if flat_out and has_room and not self._links.silent:
                     self._emit(BATCH_ROWS)
                     await asyncio.sleep(0)
                 else:
-                    await asyncio.sleep(FLAT_OUT_STEP_S if racing else STEP_S)
+                    await asyncio.sleep(FLAT_OUT_STEP_S if flat_out else STEP_S)
         finally:
             await self._links.close()
 
     def inject(self, text: str) -> None:
+        """Add a fault, written as in `cut=2@400`. Raises ParameterError."""
         fault = parse_fault(text)
         if fault.at is None:
             self._strike(fault)
@@ -90,6 +91,7 @@ class Simulator:
             self._waiting = sorted([*self._waiting, fault], key=lambda fault: fault.at or 0)
 
     def remove(self, name: str) -> None:
+        """Clear every fault of this kind, whether it is in force or still waiting."""
         kind = kind_named(name)
         self._waiting = [fault for fault in self._waiting if fault.kind is not kind]
         self._set_in_force(name, None)
@@ -107,7 +109,7 @@ class Simulator:
             return codec.Ack(message.command_id, status, message.problem or "")
         if not isinstance(message, codec.Request):
             return None
-        self._catch_up()  # what ended before the command belongs to the old scan
+        self._catch_up()  # integrations that ended before the command belong to the old scan
         try:
             if type(message.command) is self._in_force.get("refuse"):
                 raise ParameterError("the simulator was told to refuse this")
@@ -128,12 +130,14 @@ class Simulator:
             self._links.send(codec.encode(codec.Monitor(self._now_ns(), readings)))
 
     def _catch_up(self) -> None:
-        moment = self._clock.monotonic()  # whose time changes if a fault steps the clock meanwhile
+        """Send every integration that has ended."""
+        # The moment is converted afresh each time round, since a fault may step the clock.
+        moment = self._clock.monotonic()
         while due := self._backend.due(self._time_ns(moment)):
             self._emit(min(due, BATCH_ROWS))
 
     def _emit(self, count: int) -> None:
-        """Make up to `count` integrations, stopping short where a fault is to strike."""
+        """Send up to `count` integrations, but stop before one that a fault is waiting for."""
         run = self._backend.run
         while self._backend.scanning and self._waiting:
             ahead = (self._waiting[0].at or 0) - run.next_number
@@ -141,7 +145,7 @@ class Simulator:
                 count = min(count, ahead)
                 break
             self._strike(self._waiting.pop(0))
-        if self._backend.run is not run:  # it has rebooted
+        if self._backend.run is not run:  # a fault has rebooted the server
             return
         batch = self._backend.take(count)
         if self._to_drop:
@@ -152,6 +156,7 @@ class Simulator:
             self._links.send(codec.encode(codec.Integrations(batch)))
 
     def _tamper(self, batch: Batch) -> Batch:
+        """Apply the one-off faults to the first integration. `parts` is sent in its place."""
         parts = [batch[:1], *self._held]
         self._held = []
         while self._tampering:
@@ -179,7 +184,7 @@ class Simulator:
         self._say(f"fault injected: {name}")
         match name:
             case _ if fault.kind.lasts:
-                if isinstance(value, list):  # ports, slaves and readings add up
+                if isinstance(value, list):  # a second dead=, say, adds to the ports of the first
                     value = [*self._in_force.get(name, ()), *value]
                 self._set_in_force(name, value)
             case "cut":
@@ -188,7 +193,7 @@ class Simulator:
                 self._links.cut(value)
                 self._backend = Backend(self._signal, self._in_force, self._now_ns(), self._replay)
             case "silent":
-                self._links.fall_silent(value)
+                self._links.stop_responding(value)
             case "garbage":
                 self._links.send(_NOT_A_FRAME)
             case "unknown-frame":
@@ -210,7 +215,7 @@ class Simulator:
             self._in_force[name] = value
         self._links.busy = "busy" in self._in_force
         self._links.ack_delay_s = self._in_force.get("slow-acks", 0)
-        # A step of the clock moves the time stamps, and not the pace of the integrations.
+        # A step of the clock moves the time stamps, but integrations keep coming at the same rate.
         self._backend.run.start_ns += round((self._in_force.get("clock", 0) - before_s) * NS_PER_S)
 
     def _say(self, line: str) -> None:

@@ -24,10 +24,10 @@ SKY_COUNTS, HOT_LOAD_COUNTS, DEAD_COUNTS = 2250.0, 12_000.0, 3.0
 UNPLUGGED_COUNTS, ADC_NOISE_COUNTS = 8206.0, 3.0
 COUNTS_PER_K = 34.4  # from a cold load at 4,500 counts and a hot one at 12,000
 GAIN_SPREAD = 0.07
-# From the highest band to the lowest, as the ports of each feed run.
+# In the order of each feed's ports, from the highest band to the lowest.
 TCAL_K = {"YR": (10.61, 11.05, 13.49, 8.76), "XL": (11.52, 12.29, 13.85, 8.31)}
 OFFSET_COUNTS = {"YR": (17.0, 28.0, 38.0, 49.0), "XL": (-16.0, -28.0, -40.0, -52.0)}
-NOD_S = 5.0  # on each beam
+NOD_S = 5.0  # the time that the source spends in each feed
 DRIFT, DRIFT_PERIOD_S = 0.01, 47.0
 BANDWIDTH_HZ = 3.5e9
 MAINS = {60: 1.0, 120: 0.4, 180: 0.2}  # each line in Hz, and its share of the amplitude
@@ -66,7 +66,7 @@ class Wiring:
 
 @dataclass(frozen=True)
 class Scene:
-    """What there is to see in SIG − REF besides white noise."""
+    """What SIG − REF shows, apart from white noise."""
 
     source_counts: float = 20.0
     mains_counts: float = 0.0  # the amplitude at 60 Hz
@@ -74,43 +74,41 @@ class Scene:
 
 
 class Signal:
+    """Makes the words of each integration. `seed` fixes the gains and the noise."""
+
     def __init__(self, seed: int, wiring: Wiring, scene: Scene | None = None) -> None:
         self._random = np.random.default_rng(seed)
         self._wiring, self._scene = wiring, scene or Scene()
         self.gains = 1 + GAIN_SPREAD * self._random.uniform(-1, 1, NPORTS_MAX)
-        turns = self._random.uniform(0, 2 * np.pi, NPORTS_MAX)[_PORT_OF]
-        self._drifts = DRIFT * np.array([np.cos(turns), np.sin(turns)], dtype=np.float32)
+        shifts = self._random.uniform(0, 2 * np.pi, NPORTS_MAX)[_PORT_OF]
+        self._drifts = DRIFT * np.array([np.cos(shifts), np.sin(shifts)], dtype=np.float32)
         self._slaves = np.array(wiring.slaves)[_PORT_OF]
         self._latest: NDArray[np.uint32] | None = None
 
     def words(self, batch: Batch, setup: Setup, faults: Mapping[str, Any]) -> NDArray[np.uint32]:
-        """All 64 words, for a batch whose times and cal flags are set."""
+        """All 64 words of each integration, for a batch whose times and cal flags are set."""
         seconds = batch["time_ns"] / NS_PER_S
-        beam = (seconds // NOD_S % 2).astype(np.intp)
-        level = self._steady_levels(faults)[beam, batch["cal_a"] + 0, batch["cal_b"] + 0]
+        feed_on_source = (seconds // NOD_S % 2).astype(np.intp)
+        cal_a, cal_b = batch["cal_a"].astype(np.intp), batch["cal_b"].astype(np.intp)
+        level = self._steady_levels(faults)[feed_on_source, cal_a, cal_b]
 
-        turn = 2 * np.pi * (seconds / DRIFT_PERIOD_S % 1)
-        noise = (BANDWIDTH_HZ * setup.samples / TICKS_PER_S) ** -0.5
-        wobble = self._random.standard_normal(level.shape, dtype=np.float32)
-        wobble *= noise
-        wobble += np.column_stack([np.sin(turn), np.cos(turn)]).astype(np.float32) @ self._drifts
-        level *= 1 + wobble
+        noise_share = (BANDWIDTH_HZ * setup.samples / TICKS_PER_S) ** -0.5  # radiometer equation
+        noise = self._random.standard_normal(level.shape, dtype=np.float32) * noise_share
+        level *= 1 + (noise + self._gain_drift(seconds))
         if self._scene.mains_counts:
             level += self._mains(batch, setup)[:, None] * _SHARE_OF_DIFFERENCE
         if self._scene.knee_hz:
-            white = SKY_COUNTS * noise * (4 / len(setup.phases)) ** 0.5
+            white = SKY_COUNTS * noise_share * (4 / len(setup.phases)) ** 0.5  # in SIG − REF
             level += white * self._flicker(batch, setup)[:, _PORT_OF] * _SHARE_OF_DIFFERENCE
-
         if faults:
-            self._spoil(level, seconds, setup, faults)
-        overflow = level >= min(ADC_FULL_SCALE, OVERFLOW / setup.samples)
-        level[overflow] = 0
-        words = np.asarray(level.clip(0) * np.float64(setup.samples), dtype=np.uint32)
-        words[overflow] = OVERFLOW
+            self._apply_faults(level, seconds, setup, faults)
+
+        words = _digitize(level, setup.samples)
         if "stuck" in faults:
-            stuck = _hit(faults, "stuck")
+            stuck = _words_with(faults, "stuck")
             words[:, stuck] = (words[0] if self._latest is None else self._latest)[stuck]
-        self._latest = words[-1].copy() if len(words) else self._latest
+        if len(words):
+            self._latest = words[-1].copy()
         return words
 
     def jitter_ns(self, most_s: float, count: int) -> NDArray[np.int64]:
@@ -119,33 +117,38 @@ class Signal:
         return self._random.integers(-most_ns, most_ns, count, endpoint=True)
 
     def readings(self) -> dict[str, float]:
-        wobble = self._random.normal(0, 0.05, 6).tolist()
+        """The monitor points of a healthy CCB."""
+        error = self._random.normal(0, 0.05, 6).tolist()
         return {
-            "temp_master": 38 + wobble[0],
-            **{f"temp_slave{n}": 34 + n / 2 + wobble[1 + n] for n in range(4)},
-            "supply_5v": 5.02 + wobble[5] / 10,
+            "temp_master": 38 + error[0],
+            **{f"temp_slave{n}": 34 + n / 2 + error[1 + n] for n in range(4)},
+            "supply_5v": 5.02 + error[5] / 10,
             "pps_ok": 1,
             "clock_ok": 1,
         }
 
     def _steady_levels(self, faults: Mapping[str, Any]) -> NDArray[np.float32]:
-        """Counts a sample, by (feed that holds the source, cal A, cal B, word)."""
+        """Counts per sample, indexed by (feed that holds the source, cal A, cal B, word)."""
         source_in_xl, cal_a, cal_b = np.indices((2, 2, 2, 1))[:3]
-        own_is_xl = (np.array(self._wiring.diodes) == "XL")[_PORT_OF] ^ _hit(
-            faults, "swapped-cable"
-        )
+        cabled_to_xl = (np.array(self._wiring.diodes) == "XL")[_PORT_OF]
+        own_is_xl = cabled_to_xl ^ _words_with(faults, "swapped-cable")
         # A port looks through its own feed in SIG, and through the other in REF.
         faces_xl = own_is_xl == _IS_SIG
         a_is_xl = (self._wiring.cal_a == "XL") != ("swapped-diodes" in faults)
-        lit = np.where(faces_xl == a_is_xl, cal_a, cal_b) * ~_hit(faults, "no-cal")
+        lit = np.where(faces_xl == a_is_xl, cal_a, cal_b) * ~_words_with(faults, "no-cal")
         cal = lit * COUNTS_PER_K * _by_feed(TCAL_K, faces_xl)
         source = self._scene.source_counts * (faces_xl == source_in_xl)
-        sky = np.where(_hit(faults, "hot-load"), HOT_LOAD_COUNTS, SKY_COUNTS)
+        sky = np.where(_words_with(faults, "hot-load"), HOT_LOAD_COUNTS, SKY_COUNTS)
         offset = _by_feed(OFFSET_COUNTS, own_is_xl) * _SHARE_OF_DIFFERENCE
         return np.asarray((sky + source + cal) * self.gains[_PORT_OF] + offset, dtype=np.float32)
 
+    def _gain_drift(self, seconds: NDArray[np.float64]) -> NDArray[np.float32]:
+        """A slow sine wave for each port. It is the same in all phases, so SIG − REF cancels it."""
+        angle = 2 * np.pi * (seconds / DRIFT_PERIOD_S % 1)
+        return np.column_stack([np.sin(angle), np.cos(angle)]).astype(np.float32) @ self._drifts
+
     def _mains(self, batch: Batch, setup: Setup) -> NDArray[np.float64]:
-        """Its mean over each integration."""
+        """The pick-up from the mains, averaged over each integration."""
         middle_s = batch["time_ns"] % NS_PER_S / NS_PER_S + setup.duration_s / 2
         lines = (
             share * np.sinc(hz * setup.duration_s) * np.sin(2 * np.pi * hz * middle_s)
@@ -154,7 +157,10 @@ class Signal:
         return np.asarray(self._scene.mains_counts * sum(lines))
 
     def _flicker(self, batch: Batch, setup: Setup) -> NDArray[np.float64]:
-        """(rows, 16), in units of the white noise: a wandering line for each octave, all alike."""
+        """1/f noise of shape (rows, 16), in units of the white noise.
+
+        For each octave we draw straight lines between random values, and then add the octaves.
+        """
         total = np.zeros((len(batch), NPORTS_MAX))
         for octave in range(OCTAVES):
             knot, part = np.divmod(batch["number"].astype(np.int64) + 7919 * octave, 2**octave)
@@ -163,36 +169,47 @@ class Signal:
                 for step in (0, 1)
             )
             total += here + (there - here) * (part / 2**octave)[:, None]
-        # An octave holds 2 ln 2 × tint × knee of the white variance. Such a line has 2/3 of the
-        # variance of its knots.
+        # An octave holds 2 ln 2 × tint × knee of the white variance, and such a line has 2/3 of
+        # the variance of the values (knots) that it joins.
         return np.asarray(total * np.sqrt(3 * np.log(2) * setup.duration_s * self._scene.knee_hz))
 
     @cached_property
     def _knots(self) -> NDArray[np.float32]:
         return self._random.standard_normal((65_521, NPORTS_MAX), dtype=np.float32)
 
-    def _spoil(
+    def _apply_faults(
         self,
         level: NDArray[np.float32],
         seconds: NDArray[np.float64],
         setup: Setup,
         faults: Mapping[str, Any],
     ) -> None:
-        level[:, _hit(faults, "weak")] /= 2
-        unplugged = _hit(faults, "unplugged")
+        level[:, _words_with(faults, "weak")] /= 2
+        unplugged = _words_with(faults, "unplugged")
         level[:, unplugged] = self._random.normal(
             UNPLUGGED_COUNTS, ADC_NOISE_COUNTS / setup.samples**0.5, level[:, unplugged].shape
         )
-        inverted = _hit(faults, "inverted")
+        inverted = _words_with(faults, "inverted")
         level[:, inverted] = ADC_FULL_SCALE - level[:, inverted]
-        level[:, _hit(faults, "dead")] = DEAD_COUNTS
-        level[np.ix_(seconds % DROPOUT_EVERY_S < DROPOUT_S, _hit(faults, "dropouts"))] = 0
-        saturated = _hit(faults, "saturated") | _hit(faults, "saturated-ref") & ~_IS_SIG
+        level[:, _words_with(faults, "dead")] = DEAD_COUNTS
+        level[np.ix_(seconds % DROPOUT_EVERY_S < DROPOUT_S, _words_with(faults, "dropouts"))] = 0
+        saturated = (
+            _words_with(faults, "saturated") | _words_with(faults, "saturated-ref") & ~_IS_SIG
+        )
         level[:, saturated] = ADC_FULL_SCALE
         level[:, np.isin(self._slaves, faults.get("slave", ()))] = 0
 
 
-def _hit(faults: Mapping[str, Any], fault: str) -> NDArray[np.bool_]:
+def _digitize(level: NDArray[np.float32], samples: int) -> NDArray[np.uint32]:
+    """Sum the samples. A word overflows if the ADC saturates, or the sum does not fit 32 bits."""
+    overflow = level >= min(ADC_FULL_SCALE, OVERFLOW / samples)
+    level[overflow] = 0
+    words = np.asarray(level.clip(0) * np.float64(samples), dtype=np.uint32)
+    words[overflow] = OVERFLOW
+    return words
+
+
+def _words_with(faults: Mapping[str, Any], fault: str) -> NDArray[np.bool_]:
     """The words of the ports that have this fault."""
     if fault not in faults:
         return np.zeros(NWORDS, dtype=bool)

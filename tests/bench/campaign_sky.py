@@ -163,7 +163,9 @@ def _atmosphere(random, seconds):
 
 def _through_beams(random, offsets):
     """What a source adds in kelvin, (2 feeds, rows, ports), given its offsets in beam widths."""
-    peak_k = pick(random, [log_uniform(random, 0.1, 35), 32, random.uniform(100, 250), 250])
+    source_k = pick(random, [log_uniform(random, 0.1, 35), 32])
+    planet_k = pick(random, [random.uniform(100, 250), 250])
+    peak_k = planet_k if random.random() < 0.25 else source_k
     spectrum = (GHZ / 33) ** pick(random, [-0.7, 0, 2])
     beam = np.exp(-4 * np.log(2) * np.minimum(np.array(offsets)[..., None] * GHZ / 33, 5) ** 2)
     return f"{peak_k:.3g} K", peak_k * spectrum / spectrum.max() * beam
@@ -182,7 +184,7 @@ def _blank(random, seconds):
 
 
 def _nod(random, seconds):
-    half_period_s = log_uniform(random, 0.3, 20)
+    half_period_s = log_uniform(random, 1.5, 20)  # nodding the subreflector is the quickest way
     slew_s = log_uniform(random, 0.02, min(3, half_period_s / 2))
     swing = np.sin(np.pi * seconds / half_period_s + random.uniform(0, 7))
     place = BEAM_THROW * (0.5 + 0.5 * np.clip(swing * half_period_s / slew_s, -1, 1))

@@ -75,7 +75,7 @@ def test_a_source_whose_slope_cancels_a_cal_edge_is_no_fault():
     for centre_s in np.arange(4, 5, 0.01):
         source = gaussian(numbers * 0.025, centre_s, 1, 1500)
         batch = sky_batch(plan, numbers, step=100, feeds={1: source, 2: source})
-        assert troubles(plan, batch, 4) == {}
+        assert troubles(plan, batch, 130) == {}
 
 
 @pytest.mark.parametrize(

@@ -63,6 +63,16 @@ def test_a_bright_source_may_pass_during_the_first_diode_steps(swtype, feed):
             assert troubles(plan, sky_batch(plan, rows, feeds={feed: source, 3 - feed: 0})) == {}
 
 
+@every_switching
+def test_the_widest_beam_may_see_a_planet_that_the_narrowest_does_not(swtype):
+    plan = plan_with((9, 12, 13, 16), swtype=swtype)
+    batch = sky_batch(plan, ROWS[:10])
+    lowest_band = replace(plan, ports=plan.ports[1::2])
+    on_planet = sky_batch(lowest_band, ROWS[:10], feeds={1: 0, 2: 2200})["words"]
+    batch["words"] = np.maximum(batch["words"], on_planet)
+    assert troubles(plan, batch) == {}
+
+
 def test_a_slope_that_cancels_every_step_of_a_short_cycle_is_no_fault():
     plan, rows = plan_with(cal_off_integs=2, XL_on_integs=2, YR_on_integs=2), np.arange(40)
     assert troubles(plan, sky_batch(plan, rows, feeds={1: 0, 2: 190 * (40 - rows)})) == {}
@@ -77,6 +87,14 @@ def test_a_pulled_cable_is_no_signal_and_nothing_else(swtype, cal, ports, sky, n
     batch = sky_batch(plan, ROWS[:300], level=sky)
     unplug(plan, batch, ports, slice(100, 200), noise)
     assert troubles(plan, batch, 70) == {"data.no_signal": Trouble(ports, 0.5, 1)}
+
+
+@every_switching
+def test_a_port_with_too_much_gain_is_not_called_unplugged_as_it_passes_that_level(swtype):
+    plan = plan_with(ALL, swtype=swtype)
+    batch = sky_batch(plan, ROWS, gain=np.linspace(0.95, 1.05, len(ROWS)))
+    batch["words"][:, words_of(11)] = batch["words"][:, words_of(11)] * (8206 / 2300)
+    assert ports_of(troubles(plan, batch, 20)) == {"data.level": (11,)}
 
 
 @pytest.mark.parametrize("level_high", [6000, 12_000])

@@ -107,3 +107,19 @@ def test_how_a_fault_is_written():
 def test_a_fault_that_is_written_wrongly(text, error):
     with pytest.raises(ParameterError, match=error):
         parse_fault(text)
+
+
+def test_stamps_can_mark_the_end_and_jitter():
+    plan = make_plan()
+    ideal = simulated_backend(plan).take(200)["time_ns"]
+    stamps = simulated_backend(plan, {"stamp-end": True, "jitter": 4e-6}).take(200)["time_ns"]
+    errors_ns = stamps - ideal - 5_000_000
+    assert -4000 <= errors_ns.min() < -3000
+    assert 3000 < errors_ns.max() <= 4000
+
+
+def test_an_unplugged_port_reads_mid_range_with_almost_no_noise():
+    plan = make_plan()
+    levels = simulated_backend(plan, {"unplugged": [9]}).take(200)["words"] / plan.setup.samples
+    assert levels[:, 32:36].mean(axis=0) == pytest.approx(8206, abs=0.1)
+    assert 0 < levels[:, 32].std() < levels[:, 36].std() / 10

@@ -28,7 +28,7 @@ LOOK_EVERY_S = 0.09  # just under the time between the driver's reads, to give t
 LOOK_MAX_ROWS = 400  # of a backlog, only the newest rows are shown
 SHORT_CAL_S = 0.4  # a cal step shorter than this would show only as a stray spike
 # Between scans, rows are collected and checked together, which costs less.
-CHECK_EVERY_S, CHECK_MAX_ROWS = 0.45, 1000
+CHECK_EVERY_S, CHECK_MAX_ROWS = 0.65, 1000
 SILENT_AFTER_S = 3.0
 TSYS_EVERY_S = 1.0
 

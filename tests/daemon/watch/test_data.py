@@ -133,6 +133,19 @@ def test_the_limits_are_configurable():
     assert bench.run(1) == {"data.level": (16,)}
 
 
+def test_a_scan_is_checked_by_the_limits_in_its_plan_and_not_the_daemon_s():
+    bench = Bench(QualityLimits(level_high=2000))
+    bench.plan = replace(bench.plan, quality=QualityLimits(off=("data.stuck",)))
+    bench.faults["stuck"] = [9]
+    assert bench.run(1) == {}
+
+
+def test_silence_is_no_error_if_that_check_is_off():
+    bench = Bench(QualityLimits(off=("data.none",)))
+    bench.backend.standby = True
+    assert bench.run(4) == {}
+
+
 def test_the_quick_look_follows_the_nodding_source():
     bench = Bench()
     bench.faults["saturated"] = [16]

@@ -31,6 +31,8 @@ def ports_in_file(path):
         ("unusable@20", "data.unusable", [], True),
         ("stuck=9,10@20", "data.stuck", [9, 10], True),
         ("dropouts=11@20", "data.no_signal", [11], True),
+        ("unplugged=13@20", "data.no_signal", [13], True),
+        ("jitter=1e-4@20", "data.time", [], False),
         ("hot-load=12@20", "data.level", [12], True),
         ("saturated=16@20", "data.overflow", [16], True),
         ("swapped-diodes@20", "data.swapped", ALL, True),
@@ -68,6 +70,16 @@ def test_a_healthy_scan_is_clean_everywhere(rig):
     scan = rig.scan(scanLength=1, **SKY)
     assert ("troubles" in scan, rig.status()["status"]) == (False, "clear")
     assert fits.getval(scan["path"], "NTROUBLE", "DATA") == 0
+
+
+def test_the_site_s_limits_hold_in_the_daemon_and_in_its_file(make_rig):
+    rig = make_rig("[quality]\noff = ['data.stuck']\ntime_tolerance = 1e-4")
+    rig.inject("stuck=9", "jitter=1e-4")
+    scan = rig.scan(selftest=False)
+    assert ("troubles" in scan, rig.status()["status"]) == (False, "clear")
+    header = fits.getheader(scan["path"])
+    assert (header["CHKOFF1"], header["CHKTIME"]) == ("data.stuck", 1e-4)
+    assert verify_file(Path(scan["path"])).ok
 
 
 def test_a_fault_that_has_cleared_is_still_on_the_record_with_its_times(rig):

@@ -31,6 +31,19 @@ def test_tsys_is_shown_while_a_cal_cycle_runs(rig, cal):
     wait_until(lambda: not tsys(rig))
 
 
+@pytest.mark.parametrize(
+    ("tables", "receiver", "words"),
+    [(2, "", "no usable Tcal for ports 13, 14, 15, 16"), (3, "Rcvr1_2", "'Rcvr1_2', not Rcvr26")],
+)
+def test_a_cal_file_that_does_not_fit_the_ports_is_warned_of(
+    make_rig, tmp_path, tables, receiver, words
+):
+    hdus = simulator_s_cal()[:tables]
+    hdus[0].header["RECEIVER"] = receiver
+    hdus.writeto(tmp_path / "cal.fits")
+    assert words in make_rig("cal_file = 'cal.fits'").wait_message("setup.cal_file")["text"]
+
+
 def test_a_cal_file_that_cannot_be_read_costs_only_tsys(make_rig):
     rig = make_rig("cal_file = 'rig.toml'")
     assert "not a FITS file" in rig.wait_message("setup.cal_file")["text"]
