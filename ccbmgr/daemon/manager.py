@@ -133,6 +133,7 @@ class Manager:
         self._note_faults(now)
         machine.tick(now)
         self._note_host_start(now)
+        self.apply_queued_if_idle()
         self.lifecycle.report()
         self.console.tick()
         account, parameters = machine.account, self.planner.parameters
@@ -217,7 +218,7 @@ class Manager:
             planner.note_armed(request, plan)
             account = Account(plan, once=request.once)
             self._open(account, self.machine.commit)
-            self.machine.server_behind(self.server_watch.clock_check.behind_s)
+            self._note_server_clock()
         when = f"for {iso(plan.tick_s)} by {request.caller}"
         log.info("Scan %d is armed %s: %s", plan.number, when, account.path)
         return account
@@ -272,11 +273,28 @@ class Manager:
 
     def _closed(self) -> None:
         """The scan's file is closed. Queued changes are made before another scan can be armed."""
-        self.requests.apply_queued()
+        account, in_hand = self.machine.account, self.state_file.state.following.in_hand
+        assert account is not None
+        withdrawn = account.followed and not account.path
+        to_be_armed_again = withdrawn and in_hand is not None and not in_hand.armed
+        if not to_be_armed_again:
+            self.requests.apply_queued()
         self.machine.closed()
+        self._enter_standby_if_wanted()
+
+    def apply_queued_if_idle(self) -> None:
+        """For a scan that was withdrawn to be armed again, but then was not."""
+        if self.state_file.state.queued and self.machine.state in IDLE:
+            self.requests.apply_queued()
+            self._enter_standby_if_wanted()
+
+    def _enter_standby_if_wanted(self) -> None:
         if self.requests.wanted_state is State.STANDBY:
             self.machine.want(State.STANDBY)
             self.rest_server()
+
+    def _note_server_clock(self) -> None:
+        self.machine.server_behind(self.server_watch.clock_check.behind_s, self.clock.monotonic())
 
     def _want(self, state: State, caller: str) -> None:
         self.requests.remember_state(state, caller)
@@ -361,7 +379,7 @@ class Manager:
     def monitor(self, readings: codec.Monitor, prompt: bool) -> None:
         self.server_watch.monitor(readings, self._link.simulated, prompt)
         if prompt:
-            self.machine.server_behind(self.server_watch.clock_check.behind_s)
+            self._note_server_clock()
         self._note_faults(self.clock.monotonic())
 
     def server_log(self, line: codec.Log) -> None:

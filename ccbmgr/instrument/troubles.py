@@ -8,7 +8,7 @@ from msgspec import Struct
 from ccbmgr.base.text import name_ports
 
 MAX_TROUBLES = 32  # a file's header has room for this many
-MAX_SENSOR_TROUBLES = 8  # a server can invent any number of monitor points
+MAX_SENSOR_TROUBLES = 6  # a server can invent any number of monitor points
 LONGEST_ID = 32
 OTHER_SENSORS = "sensor.others"
 

@@ -191,6 +191,8 @@ class Account(Struct):
         if self.withheld:  # it was called off, so its rows belong to no scan
             self.spanned = self.pending = self.lost_on_link = self.dropped = 0
             self.troubles = {}
+            if self.end is End.COMPLETE:
+                self.end, self.reason = End.ABORTED, f"{COORDINATOR_NAME} called the scan off"
 
     def lose_file(self) -> None:
         self.path, self.committed = None, 0

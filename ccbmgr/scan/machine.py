@@ -163,15 +163,11 @@ class Machine:
             standby = self.wanted is State.STANDBY
             self._fire(Trigger.LINK_UP_IN_STANDBY if standby else Trigger.LINK_UP)
         # The server goes on with a scan while the links are down, and must not be disturbed in it.
-        # But if it has rebooted before the start, it can still be told again. Told after the
-        # start, which comes sooner if its clock is ahead, it would number the scan afresh.
         if scan := self._open_scan():
             if scan.awaits_first_link:
                 scan.awaits_first_link, scan.server.arrived_at = False, now
-            lead_s = scan.server.due_at + min(0, scan.account.server_behind_s) - now
-            if self.state is State.COMMITTED and lead_s > REARM_LEAD_S:
-                scan.account.resuming = False
-                self._effects.rearm(scan.account.plan)
+            if not scan.account.resuming:
+                self._rearm_if_in_time(scan, now)
         elif self.state is not State.ACTIVATING:
             self._effects.rest_server()
 
@@ -184,10 +180,13 @@ class Machine:
         elif (scan := self._open_scan()) and self.state is State.STOPPING:
             self._give_up_draining(scan, now)
 
-    def server_behind(self, seconds: float) -> None:
+    def server_behind(self, seconds: float, now: float) -> None:
         """Note how slow the server's clock is (negative if fast), since it starts the scan."""
-        if self._scan and not self._scan.account.spanned:
-            self._scan.account.server_behind_s = min(seconds, MAX_BEHIND_S)
+        if (scan := self._open_scan()) and not scan.account.spanned:
+            scan.account.server_behind_s = min(seconds, MAX_BEHIND_S)
+            # After a restart the host's clock may be wrong, so only now is the lead known.
+            if scan.account.resuming and self.linked:
+                self._rearm_if_in_time(scan, now)
 
     def trouble(self, name: str, now: float) -> None:
         """Note that something is wrong now. It becomes a trouble of the scan, if that has begun."""
@@ -261,6 +260,13 @@ class Machine:
                 self._fire(Trigger.LAST_INTEGRATION)
             account.reason = ""
             self._close(scan, End.COMPLETE)
+
+    def _rearm_if_in_time(self, scan: _Scan, now: float) -> None:
+        """The server may have rebooted. Armed after the start, it would number the scan afresh."""
+        lead_s = scan.server.due_at + min(0, scan.account.server_behind_s) - now
+        if self.state is State.COMMITTED and lead_s > REARM_LEAD_S:
+            scan.account.resuming = False
+            self._effects.rearm(scan.account.plan)
 
     def _server_left(self, scan: _Scan, intra_scan_ns: int, now: float) -> None:
         account = scan.account

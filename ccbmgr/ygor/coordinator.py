@@ -21,7 +21,7 @@ from ccbmgr.ygor.sockets import Reader, Throttle, connect, new_context, subscrib
 
 FIRST_POLL_S = 0.05
 POLL_S = 1.0
-BLIND_S = 2.5  # with no reading for this long, a scan could end and another begin
+BLIND_S = POLL_S + 0.5  # a reading later than this means that we or the coordinator stalled
 SETTLE_S = 0.005  # for the rest of a burst of publications
 _KEYS = {name: f"{COORDINATOR}:P:{name}".encode() for name in PARAMETERS}
 _QUIET_KEYS = ("state", "startTime")  # all that is read while nothing happens

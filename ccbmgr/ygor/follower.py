@@ -32,7 +32,11 @@ class Recording(NamedTuple):
     """How far the manager has got with the scan in hand."""
 
     elapsed_s: float | None  # since the scan's start, by a clock that cannot step; None if unknown
-    first_row_due: bool = False  # the scan has begun, and its first integration is not yet over
+    has_rows: bool = False  # or its first integration is under way
+
+
+class KeepRows(NamedTuple):
+    """The scan is more than an activation, so its file may be begun."""
 
 
 class Confirm(NamedTuple):
@@ -61,7 +65,7 @@ class Missed(NamedTuple):
     by_request: bool = False  # an operator kept us out, so it is no alarm
 
 
-Action = Confirm | EndScan | Mislabelled | Missed
+Action = KeepRows | Confirm | EndScan | Mislabelled | Missed
 
 
 class Follower:
@@ -103,7 +107,7 @@ class Follower:
 
         shown = _without_staged_start(snapshot, now)
         self.memory.in_hand = self.memory.in_hand or self._take_in_hand(shown, snapshot.scan, now)
-        actions += self._unseen_scans(shown.scan, kept_out, now)
+        actions += self._unseen_scans(shown, kept_out, now)
         if (waiting := self.scan_to_arm()) and (waiting.scan.start or 0) <= now:
             waiting.obstacle = waiting.obstacle or self._break
         self._break, self.memory.tally.last_shown = "", snapshot.scan
@@ -164,10 +168,12 @@ class Follower:
         """Go on, and note the time of this confirmation."""
         ours.stage = STAGES[STAGES.index(snapshot.state)]
         ours.last_shown = snapshot.scan
-        if recording is None or recording.elapsed_s is None or ours.stage == "Activating":
+        if recording is None or ours.stage == "Activating":
             return []
+        if recording.elapsed_s is None:
+            return [KeepRows()]
         nearly_done = recording.elapsed_s >= ours.scan.length_s - END_MARGIN_S
-        return [Confirm(ours.scan.length_s if nearly_done else recording.elapsed_s)]
+        return [KeepRows(), Confirm(ours.scan.length_s if nearly_done else recording.elapsed_s)]
 
     def _changed(
         self, ours: ScanInHand, meant: Scan, snapshot: Snapshot, recording: Recording | None
@@ -198,14 +204,15 @@ class Follower:
         self.memory.in_hand = None
         only_activated = ours.stage == "Activating" and snapshot.state != "Stopping"
         was_called_off = only_activated and not self._break
-        actions = self._end_file(ours.scan, snapshot, recording) if recording else []
-        self._heard_ending = ""
         ran = ours.stage == "Running" or (not was_called_off and (ours.scan.start or 0) <= now)
-        if ran or ours.has_file:
-            self.memory.tally.count(ours.scan)
-        else:
-            self.memory.tally.uncount(ours.scan)
-        gets_file = ours.has_file or (recording is not None and recording.first_row_due)
+        self.memory.tally.count(ours.scan, ran or ours.has_file)
+
+        actions: list[Action] = []
+        if recording:
+            actions += [KeepRows()] if ran else []
+            actions += self._end_file(ours.scan, snapshot, recording)
+        self._heard_ending = ""
+        gets_file = ours.has_file or (recording is not None and recording.has_rows)
         if ran and ours.scan.for_us and not gets_file:
             request = ours.kept_out or kept_out
             cause = ours.obstacle or self._break or "it ended before any integration arrived"
@@ -249,11 +256,12 @@ class Follower:
         self.verdict = Verdict.SAME
         return ScanInHand(scan, STAGES[STAGES.index(state)], as_shown)
 
-    def _unseen_scans(self, shown: Scan, kept_out: str, now: float) -> list[Action]:
+    def _unseen_scans(self, shown: Snapshot, kept_out: str, now: float) -> list[Action]:
         """Report the scans before the one in hand, or before now, that we never saw."""
         ours, tally = self.memory.in_hand, self.memory.tally
-        unseen = tally.unseen_scans(ours.scan if ours else shown, not ours, self._break, now)
         cause = kept_out or self._break or tally.looked_away or "it came and went between readings"
+        idle = shown.state not in STAGES
+        unseen = tally.unseen_scans(ours.scan if ours else shown.scan, idle, self._break, now)
         if ours and ours.stage != "Activating":  # until then, its number may be the last scan's
             tally.count(ours.scan)
         return [Missed(scan, cause, bool(kept_out)) for scan in unseen if scan.for_us]

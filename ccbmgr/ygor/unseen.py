@@ -6,65 +6,68 @@ from msgspec.structs import replace
 from ccbmgr.ygor.scans import Scan
 
 MAX_UNSEEN = 1000  # a longer jump in the numbers is someone setting them, and not a night's scans
+PROJECTS_REMEMBERED = 100
 
 
 class ScanTally(Struct):
     """How far the coordinator's scans are accounted for. The daemon saves this.
 
     A jump in the numbers means missed scans only if we looked away meanwhile. While we watch, it
-    means that an observer has set the number.
+    means that an observer has set the number. A project that we have never seen starts at 1.
     """
 
-    accounted_for: Scan | None = None  # every scan up to this one has a file or was reported
+    # For each recent project, the number up to which every scan has a file or was reported
+    numbers: dict[str, int] = {}
+    last_start: float | None = None  # of the latest scan that is accounted for
     last_shown: Scan | None = None  # by the latest snapshot
-    looked_away: str = ""  # why we did not see its values change, at some time since that scan
+    looked_away: str = ""  # why its values changed unseen, until we know what that means
 
-    def count(self, scan: Scan) -> None:
-        """The coordinator has committed to this scan, and the follower will account for it."""
-        self.accounted_for, self.looked_away = scan, ""
-
-    def uncount(self, scan: Scan) -> None:
-        """The scan was called off, so its number may be used again."""
+    def count(self, scan: Scan, ran: bool = True) -> None:
+        """Account for all scans up to this one. If it never ran, its number may be used again."""
+        self.last_start, self.looked_away = scan.start, ""
         if scan.number is not None:
-            self.count(replace(scan, labels=scan.labels | {"scanNumber": scan.number - 1}))
+            self._set_number(scan, scan.number if ran else scan.number - 1)
 
     def unseen_scans(
         self, shown: Scan, idle: bool, break_in_contact: str, now: float
     ) -> list[Scan]:
         """The scans that have been and gone unseen, and that were not returned before."""
-        earlier, before = self.accounted_for, self.last_shown
-        if earlier is None or before is None:  # the first snapshot ever
-            self.count(shown)
+        before = self.last_shown
+        if before is None:  # the first snapshot ever
+            self.count(shown, ran=idle and (shown.start or 0) <= now)
             return []
         if break_in_contact and shown != before:
             self.looked_away = break_in_contact
-        unseen = scans_between(earlier, shown) if self.looked_away else []
 
-        has_later_number = bool(self.looked_away) and _has_later_number(shown, earlier)
-        has_started = shown.start is not None and shown.start <= now
-        # A start that we saw staged may have passed with no scan, so only a new one is evidence.
-        has_new_start = has_started and shown.start not in (earlier.start, before.start)
-        if idle and (has_later_number or has_new_start):
-            unseen.append(shown if has_started else replace(shown, start=None))
-        if unseen:
-            self.accounted_for = unseen[-1]
-        return unseen
+        unseen = self._numbered_before(shown, before) if self.looked_away else []
+        is_staged = shown.start is not None and (
+            shown.start > now or shown.start == self.last_start
+        )
+        if not idle or is_staged:  # whether it runs is yet to be seen
+            if shown.number is not None and shown.number != self._number_of(shown):
+                self._set_number(shown, shown.number - 1)
+            return unseen
 
+        has_new_start = shown.start not in (None, before.start)
+        has_new_number = (shown.number or 0) > self._number_of(shown)
+        has_run = has_new_start or (has_new_number and bool(self.looked_away))
+        self.count(shown, ran=has_run or not has_new_number)
+        return [*unseen, shown] if has_run else unseen
 
-def scans_between(earlier: Scan, later: Scan) -> list[Scan]:
-    """The scans that are numbered between two of one project. Only their numbers are known."""
-    if earlier.project != later.project or earlier.number is None or later.number is None:
-        return []
-    if later.number - earlier.number > MAX_UNSEEN:
-        return []
-    return [
-        replace(later, start=None, labels={"projectId": later.project, "scanNumber": number})
-        for number in range(earlier.number + 1, later.number)
-    ]
+    def _numbered_before(self, shown: Scan, before: Scan) -> list[Scan]:
+        """Only their numbers are known. They were for us if the scan on either side was."""
+        numbers = range(self._number_of(shown) + 1, shown.number or 0)
+        if numbers.stop - numbers.start > MAX_UNSEEN:
+            return []
+        unknown = replace(shown, start=None, for_us=before.for_us or shown.for_us)
+        return [
+            replace(unknown, labels={"projectId": shown.project, "scanNumber": number})
+            for number in numbers
+        ]
 
+    def _number_of(self, scan: Scan) -> int:
+        return self.numbers.get(str(scan.project), 0)
 
-def _has_later_number(shown: Scan, earlier: Scan) -> bool:
-    """A new project's number may only have been set for its first scan, so it does not count."""
-    if shown.project != earlier.project or shown.number is None or earlier.number is None:
-        return False
-    return shown.number > earlier.number
+    def _set_number(self, scan: Scan, number: int) -> None:
+        others = [item for item in self.numbers.items() if item[0] != str(scan.project)]
+        self.numbers = dict([*others, (str(scan.project), max(0, number))][-PROJECTS_REMEMBERED:])

@@ -10,6 +10,7 @@ import pytest
 import zmq
 
 import ccbmgr
+from ccbmgr.base.times import iso
 from ccbmgr.ygor.endpoints_file import Endpoints
 from tests.support.followed import follow_scans, start_stand_in, tell_stand_in
 from tests.support.site import next_second
@@ -54,7 +55,8 @@ def test_a_clean_restart_while_committed_loses_nothing(site):
     site.start(start_stand_in(site))
     wait_until(lambda: following_state(site))
     with site.clock.held():
-        tell_stand_in(site, "scan scanLength=0.5")
+        tell_stand_in(site, f"scan scanLength=0.5 lead=60 start={iso(int(site.clock.now()) + 2)}")
+        wait_until(lambda: following_state(site) == "Committed")
         site.wait_state("Committed")
         site.daemon.terminate()
         assert site.daemon.wait() == 0

@@ -324,7 +324,7 @@ def test_a_scan_is_armed_again_only_with_2_s_in_hand(watcher, now, rearms):
 
 def test_a_server_whose_clock_is_behind_is_waited_for(watcher):
     scan = watcher.arm()
-    watcher.machine.server_behind(13)
+    watcher.machine.server_behind(13, 0)
     watcher.machine.tick(23.9)
     assert scan.end is None
     watcher.machine.tick(24.1)
@@ -419,6 +419,8 @@ def test_a_scan_that_was_only_armed_is_armed_again():
     watcher.machine.resume(scan := Account(make_plan()), due_at=60, now=0)
     watcher.machine.tick(30)
     watcher.machine.link_up(30)
+    assert watcher.rearms == 0  # until the server has said what time it is
+    watcher.machine.server_behind(0, 30)
     assert (watcher.machine.state, watcher.rearms, watcher.rests) == ("Committed", 1, 0)
     watcher.machine.tick(71)
     assert scan.end == "fault"
@@ -502,7 +504,7 @@ def test_no_clock_is_so_wrong_that_a_scan_never_ends(watcher, resumed):
     _, machine, under_way = resumed
     armed = watcher.arm()
     for each in (machine, watcher.machine):
-        each.server_behind(3e7)
+        each.server_behind(3e7, 0)
     machine.tick(13.1)
     watcher.machine.tick(71.1)
     assert (under_way.end, armed.end) == ("recovered", "fault")
@@ -518,7 +520,7 @@ def test_a_scan_with_rows_has_begun_whatever_a_rebooted_host_s_clock_says():
 
 def test_a_slow_clock_does_not_make_it_safe_to_arm_again(watcher):
     watcher.arm()
-    watcher.machine.server_behind(13)
+    watcher.machine.server_behind(13, 0)
     watcher.machine.link_down(0)
     watcher.machine.link_up(5)
     assert watcher.rearms == 0
@@ -546,12 +548,13 @@ def test_a_server_whose_clock_is_ahead_is_not_armed_again_once_it_may_have_begun
     watcher, restarted, back_at, rearms
 ):
     scan = watcher.arm(lead_s=20)
-    watcher.machine.server_behind(-13)
+    watcher.machine.server_behind(-13, 0)
     watcher.machine.link_down(0)
     if restarted:
         watcher = Watcher()
         watcher.machine.resume(scan, due_at=20, now=1)
     watcher.machine.link_up(back_at)
+    watcher.machine.server_behind(-13, back_at)
     assert watcher.rearms == rearms
 
 

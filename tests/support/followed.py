@@ -10,6 +10,7 @@ from ccbmgr.sim.coordinator_orders import parse_order
 from ccbmgr.ygor.endpoints_file import read_endpoints
 from tests.support.rig import Rig
 from tests.support.scans import check_pattern_scan
+from tests.support.site import next_second
 from tests.support.tools import wait_until
 
 ENDPOINTS = "ZMQEndpoints.conf"
@@ -40,9 +41,9 @@ class FollowingRig(Rig):
     def commit(self, values=""):
         """Have a scan committed well ahead, and return its start."""
         count = len(self.commits)
-        with self.clock.held(after_s=1.5):
+        with self.clock.held():
             self.tell(f"scan lead=4 scanLength=0.5 {values}")
-            wait_until(lambda: len(self.commits) > count)
+            self.wait_paced(lambda: len(self.commits) > count)
         return from_iso(self.commits[count].split()[-1])
 
     def skip_to(self, moment):
@@ -50,9 +51,9 @@ class FollowingRig(Rig):
 
     def begin(self, values=""):
         """Have a scan committed and armed, and skip to its start."""
-        with self.clock.held(after_s=1.5):
+        with self.clock.held():
             start = self.commit(values)
-            wait_until(lambda: (self.status()["scan"] or {}).get("start") == iso(int(start)))
+            self.wait_paced(lambda: (self.status()["scan"] or {}).get("start") == iso(int(start)))
         self.skip_to(int(start))
         return start
 
@@ -90,11 +91,14 @@ def follow_scans(site, count, lead_s):
         events.receive()
         for number in range(101, 101 + count):
             labels = f"projectId=P{number % 2} source=S{number} scanId=I{number}"
-            tell_stand_in(site, f"scan {labels} scanNumber={number} scanLength=0.5 lead={lead_s}")
-        for number in range(101, 101 + count):
-            committed_at, *_, start = site.first_line(site.stand_in).split()
-            while (status := events.receive().data)["state"] != "Committed":
-                pass
+            with site.clock.held():  # it runs on to the commit, and waits there until we are armed
+                start_s = next_second(lead_s + 0.2)
+                times = f"start={iso(start_s)} scanLength=0.5 lead={lead_s}"
+                tell_stand_in(site, f"scan {labels} scanNumber={number} {times}")
+                site.clock.run_to(start_s - lead_s + 0.1)
+                committed_at, *_, start = site.first_line(site.stand_in).split()
+                while (status := events.receive().data)["state"] != "Committed":
+                    pass
             delays.append(from_iso(status["time"]) - from_iso(committed_at))
             while (status := events.receive().data)["state"] != "Ready":
                 pass

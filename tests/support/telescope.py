@@ -171,6 +171,7 @@ class Daemon:
         telescope, machine, now = self.telescope, self.machine, self.telescope.monotonic()
         if telescope.linked and not machine.linked:
             machine.link_up(now)
+            machine.server_behind(telescope.clock_error, now)
         elif not telescope.linked:
             machine.link_down(now)
         if machine.linked:

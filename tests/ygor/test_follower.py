@@ -367,3 +367,79 @@ def test_an_unseen_scan_is_reported_though_its_number_is_not_new(scope, number):
 def test_a_number_that_an_observer_sets_while_we_watch_is_no_missed_scan(scope):
     scope.begin(number=40)
     assert (scope.missed, scope.said) == ({}, [])
+
+
+def run_unseen(scope, *scans):
+    """Run short scans while the daemon is down. Each is a dict of its values."""
+    scope.kill()
+    for values in scans:
+        scope.begin(start=int(scope.time) + 6, length_s=3, **values)
+        scope.run(3)
+        scope.end()
+    scope.restart()
+    scope.run(3)
+
+
+def test_a_project_that_began_while_the_daemon_was_down_is_counted_from_1(scope):
+    run_unseen(scope, *({"projectId": "Q", "number": number} for number in (1, 2, 3)))
+    assert list(scope.missed) == [1, 2, 3]
+
+
+def test_a_project_that_is_taken_up_again_is_counted_from_its_last_scan(scope):
+    scope.begin(1, T, 3, projectId="Q")
+    scope.run(3)
+    scope.end()
+    run_unseen(scope, {"number": 5}, {"number": 6})
+    assert list(scope.missed) == [5, 6]
+
+
+def test_numbers_start_again_with_the_coordinator(scope):
+    scope.restart_coordinator()
+    scope.run(2)
+    run_unseen(scope, {"number": 1}, {"number": 2, "startTime": CLEARED})
+    assert list(scope.missed) == [1, 2]
+
+
+def test_a_number_set_after_the_coordinators_restart_is_no_missed_scan(scope):
+    scope.restart_coordinator()
+    scope.run(2)
+    scope.begin(number=100)
+    assert scope.missed == {}
+
+
+def test_an_unseen_scan_is_for_us_if_the_one_before_was():
+    shown = {"state": "Ready", **scan_values(4, T - 200)}
+    scope = Telescope(shown=shown, receivers=("Rcvr26_40",))
+    run_unseen(scope, {"number": 5}, {"number": 6, "receiver": "Rcvr1_2"})
+    assert list(scope.missed) == [5]
+
+
+@pytest.mark.parametrize("staged", [{"scanNumber": 6}, scan_values(6, T + 40)])
+def test_a_number_that_is_staged_during_a_restart_is_not_missed(running, staged):
+    running.run(5)
+    running.kill()
+    running.set(**staged)
+    running.restart()
+    running.run_to(T + 30)
+    running.end()
+    running.begin(6, T + 40)
+    assert (running.missed, running.texts("ygor.missed")) == ({}, [])
+
+
+def test_a_fast_host_does_not_take_an_activation_for_a_missed_scan(scope):
+    scope.clock_error = 4
+    scope.begin()
+    assert (scope.missed, scope.texts("ygor.missed")) == ({}, [])
+
+
+def test_a_restart_with_the_clock_set_back_does_not_arm_a_running_scan_again(scope):
+    scope.set(state="Committed", **scan_values(5, T))
+    scope.run(1)
+    scope.kill()
+    scope.run_to(T)
+    scope.set(state="Running")
+    scope.run(2)
+    scope.clock_error = -3600
+    scope.restart()
+    assert outcome(scope) == ("complete", {"scan.resumed"})
+    assert scope.files["P", T].row_starts[-1] == T + 29.75

@@ -21,7 +21,16 @@ from ccbmgr.health import catalogue
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.scan.account import COORDINATOR_NAME, Account
 from ccbmgr.scan.states import State
-from ccbmgr.ygor.follower import Action, Confirm, EndScan, Follower, Mislabelled, Missed, Recording
+from ccbmgr.ygor.follower import (
+    Action,
+    Confirm,
+    EndScan,
+    Follower,
+    KeepRows,
+    Mislabelled,
+    Missed,
+    Recording,
+)
 from ccbmgr.ygor.scans import COORDINATOR, Label, Scan, is_selected, scan_of
 from ccbmgr.ygor.verdict import ScanInHand, Snapshot, Verdict
 
@@ -134,6 +143,8 @@ class Following:
 
     def _carry_out(self, action: Action, account: Account | None) -> None:
         match action:
+            case KeepRows() if account:
+                self._release_rows(account)
             case Confirm(until_s) if account:
                 account.confirm(until_s - account.late_join_s)
                 self._manager.state_file.save()
@@ -160,19 +171,19 @@ class Following:
     # The scan in hand, and its file
 
     def _account(self) -> Account | None:
-        """The manager's account of the scan in hand, unless it has ended with no file."""
+        """The manager's account of the scan in hand, unless it has ended with no rows."""
         ours, account = self._follower.memory.in_hand, self._machine.account
         if ours and ours.armed and account and account.followed:
-            return account if account.end is None or account.has_file else None
+            return account if account.end is None or account.accepted else None
         return None
 
     def _recording(self, account: Account) -> Recording:
         elapsed_s = self._machine.elapsed_s(self._clock.monotonic())
         if elapsed_s is None:
             return Recording(None)
-        running = self._machine.linked and not account.withheld
-        first_row_due = running and 0 < elapsed_s < account.plan.setup.duration_s + PATIENCE_S
-        return Recording(elapsed_s + account.late_join_s, first_row_due)
+        first_row_due = 0 < elapsed_s < account.plan.setup.duration_s + PATIENCE_S
+        has_rows = account.accepted > 0 or (first_row_due and self._machine.linked)
+        return Recording(elapsed_s + account.late_join_s, has_rows)
 
     def _note_file(self) -> None:
         """Find out whether the scan in hand has a file, open or closed."""
@@ -204,11 +215,16 @@ class Following:
         ours, account = self._follower.memory.in_hand, self._account()
         if not (ours and account and account.withheld):
             return
-        if ours.stage != "Activating" or self._follower.verdict is Verdict.UNKNOWN:
+        if self._follower.verdict is Verdict.UNKNOWN:
+            self._release_rows(account)
+        elif account.accepted * account.plan.setup.duration_s > UNCOMMITTED_S:
+            ours.armed = False
+            self._end(account, "withdraw", f"{COORDINATOR_NAME} did not commit the scan")
+
+    def _release_rows(self, account: Account) -> None:
+        if account.withheld:
             account.withheld = False
             self._manager.lifecycle.wake()
-        elif account.accepted * account.plan.setup.duration_s > UNCOMMITTED_S:
-            self._end(account, "withdraw", f"{COORDINATOR_NAME} did not commit the scan")
 
     def _time_to_last_look(self) -> float | None:
         ours, account = self._follower.memory.in_hand, self._account()
@@ -220,11 +236,15 @@ class Following:
     async def _wait_for_last_word(self) -> None:
         """The latest rows are never yet confirmed when a scan ends, so ask before sealing."""
         account = self._account()
-        if account and account.unconfirmed and self._follower.verdict is not Verdict.UNKNOWN:
+        if account and self._follower.verdict is not Verdict.UNKNOWN:
             await within(LAST_WORD_S, self._until_confirmed(account))
+        if account := self._account():  # it was not called off, as far as we know
+            self._release_rows(account)
 
     async def _until_confirmed(self, account: Account) -> None:
-        while account.unconfirmed and self._account() and self._follower.state:
+        while (
+            (account.unconfirmed or account.withheld) and self._account() and self._follower.state
+        ):
             self._snapshot_taken.clear()
             self.look_now()
             await self._snapshot_taken.wait()
@@ -258,6 +278,7 @@ class Following:
         scan = ours.scan
         assert scan.start is not None
         labels, corrections = safe_labels(scan.labels)
+        asked_in_time = self._clock.now() < scan.start - PATIENCE_S
         request = ScanRequest(
             COORDINATOR_NAME,
             labels | {"scanLength": scan.length_s},
@@ -279,7 +300,10 @@ class Following:
             account.withheld = ours.stage == "Activating"
             if account.late_join_s:
                 account.note(catalogue.YGOR_LATE.id, account.during(0, 0))
-            self._messages.armed(scan, account, corrections, late_because=ours.obstacle)
+            cause = (
+                "the CCB server or the disk was slow to arm it" if asked_in_time else ours.obstacle
+            )
+            self._messages.armed(scan, account, corrections, cause)
             ours.obstacle = ""
 
     def _blocked_for_s(self) -> float:

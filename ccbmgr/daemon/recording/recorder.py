@@ -100,6 +100,7 @@ class Recorder:
         await self._commit()
         if ended := self.account.end is not None:
             await before_sealing()
+            await self._commit()  # any rows that were withheld until now
             await self._seal()
         await self._worker.run(self._writer.close)
         if ended and not self._writer.exists:

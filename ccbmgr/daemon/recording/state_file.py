@@ -149,7 +149,7 @@ def _check_state(state: SavedState) -> None:
         for name in queued.names:
             field_named(name)
     in_hand, tally = state.following.in_hand, state.following.tally
-    for scan in (in_hand and in_hand.scan, tally.accounted_for, tally.last_shown):
+    for scan in (in_hand and in_hand.scan, tally.last_shown):
         if scan and scan.start is not None:
             iso(scan.start + scan.length_s)
 

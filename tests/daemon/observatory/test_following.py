@@ -346,3 +346,26 @@ def test_an_operators_stop_leaves_no_doubt_about_the_last_rows(rig):
     rig.begin(LONG)
     rig.wait_rows(100)
     assert "troubles" not in rig.client.stop()["last_scan"]
+
+
+def test_a_scan_that_ends_before_its_commit_is_seen_keeps_its_rows_in_doubt(scripted):
+    rig, start, values = scripted
+    values["state"] = "Ready"
+    rig.wait_state("Ready")
+    values.update(state="Activating", scanLength={"s": 0.1})
+    wait_until(lambda: (rig.status()["scan"] or {}).get("expected") == 20)
+    rig.clock.skipped += start - rig.clock.now()
+    scan = rig.finish()
+    assert (scan["end"], scan["rows"], scan["troubles"]["ygor.unconfirmed"]) == ("complete", 20, [])
+
+
+def test_queued_changes_wait_for_a_scan_that_is_armed_again(scripted):
+    rig, _, values = scripted
+    rig.client.set_param(next=True, tint=0.05)
+    rig.client.standby(next=True)
+    values["source"] = "true"
+    wait_until(lambda: (rig.status()["scan"] or {}).get("source") == "true")
+    assert (rig.status()["scan"]["tint"], rig.status()["next"]["standby"]) == (0.005, True)
+    values["state"] = "Ready"
+    rig.wait_state("Standby")
+    assert rig.client.get_param("tint") == 0.05
