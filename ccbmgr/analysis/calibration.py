@@ -18,7 +18,7 @@ from ccbmgr.analysis.port_sums import DiodeStep, PortStatistics
 from ccbmgr.archive import cal_file, gbt
 from ccbmgr.archive.cal_file import CalFile, cal_file_from, read_cal_file
 from ccbmgr.archive.ccb_reader import CcbReader
-from ccbmgr.archive.file_kinds import scheduled_start
+from ccbmgr.archive.file_kinds import is_simulated, scheduled_start
 from ccbmgr.archive.if_file import SignalPath
 from ccbmgr.archive.project_folder import ProjectFolder, plain_name
 from ccbmgr.base.errors import FileError
@@ -51,6 +51,10 @@ _NO_ROWS = (
 )
 _NO_CYCLE = "Calibration needs a cal cycle with cal_off_integs, and {parameter}, above 0."
 _NO_LABEL = "Calibration and the noise ratio need the feed and band of {ports}, from an IF file."
+_SIMULATED_CAL_FILE = (
+    "The scan is real, but the cal file is a simulator's, so the gain and Tsys may be wrong. "
+    "Use the receiver's own cal file."
+)
 _NO_CAL_FILE = (
     "Calibration needs the cal file of {receiver}, which is not in the project folder; "
     "name it with --cal-file (cal_path in Python)."
@@ -193,6 +197,8 @@ class Calibration:
         if file.receiver and plain_name(file.receiver) != plain_name(receiver):
             notes.append(f"{file.path} is for {file.receiver}, so it cannot calibrate {{ports}}.")
             return None
+        if file.simulated and not is_simulated(self._reader.file.primary):
+            notes.append(_SIMULATED_CAL_FILE)
         return file
 
     def _search_project(self, receiver: str) -> CalFile | None:

@@ -22,6 +22,7 @@ from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import TICKS_PER_S
 from ccbmgr.fits.reading import FitsFile, open_fits
 from ccbmgr.health.data_catalogue import DATA_NO_CAL, DATA_SWAPPED
+from ccbmgr.instrument.setup import NPORTS_MAX
 from ccbmgr.instrument.troubles import Trouble
 
 AnyPath = str | os.PathLike[str]
@@ -146,6 +147,7 @@ class CcbScan:
             *self._diode_trouble_notes(),
             *self._noise_notes(),
             *self._header_notes(),
+            *self.damage_notes,
         ]
 
     @property
@@ -177,6 +179,17 @@ class CcbScan:
             f"The noise of {name_ports(ports)} includes a source or a line that changes within a "
             "few integrations. To measure the true noise, observe blank sky or shorten tint."
         ]
+
+    @property
+    def damage_notes(self) -> list[str]:
+        """Warn if the tables that say which column is which port or phase cannot be right."""
+        legal_ports = set(self.ports) & set(range(1, NPORTS_MAX + 1))
+        faults = []
+        if len(legal_ports) < len(self.ports):
+            faults.append("The PORT table has an impossible or repeated port")
+        if sorted(self.reader.phases) != sorted(self.reader.setup.phases):
+            faults.append("The CCBSTATE table contradicts the switches in the header")
+        return [f"{fault}, so the figures may be wrong. Run `ccbmgr verify`." for fault in faults]
 
     def _header_notes(self) -> list[str]:
         samples = self.reader.setup.samples

@@ -15,6 +15,7 @@ from pathlib import Path
 from ccbmgr.analysis.ccb_scan import CcbScan, open_scan
 from ccbmgr.analysis.export_formats import (
     FORMAT_VERSION,
+    INSTRUMENT,
     WRITERS,
     Cells,
     Fact,
@@ -22,10 +23,11 @@ from ccbmgr.analysis.export_formats import (
 )
 from ccbmgr.analysis.kelvin import kelvin_chunks, require_calibration
 from ccbmgr.analysis.time_average import average_in_time
-from ccbmgr.archive.file_kinds import is_simulated
+from ccbmgr.archive.file_kinds import device_of, is_simulated, kind_of
 from ccbmgr.base import disk
 from ccbmgr.base.errors import DiskError, FileError
 from ccbmgr.base.times import NS_PER_S
+from ccbmgr.fits.reading import open_fits
 from ccbmgr.fits.table import Column
 from ccbmgr.instrument.integrations import dmjd
 from ccbmgr.instrument.setup import U32_MAX
@@ -70,6 +72,7 @@ def export(
         if len(set(scan.ports)) < len(scan.ports):
             raise FileError(f"{path}: its PORT table lists a port twice")
         _refuse_to_replace_input(output, [path, scan.labels.if_path, scan.calibration.cal_path])
+        _refuse_to_replace_raw_data(output)
 
         tint_s = scan.reader.setup.duration_s
         if average_s is None:
@@ -163,6 +166,18 @@ def _port_facts(scan: CcbScan, column: int) -> list[tuple[str, str, object]]:
 
 def _full_path(path: Path | None) -> str | None:
     return os.path.abspath(path) if path else None
+
+
+def _refuse_to_replace_raw_data(output: Path) -> None:
+    """An export can be made again, but a scan cannot. `-o *.fits` is an easy slip to make."""
+    try:
+        with open_fits(output) as file:
+            primary = file.primary
+    except FileError:
+        return  # there is no such file, or it is not FITS
+    from_telescope = kind_of(primary) != "other" or "GBTMCVER" in primary
+    if from_telescope and device_of(primary) != INSTRUMENT:
+        raise DiskError(f"{output} is one of the telescope's own files, so it cannot be the output")
 
 
 def _refuse_to_replace_input(output: Path, inputs: list[Path | None]) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from ccbmgr.archive.file_kinds import is_simulated
 from ccbmgr.fits.reading import FitsFile, Hdu, Malformed, open_fits
 
 TABLE = "RX_CAL_INFO"
@@ -47,6 +48,7 @@ class CalFile:
     path: Path
     receiver: str  # empty if the file does not say
     tables: tuple[CalTable, ...]
+    simulated: bool  # it describes a simulator's diodes
 
     def choose_table(
         self, feed: int, polarization: str, center_hz: float, receptor: str = ""
@@ -96,7 +98,7 @@ def cal_file_from(file: FitsFile) -> CalFile:
         raise Malformed(f"it is not a receiver's cal file: it has no {TABLE} table")
     cal_tables = (_read_table(place, table) for place, table in tables)
     receiver = str(file.primary.get("RECEIVER", ""))
-    return CalFile(file.path, receiver, tuple(filter(None, cal_tables)))
+    return CalFile(file.path, receiver, tuple(filter(None, cal_tables)), is_simulated(file.primary))
 
 
 def _read_table(place: int, table: Hdu) -> CalTable | None:

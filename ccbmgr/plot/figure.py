@@ -100,7 +100,7 @@ def _draw_scan(figure: Figure, scan: CcbScan, noise: bool, kelvin: bool) -> Capt
     path = scan.reader.file.path
     if not scan.reader.table.nrows:
         raise FileError(f"{path}: it has no rows to draw")
-    notes = scan.labels.notes + (scan.calibration.notes if kelvin else [])
+    notes = scan.labels.notes + scan.damage_notes + (scan.calibration.notes if kelvin else [])
     scale = Scale(True, scan.calibration.counts_per_k) if kelvin else Scale.counts(scan)
     if all(map(math.isnan, scale.counts_per_unit)):
         raise FileError(f"{path}: it cannot be drawn in kelvin. {' '.join(notes)}")

@@ -226,3 +226,17 @@ def test_release_1_2_s_table_opens_and_today_s_has_all_that_it_had(tmp_path, suf
         assert dict(about(stored_path)).keys() <= dict(about(output)).keys()
     else:
         assert run("verify", stored_path).exit_code == 0
+
+
+def test_overwrite_replaces_an_export_but_no_file_of_the_telescope_s(tmp_path, scan_path):
+    sky_scan(tmp_path / "other", 1)
+    others = list((tmp_path / "other").rglob("*.fits"))
+    assert len(others) == 4  # the CCB, IF, ScanLog and cal files
+    for other in others:
+        before = other.read_bytes()
+        result = run("export", scan_path, "-o", other, "--overwrite")
+        assert (result.exit_code, "telescope's own files" in result.stderr) == (1, True)
+        assert other.read_bytes() == before
+
+    exported(scan_path, tmp_path / "out.fits")
+    assert len(exported(scan_path, tmp_path / "out.fits", "--overwrite", "--average", 1000)) == 1

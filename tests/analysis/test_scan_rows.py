@@ -205,3 +205,17 @@ def test_an_impossible_slave_is_named_and_the_raw_data_can_still_be_read(tmp_pat
     ):
         result = run(*command, path)
         assert (result.exit_code, cause in result.stderr) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "value"),
+    [("PORT", "PORT", 99), ("PORT", "PORT", 10), ("CCBSTATE", "PHIA", 1)],
+)
+def test_figures_from_a_damaged_table_come_with_a_warning(tmp_path, table, column, value):
+    path = sky_scan(tmp_path, 1)
+    assert ccbmgr.calibrate(path).notes == []
+    with fits.open(path, mode="update") as hdus:
+        hdus[table].data[column][0] = value
+    warning = ccbmgr.calibrate(path).notes[-1]
+    assert warning.startswith(f"The {table} table")
+    assert warning in run("inspect", path).stdout

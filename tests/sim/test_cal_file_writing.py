@@ -33,3 +33,12 @@ def test_a_file_that_is_already_there_is_kept(tmp_path):
     path = write_cal_file(tmp_path / "DEMO", PLAN.cabled)
     path.write_text("the observatory's own")
     assert write_cal_file(tmp_path / "DEMO", PLAN.cabled).read_text() == "the observatory's own"
+
+
+@pytest.mark.parametrize("simulated", [True, False])
+def test_using_it_on_a_real_scan_gives_a_warning(tmp_path, simulated):
+    plan = make_plan(200, setup=PLAN.setup, simulated=simulated)
+    scan = write_scan(tmp_path, plan, standalone=True)
+    write_cal_file(scan.parents[1], plan.cabled)
+    notes = " ".join(ccbmgr.calibrate(scan).notes)
+    assert ("the cal file is a simulator's" in notes) == (not simulated)
