@@ -142,4 +142,5 @@ def test_the_demo_leaves_a_whole_project_and_nothing_running(tmp_path):
     assert "Rcvr26_40 feed 2 L 27.75 GHz" in output
     assert fits.getdata(output.splitlines()[-1], "DATA")["CALA"].any()
     reports = [verify_file(path, in_project=True) for path in tmp_path.rglob("*.fits")]
-    assert {(r.kind, r.ok) for r in reports} == {(k, True) for k in ("CCB", "IF", "ScanLog", "log")}
+    kinds = ("CCB", "IF", "ScanLog", "log", "other")  # the last is the cal file
+    assert {(r.kind, r.ok) for r in reports} == {(kind, True) for kind in kinds}

@@ -172,6 +172,8 @@ def test_faults_in_the_data_are_seen_between_scans_and_during_them(rig):
     rig.inject("no-cal=11")
     rig.start(selftest=False, scanLength=600, YR_on_integs=4)
     assert rig.wait_message("data.no_cal")["ports"] == [11]
+    # The message can come from the integrations before the start, so wait for the scan's own.
+    wait_until(lambda: "data.no_cal" in rig.status()["scan"].get("troubles", {}))
     rig.remove("no-cal")
     wait_until(lambda: rig.status()["status"] == "clear")
     assert rig.client.stop()["last_scan"]["troubles"]["data.no_cal"] == [11]

@@ -21,7 +21,9 @@ class Rig:
         if not self.cabling.exists():
             shutil.copy(REPO / "cabling" / "ccb26_40.cabling", self.cabling)
         self.config = folder / "rig.toml"
-        self.config.write_text(f'cabling = "site.cabling"\n{toml}')
+        # Or a skip of the clock would race the next reading. A test of this limit sets its own.
+        patience = "" if "stale_after" in toml else "monitor.stale_after = 3600\n"
+        self.config.write_text(f'cabling = "site.cabling"\n{patience}{toml}')
         self.clock = SkippingClock(now)
         self._simulator = Simulator(clock=self.clock, **simulator)
         self._client_options = client or {}
