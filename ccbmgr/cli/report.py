@@ -8,12 +8,14 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import click
+import msgspec
 
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import Clock, from_iso, utc
 from ccbmgr.cli.options import echo_json, json_option, with_client
 from ccbmgr.cli.show import COLOURS
 from ccbmgr.control.client import Client, NoReply
+from ccbmgr.history.entries import ScanFacts
 from ccbmgr.history.period import parse_period
 from ccbmgr.history.report import Json, report_without_daemon
 from ccbmgr.history.store import Store, history_folder
@@ -159,7 +161,9 @@ def _how_it_ended(down: Json) -> str:
 def _events(content: Json) -> list[tuple[str, str, str]]:
     """The time, tag and text of each scan, down time and message."""
     events = list(_scan_events(content["scans"]))
-    events += [(s["start"], "called off", _name_scan(s)) for s in content["called_off"]]
+    for scan in content["called_off"]:
+        reason = f": {scan['reason']}" if scan.get("reason") else ""
+        events.append((scan["start"], "called off", _name_scan(scan) + reason))
     for down in content["summary"]["down"]:
         back = f"was back after {_length(down)}" if down["until"] else "is not back"
         events.append((down["since"], "down", f"The manager was {_how_it_ended(down)}, and {back}"))
@@ -180,7 +184,8 @@ def _scan_events(scans: list[Json]) -> Iterator[tuple[str, str, str]]:
         facts.append(None if scan["start"] else "start unknown")
         facts.append("test pattern" if scan.get("selftest") else None)
         if scan.get("end") in ("stopped", "aborted") and scan["rows"]:
-            facts.append(f"{scan['end']} after {_duration(scan['rows'] * scan['tint'])}")
+            ran_s = msgspec.convert(scan, ScanFacts).ran_s
+            facts.append(f"{scan['end']} after {_duration(ran_s)}")
         if scan["outcome"] == "troubled" and scan["lost_s"]:
             facts.append(f"lost {_duration(scan['lost_s'])}")
         cause = f": {scan['cause']}" if scan["cause"] else ""

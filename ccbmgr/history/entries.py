@@ -52,6 +52,11 @@ class ScanFacts(Struct):
     end: str | None = None
     reason: str | None = None
 
+    @property
+    def ran_s(self) -> float:
+        """From the scan's start to the end of its last integration, including any gaps."""
+        return self.late_s + (self.rows + self.missing) * self.tint
+
 
 class ArmedScan(Span, tag="scan"):
     """A scan that the manager armed. `record` is kept whole, as `last_scan` gave it."""
@@ -66,8 +71,7 @@ class ArmedScan(Span, tag="scan"):
     def from_record(cls, record: dict[str, Any]) -> "ArmedScan":
         facts = msgspec.convert(record, ScanFacts)
         start_s = from_iso(facts.start)
-        end_s = start_s + facts.late_s + (facts.rows + facts.missing) * facts.tint
-        return cls(since=utc(start_s), until=utc(end_s), record=record)
+        return cls(since=utc(start_s), until=utc(start_s + facts.ran_s), record=record)
 
     def facts(self) -> ScanFacts:
         return msgspec.convert(self.record, ScanFacts)
@@ -79,6 +83,10 @@ class ArmedScan(Span, tag="scan"):
     @property
     def number(self) -> int:
         return int(self.record["number"])
+
+    @property
+    def start_known(self) -> bool:
+        return True
 
 
 class MissedScan(Span, tag="missed"):
@@ -140,8 +148,7 @@ class Heartbeat(Struct, kw_only=True):
 
 def scan_identity(scan: Scan) -> tuple[str, int, int | None]:
     """The project, number and starting second. Two entries that share them are of one scan."""
-    start_known = isinstance(scan, ArmedScan) or scan.start_known
-    return scan.project, scan.number, int(scan.since.timestamp()) if start_known else None
+    return scan.project, scan.number, int(scan.since.timestamp()) if scan.start_known else None
 
 
 def _require_known_format(version: int) -> None:

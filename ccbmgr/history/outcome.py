@@ -8,17 +8,17 @@ Sky time is lost when there is no row for it. Rows with a trouble, such as a dea
 count as lost, because the other ports may be good. They do put the scan on the list to repeat.
 """
 
+import math
 from enum import StrEnum
 from typing import NamedTuple
 
+from ccbmgr.base.coordinator_name import COORDINATOR_NAME
 from ccbmgr.base.text import name_ports
 from ccbmgr.base.trouble_names import trouble
-from ccbmgr.history.entries import MissedScan, Scan, ScanFacts
-
-COORDINATOR = "the scan coordinator"  # the `started_by` of a followed scan
+from ccbmgr.history.entries import LATEST, MissedScan, Scan, ScanFacts
 
 # These troubles leave every row good. They call for a repeat only if they cost more than
-# TOLERATED_LOSS of the scan; losing 2% of the time raises the noise by 1%.
+# TOLERATED_LOSS of the time that its owner wanted; losing 2% of the time raises the noise by 1%.
 HARMLESS_TO_ROWS = {"scan.gaps", "scan.buffer_full", "scan.resumed", "scan.number", "ygor.late"}
 TOLERATED_LOSS = 0.02
 
@@ -41,9 +41,11 @@ class Verdict(NamedTuple):
     repeat: bool
 
 
-def judge(scan: Scan) -> Verdict:
+def judge(scan: Scan, at_most_s: float = math.inf) -> Verdict:
+    """A scan whose end we did not record is assumed to have run as planned, up to `at_most_s`."""
     if isinstance(scan, MissedScan):
-        return Verdict(Outcome.MISSED, scan.reason, scan.length_s, scan.length_s, repeat=True)
+        lost_s = None if scan.length_s is None else min(scan.length_s, at_most_s)
+        return Verdict(Outcome.MISSED, scan.reason, scan.length_s, lost_s, repeat=True)
     facts = scan.facts()
     length_s = facts.late_s + facts.expected * facts.tint
     cut_short = _was_cut_short(facts)
@@ -51,16 +53,12 @@ def judge(scan: Scan) -> Verdict:
     if never_began and not cut_short:
         return Verdict(Outcome.CALLED_OFF, "called off before it had data", length_s, 0.0, False)
 
-    followed = facts.started_by == COORDINATOR
+    followed = facts.started_by == COORDINATOR_NAME
     pattern_instead_of_sky = facts.selftest and followed
     own_test = facts.selftest and not followed
-    if own_test:
-        lost_s = 0.0
-    elif pattern_instead_of_sky:
-        lost_s = length_s
-    else:
-        absent_rows = facts.expected - facts.rows if cut_short else facts.missing
-        lost_s = facts.late_s + max(0, absent_rows) * facts.tint
+    wanted_s = max(facts.ran_s, min(length_s, at_most_s)) if cut_short else facts.ran_s
+    sky_s = 0.0 if facts.selftest else facts.rows * facts.tint
+    lost_s = 0.0 if own_test else max(0.0, wanted_s - sky_s)
 
     causes = ["it has the test pattern instead of the sky"] if pattern_instead_of_sky else []
     causes += [_describe_end(facts)] if cut_short else []
@@ -68,9 +66,23 @@ def judge(scan: Scan) -> Verdict:
     if not causes:
         return Verdict(Outcome.CLEAN, "", length_s, lost_s, repeat=False)
     rows_in_doubt = not HARMLESS_TO_ROWS.issuperset(facts.troubles)
-    repeat = not own_test and (rows_in_doubt or lost_s > TOLERATED_LOSS * length_s)
+    repeat = not own_test and (rows_in_doubt or lost_s > TOLERATED_LOSS * wanted_s)
     outcome = Outcome.MISSED if never_began else Outcome.TROUBLED
     return Verdict(outcome, "; ".join(causes), length_s, lost_s, repeat)
+
+
+def judge_in_order(scans: list[Scan]) -> list[Verdict]:
+    """The coordinator runs one scan at a time, so each was over by the time that its next began."""
+    verdicts = []
+    next_start = LATEST
+    for scan in reversed(scans):
+        followed = isinstance(scan, MissedScan) or scan.record.get("started_by") == COORDINATOR_NAME
+        room_s = (next_start - scan.since).total_seconds()
+        verdict = judge(scan, room_s if followed and room_s > 0 else math.inf)
+        if followed and scan.start_known and verdict.outcome is not Outcome.CALLED_OFF:
+            next_start = scan.since
+        verdicts.append(verdict)
+    return verdicts[::-1]
 
 
 def _was_cut_short(facts: ScanFacts) -> bool:
@@ -78,8 +90,8 @@ def _was_cut_short(facts: ScanFacts) -> bool:
     if facts.end not in ("stopped", "aborted"):
         return facts.end != "complete"
     # A caller's stop or abort has no reason. The coordinator's has one that begins with its name.
-    if facts.started_by == COORDINATOR:
-        return not (facts.reason or "").startswith(COORDINATOR)
+    if facts.started_by == COORDINATOR_NAME:
+        return not (facts.reason or "").startswith(COORDINATOR_NAME)
     return bool(facts.reason)
 
 

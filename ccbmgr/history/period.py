@@ -22,6 +22,7 @@ _UNIT_S = {
     **dict.fromkeys(["w", "week", "weeks"], 7 * 86_400),
 }
 _AMOUNT = r"(\d+(?:\.\d+)?) ?([a-z]+) ?"
+_TIME_OF_DAY = re.compile(r"\s*\d\d?:")
 _LONGEST_TIME = 64  # characters
 
 
@@ -33,10 +34,14 @@ class Period(NamedTuple):
 def parse_period(since: object, until: object, now: datetime) -> Period:
     """`until` defaults to now, and `since` to 24 hours before `until`.
 
-    A time of day means its latest occurrence. For `since`, that is the latest before `until`, so
-    18:00 to 06:00 is last night at whatever hour it is asked for.
+    A time of day means its latest occurrence; for `since`, the latest before `until`. Two times of
+    day mean the latest such period that has begun. So 18:00 to 06:00 is last night if it is asked
+    for at noon, and this night if it is asked for at 03:00.
     """
-    end = now if until is None else _parse_time("until", until, now, not_after=now)
+    latest_end = now
+    if isinstance(since, str) and _TIME_OF_DAY.match(since):
+        latest_end = _parse_time("since", since, now, not_after=now) + timedelta(days=1)
+    end = now if until is None else _parse_time("until", until, now, not_after=latest_end)
     if since is None:
         return Period(end - DEFAULT_LENGTH, end)
     start = _parse_time("since", since, now, not_after=end - timedelta(microseconds=1))
@@ -66,7 +71,7 @@ def _moment_named(text: str, now: datetime, not_after: datetime) -> datetime:
         seconds = sum(float(number) * _UNIT_S[unit] for number, unit in re.findall(_AMOUNT, ago))
         return now - timedelta(seconds=seconds)
     text = re.sub(r" ?utc?$", "z", text).upper()
-    if re.match(r"\d\d?:", text):
+    if _TIME_OF_DAY.match(text):
         time_of_day = time.fromisoformat(text if text[2:3] == ":" else f"0{text}")
         zone = time_of_day.tzinfo or UTC
         moment = datetime.combine(not_after.astimezone(zone).date(), time_of_day, zone)

@@ -11,8 +11,9 @@ from collections.abc import Iterable
 from datetime import datetime, timedelta
 from typing import Any
 
+from ccbmgr.base.coordinator_name import COORDINATOR_NAME
 from ccbmgr.base.errors import DiskError, RequestError
-from ccbmgr.base.text import quoted
+from ccbmgr.base.text import quoted, suggest
 from ccbmgr.base.times import iso
 from ccbmgr.history.entries import (
     LATEST,
@@ -25,12 +26,13 @@ from ccbmgr.history.entries import (
     Scan,
     scan_identity,
 )
-from ccbmgr.history.outcome import COORDINATOR, COUNTED, Outcome, judge
+from ccbmgr.history.outcome import COUNTED, Outcome, Verdict, judge, judge_in_order
 from ccbmgr.history.period import Period
 from ccbmgr.history.store import Damage, Store
 
 MAX_SCANS = MAX_MESSAGES = 5000
 MAX_DOWNTIMES = 1000
+MAX_PROJECTS_SUGGESTED = 20
 # A missed scan whose start is unknown is the same as another with its project and number, if the
 # two are this close. Further apart, the number may have been used again.
 SAME_SCAN_WITHIN = timedelta(hours=1)
@@ -45,12 +47,13 @@ def make_report(
     """`unwritten` are entries that the files may not have yet. `project` selects only scans."""
     if not isinstance(project, str | None):
         raise RequestError(f"project must be text, not {quoted(project)}")
-    selection = _Selection(period, project)
+    selection = _Selection(period, project or None)
     for entry in itertools.chain(store.read_from(period.since.date(), damage), unwritten):
         selection.add(entry)
     selection.trim()
 
-    judged = [_scan_json(scan) for scan in selection.scans_in_order()]
+    in_order = selection.scans_in_order()
+    judged = list(map(_scan_json, in_order, judge_in_order(in_order)))
     scans = [scan for scan in judged if scan["outcome"] != Outcome.CALLED_OFF]
     return {
         "since": _time_json(selection.since),
@@ -86,6 +89,7 @@ class _Selection:
         self._downtimes: dict[datetime, Downtime] = {}
         self._lost: dict[datetime, int] = {}
         self._messages_left_out = 0
+        self._other_projects: set[str] = set()
 
     def add(self, entry: Entry) -> None:
         if entry.until < self.since or entry.since > self.until:
@@ -114,7 +118,7 @@ class _Selection:
             same_number[scan.project, scan.number].append(scan)
         ordered: list[Scan] = []
         for scan in sorted(self._scans.values(), key=lambda scan: (scan.since, scan.number)):
-            if _has_start(scan):
+            if scan.start_known:
                 ordered.append(scan)
             elif not any(_accounts_for(s, scan) for s in same_number[scan.project, scan.number]):
                 ordered.insert(_place_without_start(scan, ordered), scan)
@@ -128,6 +132,10 @@ class _Selection:
 
     def warnings(self) -> list[str]:
         warnings = []
+        if self._project and self._other_projects and not self._scans:
+            # Otherwise a typing error would read as "nothing to repeat".
+            hint = suggest(self._project, sorted(self._other_projects))
+            warnings.append(f"This period has no scan of project {quoted(self._project)} ({hint})")
         if self.since != self._asked_since:
             warnings.append(
                 f"The period has too much for one report, so this one begins at "
@@ -144,9 +152,11 @@ class _Selection:
 
     def _add_scan(self, scan: Scan) -> None:
         if self._project not in (None, scan.project):
+            if len(self._other_projects) < MAX_PROJECTS_SUGGESTED:
+                self._other_projects.add(scan.project)
             return
         key: object = scan_identity(scan)
-        if not _has_start(scan):
+        if not scan.start_known:
             key = (key, scan.since)  # `scans_in_order` finds the duplicates among these
         known = self._scans.get(key)
         if known is None or _authority(scan) >= _authority(known):
@@ -181,10 +191,6 @@ def _longer(one: PastMessage, other: PastMessage) -> PastMessage:
     return max(other, one, key=lambda message: (message.until != NOT_OVER, message.until))
 
 
-def _has_start(scan: Scan) -> bool:
-    return isinstance(scan, ArmedScan) or scan.start_known
-
-
 def _authority(scan: Scan) -> int:
     """Which of two entries for one scan to believe: above all, the one with rows in a file."""
     if isinstance(scan, MissedScan):
@@ -201,7 +207,7 @@ def _accounts_for(other: Scan, missed: Scan) -> bool:
         or missed.since - other.until > SAME_SCAN_WITHIN
     ):
         return False
-    return _authority(other) > 0 if _has_start(other) else other.since < missed.since
+    return _authority(other) > 0 if other.start_known else other.since < missed.since
 
 
 def _place_without_start(missed: Scan, ordered: list[Scan]) -> int:
@@ -236,8 +242,7 @@ def _summary(scans: list[Json], selection: _Selection) -> Json:
     }
 
 
-def _scan_json(scan: Scan) -> Json:
-    verdict = judge(scan)
+def _scan_json(scan: Scan, verdict: Verdict) -> Json:
     if isinstance(scan, ArmedScan):
         fields = dict(scan.record)
     else:
@@ -251,7 +256,7 @@ def _scan_json(scan: Scan) -> Json:
             "expected": 0,
             "rows": 0,
             "missing": 0,
-            "started_by": COORDINATOR,
+            "started_by": COORDINATOR_NAME,
         }
         if not scan.start_known:
             fields["noticed"] = _time_json(scan.since)

@@ -44,6 +44,14 @@ CASES = {
         {"late_s": 30, "expected": 7000, "rows": 7000, "troubles": {"ygor.late": []}},
         "troubled", 30, True, "joined after its start",
     ),
+    "joined 1 s late, and the observer aborted it after 1.35 s": (
+        {"late_s": 1, "expected": 9900, "rows": 35, "troubles": {"ygor.late": []}}
+        | ABORTED_BY_OWNER,
+        "troubled", 1, True, "joined after its start",
+    ),
+    "the test pattern, until the observer aborted it": (
+        HALF | ABORTED_BY_OWNER | {"selftest": True}, "troubled", 50, True, "test pattern"
+    ),
     "the test pattern, by mistake": ({"selftest": True}, "troubled", 100, True, "test pattern"),
     "an engineer's test": (OWN | {"selftest": True}, "clean", 0, False, ""),
     "an engineer's test with a gap": (

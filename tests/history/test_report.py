@@ -63,6 +63,32 @@ def test_a_number_that_is_used_again_is_another_scan(report_of):
     assert outcomes(report) == [(1, "clean"), (1, "missed"), (1, "missed")]
 
 
+def test_no_scan_loses_time_after_the_coordinator_s_next_has_begun(report_of):
+    report = report_of(
+        missed(1, MIDNIGHT, 600),
+        armed(50, MIDNIGHT + 10, started_by="an operator"),
+        armed(2, MIDNIGHT + 20, **WITHDRAWN),
+        armed(2, MIDNIGHT + 30, rows=1000, end="recovered", reason="the manager restarted"),
+        missed(3, MIDNIGHT + 70, 600),
+    )
+    assert [scan["lost_s"] for scan in report["scans"]] == [30, 0, 40 - 10, 600]
+
+
+def test_a_mistyped_project_does_not_pass_for_a_good_night(report_of):
+    (warning,) = report_of(missed(1), project="agbt26b_101_1")["warnings"]
+    assert f"no scan of project 'agbt26b_101_1' (did you mean {PROJECT}?)" in warning
+    for project in (PROJECT, ""):
+        report = report_of(missed(1), armed(2, project="OTHER"), project=project)
+        assert (outcomes(report)[0], report["warnings"]) == ((1, "missed"), [])
+
+
+def test_the_text_says_how_long_a_scan_ran_and_why_one_was_called_off(report_of):
+    stopped = armed(1, late_s=2, rows=300, missing=100, end="stopped")
+    text = text_for_terminal(report_of(stopped, armed(2, **WITHDRAWN)), 200, 50)
+    assert "stopped after 6 s" in text
+    assert "scan 2, 3C286: the scan coordinator aborted it" in text
+
+
 def test_what_reaches_into_the_period_is_in_it(report_of):
     week = 7 * S_PER_DAY
     report = report_of(

@@ -139,6 +139,8 @@ class HistoryKeeper:
             waited = f"{REPORT_PATIENCE_S:g} s"
             raise DiskError(f"{self._store.folder} could not be read within {waited}") from None
         self._note_damage(damage)
+        if self._write_problem:  # so earlier runs, too, may have left nothing in the files
+            report["warnings"].append(f"The history is not being saved: {self._write_problem}")
         return report
 
     async def run(self) -> None:

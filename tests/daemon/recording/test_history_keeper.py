@@ -15,9 +15,8 @@ from ccbmgr.daemon.recording.history_keeper import HistoryKeeper
 from ccbmgr.health.catalogue import DISK_HISTORY, DISK_SPACE, LINK
 from ccbmgr.health.messages import Messages
 from ccbmgr.history.entries import ArmedScan, ScanFacts
-from ccbmgr.history.outcome import COORDINATOR
 from ccbmgr.history.store import Store, history_folder
-from ccbmgr.scan.account import COORDINATOR_NAME, ScanRecord
+from ccbmgr.scan.account import ScanRecord
 from tests.support.disks import failing, stalled
 from tests.support.history import MIDNIGHT, PROJECT, armed, record
 
@@ -221,7 +220,6 @@ async def test_each_new_day_prunes_the_oldest(tmp_path):
 
 
 def test_the_history_reads_a_scan_s_record_by_the_names_that_the_daemon_uses():
-    assert COORDINATOR == COORDINATOR_NAME
     assert set(ScanFacts.__struct_fields__) <= set(ScanRecord.__struct_fields__)
 
 
@@ -233,7 +231,10 @@ def test_a_history_that_cannot_be_written_costs_no_scan(tmp_path, make_rig):
     rig.wait_message("disk.history")
     taken = rig.scan()
     assert (taken["end"], taken["rows"]) == ("complete", taken["expected"])
+    (warning,) = rig.client.get_report()["warnings"]
+    assert warning.startswith("The history is not being saved")
     obstacle.unlink()
     rig.wait_cleared("disk.history")
+    assert rig.client.get_report()["warnings"] == []
     stored = Store(obstacle).read_from(date.min, {})
     assert [entry.record for entry in stored if isinstance(entry, ArmedScan)] == [taken]
