@@ -111,9 +111,12 @@ def sensors(client: Client, as_json: bool) -> None:
 def scans(client: Client, as_json: bool) -> None:
     """List the latest scans that have ended, oldest first."""
     ended = client.get_scans()
-    fields = ("number", "start", "project", "source", "rows", "missing", "end")
+    fields = ("number", "start", "project", "source", "rows", "missing")
     headings = ("Scan", "Start (UTC)", "Project", "Source", "Rows", "Missing", "End", "Troubles")
-    rows = [(*map(scan.get, fields), "; ".join(phrases.troubles(scan))) for scan in ended]
+    rows = [
+        (*map(scan.get, fields), phrases.ending(scan), "; ".join(phrases.troubles(scan)))
+        for scan in ended
+    ]
     if as_json:
         echo_json(ended)
     elif not rows:
@@ -209,7 +212,7 @@ def _report_change(
         show.echo_wrapped(
             "This takes effect when the scan ends. To cancel it, run `ccbmgr withdraw`."
         )
-        _warn_of_future_setup(after)
+        show.warn_of_setup(after, changes={})
     else:
         about_setup = (m for m in status["messages"] if m["id"].startswith("setup."))
         show.echo_messages(about_setup, err=True)
@@ -235,15 +238,3 @@ def _changed_rows(
         elif name != "scanNumber":  # which goes up by itself when a scan ends
             rows.append((name, after[name], f"(follows; was {show.cell(old)})"))
     return rows
-
-
-def _warn_of_future_setup(parameters: dict[str, Any]) -> None:
-    """Warn now, because the daemon's messages describe only the present set-up."""
-    # Imported here, so that `status` starts quickly.
-    from ccbmgr.base.fields import fields_of
-    from ccbmgr.health.setup_warnings import warnings_for
-    from ccbmgr.instrument.setup import Setup
-
-    setup = Setup(**{name: parameters[name] for name in fields_of(Setup)})
-    for kind, text in warnings_for(setup).items():
-        show.echo_at_level(kind.severity.label, f"{text}. {kind.advice}", err=True)

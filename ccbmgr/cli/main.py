@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from ccbmgr.base.errors import CcbError
-from ccbmgr.base.text import printable
 from ccbmgr.cli.encoding import make_output_safe
+from ccbmgr.cli.show import wrapped_for_output
 
 # Each section of the help, and in it each command with the module that holds it.
 SECTIONS = {
@@ -64,8 +64,16 @@ class Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except (CcbError, PermissionError) as error:
-            raise click.ClickException(printable(str(error))) from None
+        except click.UsageError as error:
+            raise click.UsageError(_fit_after_label(error.format_message()), error.ctx) from None
+        except (CcbError, PermissionError, click.ClickException) as error:
+            raise click.ClickException(_fit_after_label(str(error))) from None
+
+
+def _fit_after_label(error: str) -> str:
+    """Wrap an error for the terminal, leaving room for the label that click puts before it."""
+    label = "Error:"
+    return wrapped_for_output(f"{label} {error}", err=True).removeprefix(label).removeprefix(" ")
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -17,6 +17,7 @@ from ccbmgr.control.client import Client, NoReply, end_of
 from ccbmgr.control.status import ScanStatus, Status, is_same_scan
 
 POLL_S = 0.1
+LASTING_SETUP_WARNINGS = ("setup.overflow", "setup.blanking", "setup.switching", "setup.cal")
 
 
 @click.command()
@@ -44,10 +45,12 @@ def scan(
     the scan is refused, the parameters stay as they were. Ctrl-C stops the scan and keeps its data.
     """
     values = parse_assignments(assignments)
-    notice = _lasting_changes(values, client.get_param()) if values and not once else ""
+    before = client.get_param() if values else {}
 
     def on_armed() -> None:
-        if notice:
+        if once and values:
+            show.warn_of_setup(before, values)
+        elif notice := _lasting_changes(values, before):
             show.echo_wrapped(notice, err=True)
 
     if no_wait:
@@ -60,7 +63,9 @@ def scan(
     status = client.get_status()
     summary = f"Scan {phrases.scan_progress(result)}{show.bracketed_cautions(status)}"
     show.echo_wrapped(summary, err=True)
-    show.echo_messages(status["messages"], err=True)
+    not_about_this_scan = LASTING_SETUP_WARNINGS if once and values else ()
+    messages = [each for each in status["messages"] if each["id"] not in not_about_this_scan]
+    show.echo_messages(messages, err=True)
     if as_json:
         echo_json(result)
     elif result["path"]:

@@ -95,6 +95,19 @@ def echo_messages(messages: Iterable[Message], err: bool = False) -> None:
         echo_at_level(message["level"], message["text"], err)
 
 
+def warn_of_setup(parameters: Mapping[str, Any], changes: Mapping[str, object]) -> None:
+    """Warn of a queued or one-off set-up. The daemon's messages cover only the lasting one."""
+    # Imported here, so that `status` starts quickly.
+    from ccbmgr.base.fields import fields_of
+    from ccbmgr.health.setup_warnings import warnings_for
+    from ccbmgr.instrument.setup import Setup
+    from ccbmgr.scan.parameters import Parameters, updated
+
+    setup = Parameters(**{name: parameters[name] for name in fields_of(Setup)})
+    for kind, text in warnings_for(updated(setup, changes)).items():
+        echo_at_level(kind.severity.label, f"{text}. {kind.advice}", err=True)
+
+
 def echo_status(status: Status) -> None:
     level = click.style(status["status"], fg=COLOURS[status["status"]], bold=True)
     device = printable(status["device"])

@@ -271,7 +271,7 @@ class Client:
 
     def _call(self, proc: str, args: object, kwargs: object, timeout: float) -> Any:
         request = {"name": "ccb", "proc": proc, "args": args, "kwargs": kwargs}
-        raw = self._exchange(proc, json.dumps(request, default=_as_json).encode(), timeout)
+        raw = self._exchange(proc, _encode(request), timeout)
         try:
             reply = json.loads(raw)
         except ValueError:
@@ -362,6 +362,15 @@ def _given(**options: object) -> dict[str, object]:
     return {
         name: value for name, value in options.items() if value is not None and value is not False
     }
+
+
+def _encode(request: Mapping[str, object]) -> bytes:
+    """Python keeps an argument's undecodable bytes as surrogates, which JSON does not allow.
+
+    Each is sent as U+FFFD, so that the daemon can name the value that it refuses.
+    """
+    text = json.dumps(request, default=_as_json, ensure_ascii=False)
+    return re.sub(r"[\ud800-\udfff]", "\N{REPLACEMENT CHARACTER}", text).encode()
 
 
 def _as_json(value: Any) -> Any:

@@ -17,9 +17,20 @@ def troubles(scan: ScanStatus) -> list[str]:
     ]
 
 
+def ending(scan: ScanStatus) -> str:
+    """How a scan ended. One that was ended before its first integration was "called off".
+
+    That is routine: the coordinator may change a scan's values before the start, and the manager
+    then calls the scan off and arms it again.
+    """
+    end = scan.get("end") or ""
+    never_began = end in ("stopped", "aborted") and not (scan["rows"] or scan["missing"])
+    return "called off" if never_began else end
+
+
 def scan_progress(scan: ScanStatus) -> str:
     """For example, `7 complete: 200 of 200 rows, 0 missing; no signal on port 9`."""
-    end = f" {scan['end']}" if "end" in scan else ""
+    end = f" {ending(scan)}" if "end" in scan else ""
     rows = f"{scan['rows']} of {scan['expected']} rows, {scan['missing']} missing"
     reason = f" ({scan['reason']})" if scan.get("reason") else ""
     return "; ".join([f"{scan['number']}{end}: {rows}{reason}", *troubles(scan)])

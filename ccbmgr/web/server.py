@@ -152,6 +152,8 @@ def _phrases(status: Status, scans: list[ScanStatus]) -> dict[str, Any]:
         "reminders": phrases.reminders(status),
         "messages": {message["id"]: trouble(message["id"]) for message in status["messages"]},
         "scan_troubles": phrases.troubles(scan) if scan else [],
+        "last_ending": status["last_scan"] and phrases.ending(status["last_scan"]),
+        "endings": [phrases.ending(ended) for ended in scans],
         "ended_troubles": [phrases.troubles(ended) for ended in scans],
     }
 

@@ -144,6 +144,7 @@ def test_watch_shows_ports_sensors_and_messages_with_text_as_text(rig, ask, monk
 
 
 def test_watch_as_json(rig, ask):
+    wait_until(rig.client.get_sensors)
     view = json.loads(ask("watch", "--json").stdout)
     assert (view["lost"], view["status"]["state"]) == (None, "Ready")
     assert view["sensors"]["pps_ok"]["value"] == 1

@@ -74,3 +74,19 @@ def test_a_real_process_with_a_message_and_rich_s_output(rig):
     shown = subprocess.check_output([*CCBMGR, "watch", "--url", rig.url], env=narrow_locale)
     assert "SIG-REF" in shown.decode("ascii")
     assert "samp_per_state x integ_period" in shown.decode("ascii")
+
+
+@pytest.mark.parametrize("arguments", [["inspect", "none.fits"], ["set", "a b c " * 9]])
+def test_errors_are_wrapped_only_for_a_terminal(arguments, monkeypatch, capsys, tmp_path):
+    def error_lines():
+        with pytest.raises(SystemExit):
+            cli.main(arguments, "ccbmgr")
+        return ("Error:" + capsys.readouterr().err.partition("Error:")[2]).splitlines()
+
+    monkeypatch.setenv("COLUMNS", "30")
+    monkeypatch.setenv("CCBMGR_URL", f"ipc://{tmp_path}/none")
+    (whole,) = error_lines()
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    wrapped = error_lines()
+    assert max(map(len, wrapped)) <= 30 < len(whole)
+    assert " ".join(wrapped).split() == whole.split()

@@ -101,6 +101,26 @@ def test_scans_taken_once_do_not_share_a_number_with_each_other_or_the_next(ask)
     assert numbers == [1, 2, 3]
 
 
+def test_a_scan_that_never_began_is_shown_as_called_off(ask):
+    ask("scan", "--no-wait", "--start", "+600")
+    ask("abort")
+    assert "Last scan 1 called off: 0 of" in ask("status").stdout
+    assert ask("scans").stdout.endswith("called off\n")
+    assert phrases.ending({"end": "aborted", "rows": 1, "missing": 0}) == "aborted"
+    assert phrases.ending({"end": "fault", "rows": 0, "missing": 0}) == "fault"
+
+
+def test_a_byte_of_another_encoding_is_refused_by_the_parameter_s_name(ask):
+    assert "source cannot be 'caf\ufffd'" in ask("set", "source=caf\udce9").stderr
+
+
+@pytest.mark.parametrize(("lasting", "once", "warnings"), [("5ms", "0.5", 1), ("0.5", "5ms", 0)])
+def test_a_scan_taken_once_is_warned_of_its_own_set_up(ask, lasting, once, warnings):
+    ask("set", f"tint={lasting}")
+    result = ask("scan", "--once", "--no-wait", f"tint={once}")
+    assert (result.exit_code, result.stderr.count("can overflow")) == (0, warnings)
+
+
 def test_a_refused_scan_claims_no_change(ask):
     assert "Changed" not in ask("scan", "tint=50ms", "--start", "noon").stderr
 

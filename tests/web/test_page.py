@@ -8,6 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from selenium.webdriver.support.color import Color
 
 from ccbmgr.web.metrics import sensor_metrics
+from ccbmgr.web.server import _phrases
 from tests.support.browser import open_browser, use_theme
 from tests.support.site import free_port
 from tests.support.sky import simulator_s_cal
@@ -188,6 +189,12 @@ def test_metrics_and_the_report_route(site, page):
     wait_until(lambda: samples() == {("ccbmgr_up",): 0})
     with pytest.raises(urllib.error.HTTPError, match="503"):
         fetch(page + "report")
+
+
+def test_the_page_is_told_that_a_withdrawn_scan_was_called_off(rig):
+    rig.client.start("+600")
+    words = _phrases(rig.client.abort(), rig.client.get_scans())
+    assert (words["last_ending"], words["endings"]) == ("called off", ["called off"])
 
 
 def test_each_unit_has_a_metric_with_a_legal_name():

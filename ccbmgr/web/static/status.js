@@ -15,13 +15,13 @@ function setText(id, text) {
 // `phrases` are sentences that the web server has made from the status.
 export function showStatus({ status, sensors, scans, phrases }) {
   showHeader(status, phrases);
-  showScan(status, phrases.scan_troubles);
+  showScan(status, phrases);
   setText("setup", phrases.setup && `Set-up: ${phrases.setup}`);
   fill("reminders", phrases.reminders, (text) => element("p", text));
   showMessages(status.messages);
   showPorts(status, phrases.messages);
   showSensors(sensors);
-  showScans(scans.map((scan, index) => ({ ...scan, troubles: phrases.ended_troubles[index] })));
+  showScans(scans.map((scan, index) => ({ ...scan, end: phrases.endings[index], troubles: phrases.ended_troubles[index] })));
 }
 
 function showHeader(status, phrases) {
@@ -35,10 +35,10 @@ function showHeader(status, phrases) {
   byId("following").dataset.level = status.following?.reachable === false ? "Warning" : "";
 }
 
-function showScan({ scan: current, last_scan: last }, troubles) {
+function showScan({ scan: current, last_scan: last }, { scan_troubles: troubles, last_ending: ending }) {
   const scan = current ?? last;
   if (current) setText("scan-title", `Scan ${current.number}`);
-  else setText("scan-title", last ? `Last scan ${last.number}, ${last.end}` : "No scan yet");
+  else setText("scan-title", last ? `Last scan ${last.number}, ${ending}` : "No scan yet");
   setText("source", scan?.source);
   setText("scan-detail", scan && describeScan(scan));
   setText("scan-troubles", troubles.length && `Troubles: ${troubles.join("; ")}`);
