@@ -11,6 +11,7 @@ from ccbmgr.analysis import scan_rows
 from ccbmgr.fits import reading
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.sim import signal_model
+from tests.support.figures import plotted, words_of
 from tests.support.known_scans import COUNTS_PER_K, NOD_CAL, OFFSET, TSYS_K, nod, sky_scan
 from tests.support.scans import make_plan, simulated_backend, write_scan
 from tests.support.sky import simulator_s_cal
@@ -211,7 +212,9 @@ def test_an_impossible_slave_is_named_and_the_raw_data_can_still_be_read(tmp_pat
     ("table", "column", "value"),
     [("PORT", "PORT", 99), ("PORT", "PORT", 10), ("CCBSTATE", "PHIA", 1)],
 )
-def test_figures_from_a_damaged_table_come_with_a_warning(tmp_path, table, column, value):
+def test_figures_from_a_damaged_table_come_with_a_warning(
+    tmp_path, monkeypatch, table, column, value
+):
     path = sky_scan(tmp_path, 1)
     assert ccbmgr.calibrate(path).notes == []
     with fits.open(path, mode="update") as hdus:
@@ -219,3 +222,4 @@ def test_figures_from_a_damaged_table_come_with_a_warning(tmp_path, table, colum
     warning = ccbmgr.calibrate(path).notes[-1]
     assert warning.startswith(f"The {table} table")
     assert warning in run("inspect", path).stdout
+    assert warning in words_of(plotted(monkeypatch, path))
