@@ -46,7 +46,10 @@ def make_folder(folder: Path) -> None:
     """Make `folder` and any missing parents, and sync each of them."""
     if not folder.is_dir():
         make_folder(folder.parent)
-        folder.mkdir(exist_ok=True)
+        try:
+            folder.mkdir(exist_ok=True)
+        except FileExistsError:
+            raise NotADirectoryError(errno.ENOTDIR, f"{folder} is not a folder") from None
         sync_folder(folder.parent)
 
 

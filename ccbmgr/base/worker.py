@@ -10,7 +10,7 @@ from typing import Any, TypeVar, TypeVarTuple
 
 from ccbmgr.base.errors import DiskError
 
-PATIENCE_S = 2.0  # how long `ask` waits
+PATIENCE_S = 2.0  # how long `run_with_timeout` waits
 MAX_WAITING = 300  # jobs in one worker's queue
 
 T = TypeVar("T")
@@ -39,7 +39,7 @@ class Worker:
         self._jobs.put((outcome, functools.partial(job, *args)))
         return await outcome
 
-    async def ask(self, job: Callable[[*Args], T], *args: *Args) -> T:
+    async def run_with_timeout(self, job: Callable[[*Args], T], *args: *Args) -> T:
         """Like `run`, but raise DiskError after PATIENCE_S.
 
         The job may still finish later, so use this only for jobs that change nothing.

@@ -58,6 +58,12 @@ class Calls:
 
     async def on(self) -> Json:
         """Go to Ready. With the server down, the state stays Off and the manager keeps trying."""
+        queued = self._manager.state_file.state.queued
+        if queued and queued.standby and self._machine.state not in IDLE:
+            raise StateError(
+                f"on is not possible in state {self._machine.state}. To cancel the standby that is "
+                "waiting for this scan to end, run `ccbmgr withdraw`"
+            )
         await self._manager.switch("on", State.READY, CALLER.get())
         return self._manager.status()
 

@@ -225,7 +225,7 @@ class Config(Struct, frozen=True):
         limits = dict(DEFAULT_SENSORS)
         for name, given in self.sensors.items():
             try:
-                limits[name] = given.over(limits.get(name, SensorLimits()))
+                limits[name] = given.overriding(limits.get(name, SensorLimits()))
             except ParameterError as error:
                 raise ParameterError(f"with the built-in ones for {name}, {error}", name) from None
         return limits

@@ -355,7 +355,7 @@ class Manager:
         now, account = self.clock.monotonic(), self.machine.account
         self._link.up(simulated)
         self._changed.set()
-        self.server_watch.sensors.expect(True, now)
+        self.server_watch.sensors.set_linked(True, now)
         if account and not account.end and account.plan.simulated != simulated:
             self.lifecycle.relabel(simulated)
         self.machine.link_up(now)
@@ -391,5 +391,5 @@ class Manager:
     def _lose_link(self, cause: LinkError | None) -> None:
         self._link.down(cause)
         self._changed.set()
-        self.server_watch.sensors.expect(False, self.clock.monotonic())
+        self.server_watch.sensors.set_linked(False, self.clock.monotonic())
         self.server_commands.link_lost()

@@ -69,7 +69,7 @@ class Planner:
         return values_of(self.parameters, self.cabled)
 
     async def read_cabling(self) -> tuple[Port, ...]:
-        return await self._worker.ask(self._config.read_cabling)
+        return await self._worker.run_with_timeout(self._config.read_cabling)
 
     def adopt(self, parameters: Parameters, cabled: tuple[Port, ...], caller: str) -> None:
         before = self.values()

@@ -32,7 +32,7 @@ class SensorLimits(Struct, frozen=True):
             found = ", ".join(f"{limit:g}" for limit in given)
             raise ParameterError(f"the limits {found} must rise in the order {', '.join(names)}")
 
-    def over(self, base: "SensorLimits") -> "SensorLimits":
+    def overriding(self, base: "SensorLimits") -> "SensorLimits":
         """Return `base`, overridden by each key that is set here."""
         unset = asdict(SensorLimits())
         given = {key: value for key, value in asdict(self).items() if value != unset[key]}

@@ -80,7 +80,7 @@ class Sensors:
         self._sensors: dict[str, _Sensor] = {}
         self._linked_at: float | None = None
 
-    def expect(self, linked: bool, now: float) -> None:
+    def set_linked(self, linked: bool, now: float) -> None:
         """Say whether the link is up. While it is down, stale readings raise no message."""
         self._linked_at = now if linked else None
         if linked:  # this server may not have the points that the last one had

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from msgspec import Struct
 from msgspec.structs import replace
 
+from ccbmgr.base.coordinator_name import COORDINATOR_NAME
 from ccbmgr.base.times import NS_PER_S, iso
 from ccbmgr.instrument.plan import End, Progress, ScanPlan
 from ccbmgr.instrument.troubles import (
@@ -23,7 +24,6 @@ from ccbmgr.instrument.troubles import (
 )
 
 ON_TIME_S = 0.001
-COORDINATOR_NAME = "the scan coordinator"  # the `started_by` of a followed scan
 
 
 class ScanRecord(Struct, omit_defaults=True):

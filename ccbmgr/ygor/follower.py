@@ -216,7 +216,8 @@ class Follower:
         if ran and ours.scan.for_us and not gets_file:
             request = ours.kept_out or kept_out
             cause = ours.obstacle or self._break or "it ended before any integration arrived"
-            actions.append(Missed(ours.scan, request or cause, by_request=bool(request)))
+            scan = ours.scan if self._break else _as_it_ran(ours.scan, now)
+            actions.append(Missed(scan, request or cause, by_request=bool(request)))
         return actions
 
     def _unknown(self) -> list[Action]:
@@ -265,6 +266,12 @@ class Follower:
         if ours and ours.stage != "Activating":  # until then, its number may be the last scan's
             tally.count(ours.scan)
         return [Missed(scan, cause, bool(kept_out)) for scan in unseen if scan.for_us]
+
+
+def _as_it_ran(scan: Scan, ended_at: float) -> Scan:
+    """The scan with the length that it really had, if it was ended early."""
+    ran_s = ended_at - (scan.start or 0)
+    return replace(scan, length_s=ran_s, corrections=()) if 0 < ran_s < scan.length_s else scan
 
 
 def _without_staged_start(snapshot: Snapshot, now: float) -> Snapshot:

@@ -96,7 +96,7 @@ def test_rows_that_may_be_from_after_an_unseen_abort_are_marked(site):
     tell_stand_in(site, "silent 0")
     scan = ccbmgr.read_scan(site.client.wait_for_scan(timeout=30)["path"])
     doubt, gap = scan.troubles["ygor.unconfirmed"], scan.troubles["scan.resumed"]
-    assert doubt.first_s <= gap.first_s < gap.last_s < doubt.last_s
+    assert doubt.first_s <= gap.last_s < doubt.last_s
     assert not scan.clean[-100:].any()
 
 

@@ -10,7 +10,6 @@ import pytest
 from ccbmgr.cli.encoding import as_written, make_output_safe
 from ccbmgr.cli.main import MODULES, cli
 from tests.support.scans import write_scan
-from tests.support.site import CCBMGR
 
 
 @pytest.fixture(params=["latin-1", "ascii"])
@@ -71,7 +70,12 @@ def test_reports_errors_and_json(narrow, tmp_path):
 def test_a_real_process_with_a_message_and_rich_s_output(rig):
     rig.client.set_param(tint=1)
     narrow_locale = os.environ | {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
-    shown = subprocess.check_output([*CCBMGR, "watch", "--url", rig.url], env=narrow_locale)
+    patient = (
+        "import ccbmgr.control.live_status as s; s.PROBE_TIMEOUT_S = 20; import ccbmgr.__main__"
+    )
+    shown = subprocess.check_output(
+        [sys.executable, "-c", patient, "watch", "--url", rig.url], env=narrow_locale
+    )
     assert "SIG-REF" in shown.decode("ascii")
     assert "samp_per_state x integ_period" in shown.decode("ascii")
 

@@ -77,9 +77,8 @@ def test_a_subscriber_that_never_reads_costs_the_scan_nothing_and_cannot_hold_up
             subscriber.subscribe("")
             subscriber.connect(site.events)
             assert subscriber.poll(20_000)
-        for _ in range(120):  # each pair sends two events
-            client.standby()
-            client.on()
+        for _ in range(120):  # each call sends two events
+            client.prepare()
         assert check_pattern_scan(site.scan(tint=0.001, scanLength=1)) == list(range(1000))
 
         # A jump in `seq` proves that the queues were full.

@@ -39,6 +39,8 @@ def test_what_is_waiting_can_be_withdrawn(rig):
     rig.start(scanLength=600)
     rig.client.set_param(next=True, tint=0.05)
     assert rig.client.standby(next=True)["next"]["standby"]
+    with pytest.raises(CallRefused, match="ccbmgr withdraw"):
+        rig.client.on()
     assert rig.client.withdraw()["next"] is None
     status = rig.client.stop()
     assert (status["state"], status["setup"]["tint"]) == ("Ready", 0.005)

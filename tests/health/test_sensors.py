@@ -23,7 +23,7 @@ def messages(announced):
 @pytest.fixture
 def sensors(messages):
     sensors = Sensors(DEFAULT_SENSORS, 5, messages)
-    sensors.expect(True, 0)
+    sensors.set_linked(True, 0)
     return sensors
 
 
@@ -87,7 +87,7 @@ def test_a_stale_reading_is_an_error(sensors, messages):
 
 def test_with_no_link_readings_are_stale_but_not_news(sensors, messages):
     sensors.update(START_S, {"pps_ok": 1}, 0)
-    sensors.expect(False, 1)
+    sensors.set_linked(False, 1)
     sensors.tick(10)
     assert (sensors.as_json()["pps_ok"]["status"], messages.status) == ("Error", "clear")
 
@@ -106,7 +106,7 @@ def test_a_rate_limit_counts_what_it_holds_back():
 
 def test_a_configured_point_that_never_comes_is_named(messages):
     sensors = Sensors(DEFAULT_SENSORS, 5, messages, required=["supply_5V"])
-    sensors.expect(True, 0)
+    sensors.set_linked(True, 0)
     sensors.update(START_S, {"supply_5v": 5}, 6)
     sensors.tick(6)
     assert "no reading of supply_5V" in messages.current()[0].text
@@ -114,8 +114,8 @@ def test_a_configured_point_that_never_comes_is_named(messages):
 
 def test_a_point_that_the_next_server_lacks_leaves_nothing_behind(sensors, messages):
     sensors.update(START_S, {"pps_ok": 0, "supply_5v": 5}, 0)
-    sensors.expect(False, 1)
-    sensors.expect(True, 2)
+    sensors.set_linked(False, 1)
+    sensors.set_linked(True, 2)
     sensors.update(START_S, {"supply_5v": 5}, 8)
     sensors.tick(8)
     assert (list(sensors.as_json()), messages.status) == (["supply_5v"], "clear")

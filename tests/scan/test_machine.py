@@ -51,8 +51,9 @@ class Watcher:
     def write(self, batch):
         assert not self.closes
         assert (batch["tag"] == TAG).all()
+        latest = self.written[-1:] + batch["number"].tolist()
+        assert latest == sorted(set(latest))
         self.written += batch["number"].tolist()
-        assert self.written == sorted(set(self.written))
         assert self.written[-1] < self.machine.account.plan.expected
 
     def close(self):

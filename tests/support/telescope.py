@@ -78,6 +78,7 @@ class Telescope(Clock):
         )
         self.files = {}  # by project and second
         self.missed = {}  # the cause, by scan number, as the history has it
+        self.missed_lengths = {}
         self.said = []  # the id and text of each message that was announced
         self.refusals = []  # when a start was refused
         self.server_scan = None  # its tag, its first second, and the next number
@@ -275,7 +276,8 @@ class Daemon:
     def _note_unsaved(self):
         self._unsaved = True
 
-    def _note_missed(self, number, _project, _source, _start, _length, cause, _noticed):
+    def _note_missed(self, number, _project, _source, _start, length_s, cause, _noticed):
+        self.telescope.missed_lengths[number] = length_s
         self.telescope.missed[number] = cause
 
     def _note_message(self, message, active):

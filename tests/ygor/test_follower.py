@@ -443,3 +443,11 @@ def test_a_restart_with_the_clock_set_back_does_not_arm_a_running_scan_again(sco
     scope.restart()
     assert outcome(scope) == ("complete", {"scan.resumed"})
     assert scope.files["P", T].row_starts[-1] == T + 29.75
+
+
+def test_a_missed_scan_that_is_stopped_early_costs_only_the_time_that_it_ran(scope):
+    scope.daemon.standby()
+    scope.begin(length_s=600)
+    scope.run(2)
+    scope.end()
+    assert scope.missed_lengths == {5: 2}

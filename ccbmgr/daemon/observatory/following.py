@@ -9,6 +9,7 @@ from typing import Any
 
 import msgspec
 
+from ccbmgr.base.coordinator_name import COORDINATOR_NAME
 from ccbmgr.base.errors import CcbError, StateError
 from ccbmgr.base.times import iso
 from ccbmgr.base.worker import within
@@ -19,7 +20,7 @@ from ccbmgr.daemon.observatory.safe_labels import safe_labels
 from ccbmgr.daemon.planner import ScanRequest
 from ccbmgr.health import catalogue
 from ccbmgr.instrument.plan import ScanPlan
-from ccbmgr.scan.account import COORDINATOR_NAME, Account
+from ccbmgr.scan.account import Account
 from ccbmgr.scan.states import State
 from ccbmgr.ygor.follower import (
     Action,

@@ -75,7 +75,7 @@ class ScanLifecycle:
         return self._state_file.state.scans
 
     async def check_disk(self, plan: ScanPlan, seconds: Iterable[int]) -> dict[int, Path]:
-        return await self._worker.ask(self.folder.check, plan, seconds)
+        return await self._worker.run_with_timeout(self.folder.check, plan, seconds)
 
     def open(
         self,

@@ -45,7 +45,7 @@ class ConsoleWatch:
     def as_json(self) -> dict[str, Any]:
         return {"url": self._console.url or None, "lines": self._lines_after(0)}
 
-    def last_words(self, count: int) -> list[str]:
+    def latest_lines(self, count: int) -> list[str]:
         """The latest `count` lines, shortened for quoting in a message."""
         return [line["text"][:QUOTED_CHARACTERS] for line in self._lines_after(0)[-count:]]
 

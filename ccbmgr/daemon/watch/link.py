@@ -56,7 +56,7 @@ class LinkWatch:
             causes = self._first_cause
             if self._latest_cause != self._first_cause:
                 causes += f"; and now, {self._latest_cause}"
-            words = self._console.last_words(CONSOLE_LINES_QUOTED)
+            words = self._console.latest_lines(CONSOLE_LINES_QUOTED)
             self._messages.post(
                 self.fault,
                 f"No link to the CCB server at {self._address}: {causes}",

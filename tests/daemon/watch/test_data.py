@@ -78,7 +78,7 @@ def test_each_fault_is_named_within_2_s_for_its_ports_alone_and_clears(
 def test_ten_minutes_of_the_default_set_up_raise_nothing():
     bench = Bench()
     signal, sensors = Signal(0, Wiring.of()), Sensors(DEFAULT_SENSORS, 5, bench.messages)
-    sensors.expect(True, 0)
+    sensors.set_linked(True, 0)
     for _ in range(600):
         bench.run(1)
         sensors.update(bench.clock.now(), signal.readings(), bench.clock.elapsed)
