@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 from ccbmgr.base.errors import ParameterError
-from ccbmgr.base.extras import import_extra
+from ccbmgr.base.optional_imports import import_extra
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import PATH

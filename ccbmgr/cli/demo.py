@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from ccbmgr.analysis.summary import summarize
-from ccbmgr.base.extras import import_extra
+from ccbmgr.base.optional_imports import import_extra
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.inspect import ccb_port_table

@@ -8,7 +8,7 @@ import click
 from ccbmgr.archive import recovery
 from ccbmgr.archive.project_folder import stem_of
 from ccbmgr.base.errors import CcbError, FileError
-from ccbmgr.base.extras import import_extra
+from ccbmgr.base.optional_imports import import_extra
 from ccbmgr.base.text import printable
 from ccbmgr.cli.folders import files_under
 from ccbmgr.cli.options import PATH, echo_json, json_option

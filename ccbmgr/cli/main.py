@@ -35,7 +35,7 @@ SECTIONS = {
         "export": "export",
         "recover": "files",
     },
-    "Set-up": dict.fromkeys(["check-config", "keygen", "shipped"], "site"),
+    "Set-up": dict.fromkeys(["check-config", "keygen", "shipped"], "site_setup"),
 }
 MODULES = {name: module for section in SECTIONS.values() for name, module in section.items()}
 

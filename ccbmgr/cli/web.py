@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import click
 
-from ccbmgr.base.extras import import_extra
+from ccbmgr.base.optional_imports import import_extra
 from ccbmgr.cli.options import with_client
 from ccbmgr.control.client import Client
 

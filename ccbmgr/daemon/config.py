@@ -9,7 +9,7 @@ from msgspec import Meta, Struct, field
 from msgspec.structs import replace
 
 from ccbmgr.base.errors import ParameterError
-from ccbmgr.base.shipped import SHIPPED
+from ccbmgr.base.shipped_files import SHIPPED
 from ccbmgr.base.toml import TomlFile
 from ccbmgr.control.endpoints import DEFAULT_EVENTS, DEFAULT_REQUESTS, is_local
 from ccbmgr.health.sensor_limits import DEFAULT_SENSORS, SensorLimits

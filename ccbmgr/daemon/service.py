@@ -10,7 +10,7 @@ from pathlib import Path
 from zmq.utils import z85
 
 from ccbmgr.base.errors import ConfigError, cause_of
-from ccbmgr.base.extras import import_extra
+from ccbmgr.base.optional_imports import import_extra
 from ccbmgr.base.timers import sleep_to_next
 from ccbmgr.base.times import Clock
 from ccbmgr.base.worker import Worker

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from ccbmgr.base.shipped import SHIPPED
+from ccbmgr.base.shipped_files import SHIPPED
 from ccbmgr.base.toml import TomlFile
 from ccbmgr.instrument.setup import Diode
 

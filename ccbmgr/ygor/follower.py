@@ -11,8 +11,8 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from ccbmgr.base.times import S_PER_DAY
+from ccbmgr.ygor.missed_scans import ScanTally
 from ccbmgr.ygor.scans import Scan
-from ccbmgr.ygor.unseen import ScanTally
 from ccbmgr.ygor.verdict import STAGES, ScanInHand, Snapshot, Verdict, as_meant_for, verdict_on
 
 END_MARGIN_S = 0.5  # two hosts' clocks may differ by this much about when a scan ends

@@ -215,7 +215,7 @@ def never_doubt(monkeypatch):
 
 
 def overlook_unseen_scans(monkeypatch):
-    monkeypatch.setattr("ccbmgr.ygor.unseen.ScanTally._numbered_before", lambda *_: [])
+    monkeypatch.setattr("ccbmgr.ygor.missed_scans.ScanTally._numbered_before", lambda *_: [])
 
 
 def never_join_late(monkeypatch):

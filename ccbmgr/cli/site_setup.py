@@ -8,7 +8,7 @@ import msgspec
 
 from ccbmgr.archive.cal_file import read_cal_file
 from ccbmgr.base.errors import ConfigError
-from ccbmgr.base.shipped import SHIPPED
+from ccbmgr.base.shipped_files import SHIPPED
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import PATH, echo_json, json_option
