@@ -27,7 +27,7 @@ class Outcome(StrEnum):
     CLEAN = "clean"
     TROUBLED = "troubled"
     MISSED = "missed"
-    CALLED_OFF = "called_off"  # by its owner, before it had any data; it is not counted as a scan
+    CALLED_OFF = "called_off"  # whoever started it withdrew it before it had data; not counted
 
 
 COUNTED = (Outcome.CLEAN, Outcome.TROUBLED, Outcome.MISSED)

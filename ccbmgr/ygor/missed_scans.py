@@ -18,9 +18,11 @@ class ScanTally(Struct):
 
     # For each recent project, the number up to which every scan has a file or was reported
     numbers: dict[str, int] = {}
-    last_start: float | None = None  # of the latest scan that is accounted for
-    last_shown: Scan | None = None  # by the latest snapshot
-    looked_away: str = ""  # why its values changed unseen, until we know what that means
+    last_start: float | None = None  # the start of the latest scan that is accounted for
+    last_shown: Scan | None = None  # what the coordinator showed in the latest snapshot
+    # If its values changed while we were out of contact, the reason for that break. It is kept
+    # until we know whether the scan that they describe has run.
+    looked_away: str = ""
 
     def count(self, scan: Scan, ran: bool = True) -> None:
         """Account for all scans up to this one. If it never ran, its number may be used again."""
