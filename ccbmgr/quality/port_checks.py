@@ -59,15 +59,20 @@ class _OpenInput(NamedTuple):
     proved: Mask  # quiet for too long to be sound
     blame: Blame | None
 
-    def among(self, departs: Mask) -> Mask:
-        """Which departures from the other ports to call open at once, before there is proof.
+    @classmethod
+    def nowhere(cls, window: Window) -> "_OpenInput":
+        no_rows = np.zeros(window.shape, bool)
+        return cls(no_rows, no_rows, no_rows, None)
+
+    def among(self, wrong: Mask) -> Mask:
+        """Which of these rows with a wrong level are probably open, before there is proof.
 
         A port with too much gain can wander through that level. It gives itself away by having
         recently been noisy there, or wrong at some other level.
         """
-        gave_itself_away = departs & ~self.likely
-        rows_so_far = np.arange(1, len(departs) + 1)[:, None]
-        return departs & (run_lengths(~gave_itself_away) >= np.minimum(rows_so_far, RECENT_ROWS))
+        gave_itself_away = wrong & ~self.likely
+        rows_so_far = np.arange(1, len(wrong) + 1)[:, None]
+        return wrong & (run_lengths(~gave_itself_away) >= np.minimum(rows_so_far, RECENT_ROWS))
 
 
 class PortChecks:
@@ -144,6 +149,9 @@ class PortChecks:
         yield from self._claim(window, DATA_NO_SIGNAL, dead, too_low)
 
         open_input = self._find_open(window)
+        may_be_open = open_input.likely  # such ports must not outvote sound ones, whatever is off
+        if not self._is_on(DATA_NO_SIGNAL):
+            open_input = _OpenInput.nowhere(window)
         self.unsound |= open_input.proved
         if open_input.blame:
             yield PortFault(DATA_NO_SIGNAL, open_input.blame, unplugged)
@@ -160,11 +168,12 @@ class PortChecks:
             if blame:
                 yield PortFault(DATA_STUCK, blame, fixed("the same values keep coming"))
 
-        voters = ~(self.unsound | open_input.likely | above_sky)
+        voters = ~(self.unsound | may_be_open | above_sky)
         departs = self._neighbours.departures(window, voters, ignored=self.unsound)
         yield from self._claim(window, DATA_NO_SIGNAL, open_input.among(departs), unplugged)
         yield from self._claim(window, DATA_LEVEL, departs, unlike_others)
-        yield from self._claim(window, DATA_LEVEL, out_of_range, level)
+        awaiting_proof = open_input.among(out_of_range)
+        yield from self._claim(window, DATA_LEVEL, out_of_range & ~awaiting_proof, level)
         if blame := self._find_inverted_by_noise(window, above_sky):
             yield PortFault(DATA_LEVEL, blame, fixed("too high and too quiet, as if inverted"))
         self.unsound |= open_input.likely  # or it would be taken for a dead diode until proved
@@ -184,9 +193,8 @@ class PortChecks:
         at_level = window.cold > open_level - OPEN_WITHIN
         at_level &= (window.hot < open_level + OPEN_WITHIN) & ~self.unsound
         at_level &= window.hot - window.cold < OPEN_SPREAD
-        if not (self._is_on(DATA_NO_SIGNAL) and at_level.any()):
-            nowhere = np.zeros(window.shape, bool)
-            return _OpenInput(nowhere, nowhere, nowhere, None)
+        if not at_level.any():
+            return _OpenInput.nowhere(window)
         sigmas = np.where(at_level, changes_in_sigmas(window), np.inf)
         jumped = np.abs(np.diff(window.cold, axis=0, prepend=np.inf)) > OPEN_WITHIN
         still = sigmas < STILL_OPEN

@@ -188,6 +188,34 @@ def test_a_check_that_is_off_does_not_blind_the_others():
     assert ports_of(troubles(plan, batch, checker=checker)) == {"data.stuck": (9,)}
 
 
+@every_switching
+@pytest.mark.parametrize("in_use", [(9,), ALL])
+@pytest.mark.parametrize("size", [7, 200])
+def test_a_pulled_cable_is_not_also_blamed_for_being_above_level_high(swtype, in_use, size):
+    plan = plan_with(in_use, swtype=swtype)
+    batch = sky_batch(plan, ROWS[:200])
+    unplug(plan, batch, in_use, slice(80, None))
+    found = troubles(plan, batch, size, checker=checker_of(plan, QualityLimits(level_high=4000)))
+    assert ports_of(found) == {"data.no_signal": in_use}
+    assert found["data.no_signal"].first_s == pytest.approx(80 * plan.setup.duration_s)
+
+
+@every_switching
+def test_a_high_level_high_lets_a_storm_through(swtype):
+    plan, limits = plan_with(ALL, swtype=swtype), QualityLimits(level_high=15_500)
+    storm = sky_batch(plan, ROWS, level=14_000)
+    assert troubles(plan, storm, checker=checker_of(plan, limits)) == {}
+
+
+@every_switching
+def test_unplugged_ports_do_not_outvote_a_sound_one_when_their_check_is_off(swtype):
+    plan = plan_with((9, 10, 11, 12), swtype=swtype)
+    batch = sky_batch(plan, ROWS[:200])
+    unplug(plan, batch, (9, 10, 11), slice(80, None))
+    checker = checker_of(plan, QualityLimits(off=("data.no_signal",)))
+    assert ports_of(troubles(plan, batch, checker=checker)) == {"data.level": (9, 10, 11)}
+
+
 def test_a_sample_of_the_campaign_passes_and_it_can_fail(monkeypatch):
     assert campaign.run(campaign.TUNING_SEED, scans=30)
     monkeypatch.setattr(campaign, "QualityLimits", lambda: QualityLimits(level_high=4000))
