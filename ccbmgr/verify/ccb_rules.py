@@ -105,11 +105,15 @@ def _check_rows(reader: CcbReader, scan: CheckedScan) -> Findings:
         spanned_by_time = int(numbers_by_time[-1]) + 1
 
     yield from tally.findings()
-    if DATA_CAL_FLAGS.id not in off:
+    # If rows were lost and nobody vouched for the stamps, neither numbering can be relied on.
+    can_number = DATA_TIME.id not in off or not scan.missing
+    if can_number and DATA_CAL_FLAGS.id not in off:
         yield from min(flags_by_time, flags_by_count, key=lambda f: f.wrong).tally.findings()
     mistimed = not checker.troubles.keys().isdisjoint({DATA_TIME.id, DATA_LEAP_SECOND.id})
     yield from _check_missing(reader, spanned_by_time if mistimed else checker.spanned)
-    expected = _troubles_to_expect(reader) - ({DATA_UNUSABLE.id} if mistimed else set())
+    expected = _troubles_to_expect(reader)
+    if mistimed or not can_number:
+        expected -= {DATA_UNUSABLE.id}
     yield from _check_troubles(reader, {n: t for n, t in checker.troubles.items() if n in expected})
 
 

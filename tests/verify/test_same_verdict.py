@@ -198,3 +198,13 @@ def test_verify_leaves_out_the_cal_flags_if_that_check_was_off(tmp_path):
     batch = damaged(sky_batch(PLAN, range(ROWS)), [("cal_a", slice(None), None)])
     plan = replace(PLAN, quality=QualityLimits(off=("data.cal_flags",)))
     assert verify_file(write_scan(tmp_path, plan, batch)).ok
+
+
+@pytest.mark.parametrize("drift_ns", [50_000, -50_000, 300_000])
+def test_stamps_that_were_not_checked_do_not_make_verify_blame_the_flags(tmp_path, drift_ns):
+    batch = sky_batch(PLAN, range(ROWS))
+    batch["time_ns"][60:] += drift_ns * np.arange(ROWS - 60) * 2
+    plan = replace(PLAN, quality=QualityLimits(off=("data.time",)))
+    path = write_scan(tmp_path, plan, np.delete(batch, [30, 31, 32, 90, 91]))
+    assert list(ccbmgr.read_scan(path).troubles) == ["scan.gaps"]
+    assert not verify_file(path).findings
