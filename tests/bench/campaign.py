@@ -17,7 +17,7 @@ from ccbmgr.quality.checks import DataChecker
 from ccbmgr.quality.row_layout import RowLayout
 from tests.bench.campaign_sky import ADC_TOP, FEED, log_uniform, pick, random_scan
 
-TUNING_SEED, REPORTING_SEED = 1, 12_345
+TUNING_SEED, REPORTING_SEED = 1, 80_417
 SCANS = 2000
 LEAST_FOUND = 0.99
 BY_HAND_S = 1.0  # a cable that is pulled out, or put back inverted, stays so for at least this long
