@@ -5,7 +5,7 @@ These can be shown in the middle of a scan, so their advice must be possible the
 
 from ccbmgr.health.message_kind import ERROR, FAULT, WARNING, Kind
 
-_LEAVE_OUT = "To leave them out of later scans, name the others: `ccbmgr set --next ports=9-12`."
+_LEAVE_OUT = "To leave them out of later scans, list the good ports: `ccbmgr set --next ports=...`."
 
 DATA_NONE = Kind(
     "data.none",
