@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
-from ccbmgr.archive.checked_as import checked_as
+from ccbmgr.archive.check_settings_reader import read_check_settings
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.times import NS_PER_S
 from ccbmgr.instrument.integrations import unix_ns
@@ -33,8 +33,8 @@ class CleanRows:
     """Gives masks of shape (rows, NPORTS), true where the flags are good and no trouble applies.
 
     Building one reads the file once, unless its header shows that no row is spoiled. It then
-    holds a bit per row, port and trouble. `diodes` is as for `troubles_of`, and `troubles` is
-    what that function returns.
+    holds a bit per row, port and trouble. `diodes` gives the cal diode of each port's own feed, for
+    files that do not record it. `troubles` lists what is wrong with the scan.
     """
 
     def __init__(self, reader: CcbReader, diodes: Mapping[int, Diode] | None = None) -> None:
@@ -45,7 +45,7 @@ class CleanRows:
         if reader.troubles is None or (self.troubles.keys() - HARMLESS) & set(CHECK_IDS):
             # Without a legal set-up and ports, the rows cannot be checked. They can still be read.
             with contextlib.suppress(FileError):
-                self._check_rows(FileChecker(checked_as(reader, diodes or {})))
+                self._check_rows(FileChecker(read_check_settings(reader, diodes or {})))
 
     def of(
         self, rows: ScanData, first_row: int = 0, ignore: Collection[str] = ()

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from ccbmgr.archive.ccb_reader import CcbReader
-from ccbmgr.archive.checked_as import checked_as
+from ccbmgr.archive.check_settings_reader import read_check_settings
 from ccbmgr.instrument.setup import Diode
 from ccbmgr.instrument.troubles import Trouble
 from ccbmgr.quality.file_checks import FileChecker
@@ -16,7 +16,7 @@ def troubles_of(reader: CcbReader, diodes: Mapping[int, Diode]) -> dict[str, Tro
     """
     if reader.troubles is not None:
         return reader.troubles
-    checker = FileChecker(checked_as(reader, diodes))
+    checker = FileChecker(read_check_settings(reader, diodes))
     for rows in reader.chunks():
         checker.see(reader.as_batch(rows))
     return checker.troubles

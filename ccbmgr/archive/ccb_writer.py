@@ -4,19 +4,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from ccbmgr.archive import gbt
-from ccbmgr.archive.ccb_format import ARCHIVE, CELL_AXES, SPEC, Layout, setup_cards
-from ccbmgr.archive.check_cards import check_cards
+from ccbmgr.archive.ccb_format import ARCHIVE, SPEC, Layout
+from ccbmgr.archive.ccb_headers import data_table, hdus_before_data
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.archive.progress_cards import progress_cards
 from ccbmgr.base import disk
 from ccbmgr.base.errors import DiskError
-from ccbmgr.base.times import iso, mjd_and_second
-from ccbmgr.fits.header import Card, Header, comments
+from ccbmgr.base.times import iso
+from ccbmgr.fits.header import Header
 from ccbmgr.fits.stream import StreamingTable
-from ccbmgr.fits.table import Cells, Table
+from ccbmgr.fits.table import Cells
 from ccbmgr.instrument.integrations import OVERFLOW, Batch, cells, dmjd, regrouped, word_index
 from ccbmgr.instrument.plan import Progress, ScanPlan
 from ccbmgr.instrument.troubles import MAX_TROUBLES
@@ -52,7 +49,7 @@ class CcbWriter:
     def take_over(self, progress: Progress) -> None:
         """Continue the file that an earlier daemon left open, keeping its layout."""
         self._layout = ARCHIVE if self._primary().text("FITSVER") == ARCHIVE.fitsver else SPEC
-        table = _data_table(self.plan, self._layout, progress)
+        table = data_table(self.plan, self._layout, progress)
         self._stream = StreamingTable.take_over(self.path, table)
 
     def write(self, batches: Sequence[Batch], progress: Progress) -> None:
@@ -83,9 +80,9 @@ class CcbWriter:
             return Header.read(file.fileno(), 0) or Header()
 
     def _create(self, progress: Progress) -> StreamingTable:
-        table = _data_table(self.plan, self._layout, progress)
+        table = data_table(self.plan, self._layout, progress)
         with self._open_files.creating(self.path):
-            earlier_hdus = _hdus_before_data(self.plan, self._layout)
+            earlier_hdus = hdus_before_data(self.plan, self._layout)
             return StreamingTable.create(self.path, earlier_hdus, table, spare_cards=MAX_TROUBLES)
 
     def _columns_of(self, batch: Batch) -> Cells:
@@ -109,50 +106,3 @@ class CcbWriter:
 def row_bytes(plan: ScanPlan, layout: Layout) -> int:
     columns = layout.data_columns(len(plan.setup.phases), len(plan.ports))
     return sum(column.dtype.itemsize for column in columns)
-
-
-def _hdus_before_data(plan: ScanPlan, layout: Layout) -> bytes:
-    """The primary HDU, and the PORT and CCBSTATE tables."""
-    phases = np.array(plan.setup.phases)
-    primary = [
-        *gbt.scan_cards(plan),
-        *setup_cards(plan.setup, plan.cal_a),
-        Card("BACKEND", plan.device, "the device, as the IF file names it"),
-        *check_cards(plan.quality, plan.ports),
-    ]
-    ports = {
-        "BANK": "A",
-        "PORT": [port.number for port in plan.ports],
-        "SLAVE": [port.slave for port in plan.ports],
-    }
-    state_cards = [
-        Card("NPHASES", len(phases), "phase switch states visited"),
-        *comments("A state is SIG where PHIA equals PHIB, and REF where they differ."),
-    ]
-    return (
-        gbt.primary_hdu("CCB", layout.fitsver, plan.simulated, primary)
-        + Table("PORT", layout.port_columns()).whole(len(plan.ports), ports)
-        + Table("CCBSTATE", layout.state_columns(), state_cards).whole(
-            len(phases), {"PHIA": phases[:, 0], "PHIB": phases[:, 1]}
-        )
-    )
-
-
-def _data_table(plan: ScanPlan, layout: Layout, progress: Progress) -> Table:
-    columns = layout.data_columns(len(plan.setup.phases), len(plan.ports))
-    mjd, second = mjd_and_second(progress.start_ns)
-    cards = [
-        *(
-            Card(f"TDESC{number}", CELL_AXES, "the axes, fastest first")
-            for number, column in enumerate(columns, start=1)
-            if column.shape
-        ),
-        *comments(f"Where OVRFLOW is T, DATA holds {layout.overflow_value} and means nothing."),
-        *comments("A lost integration has no row, so take times from DMJD."),
-        Card("UTDSTART", mjd, "[d] MJD on which the scan really began"),
-        Card("UTCSTART", second, "[s] when it began, since midnight UTC"),
-        Card("NPLANNED", plan.expected, "integrations that the scan was to have"),
-        # The file begins with no rows, and so with none missing.
-        *progress_cards(Progress(progress.start_ns, missing=0, troubles={})),
-    ]
-    return Table("DATA", columns, cards)

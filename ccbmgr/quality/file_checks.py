@@ -3,7 +3,7 @@
 import numpy as np
 
 from ccbmgr.health.data_catalogue import DATA_TIME
-from ccbmgr.instrument.checked_scan import CheckedScan
+from ccbmgr.instrument.check_settings import CheckSettings
 from ccbmgr.instrument.integrations import Batch
 from ccbmgr.instrument.setup import U32_MAX
 from ccbmgr.instrument.troubles import GAPS, Trouble, merged
@@ -16,7 +16,7 @@ from ccbmgr.quality.window import Mask
 class FileChecker:
     """Give it all of a file's rows in order. `troubles` then has what they show."""
 
-    def __init__(self, scan: CheckedScan) -> None:
+    def __init__(self, scan: CheckSettings) -> None:
         limits, start_ns, missing = scan.limits, scan.start_ns, scan.missing
         inputs = tuple(map(Input, scan.ports, scan.slaves, scan.feeds))
         layout = RowLayout(scan.setup, inputs, scan.cal_a)

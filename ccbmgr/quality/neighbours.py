@@ -1,8 +1,8 @@
 """Finds ports whose level departs from that of the other ports of their receiver.
 
 The atmosphere raises all ports together, and a source raises only the phases that face one feed.
-So whatever the weather, the ports agree about the level of the colder feed, and roughly about that
-of the warmer one.
+So whatever the weather, every port should read about the same in its lower phases (the feed that
+is off the source), and roughly the same in its higher ones.
 """
 
 import numpy as np
@@ -29,7 +29,10 @@ class Neighbours:
         self._receivers = [[np.array(g) for g in each.values()] for each in groups.values()]
 
     def departures(self, window: Window, voters: Mask, ignored: Mask) -> Mask:
-        """The ports that depart from what the `voters` typically read, apart from the `ignored`."""
+        """Mark the ports whose level is far from the typical one, in each row.
+
+        The typical level comes from the `voters` alone. The `ignored` ports are never marked.
+        """
         departs = np.zeros(window.shape, bool)
         rows = self._uneven_rows(window, ignored)
         if not len(rows):

@@ -6,7 +6,7 @@ from ccbmgr.archive import gbt
 from ccbmgr.archive.ccb_format import RUNNING, SETUP_KEYWORDS, setup_from
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.archive.check_cards import RULES_VERSION, VERSION_KEYWORD, limits_from
-from ccbmgr.archive.checked_as import checked_as
+from ccbmgr.archive.check_settings_reader import read_check_settings
 from ccbmgr.archive.file_kinds import scheduled_start
 from ccbmgr.archive.trouble_cards import COUNT
 from ccbmgr.base.errors import FileError, ParameterError
@@ -14,7 +14,7 @@ from ccbmgr.base.times import S_PER_DAY, from_dmjd
 from ccbmgr.fits.reading import FitsFile
 from ccbmgr.health import data_catalogue
 from ccbmgr.health.data_catalogue import DATA_CAL_FLAGS, DATA_LEAP_SECOND, DATA_TIME, DATA_UNUSABLE
-from ccbmgr.instrument.checked_scan import CheckedScan
+from ccbmgr.instrument.check_settings import CheckSettings
 from ccbmgr.instrument.integrations import OVERFLOW, Batch
 from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.setup import A, B
@@ -68,7 +68,7 @@ def check(file: FitsFile) -> Findings:
         yield Finding(Rule.CCB_STATES, "CCBSTATE", "PHIA, PHIB", text)
     yield from _check_start_and_end(reader)
     try:
-        scan = checked_as(reader, {})
+        scan = read_check_settings(reader, {})
     except FileError:
         return  # other rules report an illegal port or slave, and the rows mean nothing with one
     if reader.phases == setup.phases:
@@ -86,7 +86,7 @@ def _check_start_and_end(reader: CcbReader) -> Findings:
             yield Finding(Rule.CCB_START, "DATA", "UTDSTART", f"is {days:+.1f} days from DATE-OBS")
 
 
-def _check_rows(reader: CcbReader, scan: CheckedScan) -> Findings:
+def _check_rows(reader: CcbReader, scan: CheckSettings) -> Findings:
     checker, tally, off = FileChecker(scan), Tally("DATA"), scan.limits.off
     # A row's place in the cal cycle depends on its number, which a file does not hold. Its time
     # gives the number unless the stamps are wrong, and counting does unless rows were removed.
@@ -134,7 +134,7 @@ class _CalFlags:
 
 
 def _tally_times(
-    tally: Tally, batch: Batch, numbers: Integers, scan: CheckedScan, rules: RowRules
+    tally: Tally, batch: Batch, numbers: Integers, scan: CheckSettings, rules: RowRules
 ) -> None:
     if (errors_ns := rules.time_errors_ns(batch, numbers, scan.start_ns)) is not None:
         step_s = scan.setup.duration_s

@@ -7,7 +7,7 @@ from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.setup import Diode, Setup
 
 
-class CheckedScan(NamedTuple):
+class CheckSettings(NamedTuple):
     setup: Setup
     ports: list[int]
     slaves: list[int]

@@ -6,14 +6,17 @@ from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.archive.check_cards import feeds_from, limits_from
 from ccbmgr.base.errors import FileError
-from ccbmgr.instrument.checked_scan import CheckedScan
+from ccbmgr.instrument.check_settings import CheckSettings
 from ccbmgr.instrument.feeds import PortFeed
 from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, Diode
 
 
-def checked_as(reader: CcbReader, diodes: Mapping[int, Diode]) -> CheckedScan:
-    """A file that does not record its limits and feeds gets the default limits, and `diodes`.
+def read_check_settings(reader: CcbReader, diodes: Mapping[int, Diode]) -> CheckSettings:
+    """Read the settings that the daemon checked this file's rows with.
+
+    An older file does not record them. It gets the default limits, and `diodes` then says which
+    cal diode shines into each port's own feed.
 
     Raises FileError if the set-up or the ports are not ones that a CCB can have.
     """
@@ -26,7 +29,7 @@ def checked_as(reader: CcbReader, diodes: Mapping[int, Diode]) -> CheckedScan:
     if len(feeds) != len(ports):
         feeds = [PortFeed(1, diodes.get(port)) for port in ports]
     missing = reader.table.header.get("NMISSING")
-    return CheckedScan(
+    return CheckSettings(
         setup=reader.setup,
         ports=ports,
         slaves=slaves,
