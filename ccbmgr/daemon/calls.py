@@ -92,7 +92,7 @@ class Calls:
         return self._manager.status()
 
     async def earliest_start(self) -> tuple[bool, list[int]]:
-        """[true, [Y, M, D, h, m, s, 0]] in UTC: the first whole second at least 1 s away."""
+        """The first UTC second 1 s away: [true, [Y, M, D, h, m, s, 0]]. `Client` omits `true`."""
         return True, as_list(earliest_start(self._manager.clock.now()))
 
     async def start(self, starttime: Any = None, parameters: Any = None, once: Any = False) -> Json:

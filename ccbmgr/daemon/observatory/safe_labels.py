@@ -29,7 +29,7 @@ def safe_labels(labels: Mapping[str, object]) -> tuple[dict[str, object], list[s
             if (name, value) != (
                 "scanId",
                 None,
-            ):  # an absent scanId is normal, and needs no warning
+            ):  # an absent scanId is normal
                 corrections.append(f"{name} is {given}, so the file has {quoted(safe[name])}")
     return safe, corrections
 
