@@ -12,7 +12,7 @@ from ccbmgr.analysis.port_sums import CAL_STATES, SIGNAL
 from ccbmgr.analysis.robust_statistics import Flags, Values, running_sum, spread
 from ccbmgr.instrument.setup import Setup
 
-MIN_ROWS_TO_START_BLOCK = 16  # so that a few wild time stamps do not start a block of their own
+MIN_ROWS_TO_START_BLOCK = 16  # so that a few corrupt time stamps do not start a block of their own
 
 # A cal step drifts with the gain, so it is measured again this often, but from no fewer cal cycles
 # and rows than these. It is measured from a running mean of BASELINE_ROWS.

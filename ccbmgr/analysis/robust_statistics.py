@@ -30,7 +30,7 @@ def running_sum(values: Values | Flags, reach: int) -> Values:
 
 
 def spread(deviations: Values) -> float:
-    """The rms of noise about zero, estimated so that a few wild values do not change it."""
+    """The rms of noise about zero, estimated so that a few outliers do not change it."""
     return _SIGMAS_PER_MEDIAN * float(np.median(np.abs(deviations)))
 
 

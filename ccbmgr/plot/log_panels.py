@@ -22,7 +22,7 @@ from ccbmgr.plot.panels import BLUE, Caption
 
 MAX_PANELS = 48
 # A log holds about an hour. A row that is further than this from the log's DATE-OBS is padding or
-# has a wild time, and would squeeze all the others into one pixel.
+# has a corrupt time, and would squeeze all the others into one pixel.
 MAX_LOG_S = 7 * S_PER_DAY
 
 

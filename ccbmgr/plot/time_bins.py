@@ -10,7 +10,7 @@ from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.health.data_catalogue import DATA_UNUSABLE
 from ccbmgr.plot.binning import BINS, Binned
 
-LAST_ROWS_COMPARED = 5  # their median ignores up to two wild times at the end of a file
+LAST_ROWS_COMPARED = 5  # their median ignores up to two corrupt times at the end of a file
 
 Span = tuple[float, float]  # start and length, in seconds
 
@@ -20,7 +20,7 @@ class RowPlacer:
 
     A row's number is its index in the file plus the integrations lost before it. A time that
     implies fewer than none lost, or more than the whole scan lost, is wrong. That row is placed
-    right after the one before it, so that one wild time cannot stretch the axis.
+    right after the one before it, so that one corrupt time cannot stretch the axis.
     """
 
     def __init__(self, reader: CcbReader) -> None:

@@ -109,7 +109,7 @@ KINDS = {
         Kind("drop", "COUNT", False, "The next integrations are lost."),
         Kind("repeat", "", False, "The next integration is sent twice."),
         Kind("swap", "", False, "The next two integrations change places."),
-        Kind("misnumber", "", False, "The next integration has a wild number."),
+        Kind("misnumber", "", False, "The next integration has a corrupt number."),
         Kind("jump", "COUNT", False, "The next integration's number is too high by this."),
         Kind("stragglers", "COUNT", False, "Integrations of another scan are sent."),
         Kind("log-flood", "COUNT", False, "Log lines are sent all at once."),

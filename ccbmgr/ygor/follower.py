@@ -81,13 +81,13 @@ class Follower:
 
     def heard(self, state: str) -> None:
         """Take a published state. Aborting can be over before any snapshot shows it."""
-        if state in STAGES:
+        if state == "Running":  # so any ending that we heard before was an earlier scan's
             self._heard_ending = ""
         elif state in ("Stopping", "Aborting"):
             self._heard_ending = state
 
     def interrupted(self) -> None:
-        """There has been no snapshot for so long that a whole scan could have gone by."""
+        """Note that the next snapshot is so late that the scan could have ended long before it."""
         self._break = self._break or UNSEEN
 
     def lost(self) -> None:
@@ -211,7 +211,6 @@ class Follower:
         if recording:
             actions += [KeepRows()] if ran else []
             actions += self._end_file(ours.scan, snapshot, recording)
-        self._heard_ending = ""
         gets_file = ours.has_file or (recording is not None and recording.has_rows)
         if ran and ours.scan.for_us and not gets_file:
             request = ours.kept_out or kept_out
@@ -254,7 +253,7 @@ class Follower:
         announced = state == "Activating" and (scan.start or 0) > now
         if not (announced or state in ("Committed", "Running")):
             return None
-        self.verdict = Verdict.SAME
+        self.verdict, self._heard_ending = Verdict.SAME, ""
         return ScanInHand(scan, STAGES[STAGES.index(state)], as_shown)
 
     def _unseen_scans(self, shown: Snapshot, kept_out: str, now: float) -> list[Action]:

@@ -173,6 +173,14 @@ def test_an_end_that_was_not_published_leaves_the_last_second_in_doubt(running):
     assert T + 9 <= running.files["P", T].doubt_from() <= T + 10.25
 
 
+def test_an_end_is_seen_even_if_the_next_activation_is_heard_before_any_snapshot(running):
+    running.run(5)
+    for state in ("Stopping", "Ready"):
+        running.daemon.follower.heard(state)
+    running.set(state="Activating")
+    assert outcome(running) == ("stopped", set())
+
+
 def test_an_abort_that_no_snapshot_shows_is_still_an_abort_but_only_of_that_scan(running):
     running.run(5)
     running.daemon.follower.heard("Aborting")
