@@ -59,8 +59,11 @@ def demo(folder: Path, web: bool, follow: bool) -> None:
     """
     if web and follow:
         raise click.UsageError("give --web or --follow, not both")
+    # A missing extra is reported before anything is started or written.
     if web:
-        import_extra("ccbmgr.web.server", "web")  # before anything is started
+        import_extra("ccbmgr.web.server", "web")
+    if follow:
+        coordinator = import_extra("ccbmgr.sim.coordinator", "ygor")
     log_to_stderr(logging.WARNING)
     folder = folder.resolve()
     fits = FitsConfig(str(folder / "data"), str(folder / "logs"), standalone=True)
@@ -69,9 +72,8 @@ def demo(folder: Path, web: bool, follow: bool) -> None:
     with contextlib.ExitStack() as stack:
         ygor = YgorConfig()
         if follow:
-            module = import_extra("ccbmgr.sim.coordinator", "ygor")
             endpoints = Path(stack.enter_context(tempfile.TemporaryDirectory()), "endpoints")
-            stand_in = stack.enter_context(module.StandIn(endpoints, on_commit=_echo_commit))
+            stand_in = stack.enter_context(coordinator.StandIn(endpoints, on_commit=_echo_commit))
             ygor = YgorConfig(str(endpoints))
         config = Config(cal_file=str(cal_file), fits=fits, ygor=ygor)
         lab = stack.enter_context(LocalDaemon(config, Simulator()))

@@ -229,15 +229,19 @@ def test_plot_refuses_what_it_cannot_do(tmp_path):
         (["plot", "x.fits"], "matplotlib", "plot"),
         (["web", "--url", "ipc://nowhere"], "aiohttp", "web"),
         (["demo", "--web"], "aiohttp", "web"),
+        (["demo", "--follow"], "google.protobuf", "ygor"),
     ],
 )
-def test_a_missing_extra_says_how_to_install_it(monkeypatch, arguments, library, extra):
+def test_a_missing_extra_says_how_to_install_it(monkeypatch, tmp_path, arguments, library, extra):
+    its_users = ("ccbmgr.plot.figure", "ccbmgr.web", "ccbmgr.sim.coordinator", "ccbmgr.ygor")
     for name in list(sys.modules):
-        if name.startswith((library, "ccbmgr.plot.figure", "ccbmgr.web")):
+        if name.startswith((library, *its_users)):
             monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, library, None)
+    monkeypatch.chdir(tmp_path)
     result = run(*arguments)
     assert (result.exit_code, f"pip install '.[{extra}]'" in result.stderr) == (1, True)
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_recover_reports_each_file(tmp_path):

@@ -22,7 +22,7 @@ from tests.support.tools import REPO, wait_until
 README, TUTORIAL, INDEX = (
     (REPO / name).read_text() for name in ("README.md", "docs/tutorial.md", "docs/index.md")
 )
-RECIPES = dict(re.findall(r"(?m)^([\w-]+):.*\n\t(.*)", (REPO / "Makefile").read_text()))
+RECIPES = dict(re.findall(r"(?m)^([\w./-]+):.*\n\t(.*)", (REPO / "Makefile").read_text()))
 REQUESTS = "5570"
 DEFAULT_PORTS = ("5323", "5324", REQUESTS, "5571")
 
@@ -158,12 +158,16 @@ def test_the_readme(reader):
 
 def test_the_commands_that_install_and_test_name_things_that_exist():
     not_run = "".join(blocks(README, "sh") + blocks(TUTORIAL, "sh"))
-    project = tomllib.loads((REPO / "pyproject.toml").read_text())["project"]
     assert "ccbmgr" not in not_run, "show it in a console block, so that it is run"
     assert re.findall(r"make (\S+)", not_run) == ["test"]
     assert "pytest" in RECIPES["test"]
-    (extra,) = re.findall(r"'\.\[(\w+)\]'", not_run)
-    assert "matplotlib" in project["optional-dependencies"][extra][0]
+
+
+@pytest.mark.parametrize("install", [RECIPES[".venv/installed"], blocks(TUTORIAL, "sh")[0]])
+def test_both_ways_to_try_it_install_every_extra_that_a_user_needs(install):
+    project = tomllib.loads((REPO / "pyproject.toml").read_text())["project"]
+    (extras,) = re.findall(r"'\.\[(.*)\]'", install)
+    assert set(extras.split(",")) == project["optional-dependencies"].keys() - {"dev"}
 
 
 def test_the_index_lists_every_page():
