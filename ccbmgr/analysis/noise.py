@@ -8,8 +8,8 @@ import numpy as np
 
 from ccbmgr.analysis import residuals
 from ccbmgr.analysis.ccb_scan import AnyPath, CcbScan, open_scan
+from ccbmgr.analysis.interference import find_lines
 from ccbmgr.analysis.robust_statistics import Flags, Values, running_sum
-from ccbmgr.analysis.spectral_lines import find_lines
 from ccbmgr.base.errors import FileError
 
 MIN_ROWS = 64
