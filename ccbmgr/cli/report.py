@@ -51,7 +51,10 @@ def report(
             raise NoReply(f"{error}. {hint}", error.sent) from None
         store = _store_of(config)
         content = report_without_daemon(store, period, project)
-        content["warnings"].append(f"The manager does not answer, so this is from {store.folder}")
+        content["warnings"].append(
+            f"The manager does not answer, so this is from {store.folder}. "
+            "Any scans that it is missing now will be listed once it is back"
+        )
     if as_json:
         echo_json(content)
     elif sys.stdout.isatty():
@@ -110,11 +113,13 @@ def _summary(content: Json) -> dict[str, list[str]]:
     summary = content["summary"]
     counts = ", ".join(f"{summary[name]} {name}" for name in ("clean", "troubled", "missed"))
     downtimes = [_describe_downtime(down, content["until"][:10]) for down in summary["down"]]
+    # Someone who asked for the wrong period must not be told that all is well.
+    no_repeats = "No scan needs to be repeated" if content["scans"] else "No scans are recorded"
     return {
         "Project": [content["project"]] if content["project"] else [],
         "Scans": [counts],
         "Sky time": [_describe_loss(summary["lost_s"], summary["unknown_lengths"])],
-        "Repeat": list(_repeats(summary["repeat"])) or ["No scan needs to be repeated"],
+        "Repeat": list(_repeats(summary["repeat"])) or [no_repeats],
         "Down": downtimes or ["No down time is recorded"],
         "Note": [f"{warning}." for warning in content["warnings"]],
     }

@@ -70,6 +70,7 @@ def _settings_table(config: Config, directory: str | None) -> str:
     settings = {
         "Device": config.device,
         "Server": f"{server.host}, TCP ports {server.control_port} and {server.telemetry_port}",
+        "Stamps": f"the {server.stamp} of each integration",
         "Calls": control.requests,
         "Events": control.events,
         "Access": ", ".join(access) or "this host only",

@@ -203,6 +203,7 @@ def test_check_config_reports_a_cal_file_with_no_usable_tcal(tmp_path, tables, p
 def test_check_config_prints_the_ports():
     path = REPO / "config" / "lab.toml"
     assert "13 3 Rcvr26_40:J13 feed 2 L 38.25 GHz XL" in words(run("check-config", path).stdout)
+    assert "Stamps the start of each integration" in words(run("check-config", path).stdout)
     assert len(json.loads(run("check-config", path, "--json").stdout)["ports"]) == 8
 
 

@@ -42,6 +42,11 @@ def test_every_scan_has_the_fields_of_last_scan(report_of):
     assert not_taken["reason"] == "the manager was in Standby"
 
 
+def test_a_period_with_no_scans_does_not_read_as_a_good_night(report_of):
+    assert "Repeat    No scans are recorded" in text_for_terminal(report_of(), 80, 24)
+    assert "Repeat    No scan needs to be" in text_for_terminal(report_of(armed(1)), 80, 24)
+
+
 def test_a_scan_is_listed_once_and_its_file_wins(report_of):
     accounts = [armed(1), armed(1, **WITHDRAWN), missed(1), missed(1, MIDNIGHT + 50, None)]
     for order in itertools.permutations(accounts):
@@ -152,6 +157,7 @@ def test_the_stored_history_as_json(stored_night):
     lost, from_files = report["warnings"]
     assert lost.startswith("2 entries were lost")
     assert from_files.startswith("The manager does not answer")
+    assert from_files.endswith("will be listed once it is back")
 
 
 def test_the_stored_history_as_text(stored_night):

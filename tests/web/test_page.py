@@ -128,7 +128,7 @@ def check_the_report(viewer):
     viewer.assert_no_markup_or_errors()
 
     find("name", "project").send_keys("OTHER\n")
-    viewer.wait_for("#summary", "0 troubled")
+    viewer.wait_for("#summary", "0 troubled", "No scans are recorded")
     find("name", "since").send_keys("<i>dusk\n")
     viewer.wait_for("#report-error", "since cannot be '<i>dusk'")
 

@@ -62,11 +62,12 @@ function showReport(report) {
   });
 }
 
-function showSummary({ summary, warnings }) {
+function showSummary({ summary, scans, warnings }) {
+  const noRepeats = scans.length ? "No scan needs to be repeated" : "No scans are recorded";
   const items = [
     ["Scans", OUTCOMES.map((outcome) => [summary[outcome], outcome])],
     ["Sky time lost", [describeLoss(summary)]],
-    ["Repeat", summary.repeat.length ? describeRepeats(summary.repeat) : ["No scan needs to be repeated"]],
+    ["Repeat", summary.repeat.length ? describeRepeats(summary.repeat) : [noRepeats]],
     ["Manager down", summary.down.length ? summary.down.map(describeDowntime) : ["No down time is recorded"]],
     ["Note", warnings],
   ];
