@@ -27,8 +27,10 @@ def _echo_status(status: Status, as_json: bool) -> None:
         show.echo_status(status)
 
 
-def _status_command(name: str, call: str, help_text: str, goal: str | None = None) -> click.Command:
-    """A command whose call returns the status. It exits 1 if the state is not then `goal`."""
+def _status_command(
+    name: str, call: str, help_text: str, fails_in: tuple[str, ...] = ()
+) -> click.Command:
+    """A command whose call returns the status. It exits 1 if the state is one of `fails_in`."""
 
     @click.command(name, help=help_text)
     @json_option
@@ -36,7 +38,7 @@ def _status_command(name: str, call: str, help_text: str, goal: str | None = Non
     def command(client: Client, as_json: bool) -> None:
         status = client.call(call)
         _echo_status(status, as_json)
-        if goal and status["state"] != goal:
+        if status["state"] in fails_in:
             raise SystemExit(1)
 
     return command
@@ -45,7 +47,9 @@ def _status_command(name: str, call: str, help_text: str, goal: str | None = Non
 status = _status_command(
     "status", "get_status", "Show the state, the set-up, the scan and the messages."
 )
-on = _status_command("on", "on", "Connect to the CCB server and go to Ready.", goal="Ready")
+on = _status_command(
+    "on", "on", "Connect to the CCB server and go to Ready.", fails_in=("Off", "Standby")
+)
 off = _status_command("off", "off", "Disconnect from the CCB server, and stay disconnected.")
 prepare = _status_command(
     "prepare", "prepare", "Reread the cabling, and load the set-up into the CCB."

@@ -53,7 +53,7 @@ def report(
         content = report_without_daemon(store, period, project)
         content["warnings"].append(
             f"The manager does not answer, so this is from {store.folder}. "
-            "Any scans that it is missing now will be listed once it is back"
+            "Any scan that it was taking, or is missing now, will be listed once it is back"
         )
     if as_json:
         echo_json(content)

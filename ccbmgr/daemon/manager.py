@@ -66,7 +66,8 @@ class Manager:
         self.requests = OperatorRequests(state_file, self.planner, clock)
         folder = history_folder(Path(config.fits.data_dir), config.device)
         self.history = HistoryKeeper(folder, config.history.keep_days, messages, clock)
-        self.history.catch_up(state_file.state.scans)
+        self.history.catch_up(state_file.state.scans, state_file.state.heartbeat)
+        self.history.keep_elsewhere = state_file.keep_heartbeat
         self.lifecycle = ScanLifecycle(
             config.fits, state_file, self.history, messages, publish, tasks
         )

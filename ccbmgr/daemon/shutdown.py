@@ -19,11 +19,10 @@ async def shut_down(manager: Manager) -> None:
         log.error("The scan's file was not closed: data_dir has stalled")
     await within(LAST_PATIENCE_S, manager.server_commands.send())
     await _unlink(manager)
-    _, _, project_files_written, saved = await asyncio.gather(
-        manager.history.close(),
+    _, project_files_written, saved = await asyncio.gather(
         manager.server_watch.close_log(),
         manager.lifecycle.project_files.settled(LAST_PATIENCE_S),
-        manager.state_file.saved(LAST_PATIENCE_S),
+        _save_history_and_state(manager),
     )
     if not project_files_written:
         log.error("The IF file or the ScanLog is not complete: its folder is locked or stalled")
@@ -41,6 +40,11 @@ async def _leave_scan(manager: Manager) -> None:
         await manager.lifecycle.suspend()
     else:
         await manager.end_scan("stop", "a shutdown", "the manager was shut down")
+
+
+async def _save_history_and_state(manager: Manager) -> bool:
+    await manager.history.close()  # what it cannot write, it hands to the saved state
+    return await manager.state_file.saved(LAST_PATIENCE_S)
 
 
 async def _unlink(manager: Manager) -> None:

@@ -84,6 +84,11 @@ class Messages:
         """Post the message if there is something to say, and otherwise clear it."""
         self.post(kind, what) if what else self.clear(kind)
 
+    def renew(self, kind: Kind, what: str | None) -> None:
+        """As `keep`, for a message about another scan: the old one ends, and a new one begins."""
+        self.clear(kind)
+        self.keep(kind, what)
+
     def clear(self, kind: Kind) -> None:
         if old := self._current.pop(kind.id, None):
             self._log(old, logging.INFO, "cleared")

@@ -13,6 +13,7 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta, Struct
 
+from ccbmgr.base.coordinator_name import COORDINATOR_NAME
 from ccbmgr.base.times import from_iso, utc
 
 FORMAT = 1
@@ -45,12 +46,17 @@ class ScanFacts(Struct):
     expected: Count
     rows: Count
     missing: Count
+    path: str | None = None
     late_s: Seconds = 0.0
     selftest: bool = False
     troubles: dict[str, list[int]] = {}
     started_by: str | None = None
     end: str | None = None
     reason: str | None = None
+
+    @property
+    def followed_without_file(self) -> bool:
+        return self.started_by == COORDINATOR_NAME and not self.path
 
     @property
     def ran_s(self) -> float:
@@ -101,6 +107,7 @@ class MissedScan(Span, tag="missed"):
     reason: str
     start_known: bool
     length_s: Seconds | None
+    unseen_since: Instant | None = None  # with no known start, it may have run as early as this
 
 
 class PastMessage(Span, tag="message"):
@@ -136,6 +143,7 @@ class Heartbeat(Struct, kw_only=True):
     time: Instant
     shut_down: bool
     messages: list[PastMessage]
+    unwritten: list[Entry] = []  # entries that no day's file had yet
 
     def __post_init__(self) -> None:
         _require_known_format(self.format)
@@ -143,7 +151,8 @@ class Heartbeat(Struct, kw_only=True):
     def entries_at_restart(self, restart: datetime) -> list[Entry]:
         """Finish the run that left this heartbeat: its messages end, and down time begins."""
         until = max(restart, self.time)  # the clock may have been set back since
-        return [*self.messages, Downtime(since=self.time, until=until, shut_down=self.shut_down)]
+        downtime = Downtime(since=self.time, until=until, shut_down=self.shut_down)
+        return [*self.unwritten, *self.messages, downtime]
 
 
 def scan_identity(scan: Scan) -> tuple[str, int, int | None]:

@@ -67,7 +67,8 @@ def judge(scan: Scan, at_most_s: float = math.inf) -> Verdict:
         return Verdict(Outcome.CLEAN, "", length_s, lost_s, repeat=False)
     rows_in_doubt = not HARMLESS_TO_ROWS.issuperset(facts.troubles)
     repeat = not own_test and (rows_in_doubt or lost_s > TOLERATED_LOSS * wanted_s)
-    outcome = Outcome.MISSED if never_began else Outcome.TROUBLED
+    took_no_part = never_began or facts.followed_without_file
+    outcome = Outcome.MISSED if took_no_part else Outcome.TROUBLED
     return Verdict(outcome, "; ".join(causes), length_s, lost_s, repeat)
 
 

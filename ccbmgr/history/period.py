@@ -51,6 +51,8 @@ def parse_period(since: object, until: object, now: datetime) -> Period:
             f"since ({start:%Y-%m-%d %H:%M:%S} UTC) is later than {limit} "
             f"({end:%Y-%m-%d %H:%M:%S} UTC)"
         )
+    if start == end:
+        raise RequestError("the period is empty: since equals until, and a date means its 00:00")
     return Period(start, end)
 
 

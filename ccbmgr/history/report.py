@@ -92,7 +92,7 @@ class _Selection:
         self._other_projects: set[str] = set()
 
     def add(self, entry: Entry) -> None:
-        if entry.until < self.since or entry.since > self.until:
+        if entry.until < self.since or _earliest(entry) > self.until:
             return
         match entry:
             case ArmedScan() | MissedScan():
@@ -184,6 +184,12 @@ class _Selection:
         kept = sorted(newer_with_same_id, key=newer_with_same_id.__getitem__)[:MAX_MESSAGES]
         self._messages_left_out += len(self._messages) - len(kept)
         self._messages = {key: self._messages[key] for key in kept}
+
+
+def _earliest(entry: Entry) -> datetime:
+    """A scan that ran unseen belongs to every period that it may have run in."""
+    unseen_since = entry.unseen_since if isinstance(entry, MissedScan) else None
+    return min(entry.since, unseen_since or entry.since)
 
 
 def _longer(one: PastMessage, other: PastMessage) -> PastMessage:

@@ -63,6 +63,7 @@ class Missed(NamedTuple):
     scan: Scan
     cause: str
     by_request: bool = False  # an operator kept us out, so it is no alarm
+    unseen_since: float | None = None  # if we never saw it, it began after this time
 
 
 Action = KeepRows | Confirm | EndScan | Mislabelled | Missed
@@ -110,7 +111,8 @@ class Follower:
         actions += self._unseen_scans(shown, kept_out, now)
         if (waiting := self.scan_to_arm()) and (waiting.scan.start or 0) <= now:
             waiting.obstacle = waiting.obstacle or self._break
-        self._break, self.memory.tally.last_shown = "", snapshot.scan
+        self._break = ""
+        self.memory.tally.note_snapshot(snapshot.scan, now)
         return actions
 
     # What the manager does
@@ -260,11 +262,11 @@ class Follower:
         """Report the scans before the one in hand, or before now, that we never saw."""
         ours, tally = self.memory.in_hand, self.memory.tally
         cause = kept_out or self._break or tally.looked_away or "it came and went between readings"
-        idle = shown.state not in STAGES
+        idle, since = shown.state not in STAGES, tally.looked_at
         unseen = tally.unseen_scans(ours.scan if ours else shown.scan, idle, self._break, now)
         if ours and ours.stage != "Activating":  # until then, its number may be the last scan's
             tally.count(ours.scan)
-        return [Missed(scan, cause, bool(kept_out)) for scan in unseen if scan.for_us]
+        return [Missed(scan, cause, bool(kept_out), since) for scan in unseen if scan.for_us]
 
 
 def _as_it_ran(scan: Scan, ended_at: float) -> Scan:

@@ -23,12 +23,18 @@ class ScanTally(Struct):
     # If its values changed while we were out of contact, the reason for that break. It is kept
     # until we know whether the scan that they describe has run.
     looked_away: str = ""
+    looked_at: float | None = None  # the time of the last snapshot before any such break
 
     def count(self, scan: Scan, ran: bool = True) -> None:
         """Account for all scans up to this one. If it never ran, its number may be used again."""
         self.last_start, self.looked_away = scan.start, ""
         if scan.number is not None:
             self._set_number(scan, scan.number if ran else scan.number - 1)
+
+    def note_snapshot(self, shown: Scan, now: float) -> None:
+        self.last_shown = shown
+        if not self.looked_away:
+            self.looked_at = now
 
     def unseen_scans(
         self, shown: Scan, idle: bool, break_in_contact: str, now: float
@@ -41,7 +47,7 @@ class ScanTally(Struct):
         if break_in_contact and shown != before:
             self.looked_away = break_in_contact
 
-        unseen = self._numbered_before(shown, before) if self.looked_away else []
+        unseen = self._numbered_before(shown, before, now) if self.looked_away else []
         is_staged = shown.start is not None and (
             shown.start > now or shown.start == self.last_start
         )
@@ -56,16 +62,23 @@ class ScanTally(Struct):
         self.count(shown, ran=has_run or not has_new_number)
         return [*unseen, shown] if has_run else unseen
 
-    def _numbered_before(self, shown: Scan, before: Scan) -> list[Scan]:
-        """Only their numbers are known. They were for us if the scan on either side was."""
+    def _numbered_before(self, shown: Scan, before: Scan, now: float) -> list[Scan]:
+        """Only their numbers are known. They were for us if a neighbour in their project was."""
         numbers = range(self._number_of(shown) + 1, shown.number or 0)
-        if numbers.stop - numbers.start > MAX_UNSEEN:
-            return []
-        unknown = replace(shown, start=None, for_us=before.for_us or shown.for_us)
+        if numbers.stop - numbers.start > self._room_for_scans(now):
+            return []  # someone has set the number
+        for_us = shown.for_us or (before.for_us and before.project == shown.project)
+        unknown = replace(shown, start=None, for_us=for_us)
         return [
             replace(unknown, labels={"projectId": shown.project, "scanNumber": number})
             for number in numbers
         ]
+
+    def _room_for_scans(self, now: float) -> float:
+        """Scans start on whole seconds, so a break in contact has room for one in each second."""
+        if self.looked_at is None or now <= self.looked_at:  # the clock may have been set back
+            return MAX_UNSEEN
+        return min(MAX_UNSEEN, now - self.looked_at + 1)
 
     def _number_of(self, scan: Scan) -> int:
         return self.numbers.get(str(scan.project), 0)

@@ -4,7 +4,6 @@ import os
 import re
 import resource
 import subprocess
-import sys
 
 import pytest
 import zmq
@@ -14,16 +13,8 @@ from ccbmgr.base.times import iso
 from ccbmgr.ygor.endpoints_file import Endpoints
 from tests.support.followed import follow_scans, start_stand_in, tell_stand_in
 from tests.support.site import next_second
-from tests.support.tools import run, wait_until
+from tests.support.tools import run, wait_until, without
 from tests.support.ygor import answering, bare_socket, listing, serving
-
-WITHOUT = (
-    "import sys; sys.modules.update(dict.fromkeys({!r})); from ccbmgr.cli.main import main; main()"
-)
-
-
-def without(*libraries):
-    return [sys.executable, "-c", WITHOUT.format(libraries)]
 
 
 def test_scans_in_a_row_have_every_row_and_the_coordinators_values(site):
@@ -41,7 +32,8 @@ def test_a_scan_that_is_resumed_after_a_crash_still_ends_with_the_coordinators(s
     site.wait_rows(1)
     site.kill_daemon()
     site.start_daemon("Running")
-    wait_until(lambda: site.client.get_status()["following"]["state"] == "Running")
+    site.wait_rows(site.client.get_status()["scan"]["rows"] + 1)  # only then has it resumed
+    wait_until(lambda: following_state(site) == "Running")
     tell_stand_in(site, "stop")
     assert site.client.wait_for_scan(timeout=30)["end"] == "stopped"
     assert len(list(site.folder.glob("data/*/CCB26_40/*.fits"))) == 1

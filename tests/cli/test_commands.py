@@ -1,5 +1,5 @@
 import json
-import sys
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -10,7 +10,7 @@ from ccbmgr.instrument.setup import Setup
 from tests.support.other_devices import receiver_cal
 from tests.support.scans import make_plan, write_scan
 from tests.support.site import free_port
-from tests.support.tools import REPO, run, wait_until
+from tests.support.tools import REPO, run, wait_until, without
 
 
 @pytest.fixture
@@ -230,18 +230,13 @@ def test_plot_refuses_what_it_cannot_do(tmp_path):
         (["plot", "x.fits"], "matplotlib", "plot"),
         (["web", "--url", "ipc://nowhere"], "aiohttp", "web"),
         (["demo", "--web"], "aiohttp", "web"),
-        (["demo", "--follow"], "google.protobuf", "ygor"),
+        (["demo", "--follow"], "google", "ygor"),
     ],
 )
-def test_a_missing_extra_says_how_to_install_it(monkeypatch, tmp_path, arguments, library, extra):
-    its_users = ("ccbmgr.plot.figure", "ccbmgr.web", "ccbmgr.sim.coordinator", "ccbmgr.ygor")
-    for name in list(sys.modules):
-        if name.startswith((library, *its_users)):
-            monkeypatch.delitem(sys.modules, name)
-    monkeypatch.setitem(sys.modules, library, None)
-    monkeypatch.chdir(tmp_path)
-    result = run(*arguments)
-    assert (result.exit_code, f"pip install '.[{extra}]'" in result.stderr) == (1, True)
+def test_a_missing_extra_says_how_to_install_it(tmp_path, arguments, library, extra):
+    command = [*without(library), *arguments]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert (result.returncode, f"pip install '.[{extra}]'" in result.stderr) == (1, True)
     assert list(tmp_path.iterdir()) == []
 
 

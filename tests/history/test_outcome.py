@@ -26,7 +26,7 @@ CASES = {
     "a shutdown before its start": (NOTHING | SHUT_DOWN, "missed", 100, True, "shut down"),
     "withdrawn": (NOTHING | ABORTED_BY_OWNER, "called_off", 0, False, "called off"),
     "failed with no file": (
-        NOTHING | {"end": "fault", "reason": "no link"}, "troubled", 100, True, "failed: no link"
+        NOTHING | {"end": "fault", "reason": "no link"}, "missed", 100, True, "failed: no link"
     ),
     "recovered": (
         HALF | {"missing": 100, "end": "recovered", "reason": "killed"},

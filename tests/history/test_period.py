@@ -49,6 +49,11 @@ def test_a_period_cannot_run_backwards():
         parse_period("1h", "2h", NOW)
 
 
+def test_one_date_for_both_ends_is_refused_because_it_covers_no_time():
+    with pytest.raises(RequestError, match="the period is empty"):
+        parse_period("2026-12-20", "2026-12-20", NOW)
+
+
 def test_the_ends_of_the_calendar_are_harmless():
     assert parse_period(None, "0001-01-01", NOW).until.year == 1900
     assert parse_period("0001-01-01", "9999-12-31", NOW).until.year == 9000

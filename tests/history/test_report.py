@@ -63,6 +63,22 @@ def test_a_scan_that_was_called_off_is_not_counted_and_hides_no_miss(report_of):
         assert outcomes(report_of(miss, armed(1, **WITHDRAWN))) == [(1, "missed")]
 
 
+@pytest.mark.parametrize(("killed_s", "listed"), [(7200, [(1, "missed")]), (37_000, [])])
+def test_a_scan_noticed_after_the_night_is_in_it_if_it_may_have_run_then(
+    report_of, killed_s, listed
+):
+    noticed_at_noon = missed(1, MIDNIGHT + 43_200, None)
+    noticed_at_noon.unseen_since = utc(MIDNIGHT + killed_s)
+    assert outcomes(report_of(noticed_at_noon)) == listed
+
+
+@pytest.mark.parametrize("end", ["recovered", "fault"])
+def test_a_followed_scan_with_no_file_is_missed_however_it_ended(report_of, end):
+    no_file = {"rows": 0, "path": None, "end": end, "reason": "why"}
+    report = report_of(armed(1, **no_file), armed(2, MIDNIGHT + 200, started_by="me", **no_file))
+    assert outcomes(report) == [(1, "missed"), (2, "troubled")]
+
+
 def test_a_number_that_is_used_again_is_another_scan(report_of):
     report = report_of(armed(1), missed(1, MIDNIGHT + 200), missed(1, MIDNIGHT + 9000, None))
     assert outcomes(report) == [(1, "clean"), (1, "missed"), (1, "missed")]

@@ -78,7 +78,7 @@ class Telescope(Clock):
         )
         self.files = {}  # by project and second
         self.missed = {}  # the cause, by scan number, as the history has it
-        self.missed_lengths = {}
+        self.missed_lengths, self.unseen_since = {}, {}
         self.said = []  # the id and text of each message that was announced
         self.refusals = []  # when a start was refused
         self.server_scan = None  # its tag, its first second, and the next number
@@ -276,7 +276,8 @@ class Daemon:
     def _note_unsaved(self):
         self._unsaved = True
 
-    def _note_missed(self, number, _project, _source, _start, length_s, cause, _noticed):
+    def _note_missed(self, number, _project, _source, _start, length_s, cause, _noticed, since):
+        self.telescope.unseen_since[number] = since
         self.telescope.missed_lengths[number] = length_s
         self.telescope.missed[number] = cause
 

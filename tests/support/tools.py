@@ -4,6 +4,7 @@ import contextlib
 import os
 import shutil
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -97,3 +98,9 @@ def spellings(text):
 
 def any_case_spellings(text):
     return spellings(text) | {"upper": text.upper().encode(), "lower": text.lower().encode()}
+
+
+def without(*libraries):
+    """The `ccbmgr` command, as it runs where these libraries are not installed."""
+    hide = f"import sys; sys.modules.update(dict.fromkeys({libraries!r}))"
+    return [sys.executable, "-c", f"{hide}; from ccbmgr.cli.main import main; main()"]

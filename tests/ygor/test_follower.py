@@ -422,6 +422,39 @@ def test_an_unseen_scan_is_for_us_if_the_one_before_was():
     assert list(scope.missed) == [5]
 
 
+def test_a_new_project_on_another_receiver_is_not_for_us_though_the_last_was():
+    shown = {"state": "Ready", **scan_values(4, T - 200)}
+    scope = Telescope(shown=shown, receivers=("Rcvr26_40",))
+    run_unseen(scope, *({"projectId": "L", "receiver": "Rcvr1_2", "number": n} for n in (1, 2, 3)))
+    assert (scope.missed, scope.said) == ({}, [])
+
+
+def test_a_short_silence_has_no_room_for_forty_scans(scope):
+    scope.run_to(T - 4)
+    scope.silent = True
+    scope.begin(41, projectId="Q")
+    scope.silent = False
+    scope.run(5)
+    assert scope.missed == {}
+
+
+def test_unseen_scans_are_dated_to_within_a_minute_of_the_kill(scope):
+    scope.run(150)
+    killed_at = scope.time
+    run_unseen(scope, {"number": 5}, {"number": 6})
+    assert killed_at - 60 <= scope.unseen_since[5] <= killed_at
+
+
+def test_each_late_scan_gets_a_message_of_its_own(scope):
+    for number, start in ((5, T), (6, T + 40)):
+        scope.disk_full = True
+        scope.begin(number, start)
+        scope.disk_full = False
+        scope.run_to(start + 30)
+        scope.end()
+    assert [text.split()[3] for text in scope.texts("ygor.late")] == ["5", "6"]
+
+
 @pytest.mark.parametrize("staged", [{"scanNumber": 6}, scan_values(6, T + 40)])
 def test_a_number_that_is_staged_during_a_restart_is_not_missed(running, staged):
     running.run(5)

@@ -58,7 +58,7 @@ class FollowMessages:
         ]
         changed = ", ".join(changes) or "its receiver, its selection or its times"
         text = f"After its {report.taken} had begun, the coordinator changed {changed}"
-        self._messages.post(catalogue.YGOR_MISLABELLED, text, log_again=True)
+        self._messages.renew(catalogue.YGOR_MISLABELLED, text)
 
     def armed(
         self, scan: Scan, account: Account, corrections: Sequence[str], late_because: str
@@ -68,7 +68,7 @@ class FollowMessages:
 
         cause = late_because or "the coordinator announced it too late to be armed in time"
         late = f"{subject} lacks its first {account.late_join_s} s, because {cause}"
-        self._messages.keep(catalogue.YGOR_LATE, late if account.late_join_s else None)
+        self._messages.renew(catalogue.YGOR_LATE, late if account.late_join_s else None)
 
         corrections = [*corrections, *scan.corrections]
         if early_s := (scan.start or 0) % 1:
@@ -76,10 +76,10 @@ class FollowMessages:
                 f"startTime is not a whole second, so the file begins {early_s:.3f} s early"
             )
         corrected = f"{subject} is taken, but {'; '.join(corrections)}"
-        self._messages.keep(catalogue.YGOR_VALUES, corrected if corrections else None)
+        self._messages.renew(catalogue.YGOR_VALUES, corrected if corrections else None)
 
         pattern = f"{subject} records the test pattern, and not the sky"
-        self._messages.keep(
+        self._messages.renew(
             catalogue.YGOR_PATTERN, pattern if account.plan.setup.selftest else None
         )
 
@@ -101,7 +101,7 @@ class FollowMessages:
             f"The end of the coordinator's scan {record['number']} was not seen, so the rows from "
             f"{span[0]:g} to {span[1]:g} s of its file may be from after that end"
         )
-        self._messages.keep(catalogue.YGOR_UNCONFIRMED, text)
+        self._messages.renew(catalogue.YGOR_UNCONFIRMED, text)
 
     def _add_missed(self, name: str, cause: str) -> None:
         is_news = _without_figures(self._missed.get(name, "")) != _without_figures(cause)

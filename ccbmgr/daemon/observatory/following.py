@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
 from ccbmgr.base.coordinator_name import COORDINATOR_NAME
 from ccbmgr.base.errors import CcbError, StateError
@@ -43,6 +44,7 @@ LAST_LOOK_S = 0.4  # this long before the planned end, the coordinator is read o
 LAST_WORD_S = 1.0  # how long a file waits to be sealed for a last confirmation
 UNCOMMITTED_S = 5.0  # how long past its start we hold the rows of a scan that is still Activating
 QUEUED_NEWS = 200
+SAVE_LOOK_EVERY_S = 60.0
 
 
 class Following:
@@ -156,8 +158,8 @@ class Following:
                 if account:
                     whole_scan = account.during(0, account.plan.expected)
                     account.note(catalogue.YGOR_MISLABELLED.id, whole_scan)
-            case Missed(scan, cause):
-                self._record_missed(scan, cause)
+            case Missed():
+                self._record_missed(action)
 
     def _end(self, account: Account, how: str, reason: str) -> None:
         now = self._clock.monotonic()
@@ -320,7 +322,7 @@ class Following:
             return "there is no link to the CCB server"
         if machine.account:
             plan = machine.account.plan
-            return f"scan {plan.number}, started by {plan.started_by}, is {machine.state}"
+            return f"the CCB was busy with scan {plan.number}, started by {plan.started_by}"
         if machine.state is not State.READY:
             return "the manager is busy with the CCB server or the disk"
         return ""
@@ -339,8 +341,9 @@ class Following:
 
     # Keeping the record
 
-    def _record_missed(self, scan: Scan, cause: str) -> None:
-        log.info("The coordinator's %s has no file: %s", scan, cause)
+    def _record_missed(self, missed: Missed) -> None:
+        scan = missed.scan
+        log.info("The coordinator's %s has no file: %s", scan, missed.cause)
         labels: dict[str, Any] = safe_labels(scan.labels)[0]
         self._manager.history.scan_missed(
             labels["scanNumber"],
@@ -348,13 +351,18 @@ class Following:
             labels.get("source", ""),
             scan.second,
             None if scan.start is None or scan.corrections else scan.length_s,
-            cause,
+            missed.cause,
             self._clock.now(),
+            missed.unseen_since,
         )
 
     def _save_memory(self) -> None:
-        if (memory := msgspec.json.encode(self._follower.memory)) != self._saved_memory:
-            self._saved_memory = memory
+        """Every snapshot changes `looked_at`, so that alone is saved only once in a while."""
+        memory = self._follower.memory
+        roughly = (memory.tally.looked_at or 0) // SAVE_LOOK_EVERY_S
+        news = msgspec.json.encode(replace(memory, tally=replace(memory.tally, looked_at=roughly)))
+        if news != self._saved_memory:
+            self._saved_memory = news
             self._manager.state_file.save()
 
     def _show_contact(self) -> None:

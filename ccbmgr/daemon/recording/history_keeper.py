@@ -2,12 +2,14 @@
 
 Nothing here makes a scan wait. Entries are queued in memory, and a thread writes them. If the
 disk fails they stay queued, where a report still finds them, and the write is tried again.
+Meanwhile the heartbeat carries the latest of them, and the saved state carries the heartbeat, so
+that a restart loses nothing in silence.
 """
 
 import asyncio
 import logging
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -31,7 +33,7 @@ from ccbmgr.history.entries import (
     Scan,
     scan_identity,
 )
-from ccbmgr.history.outcome import COUNTED, judge
+from ccbmgr.history.outcome import COUNTED, Outcome, judge
 from ccbmgr.history.period import parse_period
 from ccbmgr.history.report import NOT_OVER, make_report
 from ccbmgr.history.store import Damage, Store
@@ -46,21 +48,23 @@ REPORT_PATIENCE_S = 20.0
 DAMAGE_SHOWN_S = 3600.0  # damage cannot be undone, so its message does not stand for ever
 # Messages may fill only half of the queue, so that one that flickers cannot crowd out the scans.
 MAX_QUEUED = 10_000
-SCANS_REMEMBERED = 200  # to recognise a scan that is reported twice
+SCANS_REMEMBERED = 200  # so that a scan that is reported twice is counted once
 QUEUED_IN_HEARTBEAT = 100
 LONGEST_TEXT = 2000
 
 
 class HistoryKeeper:
     def __init__(self, folder: Path, keep_days: int, messages: Messages, clock: Clock) -> None:
+        self.keep_elsewhere: Callable[[Heartbeat | None], None] = lambda heartbeat: None
         self._store, self._keep_days = Store(folder), keep_days
         self._messages, self._clock = messages, clock
         self._writer, self._reader = Worker("history"), Worker("report")
         self._started = self._now()
         self._queue: list[Entry] = []
         self._standing: dict[str, PastMessage] = {}
-        self._recent_scans: deque[tuple[object, str]] = deque(maxlen=SCANS_REMEMBERED)
+        self._counted_scans: deque[object] = deque(maxlen=SCANS_REMEMBERED)
         self._earlier_scans: list[ArmedScan] = []
+        self._kept_heartbeat: Heartbeat | None = None
         self._counts: Counter[str] = Counter()
         self._lost: LostEntries | None = None  # dropped since the last successful write
         self._changed, self._saving = asyncio.Event(), asyncio.Lock()
@@ -74,8 +78,9 @@ class HistoryKeeper:
 
     # What the daemon reports
 
-    def catch_up(self, records: Iterable[ScanRecord]) -> None:
-        """Add those scans of earlier runs that the history lacks. They are not counted."""
+    def catch_up(self, records: Iterable[ScanRecord], heartbeat: Heartbeat | None = None) -> None:
+        """Add what the saved state knows of earlier runs. Their scans are not counted."""
+        self._kept_heartbeat = heartbeat
         self._earlier_scans += filter(None, map(_entry_of, records))
         self._changed.set()
 
@@ -92,6 +97,7 @@ class HistoryKeeper:
         length_s: float | None,
         reason: str,
         noticed_s: float,
+        unseen_since_s: float | None = None,
     ) -> None:
         """The values are the coordinator's, so a time that makes no sense counts as unknown."""
         if start_s is not None and not abs(start_s - noticed_s) < 365 * S_PER_DAY:
@@ -107,6 +113,7 @@ class HistoryKeeper:
             reason=_storable(reason),
             start_known=start_s is not None,
             length_s=length_s,
+            unseen_since=utc(unseen_since_s) if unseen_since_s and start_s is None else None,
         )
         self._add_scan(scan)
 
@@ -155,7 +162,8 @@ class HistoryKeeper:
         """Record a clean shutdown. It waits only a few seconds for the disk."""
         self._closed = True
         if not await within(CLOSE_PATIENCE_S, self._save()) or self._write_problem:
-            log.error("The history could not be closed; %d entries are lost", len(self._queue))
+            self._leave_heartbeat_elsewhere()
+            log.error("The history could not be closed; %d entries are unwritten", len(self._queue))
         self._changed.set()
         self._writer.close()
         self._reader.close()
@@ -163,12 +171,14 @@ class HistoryKeeper:
     # The queue
 
     def _add_scan(self, scan: Scan) -> None:
+        """Every account of a scan is kept, since only the report can tell which to believe."""
+        self._enqueue(scan, MAX_QUEUED)
         outcome = judge(scan).outcome
-        news = (scan_identity(scan), outcome)
-        if news not in self._recent_scans:
-            self._recent_scans.append(news)
+        # If an attempt to follow leaves no file, the follower joins the scan or reports it missed.
+        is_final = outcome is not Outcome.CALLED_OFF and not _is_failed_attempt(scan)
+        if is_final and scan_identity(scan) not in self._counted_scans:
+            self._counted_scans.append(scan_identity(scan))
             self._counts[outcome] += 1
-            self._enqueue(scan, MAX_QUEUED)
 
     def _enqueue(self, entry: Entry, limit: int) -> None:
         if len(self._queue) < limit:
@@ -220,20 +230,25 @@ class HistoryKeeper:
             try:
                 await self._finish_last_run()
                 problem = await self._write_entries()
-                await self._write_heartbeat()
+                await self._writer.run(self._store.write_heartbeat, self._heartbeat())
                 await self._prune()
             except DiskError as error:
                 problem = str(error)
             finally:
                 alarm.cancel()
             self._note_writing(problem)
+            if problem:
+                self._leave_heartbeat_elsewhere()
+            else:
+                self.keep_elsewhere(None)
             return not problem
 
     async def _finish_last_run(self) -> None:
         """Queue whatever earlier runs left unwritten, and look for recent damage."""
         damage: Damage = {}
         if not self._last_run_finished.is_set():
-            if heartbeat := await self._writer.run(self._store.read_heartbeat, damage):
+            on_file = await self._writer.run(self._store.read_heartbeat, damage)
+            if heartbeat := self._kept_heartbeat or on_file:
                 self._queue += heartbeat.entries_at_restart(self._started)
             self._last_run_finished.set()
             self._note_damage(damage)
@@ -256,14 +271,17 @@ class HistoryKeeper:
             self._lost = None
         return problem
 
-    async def _write_heartbeat(self) -> None:
-        # A message that has just ended stays in the heartbeat until a day's file has it.
+    def _heartbeat(self) -> Heartbeat:
         now = self._now()
         messages = [_ended(message, now) for message in self._standing_messages()]
-        queued = [entry for entry in self._queue if isinstance(entry, PastMessage)]
-        messages += queued[-QUEUED_IN_HEARTBEAT:]
-        heartbeat = Heartbeat(time=now, shut_down=self._closed, messages=messages)
-        await self._writer.run(self._store.write_heartbeat, heartbeat)
+        unwritten = self._unwritten()
+        if older := unwritten[:-QUEUED_IN_HEARTBEAT]:
+            unwritten = [_count_as_lost(older), *unwritten[-QUEUED_IN_HEARTBEAT:]]
+        return Heartbeat(time=now, shut_down=self._closed, messages=messages, unwritten=unwritten)
+
+    def _leave_heartbeat_elsewhere(self) -> None:
+        if self._last_run_finished.is_set():  # until then, the last run's must stay there
+            self.keep_elsewhere(self._heartbeat())
 
     async def _prune(self) -> None:
         today = self._now().date()
@@ -306,6 +324,16 @@ def _entry_of(record: ScanRecord) -> ArmedScan | None:
     except (ValueError, OverflowError, msgspec.MsgspecError) as error:
         log.warning("Scan %d is left out of the history: %s", record.number, error)
         return None
+
+
+def _is_failed_attempt(scan: Scan) -> bool:
+    return isinstance(scan, ArmedScan) and scan.facts().followed_without_file
+
+
+def _count_as_lost(entries: list[Entry]) -> LostEntries:
+    count = sum(entry.count if isinstance(entry, LostEntries) else 1 for entry in entries)
+    since, until = min(entry.since for entry in entries), max(entry.until for entry in entries)
+    return LostEntries(since=since, until=until, count=count)
 
 
 def _ended(message: PastMessage, now: datetime) -> PastMessage:

@@ -18,6 +18,7 @@ from ccbmgr.base.worker import Worker, within
 from ccbmgr.fits.header import Header
 from ccbmgr.health.catalogue import DISK_STATE, SETUP_SAVED_STATE
 from ccbmgr.health.messages import Messages
+from ccbmgr.history.entries import Heartbeat
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, U32_MAX
 from ccbmgr.scan.account import Account, ScanRecord
@@ -60,6 +61,7 @@ class SavedState(msgspec.Struct):
     # The project and number of recent scans that were started with `once`, for later ones to skip
     numbers_used_once: list[tuple[str, int]] = msgspec.field(default_factory=list)
     following: Memory = msgspec.field(default_factory=Memory)
+    heartbeat: Heartbeat | None = None  # the history's, while its own folder cannot be written
 
 
 class StateFile:
@@ -83,6 +85,11 @@ class StateFile:
     def save(self) -> None:
         self._saved.clear()
         self._changed.set()
+
+    def keep_heartbeat(self, heartbeat: Heartbeat | None) -> None:
+        if heartbeat != self.state.heartbeat:
+            self.state.heartbeat = heartbeat
+            self.save()
 
     async def saved(self, patience_s: float = SAVE_PATIENCE_S) -> bool:
         return await within(patience_s, self._saved.wait())
@@ -152,6 +159,7 @@ def _check_state(state: SavedState) -> None:
     for scan in (in_hand and in_hand.scan, tally.last_shown):
         if scan and scan.start is not None:
             iso(scan.start + scan.length_s)
+    iso(tally.looked_at or 0)
 
 
 def _check_parameters(parameters: Parameters) -> None:

@@ -12,7 +12,7 @@ from ccbmgr.ygor.endpoints_file import Endpoints
 from tests.support.followed import FollowingRig, labels_of
 from tests.support.rig import Rig
 from tests.support.scans import check_pattern_scan
-from tests.support.tools import wait_until
+from tests.support.tools import run, wait_until
 from tests.support.ygor import answering, bare_socket, listing, serving
 
 MIDNIGHT = from_iso("2026-01-06T00:00:00")
@@ -369,3 +369,11 @@ def test_queued_changes_wait_for_a_scan_that_is_armed_again(scripted):
     values["state"] = "Ready"
     rig.wait_state("Standby")
     assert rig.client.get_param("tint") == 0.05
+
+
+def test_the_command_on_succeeds_though_it_joins_a_scan_at_once(rig):
+    rig.client.standby()
+    rig.skip_to(rig.commit(LONG))
+    rig.wait_coordinator("Running")
+    assert run("on", "--url", rig.url).exit_code == 0
+    rig.wait_message("ygor.late")

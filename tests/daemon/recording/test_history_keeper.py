@@ -2,6 +2,7 @@ import asyncio
 import contextlib
 import errno
 import functools
+import json
 import math
 from datetime import date
 
@@ -19,6 +20,7 @@ from ccbmgr.history.store import Store, history_folder
 from ccbmgr.scan.account import ScanRecord
 from tests.support.disks import failing, stalled
 from tests.support.history import MIDNIGHT, PROJECT, armed, record
+from tests.support.rig import Rig
 
 
 class SetClock(Clock):
@@ -69,8 +71,8 @@ async def running(folder, now=MIDNIGHT + 1000):
     run.keeper._reader.close()
 
 
-def scan(number):
-    return msgspec.convert(record(number, MIDNIGHT + number), ScanRecord)
+def scan(number, **changes):
+    return msgspec.convert(record(number, MIDNIGHT + number, **changes), ScanRecord)
 
 
 async def until(condition):
@@ -131,7 +133,7 @@ async def test_new_words_update_a_message_and_new_ports_begin_another(tmp_path):
 
 
 @in_loop
-async def test_a_scan_that_is_reported_again_is_stored_and_counted_once(tmp_path):
+async def test_a_scan_that_is_reported_again_is_listed_and_counted_once(tmp_path):
     async with running(tmp_path) as run:
         for _ in range(2):
             run.end_scan(1)
@@ -144,7 +146,43 @@ async def test_a_scan_that_is_reported_again_is_stored_and_counted_once(tmp_path
             assert numbers(await run.keeper.report()) == [1, 2, 3]
             assert not any(run.keeper.counts().values())
             await run.keeper.close()
-    assert (tmp_path / "2026-12-21.jsonl").read_text().count('"number"') == 3
+    assert (tmp_path / "2026-12-21.jsonl").read_text().count('"number":3') == 1
+
+
+@in_loop
+async def test_a_failed_attempt_neither_hides_the_scan_s_file_nor_is_counted(tmp_path):
+    async with running(tmp_path) as run:
+        for number in (1, 2):
+            run.keeper.scan_ended(scan(number, rows=0, path=None, end="fault", reason="no link"))
+        run.keeper.scan_ended(scan(1, troubles={"ygor.late": []}))
+        run.keeper.scan_missed(2, PROJECT, "", MIDNIGHT + 2, 100, "no link", MIDNIGHT + 102)
+        scans = (await run.keeper.report())["scans"]
+    assert [(s["outcome"], s["rows"]) for s in scans] == [("troubled", 10_000), ("missed", 0)]
+    assert run.keeper.counts() == {"clean": 0, "troubled": 1, "missed": 1}
+
+
+@in_loop
+async def test_what_could_not_be_written_outlives_a_restart_or_is_counted(tmp_path, monkeypatch):
+    monkeypatch.setattr(history_keeper, "QUEUED_IN_HEARTBEAT", 3)
+    kept = []
+    async with running(tmp_path) as run:
+        run.keeper.keep_elsewhere = kept.append
+        await run.saved()
+        with failing("pwrite", errno.ENOSPC):
+            for number in range(1, 6):
+                run.keeper.scan_missed(number, PROJECT, "", MIDNIGHT + number, 1, "why", MIDNIGHT)
+            await until(run.problem)
+            run.clock.time += 99
+            await run.keeper.close()
+    async with running(tmp_path, MIDNIGHT + 2000) as run:
+        run.keeper.catch_up([], kept[-1])
+        report = await run.keeper.report()
+    assert numbers(report) == [3, 4, 5]
+    assert report["warnings"] == ["2 entries were lost while the history could not be written"]
+    assert [each["id"] for each in report["messages"]] == ["disk.history"]
+    assert report["summary"]["down"] == [
+        {"since": iso(MIDNIGHT + 1100), "until": iso(MIDNIGHT + 2000), "shut_down": True}
+    ]
 
 
 @in_loop
@@ -238,3 +276,17 @@ def test_a_history_that_cannot_be_written_costs_no_scan(tmp_path, make_rig):
     assert rig.client.get_report()["warnings"] == []
     stored = Store(obstacle).read_from(date.min, {})
     assert [entry.record for entry in stored if isinstance(entry, ArmedScan)] == [taken]
+
+
+def test_the_saved_state_carries_an_unwritable_history_through_a_restart(tmp_path):
+    obstacle = history_folder(tmp_path / "data", "CCB26_40")
+    obstacle.parent.mkdir(parents=True)
+    obstacle.touch()
+    with Rig(tmp_path) as rig:
+        rig.wait_message("disk.history")
+    obstacle.unlink()
+    with Rig(tmp_path) as rig:
+        report = rig.client.get_report()
+    assert "disk.history" in [each["id"] for each in report["messages"]]
+    assert [down["shut_down"] for down in report["summary"]["down"]] == [True]
+    assert json.loads(obstacle.with_name("state.json").read_text())["heartbeat"] is None
