@@ -21,7 +21,7 @@ from ccbmgr.archive.check_cards import limits_from
 from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import TICKS_PER_S
 from ccbmgr.fits.reading import FitsFile, open_fits
-from ccbmgr.health.data_catalogue import DATA_NO_CAL, DATA_SWAPPED
+from ccbmgr.health.data_catalogue import DATA_NO_CAL, DATA_SWAPPED, DATA_TIME
 from ccbmgr.instrument.setup import NPORTS_MAX
 from ccbmgr.instrument.troubles import Trouble
 
@@ -62,11 +62,12 @@ class CcbScan:
 
         A dead or swapped diode can leave a port without a clean cal step. But the steps are how a
         user tells what is wrong, and one working diode still gives Tsys. So such a port also uses
-        the rows whose only trouble is with the diodes.
+        the rows whose only troubles are with the diodes and the time stamps.
         """
         if not any(excepted := self._lost_steps_to_diode_trouble):
             return self.clean_statistics
-        both_masks = zip(self.chunks(), self.clean_rows.chunks(_DIODE_TROUBLES), strict=True)
+        ignored = (*_DIODE_TROUBLES, DATA_TIME.id)
+        both_masks = zip(self.chunks(), self.clean_rows.chunks(ignored), strict=True)
         chunks = (
             (rows, np.where(excepted, more, clean)) for (rows, clean), (_, more) in both_masks
         )
@@ -104,8 +105,27 @@ class CcbScan:
 
     @cached_property
     def tsys_k(self) -> list[float]:
-        pairs = zip(self.statistics.ports, self.calibration.counts_per_k, strict=True)
-        return [port.level_off_source / counts_per_k for port, counts_per_k in pairs]
+        gains = self.calibration.counts_per_k
+        return [self.level_off_source(column) / gain for column, gain in enumerate(gains)]
+
+    def level_off_source(self, column: int) -> float:
+        """A port's level, less what a source adds to it.
+
+        A port that was sound for only one side of a nod cannot tell the source from the sky. So it
+        also asks any port of the same band that has more clean rows.
+        """
+        ports, sources = self.statistics.ports, self.statistics.sources
+        gains, port = self.calibration.counts_per_k, ports[column]
+        estimates = [port.level_off_source]
+        for other in self._same_band_as(column):
+            if ports[other].rows_used > port.rows_used and gains[other] > 0 and gains[column] > 0:
+                source_k = sources[other].mean_at(sources[column].numbers) / gains[other]
+                estimates.append(port.level - source_k * gains[column])
+        return min(estimates)
+
+    def _same_band_as(self, column: int) -> list[int]:
+        bands = [path and (path.receiver, path.center_hz) for path in self.paths]
+        return [other for other, band in enumerate(bands) if band and band == bands[column]]
 
     @cached_property
     def radiometer(self) -> list[float]:
@@ -130,6 +150,7 @@ class CcbScan:
         gain = self.calibration.gains[column]
         return {
             **asdict(self.statistics.ports[column]),
+            "level_off_source": self.level_off_source(column),
             "noise_ratio": self.noise_ratio(column),
             "counts_per_k": gain.counts_per_k,
             "counts_per_k_error": gain.error,

@@ -58,6 +58,7 @@ class CcbStatistics:
         self._find_gaps(np.array([number_after_last]))
 
         self.ports = [port.statistics() for port in sums]
+        self.sources = [port.source for port in sums]
         self.diode_steps = [port.diode_steps() for port in sums]
         self.noise_includes_signal = [port.noise.is_curved() for port in sums]
         self.base_states = [port.base_state for port in sums]

@@ -28,6 +28,9 @@ HARMLESS = {
     *(LATE, "ygor.late", "scan.number", "data.leap_second"),
 }
 
+# Release 1.1 recorded a pulled cable as a wrong level.
+FORMER_IDS = {"data.no_signal": ["data.level"]}
+
 
 class CleanRows:
     """Gives masks of shape (rows, NPORTS), true where the flags are good and no trouble applies.
@@ -78,13 +81,14 @@ class CleanRows:
         reader, first_row = self._reader, 0
         for rows in reader.chunks():
             for finding in checker.see(reader.as_batch(rows)):
-                self._mark(first_row, finding)
+                for name in (finding.kind.id, *FORMER_IDS.get(finding.kind.id, [])):
+                    self._mark(first_row, finding, name)
             first_row += len(rows.dmjd)
         if reader.troubles is None:
             self.troubles = checker.troubles
 
-    def _mark(self, first_row: int, finding: Finding) -> None:
-        name, (rows, earlier) = finding.kind.id, finding.blame
+    def _mark(self, first_row: int, finding: Finding, name: str) -> None:
+        rows, earlier = finding.blame
         # The header has the last word on what was wrong. An old file was checked by other rules.
         recorded = self._reader.troubles
         trouble = finding.trouble if recorded is None else recorded.get(name)

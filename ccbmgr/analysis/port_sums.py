@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,6 +56,19 @@ class DiodeStep:
     source_error: float  # roughly how far a source that moved during one step could shift the mean
 
 
+@dataclass(frozen=True, eq=False)
+class SourceLevel:
+    """What a source adds to a port's level, in counts per sample, at a sample of its rows."""
+
+    numbers: Values  # of the integrations
+    added: Values
+
+    def mean_at(self, numbers: Values) -> float:
+        if not (len(numbers) and len(self.numbers)):
+            return 0.0
+        return float(np.interp(numbers, self.numbers, self.added).mean())
+
+
 class PortSums:
     """Sums of one port's clean rows, kept separately for each cal state."""
 
@@ -70,14 +84,15 @@ class PortSums:
         # The count, sum and sum of squares of all steps in the signal, outliers included.
         self._step_moments = np.zeros((states, 3))
         self._sample_every = 1 + rows_in_file // SAMPLED_ROWS
-        self._sampled_rows = [np.empty((2, 0))]
+        self._sampled_rows = [np.empty((3, 0))]  # their numbers, levels and signals
 
     def add(self, numbers: Values, states: NDArray[np.intp], values: Values) -> None:
         """Add some rows. `numbers` are their integration numbers, and `values` is (2, rows)."""
         rows_by_state = (np.flatnonzero(states == state) for state in range(len(CAL_STATES)))
         by_state = [(numbers[rows], values.take(rows, axis=1)) for rows in rows_by_state]
         off_numbers, off_values = by_state[CAL_OFF]
-        self._sampled_rows.append(off_values[:, :: self._sample_every].copy())
+        sample = slice(None, None, self._sample_every)
+        self._sampled_rows.append(np.vstack([off_numbers[sample], off_values[:, sample]]))
 
         for state, (its_numbers, its_values) in enumerate(by_state):
             self._rows[state] += len(its_numbers)
@@ -113,6 +128,13 @@ class PortSums:
     def noise(self) -> Scatter:
         return Scatter(*self._scatter[self._baseline_states].sum(axis=0).tolist())
 
+    @cached_property
+    def source(self) -> SourceLevel:
+        """Use this after the last row is added. With one phase, no source can be told apart."""
+        numbers, level, signal = np.hstack(self._sampled_rows)
+        switched = len(self._setup.phases) > 1
+        return SourceLevel(numbers, source_in_level(level, signal) if switched else 0 * level)
+
     def _mean_steps(self) -> Values:
         """The mean step for each state and quantity, or NaN."""
         counts, sums = self._step_counts.sum(axis=2), self._step_sums.sum(axis=2)
@@ -140,15 +162,13 @@ class PortSums:
         states, steps = self._baseline_states, self._mean_steps()
         with np.errstate(invalid="ignore"):
             level, sig_ref = (self._sums[states].sum(axis=0) / self._rows[states].sum()).tolist()
-        if len(self._setup.phases) > 1:
-            level_off_source = level - source_in_level(*np.hstack(self._sampled_rows))
-        else:
-            level_off_source, sig_ref = level, math.nan
+        if len(self._setup.phases) == 1:
+            sig_ref = math.nan
             steps[:, SIGNAL] = math.nan
         rows_used = int(self._rows.sum())
         return PortStatistics(
             level=level,
-            level_off_source=level_off_source,
+            level_off_source=level - self.source.mean_at(self.source.numbers),
             sig_ref=sig_ref,
             noise=self.noise.rms,
             cal_xl=float(steps[XL_ON, LEVEL]),

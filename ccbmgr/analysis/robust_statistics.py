@@ -112,17 +112,17 @@ def _local_residuals(times: Values, values: Values, degree: int) -> Values:
     return np.asarray(differences / np.sqrt(sum(weight**2 for weight in weights)))
 
 
-def source_in_level(level: Values, sig_ref: Values) -> float:
-    """How much a source that comes and goes adds to the mean level. Both arrays are in time order.
+def source_in_level(level: Values, sig_ref: Values) -> Values:
+    """How much a source that comes and goes adds to each level. Both arrays are in time order.
 
     In either beam, a source raises the level by half of the distance that it moves SIG − REF from
     its standing offset. The offset is not known, so many are tried, and the one that leaves the
     smoothest level is taken.
     """
     if len(level) < 2:
-        return 0.0
+        return np.zeros(len(level))
     quantiles = np.quantile(sig_ref, np.linspace(0.005, 0.995, 64))
     trial_offsets = np.concatenate([quantiles, np.linspace(quantiles[0], quantiles[-1], 128)])
     added = np.abs(sig_ref - trial_offsets[:, None]) / 2
     roughness = (np.diff(level - added) ** 2).sum(axis=1)
-    return float(added[roughness.argmin()].mean())
+    return np.array(added[roughness.argmin()])

@@ -27,6 +27,8 @@ class FileChecker:
         self._most_lost = U32_MAX if missing is None else max(0, missing)
         self._checks_time = DATA_TIME.id not in limits.off
         self._time_limit_ns = self.rules.time_limit_ns if self._checks_time else self._duration_ns
+        # Only if it is known to be within half an integration does a stamp give a row's number.
+        self.stamps_give_numbers = 2 * self._time_limit_ns <= self._duration_ns
         self._rows = 0
         self.spanned = 0  # the number after that of the latest row
         self._latest_ns = start_ns - self._duration_ns

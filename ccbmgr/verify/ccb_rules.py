@@ -105,8 +105,7 @@ def _check_rows(reader: CcbReader, scan: CheckSettings) -> Findings:
         spanned_by_time = int(numbers_by_time[-1]) + 1
 
     yield from tally.findings()
-    # If rows were lost and nobody vouched for the stamps, neither numbering can be relied on.
-    can_number = DATA_TIME.id not in off or not scan.missing
+    can_number = checker.stamps_give_numbers or not scan.missing
     if can_number and DATA_CAL_FLAGS.id not in off:
         yield from min(flags_by_time, flags_by_count, key=lambda f: f.wrong).tally.findings()
     mistimed = not checker.troubles.keys().isdisjoint({DATA_TIME.id, DATA_LEAP_SECOND.id})

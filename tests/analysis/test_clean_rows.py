@@ -151,3 +151,18 @@ def test_verify_does_not_hold_an_old_file_to_the_new_rules(tmp_path):
     assert [finding.rule for finding in findings] == ["ccb-troubles"] * 2
     path.with_name("edited.fits").unlink()
     assert verify_file(without_cards(path, "CHK*")).ok
+
+
+def test_a_pulled_cable_that_release_1_1_called_a_wrong_level_is_masked_exactly(tmp_path):
+    batch = sky_batch(PLAN, range(ROWS))
+    for fault, rows in (("unplugged", slice(41, 70)), ("inverted", slice(200, 209))):
+        batch["words"][rows, PORT_11] = SPOIL[fault](batch["words"][rows, PORT_11])
+    unchecked = replace(
+        PLAN, quality=QualityLimits(off=("data.no_signal", "data.level", "data.no_cal"))
+    )
+    files = open_scan(tmp_path, unchecked)
+    files.account.note("data.level", Trouble((11,), 0.205, 1.045))
+    files.write(batch)
+    files.close()
+    old_file = without_cards(files.path, "CHK*")
+    assert np.array_equal(masked(old_file), expect(batch, np.r_[41:70, 200:209], 2))

@@ -111,6 +111,28 @@ def test_two_swapped_cables_lose_only_their_own_kelvin(tmp_path):
     assert "wrong sign on ports 9, 13" in summary["notes"][0]
 
 
+@pytest.mark.parametrize("dead_s", [(15, 70), (15, 36), (0, 53)])
+def test_a_port_that_saw_one_side_of_a_bright_nod_still_gets_its_tsys(tmp_path, dead_s):
+    def kill_port_11(batch):
+        first, end = (len(batch) * seconds // 70 for seconds in dead_s)
+        batch["words"][first:end, 40:44] = 0
+        return batch
+
+    summary = ccbmgr.summarize(sky_scan(tmp_path, source=nod(25), spoil=kill_port_11))
+    assert figure(summary, "tsys_k") == pytest.approx(TSYS_K, rel=0.01)
+    assert figure(summary, "level_off_source") == pytest.approx(TSYS_K * COUNTS_PER_K, rel=0.01)
+
+
+def test_wrong_time_stamps_do_not_hide_swapped_diodes(tmp_path):
+    def step_the_clock(batch):
+        batch["time_ns"][1:] += 1_000_000
+        return batch
+
+    path = sky_scan(tmp_path, 5, diodes=("YR", "XL"), spoil=step_the_clock)
+    assert {"data.time", "data.swapped"} <= ccbmgr.read_scan(path).troubles.keys()
+    assert "wrong sign on all ports" in notes_without_kelvin(path)
+
+
 def test_one_dead_diode_is_named_and_the_other_serves(tmp_path):
     summary = ccbmgr.summarize(sky_scan(tmp_path, 5, diodes=("XL", "dead")))
     assert figure(summary, "tsys_k") == pytest.approx(TSYS_K, rel=0.01)

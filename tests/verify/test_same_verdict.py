@@ -208,3 +208,13 @@ def test_stamps_that_were_not_checked_do_not_make_verify_blame_the_flags(tmp_pat
     path = write_scan(tmp_path, plan, np.delete(batch, [30, 31, 32, 90, 91]))
     assert list(ccbmgr.read_scan(path).troubles) == ["scan.gaps"]
     assert not verify_file(path).findings
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_jitter_that_is_allowed_but_blurs_the_numbers_does_not_fail_a_file(tmp_path, seed):
+    batch = sky_batch(PLAN, range(ROWS))
+    batch["time_ns"] += np.random.default_rng(seed).integers(-2_000_000, 2_000_000, ROWS)
+    plan = replace(PLAN, quality=QualityLimits(time_tolerance=0.002))
+    path = write_scan(tmp_path, plan, np.delete(batch, [30, 31, 32, 90, 91]))
+    assert "data.time" not in ccbmgr.read_scan(path).troubles
+    assert not verify_file(path).findings
