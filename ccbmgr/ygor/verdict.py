@@ -62,7 +62,9 @@ def verdict_on(ours: ScanInHand, now: Snapshot, watched: bool, elapsed_s: float 
 
     shown = as_meant_for(ours.scan, now, elapsed_s)
     if shown == ours.scan:
-        return Verdict.SAME
+        # The next scan's activation begins with our values, so ours may have been and gone.
+        may_have_run = not watched and (elapsed_s is None or elapsed_s > 0)
+        return Verdict.UNKNOWN if now.state == "Activating" and may_have_run else Verdict.SAME
     same_start = now.scan.start is not None and now.scan.start == ours.scan.start
     same_number = shown.has_number_of(ours.scan)
 

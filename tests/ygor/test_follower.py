@@ -429,6 +429,18 @@ def test_a_new_project_on_another_receiver_is_not_for_us_though_the_last_was():
     assert (scope.missed, scope.said) == ({}, [])
 
 
+def test_the_next_activation_is_not_taken_for_that_of_a_scan_that_ran_unseen(scope):
+    scope.run_to(T - 3)
+    scope.set(state="Activating", **scan_values(5, T, 8))
+    scope.run(1)
+    scope.kill()
+    scope.run_to(T + 11)  # scan 5 is over, and the activation of scan 6 still shows its values
+    scope.restart()
+    scope.set(state="Activating")
+    scope.begin(6, T + 14)
+    assert (outcome(scope, T + 14), list(scope.missed)) == (("complete", set()), [5])
+
+
 def test_a_short_silence_has_no_room_for_forty_scans(scope):
     scope.run_to(T - 4)
     scope.silent = True

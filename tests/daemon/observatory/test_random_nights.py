@@ -45,7 +45,7 @@ class Night:
         now = T
         for number in range(1, 5):
             now = self._add_scan(number, now)
-        self.over = now + 15
+        self.over = now + 30  # by then, any start that was staged has come and gone
         for _ in range(chance.choice([1, 2, 4])):
             begins = self._moment(T - 1, now)
             length_s = chance.choice([0.5, 2, 5, 9, 25])
