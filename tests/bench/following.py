@@ -1,6 +1,7 @@
 """How soon the daemon arms a scan of the coordinator's."""
 
 import statistics
+import time
 
 from ccbmgr.base.times import from_iso, iso
 from tests.bench.sites import scratch_site
@@ -8,6 +9,7 @@ from tests.support.followed import follow_scans, start_stand_in, tell_stand_in
 from tests.support.site import next_second
 
 SCANS = 20
+BETWEEN_SCANS_S = 1  # several scans a second would measure the daemon's limit on floods
 
 
 def next_status(events, state):
@@ -22,6 +24,7 @@ def delays_without_notice(site):
     with site.client.subscribe("status") as events:
         events.receive(30)
         for turn in range(SCANS):
+            time.sleep(BETWEEN_SCANS_S)
             tell_stand_in(site, f"scan lead=600 start={iso(next_second(60 + turn))}")
             committed_at = site.first_line(site.stand_in).split()[0]
             delays.append(
