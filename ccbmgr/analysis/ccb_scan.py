@@ -112,15 +112,17 @@ class CcbScan:
         """A port's level, less what a source adds to it.
 
         A port that was sound for only one side of a nod cannot tell the source from the sky. So it
-        also asks any port of the same band that has more clean rows.
+        also asks any port of the same band that was sound in those rows and in more.
         """
         ports, sources = self.statistics.ports, self.statistics.sources
         gains, port = self.calibration.counts_per_k, ports[column]
         estimates = [port.level_off_source]
         for other in self._same_band_as(column):
-            if ports[other].rows_used > port.rows_used and gains[other] > 0 and gains[column] > 0:
-                source_k = sources[other].mean_at(sources[column].numbers) / gains[other]
-                estimates.append(port.level - source_k * gains[column])
+            knows_more = ports[other].rows_used > port.rows_used
+            both_calibrated = gains[other] > 0 and gains[column] > 0
+            added = sources[other].mean_at(sources[column].numbers)
+            if knows_more and both_calibrated and added is not None:
+                estimates.append(port.level - added * gains[column] / gains[other])
         return min(estimates)
 
     def _same_band_as(self, column: int) -> list[int]:

@@ -14,6 +14,7 @@ from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.archive.check_settings_reader import read_check_settings
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.times import NS_PER_S
+from ccbmgr.health.data_catalogue import DATA_LEVEL, DATA_NO_SIGNAL
 from ccbmgr.instrument.integrations import unix_ns
 from ccbmgr.instrument.quality_limits import CHECK_IDS
 from ccbmgr.instrument.setup import Diode
@@ -27,9 +28,6 @@ HARMLESS = {
     *(GAPS, DROPPED, RESUMED, "link", "server.name"),
     *(LATE, "ygor.late", "scan.number", "data.leap_second"),
 }
-
-# Release 1.1 recorded a pulled cable as a wrong level.
-FORMER_IDS = {"data.no_signal": ["data.level"]}
 
 
 class CleanRows:
@@ -81,14 +79,15 @@ class CleanRows:
         reader, first_row = self._reader, 0
         for rows in reader.chunks():
             for finding in checker.see(reader.as_batch(rows)):
-                for name in (finding.kind.id, *FORMER_IDS.get(finding.kind.id, [])):
-                    self._mark(first_row, finding, name)
+                self._mark(first_row, finding)
+                if finding.kind is DATA_NO_SIGNAL:
+                    self._mark_as_wrong_level(first_row, finding, rows)
             first_row += len(rows.dmjd)
         if reader.troubles is None:
             self.troubles = checker.troubles
 
-    def _mark(self, first_row: int, finding: Finding, name: str) -> None:
-        rows, earlier = finding.blame
+    def _mark(self, first_row: int, finding: Finding) -> None:
+        name, (rows, earlier) = finding.kind.id, finding.blame
         # The header has the last word on what was wrong. An old file was checked by other rules.
         recorded = self._reader.troubles
         trouble = finding.trouble if recorded is None else recorded.get(name)
@@ -106,6 +105,13 @@ class CleanRows:
             for column in np.flatnonzero(hit & (earlier > 0)):
                 this_port = np.packbits(np.arange(len(hit)) == column)
                 spoiled[first_row - earlier[column] : first_row] |= this_port
+
+    def _mark_as_wrong_level(self, first_row: int, finding: Finding, rows: ScanData) -> None:
+        """Release 1.1 recorded a pulled cable as a wrong level."""
+        if trouble := self.troubles.get(DATA_LEVEL.id):
+            blamed = finding.blame.rows & self._during(trouble, rows)[:, None]
+            blame = finding.blame._replace(rows=blamed)
+            self._mark(first_row, finding._replace(kind=DATA_LEVEL, blame=blame))
 
     def _ports_of(self, trouble: Trouble) -> NDArray[np.bool_]:
         return np.isin(self._reader.ports, trouble.ports or self._reader.ports)

@@ -21,6 +21,7 @@ CAL_OFF, XL_ON, YR_ON, BOTH_ON = range(len(CAL_STATES))
 LEVEL, SIGNAL = range(2)  # the two quantities that `power_and_signal` returns
 
 SAMPLED_ROWS = 4096  # about this many rows are kept, to find what a source adds to the level
+GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 # The cal cycles are dealt out in turn to this many groups. A slow drift affects every group
 # alike, so the scatter between the groups measures the random error of the mean step.
 CYCLE_GROUPS = 32
@@ -63,10 +64,15 @@ class SourceLevel:
     numbers: Values  # of the integrations
     added: Values
 
-    def mean_at(self, numbers: Values) -> float:
-        if not (len(numbers) and len(self.numbers)):
-            return 0.0
-        return float(np.interp(numbers, self.numbers, self.added).mean())
+    @property
+    def mean(self) -> float:
+        return float(self.added.mean()) if len(self.added) else 0.0
+
+    def mean_at(self, numbers: Values) -> float | None:
+        """The mean over just these rows, or None unless the sample has them all."""
+        if not (len(numbers) and np.isin(numbers, self.numbers).all()):
+            return None
+        return float(self.added[np.isin(self.numbers, numbers)].mean())
 
 
 class PortSums:
@@ -91,7 +97,8 @@ class PortSums:
         rows_by_state = (np.flatnonzero(states == state) for state in range(len(CAL_STATES)))
         by_state = [(numbers[rows], values.take(rows, axis=1)) for rows in rows_by_state]
         off_numbers, off_values = by_state[CAL_OFF]
-        sample = slice(None, None, self._sample_every)
+        # Every port picks the same rows, and in a pattern that no cal cycle can fall in step with.
+        sample = off_numbers * GOLDEN_RATIO % 1 < 1 / self._sample_every
         self._sampled_rows.append(np.vstack([off_numbers[sample], off_values[:, sample]]))
 
         for state, (its_numbers, its_values) in enumerate(by_state):
@@ -168,7 +175,7 @@ class PortSums:
         rows_used = int(self._rows.sum())
         return PortStatistics(
             level=level,
-            level_off_source=level - self.source.mean_at(self.source.numbers),
+            level_off_source=level - self.source.mean,
             sig_ref=sig_ref,
             noise=self.noise.rms,
             cal_xl=float(steps[XL_ON, LEVEL]),

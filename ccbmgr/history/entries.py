@@ -147,6 +147,8 @@ class Heartbeat(Struct, kw_only=True):
 
     def __post_init__(self) -> None:
         _require_known_format(self.format)
+        if not EARLIEST <= self.time <= LATEST:
+            raise ValueError("its time is impossible")
 
     def entries_at_restart(self, restart: datetime) -> list[Entry]:
         """Finish the run that left this heartbeat: its messages end, and down time begins."""

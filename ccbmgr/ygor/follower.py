@@ -159,7 +159,7 @@ class Follower:
             case Verdict.CHANGED:
                 meant = as_meant_for(ours.scan, snapshot, elapsed_s)
                 return self._changed(ours, meant, snapshot, recording)
-            case Verdict.UNKNOWN if recording:
+            case Verdict.UNKNOWN if recording or snapshot.state == "Activating":
                 return self._unknown()
             case _:
                 return self._over(ours, snapshot, recording, kept_out, now)

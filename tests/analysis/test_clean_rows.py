@@ -166,3 +166,12 @@ def test_a_pulled_cable_that_release_1_1_called_a_wrong_level_is_masked_exactly(
     files.close()
     old_file = without_cards(files.path, "CHK*")
     assert np.array_equal(masked(old_file), expect(batch, np.r_[41:70, 200:209], 2))
+
+
+def test_a_dead_port_at_one_time_does_not_explain_a_wrong_level_at_another(tmp_path):
+    files, batch = open_scan(tmp_path, PLAN), sky_batch(PLAN, range(ROWS))
+    batch["words"][41:70, PORT_11] = 0
+    files.account.note("data.level", Trouble((11,), 1.0, 1.2))
+    files.write(batch)
+    files.close()
+    assert np.array_equal(masked(files.path), expect(batch, np.r_[41:70, 200:240], 2))

@@ -123,6 +123,19 @@ def test_a_port_that_saw_one_side_of_a_bright_nod_still_gets_its_tsys(tmp_path, 
     assert figure(summary, "level_off_source") == pytest.approx(TSYS_K * COUNTS_PER_K, rel=0.01)
 
 
+def test_a_source_is_not_borrowed_from_a_port_that_was_dead_in_those_rows(tmp_path):
+    def kill_in_turn(batch):
+        per_s = len(batch) // 70
+        batch["words"][15 * per_s :, 40:44] = batch["words"][: 25 * per_s, 56:60] = 0
+        return batch
+
+    def source(seconds):
+        return 25.0 * ((seconds > 20) & (seconds < 45)), 0 * seconds
+
+    summary = ccbmgr.summarize(sky_scan(tmp_path, source=source, spoil=kill_in_turn))
+    assert figure(summary, "tsys_k") == pytest.approx(TSYS_K, rel=0.01)
+
+
 def test_wrong_time_stamps_do_not_hide_swapped_diodes(tmp_path):
     def step_the_clock(batch):
         batch["time_ns"][1:] += 1_000_000

@@ -441,6 +441,20 @@ def test_the_next_activation_is_not_taken_for_that_of_a_scan_that_ran_unseen(sco
     assert (outcome(scope, T + 14), list(scope.missed)) == (("complete", set()), [5])
 
 
+def test_a_slow_activation_that_is_found_again_after_its_start_is_not_missed(scope):
+    scope.run_to(T - 3)
+    scope.disk_full = True
+    scope.set(state="Activating", **scan_values(5, T))
+    scope.run(0.5)
+    scope.kill()
+    scope.run_to(T + 1)
+    scope.disk_full = False
+    scope.restart()
+    scope.run(1)
+    scope.set(state="Running")
+    assert (outcome(scope), scope.missed) == (("complete", {"ygor.late"}), {})
+
+
 def test_a_short_silence_has_no_room_for_forty_scans(scope):
     scope.run_to(T - 4)
     scope.silent = True

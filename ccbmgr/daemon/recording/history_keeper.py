@@ -63,6 +63,7 @@ class HistoryKeeper:
         self._queue: list[Entry] = []
         self._standing: dict[str, PastMessage] = {}
         self._counted_scans: deque[object] = deque(maxlen=SCANS_REMEMBERED)
+        self._failed_attempt: object = None  # the identity of a scan that is not counted yet
         self._earlier_scans: list[ArmedScan] = []
         self._kept_heartbeat: Heartbeat | None = None
         self._counts: Counter[str] = Counter()
@@ -173,11 +174,19 @@ class HistoryKeeper:
     def _add_scan(self, scan: Scan) -> None:
         """Every account of a scan is kept, since only the report can tell which to believe."""
         self._enqueue(scan, MAX_QUEUED)
-        outcome = judge(scan).outcome
-        # If an attempt to follow leaves no file, the follower joins the scan or reports it missed.
-        is_final = outcome is not Outcome.CALLED_OFF and not _is_failed_attempt(scan)
-        if is_final and scan_identity(scan) not in self._counted_scans:
-            self._counted_scans.append(scan_identity(scan))
+        identity, outcome = scan_identity(scan), judge(scan).outcome
+        # A followed scan with no file may yet be joined, so it is counted when more news comes.
+        if self._failed_attempt not in (None, identity):
+            self._count_once(self._failed_attempt, Outcome.MISSED)
+        self._failed_attempt = None
+        if outcome is Outcome.MISSED and _is_failed_attempt(scan):
+            self._failed_attempt = identity
+        elif outcome in COUNTED:
+            self._count_once(identity, outcome)
+
+    def _count_once(self, identity: object, outcome: Outcome) -> None:
+        if identity not in self._counted_scans:
+            self._counted_scans.append(identity)
             self._counts[outcome] += 1
 
     def _enqueue(self, entry: Entry, limit: int) -> None:
@@ -248,7 +257,8 @@ class HistoryKeeper:
         damage: Damage = {}
         if not self._last_run_finished.is_set():
             on_file = await self._writer.run(self._store.read_heartbeat, damage)
-            if heartbeat := self._kept_heartbeat or on_file:
+            heartbeats = filter(None, (self._kept_heartbeat, on_file))
+            if heartbeat := max(heartbeats, key=lambda each: each.time, default=None):
                 self._queue += heartbeat.entries_at_restart(self._started)
             self._last_run_finished.set()
             self._note_damage(damage)

@@ -10,12 +10,12 @@ import msgspec
 import pytest
 
 from ccbmgr.base.errors import RequestError
-from ccbmgr.base.times import S_PER_DAY, Clock, iso
+from ccbmgr.base.times import S_PER_DAY, Clock, iso, utc
 from ccbmgr.daemon.recording import history_keeper
 from ccbmgr.daemon.recording.history_keeper import HistoryKeeper
 from ccbmgr.health.catalogue import DISK_HISTORY, DISK_SPACE, LINK
 from ccbmgr.health.messages import Messages
-from ccbmgr.history.entries import ArmedScan, ScanFacts
+from ccbmgr.history.entries import ArmedScan, Heartbeat, ScanFacts
 from ccbmgr.history.store import Store, history_folder
 from ccbmgr.scan.account import ScanRecord
 from tests.support.disks import failing, stalled
@@ -150,15 +150,20 @@ async def test_a_scan_that_is_reported_again_is_listed_and_counted_once(tmp_path
 
 
 @in_loop
-async def test_a_failed_attempt_neither_hides_the_scan_s_file_nor_is_counted(tmp_path):
+async def test_a_failed_attempt_neither_hides_the_scan_s_file_nor_counts_twice(tmp_path):
     async with running(tmp_path) as run:
-        for number in (1, 2):
-            run.keeper.scan_ended(scan(number, rows=0, path=None, end="fault", reason="no link"))
+        failed = {"rows": 0, "path": None, "end": "fault", "reason": "no link"}
+        run.keeper.scan_ended(scan(1, **failed))
         run.keeper.scan_ended(scan(1, troubles={"ygor.late": []}))
-        run.keeper.scan_missed(2, PROJECT, "", MIDNIGHT + 2, 100, "no link", MIDNIGHT + 102)
+        run.keeper.scan_ended(scan(2, **failed))
+        run.keeper.scan_ended(scan(3, **failed))
+        run.keeper.scan_missed(3, PROJECT, "", MIDNIGHT + 3, 100, "no link", MIDNIGHT + 103)
         scans = (await run.keeper.report())["scans"]
-    assert [(s["outcome"], s["rows"]) for s in scans] == [("troubled", 10_000), ("missed", 0)]
-    assert run.keeper.counts() == {"clean": 0, "troubled": 1, "missed": 1}
+    assert [(s["outcome"], s["rows"]) for s in scans] == [
+        ("troubled", 10_000),
+        *[("missed", 0)] * 2,
+    ]
+    assert run.keeper.counts() == {"clean": 0, "troubled": 1, "missed": 2}
 
 
 @in_loop
@@ -183,6 +188,24 @@ async def test_what_could_not_be_written_outlives_a_restart_or_is_counted(tmp_pa
     assert report["summary"]["down"] == [
         {"since": iso(MIDNIGHT + 1100), "until": iso(MIDNIGHT + 2000), "shut_down": True}
     ]
+
+
+@in_loop
+async def test_an_old_heartbeat_in_the_saved_state_yields_to_a_newer_file(tmp_path):
+    async with running(tmp_path) as run:
+        await run.saved()
+    async with running(tmp_path, MIDNIGHT + 2000) as run:
+        run.keeper.catch_up([], Heartbeat(time=utc(MIDNIGHT), shut_down=False, messages=[]))
+        (down,) = (await run.keeper.report())["summary"]["down"]
+    assert down["since"] == iso(MIDNIGHT + 1001)
+
+
+@in_loop
+async def test_a_heartbeat_with_an_impossible_time_is_damage(tmp_path):
+    content = {"time": "1800-01-01T00:00:00Z", "shut_down": True, "messages": []}
+    (tmp_path / "heartbeat.json").write_text(json.dumps(content))
+    async with running(tmp_path) as run:
+        await until(lambda: "its time is impossible" in run.problem())
 
 
 @in_loop
