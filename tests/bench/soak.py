@@ -11,7 +11,6 @@ import json
 import os
 import random
 import re
-import statistics
 import sys
 import time
 import traceback
@@ -89,8 +88,9 @@ def scans():
     print(f"{SCANS} scans: {dict(ends)}")
     # The first third are the warm-up, in which the caches and the list of scans fill.
     warm, tenth = SCANS // 3, SCANS // 10
+    # A leak raises the lowest reading. The others may include a file that is being saved.
     early, late = (
-        [statistics.median(column) for column in zip(*part, strict=True)]
+        [min(column) for column in zip(*part, strict=True)]
         for part in (samples[warm : warm + tenth], samples[-tenth:])
     )
     for name, before, after in zip(("MB", "threads", "open files"), early, late, strict=True):
