@@ -1,7 +1,6 @@
 """Following, with real `sim`, `coordinator` and `serve` processes."""
 
 import os
-import re
 import resource
 import subprocess
 
@@ -121,6 +120,11 @@ def test_a_stand_in_that_is_killed_is_found_again(site):
     assert len(follow_scans(site, 1, lead_s=2)) == 1
 
 
+def message_text(site, message_id):
+    messages = site.client.get_status()["messages"]
+    return next((each["text"] for each in messages if each["id"] == message_id), "")
+
+
 def test_with_no_descriptors_left_the_daemon_says_so_and_follows_again_later(site):
     site.start(start_stand_in(site))
     wait_until(lambda: site.client.get_status()["following"]["reachable"])
@@ -128,7 +132,8 @@ def test_with_no_descriptors_left_the_daemon_says_so_and_follows_again_later(sit
     limits = resource.prlimit(pid, resource.RLIMIT_NOFILE)
     resource.prlimit(pid, resource.RLIMIT_NOFILE, (8, limits[1]))
     tell_stand_in(site, "restart")
-    wait_until(lambda: re.search(r"ygor.directory.*Too many open files", site.log.read_text()))
+    # Not the log, which has only the first wording: a request that was under way just times out.
+    wait_until(lambda: "Too many open files" in message_text(site, "ygor.directory"))
     resource.prlimit(pid, resource.RLIMIT_NOFILE, limits)
     assert len(follow_scans(site, 1, lead_s=2)) == 1
 

@@ -63,8 +63,9 @@ async def running(folder, now=MIDNIGHT + 1000):
     run = Run(folder, now)
     task = asyncio.create_task(run.keeper.run())
     yield run
-    async with run.keeper._saving:  # a kill would stop the writing thread too
-        task.cancel()
+    if not run.keeper._closed:
+        await run.keeper._saving.acquire()  # a kill would stop the writing thread too
+    task.cancel()
     with contextlib.suppress(asyncio.CancelledError):
         await task
     run.keeper._writer.close()
