@@ -19,6 +19,7 @@ from ccbmgr.base.errors import CcbError, ConfigError, RequestError
 from ccbmgr.base.times import Clock, iso
 from ccbmgr.control.access import Access, Gatekeeper
 from ccbmgr.control.caller import name_caller
+from ccbmgr.control.context import Context
 from ccbmgr.control.endpoints import host_of
 from ccbmgr.control.protocol import CALLER, MAX_REQUEST_BYTES, Methods, parse_request, refusal
 from ccbmgr.control.sockets import prepare
@@ -41,7 +42,7 @@ class ControlServer:
         self._clock = clock
         self._sequence = itertools.count(1)
         self._under_way = 0
-        self._context = zmq.asyncio.Context()
+        self._context = Context()
         self._context.linger = LINGER_MS
         self._gatekeeper = Gatekeeper(self._context, access)
         self._router = self._context.socket(zmq.ROUTER)
