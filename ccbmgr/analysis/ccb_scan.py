@@ -120,8 +120,9 @@ class CcbScan:
         for other in self._same_band_as(column):
             knows_more = ports[other].rows_used > port.rows_used
             both_calibrated = gains[other] > 0 and gains[column] > 0
-            added = sources[other].mean_at(sources[column].numbers)
-            if knows_more and both_calibrated and added is not None:
+            if not (knows_more and both_calibrated):
+                continue
+            if (added := sources[other].mean_at(sources[column].numbers)) is not None:
                 estimates.append(port.level - added * gains[column] / gains[other])
         return min(estimates)
 

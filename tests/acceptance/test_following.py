@@ -120,11 +120,6 @@ def test_a_stand_in_that_is_killed_is_found_again(site):
     assert len(follow_scans(site, 1, lead_s=2)) == 1
 
 
-def message_text(site, message_id):
-    messages = site.client.get_status()["messages"]
-    return next((each["text"] for each in messages if each["id"] == message_id), "")
-
-
 def test_with_no_descriptors_left_the_daemon_says_so_and_follows_again_later(site):
     site.start(start_stand_in(site))
     wait_until(lambda: site.client.get_status()["following"]["reachable"])
@@ -133,7 +128,7 @@ def test_with_no_descriptors_left_the_daemon_says_so_and_follows_again_later(sit
     resource.prlimit(pid, resource.RLIMIT_NOFILE, (8, limits[1]))
     tell_stand_in(site, "restart")
     # Not the log, which has only the first wording: a request that was under way just times out.
-    wait_until(lambda: "Too many open files" in message_text(site, "ygor.directory"))
+    wait_until(lambda: "Too many open files" in site.messages().get("ygor.directory", ""))
     resource.prlimit(pid, resource.RLIMIT_NOFILE, limits)
     assert len(follow_scans(site, 1, lead_s=2)) == 1
 

@@ -25,10 +25,6 @@ def rows(site):
     return site.client.get_status()["scan"]["rows"]
 
 
-def messages(site):
-    return {message["id"]: message["text"] for message in site.client.get_status()["messages"]}
-
-
 def restart(site, state="Running"):
     site.kill_daemon()
     site.start_daemon(state)
@@ -241,7 +237,7 @@ def test_rows_that_were_cut_off_while_the_daemon_was_down_count_as_missing(site)
 
 def test_an_armed_scan_is_kept_while_a_server_whose_clock_is_behind_has_yet_to_start_it(site):
     site.start(sim=("--fault", "clock=-50"))
-    wait_until(lambda: "server.clock" in messages(site))
+    wait_until(lambda: "server.clock" in site.messages())
     start_s = from_iso(site.start_scan(scanLength=0.25)["start"])
     wait_until(lambda: time.time() > start_s + 0.25)
     site.kill_daemon()
@@ -251,7 +247,7 @@ def test_an_armed_scan_is_kept_while_a_server_whose_clock_is_behind_has_yet_to_s
 
 def test_a_scan_that_a_server_whose_clock_is_ahead_has_begun_is_not_begun_again(site):
     site.start(sim=("--fault", "clock=50"))
-    wait_until(lambda: "server.clock" in messages(site))
+    wait_until(lambda: "server.clock" in site.messages())
     with site.clock.held():
         start_s = from_iso(site.start_scan(lead_s=50.1, scanLength=600)["start"])
         site.kill_daemon()
@@ -270,7 +266,7 @@ def test_a_scan_whose_saved_state_has_gone_is_sealed_and_reported(site):
     site.kill_daemon()
     next(site.folder.glob("data/.ccbmgr/*/state.json")).unlink()
     site.start_daemon()
-    assert path in messages(site)["scan.recovered"]
+    assert path in site.messages()["scan.recovered"]
     assert ccbmgr.read_scan(path).end == "recovered"
 
 
@@ -286,5 +282,5 @@ def test_damaged_notes_of_open_files_cost_neither_the_start_nor_the_scan(site):
     site.start_daemon("Running")
     site.wait_rows(rows(site) + 1)
     assert site.client.stop()["last_scan"]["end"] == "stopped"
-    assert "scan.unrecovered" not in messages(site)
+    assert "scan.unrecovered" not in site.messages()
     assert [note.name for note in notes.glob("?")] == ["c"]

@@ -141,6 +141,9 @@ class Site:
         with self.daemon:
             self.daemon.kill()
 
+    def messages(self):
+        return {message["id"]: message["text"] for message in self.client.get_status()["messages"]}
+
     def wait_state(self, state):
         wait_until(lambda: self.client.get_status()["state"] == state)
 

@@ -15,7 +15,7 @@ from ccbmgr.daemon.recording import history_keeper
 from ccbmgr.daemon.recording.history_keeper import HistoryKeeper
 from ccbmgr.health.catalogue import DISK_HISTORY, DISK_SPACE, LINK
 from ccbmgr.health.messages import Messages
-from ccbmgr.history.entries import ArmedScan, Heartbeat, ScanFacts
+from ccbmgr.history.entries import ArmedScan, Heartbeat, Scan, ScanFacts
 from ccbmgr.history.store import Store, history_folder
 from ccbmgr.scan.account import ScanRecord
 from tests.support.disks import failing, stalled
@@ -147,7 +147,9 @@ async def test_a_scan_that_is_reported_again_is_listed_and_counted_once(tmp_path
             assert numbers(await run.keeper.report()) == [1, 2, 3]
             assert not any(run.keeper.counts().values())
             await run.keeper.close()
-    assert (tmp_path / "2026-12-21.jsonl").read_text().count('"number":3') == 1
+    stored = Store(tmp_path).read_from(date.min, {})
+    # Both accounts of scans 1 and 2 are kept, and catching up adds only scan 3, once.
+    assert [entry.number for entry in stored if isinstance(entry, Scan)] == [1, 2, 1, 2, 3]
 
 
 @in_loop
