@@ -17,6 +17,7 @@ def hdus_before_data(plan: ScanPlan, layout: Layout) -> bytes:
     phases = np.array(plan.setup.phases)
     primary = [
         *gbt.scan_cards(plan),
+        *([Card("PART", plan.part, "this file continues the scan")] if plan.part > 1 else []),
         *setup_cards(plan.setup, plan.cal_a),
         Card("BACKEND", plan.device, "the device, as the IF file names it"),
         *check_cards(plan.quality, plan.ports),

@@ -67,6 +67,8 @@ class DataFolder:
 
     def same_number(self, plan: ScanPlan) -> Path | None:
         """Another of the device's files in the project that has the plan's scan number."""
+        if plan.part > 1:
+            return None  # it shares its number with the scan's first part, which was checked
         own_path, known = self.path_of(plan), self._scan_numbers
         paths = []
         with contextlib.suppress(OSError):

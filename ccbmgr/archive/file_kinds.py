@@ -34,6 +34,12 @@ def project_of(primary: Mapping[str, Any]) -> Any:
     return primary.get("PROJID", primary.get("PROJECT"))
 
 
+def part_of(primary: Mapping[str, Any]) -> int:
+    """Which of its scan's files this is, counting from 1. Only the later ones have the card."""
+    part = primary.get("PART")
+    return part if isinstance(part, int) and part > 1 else 1
+
+
 def is_simulated(primary: Mapping[str, Any]) -> bool:
     return bool(primary.get("SIMULATE")) or primary.get("TELESCOP") == SIMULATED_TELESCOPE
 

@@ -39,6 +39,7 @@ class ScanPlan:
     simulated: bool
     started_by: str
     quality: QualityLimits = field(default_factory=QualityLimits)  # what its rows are checked by
+    part: int = 1  # a scan that was interrupted goes on in a further file, which is part 2
 
     @property
     def length_s(self) -> float:
