@@ -17,6 +17,7 @@ from ccbmgr.instrument.cabling import DEFAULT_SLAVES, Port, read_cabling
 from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, Diode
 from ccbmgr.link.console import url_schemes
+from ccbmgr.link.settings import LinkSettings
 
 
 def _path(description: str, legal: str = "a path") -> Meta:
@@ -32,10 +33,6 @@ def _endpoint(description: str) -> Meta:
     )
 
 
-def _port(description: str) -> Meta:
-    return Meta(description=description, ge=1, le=65535)
-
-
 def _allow(description: str) -> Meta:
     legal = 'a list of addresses or networks, as in ["192.0.2.0/24"]'
     return Meta(description=description, extra={"legal": legal})
@@ -49,20 +46,7 @@ def _check_networks(section: str, allow: tuple[str, ...]) -> None:
             raise ParameterError(f"{section}.allow: {error}", "allow") from None
 
 
-class ServerConfig(Struct, frozen=True):
-    host: Annotated[
-        str,
-        Meta(
-            description="The CCB server.",
-            pattern=r"^[\w:-]{1,63}(\.[\w-]{1,63})*\.?\Z",
-            extra={"legal": "a host name or an address"},
-        ),
-    ] = "127.0.0.1"
-    control_port: Annotated[int, _port("Its control port.")] = 5323
-    telemetry_port: Annotated[int, _port("Its telemetry port.")] = 5324
-    timeout: Annotated[
-        float, Meta(description="Seconds of silence that mean a lost link.", ge=1.25, le=50)
-    ] = 3.0
+class ServerConfig(LinkSettings, frozen=True):
     grace: Annotated[
         float, Meta(description="Seconds that a scan waits for the link or data.", gt=0, le=3600)
     ] = 10.0
@@ -76,10 +60,6 @@ class ServerConfig(Struct, frozen=True):
         Literal["start", "end"],
         Meta(description="Which edge of an integration the server stamps. Files hold the start."),
     ] = "start"
-
-    def __post_init__(self) -> None:
-        if self.control_port == self.telemetry_port:
-            raise ParameterError("server.control_port and server.telemetry_port must differ")
 
 
 class ControlConfig(Struct, frozen=True):

@@ -22,7 +22,6 @@ from ccbmgr.daemon.recording.history_keeper import HistoryKeeper
 from ccbmgr.daemon.recording.restart import Restart
 from ccbmgr.daemon.recording.scan_lifecycle import ScanLifecycle
 from ccbmgr.daemon.recording.state_file import StateFile
-from ccbmgr.daemon.server_commands import ServerCommands
 from ccbmgr.daemon.status import ports_as_json, setup_as_json
 from ccbmgr.daemon.watch.console import ConsoleWatch
 from ccbmgr.daemon.watch.data import DataWatch
@@ -33,8 +32,7 @@ from ccbmgr.history.store import history_folder
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.integrations import INTRA_SCAN, Batch
 from ccbmgr.instrument.plan import ScanPlan
-from ccbmgr.link import codec
-from ccbmgr.link.driver import Address, Driver
+from ccbmgr.link.interface import LogLine, MakeServer, Readings
 from ccbmgr.scan.account import Account
 from ccbmgr.scan.machine import Machine
 from ccbmgr.scan.parameters import Parameters
@@ -52,16 +50,15 @@ class Manager:
         control: ControlServer,
         tasks: asyncio.TaskGroup,
         clock: Clock,
+        make_server: MakeServer,
     ) -> None:
         self._config, self._control = config, control
         self.state_file, self.messages, self.clock = state_file, messages, clock
         self.listeners: list[Publish] = []  # of every event, and of "parameters" when they change
         self.following: Following | None = None
         server, publish = config.server, self.publish
-        address = Address(server.host, server.control_port, server.telemetry_port)
         self.machine = Machine(self, server.grace, stamps_end=server.stamp == "end")
-        self.driver = Driver(address, server.timeout, self)
-        self.server_commands = ServerCommands(self.driver, config.cal_a, messages, clock)
+        self.server = make_server(self)
         self.planner = Planner(config, state_file, messages)
         self.requests = OperatorRequests(state_file, self.planner, clock)
         folder = history_folder(Path(config.fits.data_dir), config.device)
@@ -74,7 +71,7 @@ class Manager:
         self.data_watch = DataWatch(config.quality, config.cal_a, messages, publish)
         self.server_watch = ServerWatch(config, state_file.open_files, messages, publish, clock)
         self.console = ConsoleWatch(config, messages, publish, clock)
-        self._link = LinkWatch(address, self.console, messages, clock)
+        self._link = LinkWatch(server.address, self.console, messages, clock)
         self._restart = Restart(config.device, state_file, self.lifecycle, messages, tasks)
         self._changed = asyncio.Event()
         self._switching = asyncio.Lock()
@@ -83,7 +80,7 @@ class Manager:
         self._received = 0
 
     def release(self) -> None:
-        for part in (self.driver, self.planner, self.lifecycle, self.server_watch, self.console):
+        for part in (self.server, self.planner, self.lifecycle, self.server_watch, self.console):
             part.close()
 
     def status(self) -> dict[str, Any]:
@@ -166,7 +163,7 @@ class Manager:
         self.requests.apply_queued()
         self.machine.want(self.requests.wanted_state)
         if self.machine.wanted is State.OFF:
-            await self.driver.disable()
+            await self.server.switch_off()
 
     async def switch(self, call: str, state: State, caller: str) -> None:
         """Carry out on, standby or off."""
@@ -180,11 +177,11 @@ class Manager:
             elif machine.state is State.OFF:
                 self._want(state, caller)
                 attempts = self._link.attempts
-                self.driver.enable()
+                self.server.switch_on()
                 await self.until(lambda: self._link.attempts > attempts)
-                await self.server_commands.send()
+                await self.server.flush()
             elif machine.state is not state:
-                await self.server_commands.set_standby(state is State.STANDBY)
+                await self.server.set_standby(state is State.STANDBY)
                 self._want(state, caller)
         await self.state_file.saved()
 
@@ -196,9 +193,9 @@ class Manager:
     async def prepare(self, caller: str) -> None:
         parameters = self.planner.parameters
         async with self._activating("prepare", parameters) as cabled:
-            await self.server_commands.load(parameters)
+            await self.server.load(parameters, self._config.cal_a)
             self.planner.adopt(parameters, cabled, caller)
-        await self.server_commands.send()
+        await self.server.flush()
 
     async def start(self, request: ScanRequest) -> Account:
         """Arm a scan with the request's parameters, or raise CcbError and change nothing."""
@@ -209,9 +206,10 @@ class Manager:
         async with self._activating("start", parameters) as cabled:
             draft, seconds = planner.draft(request, parameters, cabled, self.clock.now())
             taken = await self.lifecycle.check_disk(draft, seconds)
-            plan = await self.server_commands.arm(
+            plan = await self.server.arm(
                 draft.setup,
                 kept.between_scans(),
+                draft.cal_a,
                 lambda: planner.timed(draft, request, taken, self.clock.now()),
             )
             planner.adopt(kept, cabled, request.caller)
@@ -316,7 +314,7 @@ class Manager:
     async def unlink(self) -> None:
         self._lose_link(None)
         self.server_watch.clock_check.reset()
-        await self.driver.disable()
+        await self.server.switch_off()
 
     # What the machine asks for
 
@@ -327,10 +325,10 @@ class Manager:
 
     def rest_server(self) -> None:
         standby = self.machine.wanted is State.STANDBY
-        self.server_commands.rest(self.planner.parameters.between_scans(), standby)
+        self.server.rest(self.planner.parameters.between_scans(), self._config.cal_a, standby)
 
     def rearm(self, plan: ScanPlan) -> None:
-        self.server_commands.rearm(plan)
+        self.server.rearm(plan)
 
     def write(self, batch: Batch) -> None:
         recorder, now = self.lifecycle.recorder, self.clock.monotonic()
@@ -346,7 +344,7 @@ class Manager:
     def close(self) -> None:
         self.lifecycle.wake()
 
-    # What the driver reports
+    # What the server reports
 
     @property
     def congested(self) -> bool:
@@ -372,25 +370,30 @@ class Manager:
         self._received += len(batch)
         self.data_watch.arrival(now)
         self.machine.integrations(batch, now)
-        if batch["tag"][-1] == INTRA_SCAN and (idle := self.server_commands.intra_scan_setup(now)):
+        if batch["tag"][-1] == INTRA_SCAN and (idle := self.server.intra_scan_setup(now)):
             between = batch["tag"] == INTRA_SCAN
             batch = batch if between.all() else batch[between]
             self.data_watch.see_intra_scan(batch, idle, self.planner.ports, now)
 
-    def monitor(self, readings: codec.Monitor, prompt: bool) -> None:
+    def monitor(self, readings: Readings, prompt: bool) -> None:
         self.server_watch.monitor(readings, self._link.simulated, prompt)
         if prompt:
             self._note_server_clock()
         self._note_faults(self.clock.monotonic())
 
-    def server_log(self, line: codec.Log) -> None:
+    def server_log(self, line: LogLine) -> None:
         self.server_watch.server_log(line)
 
-    def skipped(self, frame: codec.Skipped) -> None:
-        self.server_watch.skipped(frame)
+    def skipped(self, description: str, malformed: bool) -> None:
+        self.server_watch.skipped(description, malformed)
+
+    def refused(self, text: str) -> None:
+        self.server_watch.refused(text)
+
+    def rested(self) -> None:
+        self.server_watch.rested()
 
     def _lose_link(self, cause: LinkError | None) -> None:
         self._link.down(cause)
         self._changed.set()
         self.server_watch.sensors.set_linked(False, self.clock.monotonic())
-        self.server_commands.link_lost()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import ipaddress
 import logging
 from collections.abc import Callable, Coroutine
@@ -25,6 +26,8 @@ from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.daemon.shutdown import shut_down
 from ccbmgr.health.messages import Message, Messages
+from ccbmgr.link.interface import MakeServer
+from ccbmgr.link.tcp_server import TcpServer
 from ccbmgr.scan.states import IDLE
 from ccbmgr.ygor.endpoints_file import Endpoints, read_endpoints
 
@@ -74,9 +77,12 @@ def load_endpoints(ygor: YgorConfig) -> Endpoints | None:
 
 
 class Service:
-    def __init__(self, config: Config, clock: Clock | None = None) -> None:
+    def __init__(
+        self, config: Config, clock: Clock | None = None, make_server: MakeServer | None = None
+    ) -> None:
         self._config = config
         self._clock = clock or Clock()
+        self._make_server = make_server or functools.partial(TcpServer, config.server, self._clock)
         self._stopping = asyncio.Event()
         self._manager: Manager | None = None
         self._status_due = False
@@ -96,7 +102,9 @@ class Service:
             parts.callback(state_file.close)
             server = ControlServer(control.requests, control.events, access, self._clock)
             parts.callback(server.close)
-            manager = Manager(config, state_file, messages, server, tasks, self._clock)
+            manager = Manager(
+                config, state_file, messages, server, tasks, self._clock, self._make_server
+            )
             parts.callback(manager.release)
             parser = parts.enter_context(contextlib.closing(Worker("parser")))
             methods = Methods(Calls(manager, config.device, parser), ["ccb", config.device])
@@ -133,8 +141,7 @@ class Service:
             await manager.resume_after_restart()
             jobs = (
                 server.serve(methods),
-                manager.driver.run(),
-                manager.server_commands.run(),
+                manager.server.run(),
                 manager.server_watch.write_log(),
                 manager.lifecycle.project_files.watch_space(warn_bytes),
                 self._keep_time(manager),

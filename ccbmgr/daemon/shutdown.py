@@ -17,7 +17,7 @@ async def shut_down(manager: Manager) -> None:
     manager.closing = True
     if not await within(SCAN_PATIENCE_S, _leave_scan(manager)):
         log.error("The scan's file was not closed: data_dir has stalled")
-    await within(LAST_PATIENCE_S, manager.server_commands.send())
+    await within(LAST_PATIENCE_S, manager.server.flush())
     await _unlink(manager)
     _, project_files_written, saved = await asyncio.gather(
         manager.server_watch.close_log(),

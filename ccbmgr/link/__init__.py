@@ -1,5 +1,6 @@
 """Talks to the CCB server, over TCP and through its serial console.
 
-Read `codec.py` first: it defines the messages and their bytes. `driver.py` connects and reconnects,
-`session.py` runs one connection, and `console.py` reads the serial port.
+Read `interface.py` first: it is all that the daemon knows of the server. `tcp_server.py` turns its
+calls into commands, `codec.py` defines their bytes, `driver.py` connects and reconnects, and
+`session.py` runs one connection. `console.py` reads the serial port.
 """

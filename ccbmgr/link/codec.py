@@ -16,6 +16,7 @@ from ccbmgr.base.severity import Severity
 from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, NS_PER_S, S_PER_DAY
 from ccbmgr.instrument.integrations import INTEGRATION, NWORDS, Batch
 from ccbmgr.instrument.setup import NSLAVES, CalStep, Diode, Setup
+from ccbmgr.link.interface import LogLine, Readings
 
 VERSION = 1
 _MAGIC = b"CCB1"
@@ -156,10 +157,8 @@ class Ack(Frame):
 
 
 @dataclass(frozen=True)
-class Monitor(Frame):
+class Monitor(Frame, Readings):
     TYPE, LAYOUT = 0x91, ">16sf"
-    time_ns: int
-    values: dict[str, float]
 
     def pack(self) -> bytes:
         points = [(name.encode(), value) for name, value in self.values.items()]
@@ -173,11 +172,8 @@ class Monitor(Frame):
 
 
 @dataclass(frozen=True)
-class Log(Frame):
+class Log(Frame, LogLine):
     TYPE, LAYOUT = 0x92, ">B"
-    time_ns: int
-    severity: Severity
-    text: str
 
     def pack(self) -> bytes:
         return _append_text(_pack_time(self.time_ns) + bytes([self.severity]), self.text)

@@ -4,35 +4,27 @@ import asyncio
 import contextlib
 import socket
 import traceback
-from dataclasses import dataclass
 
 from ccbmgr.base.errors import LinkError
 from ccbmgr.link import codec
-from ccbmgr.link.host_lookup import Addresses, NameNotFound, Resolver
-from ccbmgr.link.session import Channel, Listener, Session, system_error_text
+from ccbmgr.link.host_lookup import Addresses, Resolver
+from ccbmgr.link.interface import Listener, NameNotFound
+from ccbmgr.link.session import Channel, Session, system_error_text
+from ccbmgr.link.settings import LinkSettings
 
 # The wait between attempts to connect doubles from the first of these up to the second.
 SHORTEST_RETRY_S, LONGEST_RETRY_S = 0.1, 1.0
 
 
-@dataclass(frozen=True)
-class Address:
-    host: str
-    control_port: int
-    telemetry_port: int
-
-    def __str__(self) -> str:
-        return f"{self.host}:{self.control_port}"
-
-
 class Driver:
     """Sends commands to the server, and passes all that the server sends to `listener`."""
 
-    def __init__(self, address: Address, timeout_s: float, listener: Listener) -> None:
-        self._address = address
-        self._timeout_s = timeout_s
+    def __init__(self, settings: LinkSettings, listener: Listener) -> None:
+        self.links = 0  # how many connections have been made
+        self._settings = settings
+        self._timeout_s = settings.timeout
         self._listener = listener
-        self._resolver = Resolver(address.host)
+        self._resolver = Resolver(settings.host)
         self._enabled = asyncio.Event()
         self._enabled.set()
         self._attempt: asyncio.Task[None] | None = None
@@ -55,7 +47,7 @@ class Driver:
         """Send the commands in turn. If the server does not accept one, stop with LinkError."""
         session = self._session
         if session is None:
-            raise LinkError(f"there is no link to the CCB server at {self._address}")
+            raise LinkError(f"there is no link to the CCB server at {self._settings.address}")
         for command in commands:
             await session.send(command)
 
@@ -95,9 +87,10 @@ class Driver:
 
     async def _run_session(self, sockets: contextlib.ExitStack) -> None:
         hosts = await self._resolver.addresses(self._timeout_s)
-        control = await self._open("control", hosts, self._address.control_port, sockets)
-        telemetry = await self._open("telemetry", hosts, self._address.telemetry_port, sockets)
+        control = await self._open("control", hosts, self._settings.control_port, sockets)
+        telemetry = await self._open("telemetry", hosts, self._settings.telemetry_port, sockets)
         self._session = Session(control, telemetry, self._timeout_s, self._listener)
+        self.links += 1
         self._listener.link_up(control.simulated)
         await self._session.run()
 

@@ -4,14 +4,11 @@ import asyncio
 import socket
 from typing import Any
 
-from ccbmgr.base.errors import LinkError, cause_of
+from ccbmgr.base.errors import cause_of
 from ccbmgr.base.worker import Worker, within
+from ccbmgr.link.interface import NameNotFound
 
 Addresses = list[tuple[socket.AddressFamily, tuple[Any, ...]]]
-
-
-class NameNotFound(LinkError):
-    """The server's name could not be looked up. The server itself may be working."""
 
 
 class Resolver:

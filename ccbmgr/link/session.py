@@ -6,13 +6,13 @@ import itertools
 import os
 import socket
 from dataclasses import dataclass
-from typing import Protocol
 
 from ccbmgr.base.errors import LinkError, ServerRefused
 from ccbmgr.base.text import printable
 from ccbmgr.base.timers import sleep_to_next
-from ccbmgr.instrument.integrations import Batch, joined
+from ccbmgr.instrument.integrations import joined
 from ccbmgr.link import codec
+from ccbmgr.link.interface import Listener
 
 # A read costs about the same whether it brings one integration or a hundred. So telemetry is read
 # at intervals, and at once only after a read that was large enough to show a backlog.
@@ -24,32 +24,6 @@ CONGESTED_READ_EVERY_S, SMALL_READ_BYTES = 0.01, 2**14
 
 SILENCE_STEP_S = 0.25
 _MAX_COMMAND_ID = 2**32 - 1  # ids start at 1, because the server uses 0 to say that it is busy
-
-
-class Listener(Protocol):
-    """Receives what the server sends. Its methods run in the event loop, and must not block."""
-
-    @property
-    def congested(self) -> bool:
-        """Whether integrations are arriving faster than the listener can store them."""
-
-    def link_up(self, simulated: bool) -> None:
-        """The server has sent its greeting on both links."""
-
-    def link_down(self, cause: LinkError) -> None:
-        """The link was lost, or an attempt to connect failed."""
-
-    def integrations(self, batch: Batch) -> None:
-        """All the integrations that one read brought."""
-
-    def monitor(self, readings: codec.Monitor, prompt: bool) -> None:
-        """`prompt` is false if the readings waited in a backlog, which makes their time old."""
-
-    def server_log(self, line: codec.Log) -> None:
-        """A line of the server's own log."""
-
-    def skipped(self, frame: codec.Skipped) -> None:
-        """A frame was ignored, because it is unknown, malformed or out of place."""
 
 
 def system_error_text(error: OSError) -> str:
@@ -206,9 +180,13 @@ class Session:
                         f"(a frame claims {message.length} bytes)"
                     )
                 case codec.Skipped():
-                    self._listener.skipped(message)
+                    self._skip(message.type, message.problem)
                 case codec.Request(command=frame) | (codec.Frame() as frame):
-                    self._listener.skipped(codec.Skipped(frame.TYPE, b"", "it is out of place"))
+                    self._skip(frame.TYPE, "it is out of place")
+
+    def _skip(self, frame_type: int, problem: str | None) -> None:
+        description = f"has type 0x{frame_type:02X}, and {problem or 'that type is not known'}"
+        self._listener.skipped(description, malformed=problem is not None)
 
     async def _ping(self) -> None:
         while True:

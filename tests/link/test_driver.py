@@ -8,7 +8,8 @@ import pytest
 
 from ccbmgr.base.errors import LinkError, ServerRefused
 from ccbmgr.link import codec
-from ccbmgr.link.driver import Address, Driver
+from ccbmgr.link.driver import Driver
+from ccbmgr.link.settings import LinkSettings
 from tests.support.scans import START_S, make_batch
 from tests.support.site import free_port
 
@@ -37,16 +38,17 @@ async def linked_to(first_bytes, answer=lambda request: b"", timeout_s=20):
             while data := await reader.read(4096):
                 writer.write(b"".join(map(answer, decoder.feed(data))))
 
-    server = await asyncio.start_server(serve, "127.0.0.1", 0)
-    port = server.sockets[0].getsockname()[1]
+    servers = [await asyncio.start_server(serve, "127.0.0.1", 0) for _ in range(2)]
+    ports = [server.sockets[0].getsockname()[1] for server in servers]
     listener = Listener()
-    driver = Driver(Address("127.0.0.1", port, port), timeout_s, listener)
+    driver = Driver(LinkSettings("127.0.0.1", *ports, timeout_s), listener)
     running = asyncio.create_task(driver.run())
     try:
         yield driver, listener.news
     finally:
         running.cancel()
-        server.close()
+        for server in servers:
+            server.close()
 
 
 @pytest.mark.parametrize(
@@ -139,7 +141,7 @@ def test_readings_keep_their_side_of_a_read_s_last_integration_which_may_end_a_s
 def test_nobody_listening():
     async def scenario():
         listener, port = Listener(), free_port()
-        driver = Driver(Address("127.0.0.1", port, port), 5, listener)
+        driver = Driver(LinkSettings("127.0.0.1", port, free_port(), 5), listener)
         running = asyncio.create_task(driver.run())
         _, reason = await listener.news.get()
         running.cancel()

@@ -9,8 +9,7 @@ from ccbmgr.health.catalogue import LINK, SERVER_NAME
 from ccbmgr.health.message_kind import Kind
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.rate_limit import QuietLog
-from ccbmgr.link.driver import Address
-from ccbmgr.link.host_lookup import NameNotFound
+from ccbmgr.link.interface import NameNotFound
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +18,7 @@ CONSOLE_LINES_QUOTED = 3
 
 class LinkWatch:
     def __init__(
-        self, address: Address, console: ConsoleWatch, messages: Messages, clock: Clock
+        self, address: str, console: ConsoleWatch, messages: Messages, clock: Clock
     ) -> None:
         self._address, self._console, self._messages = address, console, messages
         self._clock, self._log = clock, QuietLog(log, burst=40, every_s=60)

@@ -20,7 +20,7 @@ from ccbmgr.health.message_kind import Kind
 from ccbmgr.health.messages import LOG_LEVELS, Messages
 from ccbmgr.health.rate_limit import QuietLog, RateLimit
 from ccbmgr.health.sensors import Sensors
-from ccbmgr.link import codec
+from ccbmgr.link.interface import LogLine, Readings
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ class ServerWatch:
         units = {name: sensor.unit for name, sensor in limits.items()}
         self._log = MonitorLog(Path(config.fits.log_dir), config.device, units, open_files)
         self._worker = Worker("log")
-        self._unlogged: asyncio.Queue[tuple[codec.Monitor, bool]] = asyncio.Queue(QUEUED_READINGS)
+        self._unlogged: asyncio.Queue[tuple[Readings, bool]] = asyncio.Queue(QUEUED_READINGS)
         self._lines = RateLimit(burst=20, per_s=5)
         self._lines_log = QuietLog(log, burst=200, every_s=10)
         self._reported_at = self._skipped_at = 0.0
@@ -66,7 +66,7 @@ class ServerWatch:
         wrong_clock = [catalogue.SERVER_CLOCK] if self.clock_check.wrong else []
         return self.sensors.faults() + wrong_clock
 
-    def monitor(self, readings: codec.Monitor, simulated: bool, prompt: bool) -> None:
+    def monitor(self, readings: Readings, simulated: bool, prompt: bool) -> None:
         self.sensors.update(readings.time_ns / NS_PER_S, readings.values, self._clock.monotonic())
         if prompt:
             self.clock_check.compare(readings.time_ns / NS_PER_S - self._clock.now())
@@ -75,21 +75,26 @@ class ServerWatch:
         except asyncio.QueueFull:
             self._not_logged("the disk has stalled")
 
-    def server_log(self, line: codec.Log) -> None:
+    def server_log(self, line: LogLine) -> None:
         if self._lines.allow(self._clock.monotonic()):
             self._relay(line.severity, printable(line.text), line.time_ns / NS_PER_S)
 
-    def skipped(self, frame: codec.Skipped) -> None:
+    def skipped(self, description: str, malformed: bool) -> None:
         self._skipped_frames += 1
         self._skipped_at = self._clock.monotonic()
-        if frame.problem:
+        if malformed:
             self._malformed_at = self._skipped_at
-        malformed = self._skipped_at - self._malformed_at <= SKIPPED_NOTICE_S
+        any_malformed = self._skipped_at - self._malformed_at <= SKIPPED_NOTICE_S
         self._messages.post(
-            catalogue.SERVER_FRAMES.worst if malformed else catalogue.SERVER_FRAMES,
-            f"Skipped {self._skipped_frames} frames from the server; the latest has type "
-            f"0x{frame.type:02X}, and {frame.problem or 'that type is not known'}",
+            catalogue.SERVER_FRAMES.worst if any_malformed else catalogue.SERVER_FRAMES,
+            f"Skipped {self._skipped_frames} frames from the server; the latest {description}",
         )
+
+    def refused(self, text: str) -> None:
+        self._messages.post(catalogue.SERVER_REFUSED, text)
+
+    def rested(self) -> None:
+        self._messages.clear(catalogue.SERVER_REFUSED)
 
     def tick(self, now: float) -> None:
         self.sensors.tick(now)
