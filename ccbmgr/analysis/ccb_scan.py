@@ -20,8 +20,8 @@ from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.archive.check_cards import limits_from
 from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import TICKS_PER_S
+from ccbmgr.catalogue import DATA_NO_CAL, DATA_SWAPPED, DATA_TIME
 from ccbmgr.fits.reading import FitsFile, open_fits
-from ccbmgr.health.data_catalogue import DATA_NO_CAL, DATA_SWAPPED, DATA_TIME
 from ccbmgr.instrument.setup import NPORTS_MAX
 from ccbmgr.instrument.troubles import Trouble
 

@@ -14,20 +14,12 @@ from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.archive.check_settings_reader import read_check_settings
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.times import NS_PER_S
-from ccbmgr.health.data_catalogue import DATA_LEVEL, DATA_NO_SIGNAL
+from ccbmgr.catalogue import CHECKS, DATA_LEVEL, DATA_NO_SIGNAL, Effect, effect_of
 from ccbmgr.instrument.integrations import unix_ns
-from ccbmgr.instrument.quality_limits import CHECK_IDS
 from ccbmgr.instrument.setup import Diode
-from ccbmgr.instrument.troubles import DROPPED, GAPS, LATE, RESUMED, Trouble
+from ccbmgr.instrument.troubles import Trouble
 from ccbmgr.quality.checks import Finding
 from ccbmgr.quality.file_checks import FileChecker
-
-# These troubles mean that rows are absent, or that the scan has an odd label or start. There is
-# nothing wrong with the rows that the file does hold.
-HARMLESS = {
-    *(GAPS, DROPPED, RESUMED, "link", "server.name"),
-    *(LATE, "ygor.late", "scan.number", "data.leap_second"),
-}
 
 
 class CleanRows:
@@ -43,7 +35,7 @@ class CleanRows:
         self.troubles: dict[str, Trouble] = reader.troubles or {}
         self._spoiled: dict[str, NDArray[np.uint8]] = {}  # by trouble: each row's ports, as bits
         self._located: dict[str, NDArray[np.bool_]] = {}  # by trouble: ports whose rows we found
-        if reader.troubles is None or (self.troubles.keys() - HARMLESS) & set(CHECK_IDS):
+        if reader.troubles is None or any(map(_spoils, self.troubles.keys() & CHECKS)):
             # Without a legal set-up and ports, the rows cannot be checked. They can still be read.
             with contextlib.suppress(FileError):
                 self._check_rows(FileChecker(read_check_settings(reader, diodes or {})))
@@ -57,7 +49,7 @@ class CleanRows:
         """
         clean = rows.good
         for name, trouble in self.troubles.items():
-            if name in HARMLESS or name in ignore:
+            if not _spoils(name) or name in ignore:
                 continue
             if name in self._spoiled:
                 bits = self._spoiled[name][first_row : first_row + len(clean)]
@@ -91,7 +83,7 @@ class CleanRows:
         # The header has the last word on what was wrong. An old file was checked by other rules.
         recorded = self._reader.troubles
         trouble = finding.trouble if recorded is None else recorded.get(name)
-        if trouble is None or name in HARMLESS:
+        if trouble is None or not _spoils(name):
             return
         rows = rows & self._ports_of(trouble)
         hit = np.asarray(rows.any(axis=0))
@@ -122,3 +114,7 @@ class CleanRows:
         with contextlib.suppress(FileError):  # if the set-up is damaged, the row's start must do
             time_s += self._reader.setup.duration_s / 2
         return np.asarray((trouble.first_s <= time_s) & (time_s < trouble.last_s))
+
+
+def _spoils(trouble_id: str) -> bool:
+    return effect_of(trouble_id) is Effect.SPOILS

@@ -10,15 +10,14 @@ from typing import Any
 
 from ccbmgr.base.errors import ParameterError
 from ccbmgr.base.fields import fields_of
+from ccbmgr.catalogue import CHECK_IDS, RULES_VERSION
 from ccbmgr.fits.header import Card
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.feeds import PortFeed, feeds_of
-from ccbmgr.instrument.quality_limits import CHECK_IDS, QualityLimits
+from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.setup import Diode
 
 VERSION_KEYWORD = "CHKVER"
-# Raise this when a rule in `quality` changes, so that `verify` does not hold old files to it.
-RULES_VERSION = 1
 
 # For each keyword: the field of QualityLimits that it holds, and its comment.
 LIMIT_KEYWORDS = {

@@ -11,7 +11,7 @@ from typing import Any
 
 from ccbmgr.fits.header import Card
 from ccbmgr.instrument.setup import NPORTS_MAX
-from ccbmgr.instrument.troubles import MAX_TROUBLES, Trouble, Troubles, merged
+from ccbmgr.instrument.troubles import Trouble, Troubles, merged
 
 COUNT = "NTROUBLE"
 _PORTS = r"\d\d?(?:-\d\d?)?"
@@ -32,7 +32,7 @@ def troubles_from(header: Mapping[str, Any]) -> dict[str, Trouble] | None:
     if COUNT not in header:
         return None
     # We look for every card, because a power cut can leave the count out of step with them.
-    values = (str(header.get(f"TROUB{n}", "")) for n in range(1, MAX_TROUBLES + 1))
+    values = (str(header[keyword]) for keyword in header if re.fullmatch(r"TROUB\d+", keyword))
     readable = (match.groups() for match in map(_VALUE.fullmatch, values) if match)
     troubles = [
         (name, Trouble(_parse_ports(ports), float(first_s), float(last_s)))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from rich.text import Text
 
 from ccbmgr.base.text import name_ports, printable
-from ccbmgr.base.trouble_names import trouble
+from ccbmgr.catalogue import short_name
 from ccbmgr.cli import show
 from ccbmgr.cli.encoding import as_written
 from ccbmgr.control import phrases
@@ -200,7 +200,7 @@ class Screen:
         if has_tsys:
             row += f"  {_latest([port.about.get('tsys_k')], '.1f'):>6}"
         if port.messages:
-            troubles = ", ".join(trouble(message["id"]) for message in port.messages)
+            troubles = ", ".join(short_name(message["id"]) for message in port.messages)
             return self._line(f"{row}  {troubles}", f"bold {port.style}")
         trend = self._shown(_trend(port.readings.sig_ref))
         return self._cut(Text.assemble(row, "  ", (trend, "cyan")))

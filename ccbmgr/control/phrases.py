@@ -4,7 +4,7 @@ They may quote users and peers, so whoever shows one must make it `printable`.
 """
 
 from ccbmgr.base.text import name_ports
-from ccbmgr.base.trouble_names import trouble
+from ccbmgr.catalogue import short_name
 from ccbmgr.control.status import Following, NextChange, ScanStatus, SetupStatus, Status
 
 _CLOSED = {"A": "switch A closed", "B": "switch B closed", "Both": "both switches closed"}
@@ -12,7 +12,7 @@ _CLOSED = {"A": "switch A closed", "B": "switch B closed", "Both": "both switche
 
 def troubles(scan: ScanStatus) -> list[str]:
     return [
-        trouble(message_id) + (f" on {name_ports(ports)}" if ports else "")
+        short_name(message_id) + (f" on {name_ports(ports)}" if ports else "")
         for message_id, ports in scan.get("troubles", {}).items()
     ]
 

@@ -8,12 +8,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ccbmgr import catalogue
 from ccbmgr.base.errors import DiskError, ParameterError
 from ccbmgr.base.times import iso
 from ccbmgr.base.worker import Worker
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.recording.state_file import StateFile
-from ccbmgr.health import catalogue
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.setup_warnings import warnings_for
 from ccbmgr.instrument.cabling import Port

@@ -1,5 +1,5 @@
 """What the operator is told: messages, sensors and the check of the server's clock.
 
-Read `catalogue.py` first: it declares the messages, with their severity and advice. `messages.py`
-keeps those that are raised, and `sensors.py` compares the server's readings with their limits.
+Read `messages.py` first: it keeps those of the catalogue's messages that are raised. `sensors.py`
+compares the server's readings with their limits.
 """

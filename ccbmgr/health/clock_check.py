@@ -1,6 +1,6 @@
 """Checks that the server's clock agrees with the host's."""
 
-from ccbmgr.health.catalogue import SERVER_CLOCK
+from ccbmgr.catalogue import SERVER_CLOCK
 from ccbmgr.health.messages import Messages
 
 CATCHING_UP_S = 0.25

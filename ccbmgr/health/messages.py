@@ -8,7 +8,7 @@ from typing import Any
 from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import Clock, iso
-from ccbmgr.health.message_kind import Kind
+from ccbmgr.catalogue import Kind
 from ccbmgr.health.rate_limit import QuietLog
 
 log = logging.getLogger(__name__)

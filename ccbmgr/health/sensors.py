@@ -8,9 +8,8 @@ from typing import Any
 from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import iso
-from ccbmgr.health.catalogue import MONITOR_STALE, SENSOR
+from ccbmgr.catalogue import MONITOR_STALE, SENSOR, Kind
 from ccbmgr.health.hysteresis import Hysteresis
-from ccbmgr.health.message_kind import Kind
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.sensor_limits import SensorLimits
 

@@ -1,7 +1,7 @@
 """Warnings about a set-up that is legal, but is unlikely to be what the observer wants."""
 
-from ccbmgr.health import catalogue
-from ccbmgr.health.message_kind import Kind
+from ccbmgr import catalogue
+from ccbmgr.catalogue import Kind
 from ccbmgr.instrument.setup import CAL_STEP_NAMES, SAMPLES_AT_1_KHZ, Setup
 
 OVERFLOW_SAMPLES = 2**18  # this many full-scale 14-bit samples fill 32 bits

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from ccbmgr.base.coordinator_name import COORDINATOR_NAME
 from ccbmgr.base.text import name_ports
-from ccbmgr.base.trouble_names import trouble
+from ccbmgr.catalogue import short_name
 from ccbmgr.history.entries import LATEST, MissedScan, Scan, ScanFacts
 
 # These troubles leave every row good. They call for a repeat only if they cost more than
@@ -104,7 +104,7 @@ def _describe_end(facts: ScanFacts) -> str:
 def _describe_troubles(facts: ScanFacts) -> list[str]:
     """As in `no signal on port 10`."""
     troubles = [
-        f"{trouble(name)} on {name_ports(ports)}" if ports else trouble(name)
+        f"{short_name(name)} on {name_ports(ports)}" if ports else short_name(name)
         for name, ports in facts.troubles.items()
     ]
     if not troubles and facts.missing:

@@ -6,23 +6,8 @@ from msgspec import Meta, Struct
 
 from ccbmgr.base.errors import ParameterError
 from ccbmgr.base.text import quoted
+from ccbmgr.catalogue import CHECK_IDS
 
-# The checks that `off` can name. Each is the id of a message in health/data_catalogue.py.
-CHECK_IDS = (
-    "data.none",
-    "data.slave",
-    "data.overflow",
-    "data.no_signal",
-    "data.level",
-    "data.stuck",
-    "data.no_cal",
-    "data.swapped",
-    "data.time",
-    "data.leap_second",
-    "data.cal_flags",
-    "data.unusable",
-    "data.pattern",
-)
 FULL_SCALE = 2**14  # of the ADC, in counts per sample
 
 

@@ -6,15 +6,11 @@ from collections.abc import Iterable, Mapping
 from msgspec import Struct
 
 from ccbmgr.base.text import name_ports
+from ccbmgr.catalogue import SENSOR_OTHERS, TROUBLES, is_undeclared_sensor
 
-MAX_TROUBLES = 32  # a file's header has room for this many
-MAX_SENSOR_TROUBLES = 6  # a server can invent any number of monitor points
+MAX_SENSOR_TROUBLES = 6  # of undeclared sensors, since a server can invent any number
+MAX_TROUBLES = len(TROUBLES) + MAX_SENSOR_TROUBLES  # a new file's header has room for this many
 LONGEST_ID = 32
-OTHER_SENSORS = "sensor.others"
-
-# The troubles that a scan's account finds by counting. The daemon's checks find the others.
-GAPS, DROPPED, RESUMED, LATE = "scan.gaps", "scan.buffer_full", "scan.resumed", "scan.late"
-UNCONFIRMED = "ygor.unconfirmed"
 
 
 class Trouble(Struct, frozen=True):
@@ -36,11 +32,10 @@ def merged(troubles: Troubles, more: Iterable[tuple[str, Trouble]]) -> dict[str,
     """`troubles` with `more` added. Two with one id become one that covers both."""
     result = dict(troubles)
     for name, trouble in more:
-        if name.startswith("sensor."):  # the name must fit in a header card
+        if is_undeclared_sensor(name):  # the name must fit in a header card
             name = re.sub(r"[^!-&(-~]", "?", name)[:LONGEST_ID]
-        if name.startswith("sensor.") and name not in result:
-            sensors = sum(known.startswith("sensor.") for known in result)
-            name = name if sensors < MAX_SENSOR_TROUBLES else OTHER_SENSORS
+            if name not in result and sum(map(is_undeclared_sensor, result)) >= MAX_SENSOR_TROUBLES:
+                name = SENSOR_OTHERS.id
         result[name] = result[name].with_more(trouble) if name in result else trouble
     return result
 

@@ -7,7 +7,7 @@ from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.ccb_statistics import CAL_STATES, cal_state, power_and_signal
 from ccbmgr.analysis.robust_statistics import Flags
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
-from ccbmgr.health.data_catalogue import DATA_UNUSABLE
+from ccbmgr.catalogue import DATA_UNUSABLE
 from ccbmgr.plot.binning import BINS, Binned
 
 LAST_ROWS_COMPARED = 5  # their median ignores up to two corrupt times at the end of a file

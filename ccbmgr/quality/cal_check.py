@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ccbmgr.health.data_catalogue import DATA_LEVEL, DATA_NO_CAL, DATA_SWAPPED
+from ccbmgr.catalogue import DATA_LEVEL, DATA_NO_CAL, DATA_SWAPPED
 from ccbmgr.instrument.setup import A, B
 from ccbmgr.quality.port_checks import PortFault, fixed
 from ccbmgr.quality.row_layout import RowLayout

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccbmgr import catalogue
 from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import NS_PER_S
-from ccbmgr.health import data_catalogue
-from ccbmgr.health.message_kind import Kind
+from ccbmgr.catalogue import Check
 from ccbmgr.instrument.integrations import INTEGRATION, Batch, joined
 from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.troubles import Trouble
@@ -22,31 +22,15 @@ ROWS_KEPT = 48  # from batch to batch; the longest run that a check on the noise
 GAPS_REMEMBERED = 4096  # so as to date a fault that began before them
 WHOLE_ROW = 0  # stands in for the port, in a finding that is about the whole row
 
-# What each finding says, given its ports and the details of what was seen.
-_WORDS = {
-    data_catalogue.DATA_SLAVE: "Slave not OK on {ports} ({seen}), so the data there are bad",
-    data_catalogue.DATA_OVERFLOW: "Overflow on {ports} ({seen})",
-    data_catalogue.DATA_NO_SIGNAL: "No signal on {ports} ({seen})",
-    data_catalogue.DATA_LEVEL: "Level out of range on {ports} ({seen})",
-    data_catalogue.DATA_STUCK: "The data have stopped changing on {ports} ({seen})",
-    data_catalogue.DATA_NO_CAL: "Cal commanded, but no deflection seen on {ports} ({seen})",
-    data_catalogue.DATA_SWAPPED: "A cal diode shows in the wrong feed on {ports} ({seen})",
-    data_catalogue.DATA_PATTERN: "The test pattern is wrong on {ports} ({seen})",
-    data_catalogue.DATA_TIME: "The time stamps are not at start + n × tint ({seen})",
-    data_catalogue.DATA_LEAP_SECOND: "A leap second has fallen in the scan, so {seen}",
-    data_catalogue.DATA_CAL_FLAGS: "The cal flags do not follow the cal cycle ({seen})",
-    data_catalogue.DATA_UNUSABLE: "Integrations are marked unusable for no cause ({seen})",
-}
-
 
 class Finding(NamedTuple):
-    kind: Kind
+    kind: Check
     seen: dict[int, str]  # the details, by port
     trouble: Trouble
     blame: Blame  # it has a single column if the finding is about whole rows
 
 
-def describe(kind: Kind, seen: dict[int, str]) -> str:
+def describe(kind: Check, seen: dict[int, str]) -> str:
     """The first sentence of an operator's message."""
     ports_with: dict[str, list[int]] = {}
     for port, words in seen.items():
@@ -55,7 +39,8 @@ def describe(kind: Kind, seen: dict[int, str]) -> str:
         (detail,) = ports_with
     else:
         detail = "; ".join(f"{name_ports(ports)}: {words}" for words, ports in ports_with.items())
-    return _WORDS[kind].format(ports=name_ports(seen), seen=detail)
+    where = "" if WHOLE_ROW in seen else f" on {name_ports(seen)}"
+    return f"{kind.headline}{where} ({detail})"
 
 
 class DataChecker:
@@ -103,21 +88,21 @@ class DataChecker:
             return
         leap = self.rules.after_leap_second(batch, errors_ns, start_ns)
         error = f"off by {errors_ns[mistimed][-1] / NS_PER_S:+.6g} s"
-        yield from self.on_rows(data_catalogue.DATA_TIME, numbers, mistimed & ~leap, error)
-        yield from self.on_rows(data_catalogue.DATA_LEAP_SECOND, numbers, leap, "DMJD repeats one")
+        yield from self.on_rows(catalogue.DATA_TIME, numbers, mistimed & ~leap, error)
+        yield from self.on_rows(catalogue.DATA_LEAP_SECOND, numbers, leap, "DMJD repeats one")
 
     def _check_flags(self, window: Window, numbers: Integers) -> Iterator[Finding]:
         """`numbers` are those of the whole window."""
         wrong_diodes, needless = self.rules.flag_errors(window.lit, window.rows["usable"], numbers)
         new = slice(window.old, None)
-        if np.count_nonzero(wrong_diodes) and data_catalogue.DATA_CAL_FLAGS.id not in self._off:
+        if np.count_nonzero(wrong_diodes) and catalogue.DATA_CAL_FLAGS.id not in self._off:
             wrong = wrong_diodes != 0
             self._ports.unsound[wrong] = True  # or a wrong flag would look like a dead diode
-            yield from self.on_rows(data_catalogue.DATA_CAL_FLAGS, numbers[new], wrong[new])
-        yield from self.on_rows(data_catalogue.DATA_UNUSABLE, numbers[new], needless[new])
+            yield from self.on_rows(catalogue.DATA_CAL_FLAGS, numbers[new], wrong[new])
+        yield from self.on_rows(catalogue.DATA_UNUSABLE, numbers[new], needless[new])
 
     def on_rows(
-        self, kind: Kind, numbers: Integers, bad: Mask, seen: str = ""
+        self, kind: Check, numbers: Integers, bad: Mask, seen: str = ""
     ) -> Iterator[Finding]:
         """The finding about the `bad` rows of a batch, if there are any."""
         if np.count_nonzero(bad):

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ccbmgr.health.data_catalogue import DATA_TIME
+from ccbmgr import catalogue
+from ccbmgr.catalogue import DATA_TIME
 from ccbmgr.instrument.check_settings import CheckSettings
 from ccbmgr.instrument.integrations import Batch
 from ccbmgr.instrument.setup import U32_MAX
-from ccbmgr.instrument.troubles import GAPS, Trouble, merged
+from ccbmgr.instrument.troubles import Trouble, merged
 from ccbmgr.quality.checks import DataChecker, Finding
 from ccbmgr.quality.row_checks import Integers
 from ccbmgr.quality.row_layout import Input, RowLayout
@@ -47,7 +48,9 @@ class FileChecker:
         if (after_gap := numbers > due).any():
             duration_s = self._checker.layout.setup.duration_s
             first, end = int(due[after_gap].min()), int(numbers[after_gap].max())
-            found.append((GAPS, Trouble((), first * duration_s, end * duration_s)))
+            found.append(
+                (catalogue.SCAN_GAPS.id, Trouble((), first * duration_s, end * duration_s))
+            )
         self.troubles = merged(self.troubles, found)
         return findings
 

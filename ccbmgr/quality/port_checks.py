@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccbmgr.health.data_catalogue import (
+from ccbmgr.catalogue import (
     DATA_LEVEL,
     DATA_NO_SIGNAL,
     DATA_OVERFLOW,
     DATA_PATTERN,
     DATA_SLAVE,
     DATA_STUCK,
+    Check,
 )
-from ccbmgr.health.message_kind import Kind
 from ccbmgr.instrument.integrations import OVERFLOW, pattern_words
 from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.quality.neighbours import Neighbours
@@ -41,7 +41,7 @@ Detail = Callable[[int, int], str]  # says what was seen, given a row of the win
 
 
 class PortFault(NamedTuple):
-    kind: Kind
+    kind: Check
     blame: Blame
     detail: Detail
 
@@ -108,10 +108,10 @@ class PortChecks:
             faults += self._check_values(window, repeats)
         return faults
 
-    def _is_on(self, kind: Kind) -> bool:
+    def _is_on(self, kind: Check) -> bool:
         return kind.id not in self._limits.off
 
-    def _claim(self, window: Window, kind: Kind, bad: Mask, detail: Detail) -> Iterator[PortFault]:
+    def _claim(self, window: Window, kind: Check, bad: Mask, detail: Detail) -> Iterator[PortFault]:
         """Blame `kind` for those of the `bad` rows that no earlier check has explained."""
         if self._is_on(kind) and (bad := bad & ~self.unsound).any():
             self.unsound |= bad

@@ -9,20 +9,15 @@ from collections.abc import Iterable
 from msgspec import Struct
 from msgspec.structs import replace
 
+from ccbmgr import catalogue
 from ccbmgr.base.coordinator_name import COORDINATOR_NAME
 from ccbmgr.base.times import NS_PER_S, iso
 from ccbmgr.instrument.plan import End, Progress, ScanPlan
-from ccbmgr.instrument.troubles import (
-    DROPPED,
-    GAPS,
-    LATE,
-    RESUMED,
-    UNCONFIRMED,
-    Trouble,
-    Troubles,
-    merged,
-)
+from ccbmgr.instrument.troubles import Trouble, Troubles, merged
 
+GAPS, DROPPED = catalogue.SCAN_GAPS.id, catalogue.SCAN_BUFFER_FULL.id
+RESUMED, LATE = catalogue.SCAN_RESUMED.id, catalogue.SCAN_LATE.id
+UNCONFIRMED = catalogue.YGOR_UNCONFIRMED.id
 ON_TIME_S = 0.001
 
 

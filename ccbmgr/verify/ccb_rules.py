@@ -2,45 +2,30 @@
 
 import numpy as np
 
+from ccbmgr import catalogue
 from ccbmgr.archive import gbt
 from ccbmgr.archive.ccb_format import RUNNING, SETUP_KEYWORDS, setup_from
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
-from ccbmgr.archive.check_cards import RULES_VERSION, VERSION_KEYWORD, limits_from
+from ccbmgr.archive.check_cards import VERSION_KEYWORD, limits_from
 from ccbmgr.archive.check_settings_reader import read_check_settings
 from ccbmgr.archive.file_kinds import scheduled_start
 from ccbmgr.archive.trouble_cards import COUNT
 from ccbmgr.base.errors import FileError, ParameterError
 from ccbmgr.base.times import S_PER_DAY, from_dmjd
 from ccbmgr.fits.reading import FitsFile
-from ccbmgr.health import data_catalogue
-from ccbmgr.health.data_catalogue import DATA_CAL_FLAGS, DATA_LEAP_SECOND, DATA_TIME, DATA_UNUSABLE
 from ccbmgr.instrument.check_settings import CheckSettings
 from ccbmgr.instrument.integrations import OVERFLOW, Batch
 from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.setup import A, B
-from ccbmgr.instrument.troubles import DROPPED, GAPS, RESUMED, Troubles, describe
+from ccbmgr.instrument.troubles import Troubles, describe
 from ccbmgr.quality.file_checks import FileChecker
 from ccbmgr.quality.row_checks import Integers, RowRules
 from ccbmgr.quality.window import diodes_lit
 from ccbmgr.verify.model import Finding, Findings, Rule
 from ccbmgr.verify.row_findings import Tally
 
-# The troubles that every release would have found, whatever its limits and cabling.
-_ALWAYS_FOUND = {
-    data_catalogue.DATA_SLAVE.id,
-    data_catalogue.DATA_OVERFLOW.id,
-    data_catalogue.DATA_PATTERN.id,
-    DATA_UNUSABLE.id,
-    GAPS,
-}
-# Those that we can expect only of a file that was checked just as we check it.
-_FOUND_BY_THESE_RULES = {
-    data_catalogue.DATA_NO_SIGNAL.id,
-    data_catalogue.DATA_LEVEL.id,
-    data_catalogue.DATA_STUCK.id,
-    data_catalogue.DATA_NO_CAL.id,
-    data_catalogue.DATA_SWAPPED.id,
-}
+# These are reported row by row, under rules of their own.
+_TALLIED = {catalogue.DATA_TIME.id, catalogue.DATA_LEAP_SECOND.id, catalogue.DATA_CAL_FLAGS.id}
 
 
 def check(file: FitsFile) -> Findings:
@@ -57,7 +42,8 @@ def check(file: FitsFile) -> Findings:
             text = f"is {found}, but the other keywords give {derived}"
             yield Finding(Rule.CCB_SETUP, "PRIMARY", keyword, text)
 
-    if file.primary.get(VERSION_KEYWORD) == RULES_VERSION and limits_from(file.primary) is None:
+    known_rules = file.primary.get(VERSION_KEYWORD) in range(1, catalogue.RULES_VERSION + 1)
+    if known_rules and limits_from(file.primary) is None:
         text = "is present, but the limits in the other CHK cards are missing or illegal"
         yield Finding(Rule.CCB_SETUP, "PRIMARY", VERSION_KEYWORD, text)
 
@@ -98,7 +84,7 @@ def _check_rows(reader: CcbReader, scan: CheckSettings) -> Findings:
         checker.see(batch)
         flags_by_time.add(batch, numbers_by_time)
         flags_by_count.add(batch, batch["number"].astype(np.int64))
-        if DATA_TIME.id not in off:
+        if catalogue.DATA_TIME.id not in off:
             _tally_times(tally, batch, numbers_by_time, scan, checker.rules)
         _tally_overflows(tally, rows, reader)
         tally.advance(len(batch))
@@ -106,13 +92,15 @@ def _check_rows(reader: CcbReader, scan: CheckSettings) -> Findings:
 
     yield from tally.findings()
     can_number = checker.stamps_give_numbers or not scan.missing
-    if can_number and DATA_CAL_FLAGS.id not in off:
+    if can_number and catalogue.DATA_CAL_FLAGS.id not in off:
         yield from min(flags_by_time, flags_by_count, key=lambda f: f.wrong).tally.findings()
-    mistimed = not checker.troubles.keys().isdisjoint({DATA_TIME.id, DATA_LEAP_SECOND.id})
+    mistimed = not checker.troubles.keys().isdisjoint(
+        {catalogue.DATA_TIME.id, catalogue.DATA_LEAP_SECOND.id}
+    )
     yield from _check_missing(reader, spanned_by_time if mistimed else checker.spanned)
     expected = _troubles_to_expect(reader)
     if mistimed or not can_number:
-        expected -= {DATA_UNUSABLE.id}
+        expected -= {catalogue.DATA_UNUSABLE.id}
     yield from _check_troubles(reader, {n: t for n, t in checker.troubles.items() if n in expected})
 
 
@@ -156,11 +144,16 @@ def _tally_overflows(tally: Tally, rows: ScanData, reader: CcbReader) -> None:
 
 def _troubles_to_expect(reader: CcbReader) -> set[str]:
     """The troubles that the file's writer must have recorded, if the rows show them."""
-    primary = reader.file.primary
-    same_rules = primary.get(VERSION_KEYWORD) == RULES_VERSION and limits_from(primary) is not None
+    primary, recorded = reader.file.primary, reader.troubles or {}
+    if catalogue.CHECKS_FAILED.id in recorded:
+        return {catalogue.SCAN_GAPS.id}
+    version = primary.get(VERSION_KEYWORD, 0)
+    known_rules = version in range(catalogue.RULES_VERSION + 1) and limits_from(primary) is not None
     # After a restart, or when rows were dropped, the daemon did not see the rows as we see them.
-    same_rows = {RESUMED, DROPPED}.isdisjoint(reader.troubles or ())
-    return _ALWAYS_FOUND | (_FOUND_BY_THESE_RULES if same_rules and same_rows else set())
+    same_rows = {catalogue.SCAN_RESUMED.id, catalogue.SCAN_BUFFER_FULL.id}.isdisjoint(recorded)
+    newest = version if known_rules and same_rows else 0
+    checks = {check.id for check in catalogue.CHECKS.values() if check.rules_version <= newest}
+    return (checks - _TALLIED) | {catalogue.SCAN_GAPS.id}
 
 
 def _check_troubles(reader: CcbReader, shown: Troubles) -> Findings:

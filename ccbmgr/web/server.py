@@ -22,8 +22,8 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 
 from ccbmgr.base.errors import CcbError, ConfigError, cause_of
 from ccbmgr.base.text import name_ports
-from ccbmgr.base.trouble_names import trouble
 from ccbmgr.base.worker import Worker
+from ccbmgr.catalogue import short_name
 from ccbmgr.control import phrases
 from ccbmgr.control.client import CallRefused, Client
 from ccbmgr.control.live_status import LiveStatus
@@ -150,7 +150,7 @@ def _phrases(status: Status, scans: list[ScanStatus]) -> dict[str, Any]:
         "following": following and phrases.following(following),
         "setup": setup and f"{phrases.setup(setup)}; {name_ports(setup['ports'])}",
         "reminders": phrases.reminders(status),
-        "messages": {message["id"]: trouble(message["id"]) for message in status["messages"]},
+        "messages": {message["id"]: short_name(message["id"]) for message in status["messages"]},
         "scan_troubles": phrases.troubles(scan) if scan else [],
         "last_ending": status["last_scan"] and phrases.ending(status["last_scan"]),
         "endings": [phrases.ending(ended) for ended in scans],

@@ -6,9 +6,9 @@ import re
 import urllib.request
 
 import ccbmgr
+from ccbmgr.catalogue import KINDS
 from ccbmgr.cli.main import MODULES, cli
 from ccbmgr.daemon.config import Config
-from ccbmgr.health.catalogue import KINDS
 from tests.docs.tables import keys_of
 from tests.support.tools import FIXTURES, wait_until
 

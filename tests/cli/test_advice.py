@@ -8,8 +8,8 @@ import click
 import pytest
 
 from ccbmgr.base.errors import CcbError
+from ccbmgr.catalogue import KINDS
 from ccbmgr.cli.main import cli
-from ccbmgr.health.catalogue import KINDS
 from ccbmgr.health.sensor_limits import DEFAULT_SENSORS
 from ccbmgr.scan.parameters import field_named, parse_value
 from tests.support.tools import REPO, run

@@ -5,9 +5,8 @@ import re
 
 import pytest
 
-from ccbmgr.base.trouble_names import trouble
+from ccbmgr.catalogue import TROUBLES, short_name
 from ccbmgr.control import phrases
-from ccbmgr.health.catalogue import KINDS
 from tests.support.tools import run, wait_until
 
 
@@ -153,4 +152,4 @@ def test_whether_the_coordinator_has_selected_us(selected, ending):
 
 
 def test_every_trouble_has_words():
-    assert [k.id for k in KINDS if k.is_trouble and trouble(k.id) == k.id] == []
+    assert [name for name in TROUBLES if short_name(name) in ("", name)] == []

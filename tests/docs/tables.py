@@ -10,11 +10,11 @@ import re
 
 import msgspec
 
+from ccbmgr import catalogue
 from ccbmgr.base.fields import fields_of
 from ccbmgr.control.protocol import Methods
 from ccbmgr.daemon.calls import Calls
 from ccbmgr.daemon.config import Config
-from ccbmgr.health import catalogue
 from ccbmgr.health.sensor_limits import SensorLimits
 from ccbmgr.scan.parameters import FIELDS, Parameters, values_of
 from ccbmgr.scan.states import TRANSITIONS
@@ -80,14 +80,15 @@ def faults():
 def messages():
     rows = [
         [
-            f"`{kind.id}`" + " †" * kind.is_trouble,
+            f"`{kind.id}`",
             ", ".join(severity.label for severity in (kind.severity, kind.at_worst) if severity),
+            kind.effect if kind.id in catalogue.TROUBLES else "",
             kind.meaning,
             kind.advice,
         ]
         for kind in catalogue.KINDS
     ]
-    return table(["Id", "Level", "Meaning", "Advice"], rows)
+    return table(["Id", "Level", "Effect", "Meaning", "Advice"], rows)
 
 
 def counters():

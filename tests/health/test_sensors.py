@@ -1,8 +1,8 @@
 import pytest
 
 from ccbmgr.base.severity import Severity
+from ccbmgr.catalogue import Kind
 from ccbmgr.health.clock_check import ClockCheck
-from ccbmgr.health.message_kind import Kind
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.rate_limit import RateLimit
 from ccbmgr.health.sensor_limits import DEFAULT_SENSORS

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ccbmgr.health.catalogue import KINDS
+from ccbmgr.catalogue import TROUBLES
 from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.troubles import MAX_TROUBLES, Trouble, merged
 from ccbmgr.quality.checks import DataChecker
@@ -204,7 +204,7 @@ def test_the_verdict_does_not_depend_on_how_the_rows_are_cut(damages, size, swty
 
 
 def test_a_server_that_invents_sensors_cannot_overfill_the_header():
-    names = [kind.id for kind in KINDS if kind.is_trouble] + [f"sensor.{n}" for n in range(300)]
+    names = list(TROUBLES) + [f"sensor.{n}" for n in range(300)]
     found = merged({}, ((name, Trouble((), 1, 2)) for name in names))
     assert "sensor.others" in found
     assert len(found) <= MAX_TROUBLES

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from ccbmgr.base.errors import ParameterError
-from ccbmgr.health import data_catalogue
+from ccbmgr.catalogue import CHECK_IDS, KINDS
 from ccbmgr.health.setup_warnings import warnings_for
-from ccbmgr.instrument.quality_limits import CHECK_IDS, QualityLimits
+from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.instrument.troubles import Trouble
 from tests.bench import campaign
@@ -175,7 +175,7 @@ def test_a_cal_cycle_that_cannot_give_tsys_is_warned_of(cal, words):
 
 
 def test_every_data_check_can_be_turned_off_and_nothing_else():
-    assert set(CHECK_IDS) == {kind.id for kind in data_catalogue.KINDS}
+    assert set(CHECK_IDS) == {kind.id for kind in KINDS if kind.id.startswith("data.")}
     with pytest.raises(ParameterError, match=r"'scan\.gaps'.*data\.none, data\.slave, .*pattern"):
         QualityLimits(off=("data.stuck", "scan.gaps"))
 

@@ -5,9 +5,9 @@ import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ccbmgr import catalogue
 from ccbmgr.base.coordinator_name import COORDINATOR_NAME
 from ccbmgr.base.text import quoted
-from ccbmgr.health import catalogue
 from ccbmgr.health.messages import Messages
 from ccbmgr.scan.account import Account
 from ccbmgr.ygor.follower import Mislabelled, Missed

@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
+from ccbmgr import catalogue
 from ccbmgr.base.coordinator_name import COORDINATOR_NAME
 from ccbmgr.base.errors import CcbError, StateError
 from ccbmgr.base.times import iso
@@ -19,7 +20,6 @@ from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.observatory.follow_messages import FollowMessages
 from ccbmgr.daemon.observatory.safe_labels import safe_labels
 from ccbmgr.daemon.planner import ScanRequest
-from ccbmgr.health import catalogue
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.scan.account import Account
 from ccbmgr.scan.states import State

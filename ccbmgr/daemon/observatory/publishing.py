@@ -8,9 +8,9 @@ from typing import Any
 from ccbmgr.base.line_queue import LineQueue
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import from_iso, iso
+from ccbmgr.catalogue import YGOR_CLIENT, YGOR_DIRECTORY
 from ccbmgr.control.access import Network
 from ccbmgr.daemon.manager import Manager
-from ccbmgr.health.catalogue import YGOR_CLIENT, YGOR_DIRECTORY
 from ccbmgr.ygor.directory import Directory
 from ccbmgr.ygor.messages import Quantity, encode_parameter, encode_sampler
 from ccbmgr.ygor.publisher import Publisher

@@ -21,7 +21,7 @@ from ccbmgr.base.errors import DiskError
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import S_PER_DAY, Clock, utc
 from ccbmgr.base.worker import Worker, within
-from ccbmgr.health.catalogue import DISK_HISTORY
+from ccbmgr.catalogue import DISK_HISTORY
 from ccbmgr.health.messages import Message, Messages
 from ccbmgr.history.entries import (
     ArmedScan,

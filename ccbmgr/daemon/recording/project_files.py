@@ -13,8 +13,8 @@ from ccbmgr.archive.data_folder import DataFolder
 from ccbmgr.archive.progress_cards import read_progress
 from ccbmgr.base.errors import CcbError, DiskError
 from ccbmgr.base.worker import Worker, within
+from ccbmgr.catalogue import DISK_SPACE, SCAN_NUMBER, SCAN_SIDE_FILES
 from ccbmgr.daemon.recording.state_file import StateFile
-from ccbmgr.health.catalogue import DISK_SPACE, SCAN_NUMBER, SCAN_SIDE_FILES
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.plan import ScanPlan
 

@@ -19,9 +19,9 @@ from ccbmgr.base import disk
 from ccbmgr.base.errors import CcbError, DiskError
 from ccbmgr.base.times import from_iso
 from ccbmgr.base.worker import Worker, within
+from ccbmgr.catalogue import SCAN_RECOVERED, SCAN_UNRECOVERED
 from ccbmgr.daemon.recording.scan_lifecycle import ScanLifecycle
 from ccbmgr.daemon.recording.state_file import StateFile
-from ccbmgr.health.catalogue import SCAN_RECOVERED, SCAN_UNRECOVERED
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.troubles import Troubles

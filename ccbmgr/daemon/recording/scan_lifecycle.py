@@ -14,6 +14,7 @@ from ccbmgr.archive.ccb_format import LAYOUTS
 from ccbmgr.archive.ccb_writer import CcbWriter
 from ccbmgr.archive.data_folder import DataFolder
 from ccbmgr.base.worker import Worker
+from ccbmgr.catalogue import SCAN_NUMBER, SCAN_OTHER_SERVER
 from ccbmgr.daemon.config import FitsConfig
 from ccbmgr.daemon.events import Publish
 from ccbmgr.daemon.recording import scan_messages
@@ -21,7 +22,6 @@ from ccbmgr.daemon.recording.history_keeper import HistoryKeeper
 from ccbmgr.daemon.recording.project_files import ProjectFiles
 from ccbmgr.daemon.recording.recorder import Recorder
 from ccbmgr.daemon.recording.state_file import StateFile
-from ccbmgr.health.catalogue import SCAN_NUMBER, SCAN_OTHER_SERVER
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.scan.account import Account, ScanRecord

@@ -2,13 +2,12 @@
 
 import math
 
-from ccbmgr.base import trouble_names
+from ccbmgr import catalogue
+from ccbmgr.catalogue import Kind
 from ccbmgr.daemon.recording.recorder import Recorder
-from ccbmgr.health import catalogue
-from ccbmgr.health.message_kind import Kind
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.plan import End
-from ccbmgr.instrument.troubles import RESUMED, Trouble, describe
+from ccbmgr.instrument.troubles import Trouble, describe
 from ccbmgr.scan.account import ScanRecord
 
 SLOW_DISK_S = 2.0
@@ -42,7 +41,7 @@ def report_progress(messages: Messages, recorder: Recorder) -> None:
     if account.dropped:
         why = "because the disk stalled and the buffer filled"
         say(catalogue.SCAN_BUFFER_FULL, f"lost {account.dropped} integrations, {why}")
-    if RESUMED in account.troubles:
+    if catalogue.SCAN_RESUMED.id in account.troubles:
         say(catalogue.SCAN_RESUMED, "has a gap, in which the manager restarted")
     if recorder.stalled_s > SLOW_DISK_S:
         why = f" ({recorder.retrying})" if recorder.retrying else ""
@@ -81,4 +80,4 @@ def report_end(messages: Messages, record: ScanRecord) -> None:
 def _describe_trouble(record: ScanRecord, name: str) -> str:
     """For example "no signal (data.no_signal on port 9 from 0 to 3 s)"."""
     trouble = Trouble(tuple(record.troubles[name]), *record.trouble_times[name])
-    return f"{trouble_names.trouble(name)} ({describe(name, trouble)})"
+    return f"{catalogue.short_name(name)} ({describe(name, trouble)})"

@@ -15,8 +15,8 @@ from ccbmgr.base import disk
 from ccbmgr.base.errors import CcbError, ConfigError, DiskError, cause_of
 from ccbmgr.base.times import from_iso, iso
 from ccbmgr.base.worker import Worker, within
+from ccbmgr.catalogue import DISK_STATE, SETUP_SAVED_STATE
 from ccbmgr.fits.header import Header
-from ccbmgr.health.catalogue import DISK_STATE, SETUP_SAVED_STATE
 from ccbmgr.health.messages import Messages
 from ccbmgr.history.entries import Heartbeat
 from ccbmgr.instrument.plan import ScanPlan

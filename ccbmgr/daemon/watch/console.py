@@ -11,9 +11,9 @@ from typing import Any, TextIO
 from ccbmgr.base.errors import cause_of
 from ccbmgr.base.line_queue import LineQueue
 from ccbmgr.base.times import Clock, iso
+from ccbmgr.catalogue import CONSOLE, DISK_CONSOLE
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.events import Publish
-from ccbmgr.health.catalogue import CONSOLE, DISK_CONSOLE
 from ccbmgr.health.messages import Messages
 from ccbmgr.link.console import ConsoleReader
 

@@ -8,11 +8,10 @@ from typing import NamedTuple
 from ccbmgr.archive.cal_file import CalFile, read_cal_file
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.worker import Worker
+from ccbmgr.catalogue import DATA_NONE, SETUP_CAL_FILE
 from ccbmgr.daemon.events import Publish
 from ccbmgr.daemon.watch.data_messages import DataMessages
 from ccbmgr.daemon.watch.data_tcal import cal_file_problem, tcal_k
-from ccbmgr.health.catalogue import SETUP_CAL_FILE
-from ccbmgr.health.data_catalogue import DATA_NONE
 from ccbmgr.health.messages import Messages
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.integrations import INTRA_SCAN, Batch, joined

@@ -7,7 +7,7 @@ while, so that a fault that comes and goes does not make the message flicker.
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from ccbmgr.health.message_kind import Kind
+from ccbmgr.catalogue import Check
 from ccbmgr.health.messages import Messages
 from ccbmgr.quality.checks import WHOLE_ROW, Finding, describe
 
@@ -22,7 +22,7 @@ class _Sighting(NamedTuple):
 class DataMessages:
     def __init__(self, messages: Messages) -> None:
         self._messages = messages
-        self._latest: dict[Kind, dict[int, _Sighting]] = {}  # by port
+        self._latest: dict[Check, dict[int, _Sighting]] = {}  # by port
 
     def report(self, findings: Iterable[Finding], now: float) -> None:
         """Take everything that was found in one batch."""

@@ -4,9 +4,8 @@ import logging
 
 from ccbmgr.base.errors import LinkError
 from ccbmgr.base.times import Clock
+from ccbmgr.catalogue import LINK, SERVER_NAME, Kind
 from ccbmgr.daemon.watch.console import ConsoleWatch
-from ccbmgr.health.catalogue import LINK, SERVER_NAME
-from ccbmgr.health.message_kind import Kind
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.rate_limit import QuietLog
 from ccbmgr.link.interface import NameNotFound

@@ -5,6 +5,7 @@ import logging
 import math
 from pathlib import Path
 
+from ccbmgr import catalogue
 from ccbmgr.archive.log_file import MonitorLog
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.base.errors import DiskError
@@ -12,11 +13,10 @@ from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import NS_PER_S, Clock, iso
 from ccbmgr.base.worker import Worker, within
+from ccbmgr.catalogue import Kind
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.events import Publish
-from ccbmgr.health import catalogue
 from ccbmgr.health.clock_check import ClockCheck
-from ccbmgr.health.message_kind import Kind
 from ccbmgr.health.messages import LOG_LEVELS, Messages
 from ccbmgr.health.rate_limit import QuietLog, RateLimit
 from ccbmgr.health.sensors import Sensors

@@ -11,9 +11,9 @@ import pytest
 
 from ccbmgr.base.errors import RequestError
 from ccbmgr.base.times import S_PER_DAY, Clock, iso, utc
+from ccbmgr.catalogue import DISK_HISTORY, DISK_SPACE, LINK
 from ccbmgr.daemon.recording import history_keeper
 from ccbmgr.daemon.recording.history_keeper import HistoryKeeper
-from ccbmgr.health.catalogue import DISK_HISTORY, DISK_SPACE, LINK
 from ccbmgr.health.messages import Messages
 from ccbmgr.history.entries import ArmedScan, Heartbeat, Scan, ScanFacts
 from ccbmgr.history.store import Store, history_folder

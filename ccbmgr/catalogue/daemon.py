@@ -1,24 +1,26 @@
-"""Every message that an operator can get, declared once. The manual's table is drawn from here."""
+"""The messages about the link, the parameters, the scan, the observatory and the host."""
 
-from ccbmgr.health import data_catalogue
-from ccbmgr.health.message_kind import ERROR, FAULT, NOTICE, WARNING, Kind
-from ccbmgr.instrument import troubles
+from dataclasses import replace
+
+from ccbmgr.catalogue.kind import ERROR, FAULT, NOTICE, WARNING, Effect, Kind, TroubleKind
 
 # The link and the server
 
-LINK = Kind(
+LINK = TroubleKind(
     "link",
     ERROR,
     "There is no link to the server.",
     "The manager keeps trying. Check that the server is running, and the network to it.",
-    is_trouble=True,
+    effect=Effect.NOTES,
+    short_name="no link to the server",
 )
-SERVER_NAME = Kind(
+SERVER_NAME = TroubleKind(
     "server.name",
     ERROR,
     "There is no link, because the server's host name cannot be looked up.",
     "Check this host's name service, or give server.host as an address.",
-    is_trouble=True,
+    effect=Effect.NOTES,
+    short_name="a failed look-up of the server",
 )
 SERVER_REFUSED = Kind(
     "server.refused",
@@ -26,12 +28,13 @@ SERVER_REFUSED = Kind(
     "The server refused one of the manager's own commands.",
     "Check the parameters and the server's log.",
 )
-SERVER_CLOCK = Kind(
+SERVER_CLOCK = TroubleKind(
     "server.clock",
     ERROR,
     "The server's and host's clocks differ by over `server.clock_tolerance`.",
     "Rows carry the server's time. Check the time service on both.",
-    is_trouble=True,
+    effect=Effect.DOUBTS,
+    short_name="a wrong server clock",
 )
 SERVER_FRAMES = Kind(
     "server.frames",
@@ -40,20 +43,42 @@ SERVER_FRAMES = Kind(
     "Check that the server speaks this manager's protocol.",
     at_worst=WARNING,
 )
-SENSOR = Kind(
+SENSOR = TroubleKind(
     "sensor.NAME",
     WARNING,
     "A monitor point is past its limit, or is not a number. Only an Error is a trouble.",
     "Set by `sensors.NAME.advice`.",
-    is_trouble=True,
+    effect=Effect.NOTES,
+    short_name="NAME out of limits",
     at_worst=ERROR,
 )
-MONITOR_STALE = Kind(
+SENSOR_PPS = replace(
+    SENSOR,
+    id="sensor.pps_ok",
+    meaning="The CCB has no 1PPS, on which its scans start.",
+    effect=Effect.DOUBTS,
+    short_name="no 1PPS",
+)
+SENSOR_CLOCK = replace(
+    SENSOR,
+    id="sensor.clock_ok",
+    meaning="The CCB has no reference clock.",
+    effect=Effect.DOUBTS,
+    short_name="no reference clock",
+)
+SENSOR_OTHERS = replace(
+    SENSOR,
+    id="sensor.others",
+    meaning="The trouble that further sensors share, if a scan has too many to list.",
+    short_name="other sensors out of limits",
+)
+MONITOR_STALE = TroubleKind(
     "monitor.stale",
     ERROR,
     "A monitor point has had no reading for `monitor.stale_after`.",
     "Check the server's log and its console.",
-    is_trouble=True,
+    effect=Effect.NOTES,
+    short_name="no monitor readings",
 )
 
 # The parameters
@@ -104,12 +129,13 @@ SCAN_TROUBLES = Kind(
     "The last scan was not clean. It lists the troubles.",
     "Repeat the scan if they matter.",
 )
-SCAN_GAPS = Kind(
-    troubles.GAPS,
+SCAN_GAPS = TroubleKind(
+    "scan.gaps",
     WARNING,
     "Integrations were lost on the link.",
     "Check the network and the server's log.",
-    is_trouble=True,
+    effect=Effect.NOTES,
+    short_name="integrations lost on the link",
 )
 SCAN_REJECTED = Kind(
     "scan.rejected",
@@ -117,26 +143,37 @@ SCAN_REJECTED = Kind(
     "Repeated or misnumbered integrations were left out.",
     "Check the server's log.",
 )
-SCAN_LATE = Kind(
-    troubles.LATE,
+SCAN_LATE = TroubleKind(
+    "scan.late",
     WARNING,
     "The scan did not begin on its second.",
     "Check the server's clock and its 1PPS.",
-    is_trouble=True,
+    effect=Effect.NOTES,
+    short_name="a start at the wrong time",
 )
-SCAN_NUMBER = Kind(
+SCAN_NUMBER = TroubleKind(
     "scan.number",
     WARNING,
     "The project already has a scan of this number.",
     "The scan goes on. For later scans, set a higher scanNumber.",
-    is_trouble=True,
+    effect=Effect.NOTES,
+    short_name="a repeated scan number",
 )
-SCAN_OTHER_SERVER = Kind(
+SCAN_OTHER_SERVER = TroubleKind(
     "scan.other_server",
     FAULT,
     "A simulator replaced the server during the scan, or the reverse.",
     "Check what answers at server.host.",
-    is_trouble=True,
+    effect=Effect.SPOILS,
+    short_name="a change of server",
+)
+CHECKS_FAILED = TroubleKind(
+    "scan.checks_failed",
+    ERROR,
+    "The data checks hit a bug, and did not see some of the scan's rows.",
+    "Every row is still recorded. Report the bug, with the manager's log.",
+    effect=Effect.DOUBTS,
+    short_name="rows that were not checked",
 )
 SCAN_DISK_SLOW = Kind(
     "scan.disk_slow",
@@ -144,12 +181,13 @@ SCAN_DISK_SLOW = Kind(
     "The disk has stalled or failed for 2 s. Nothing is lost yet.",
     "Check the disk.",
 )
-SCAN_BUFFER_FULL = Kind(
-    troubles.DROPPED,
+SCAN_BUFFER_FULL = TroubleKind(
+    "scan.buffer_full",
     FAULT,
     "The disk stalled until the buffer filled, and integrations were lost.",
     "Check the disk.",
-    is_trouble=True,
+    effect=Effect.NOTES,
+    short_name="integrations lost in a disk stall",
 )
 SCAN_SIDE_FILES = Kind(
     "scan.side_files",
@@ -157,12 +195,13 @@ SCAN_SIDE_FILES = Kind(
     "The IF file or the ScanLog could not be written. The data are safe.",
     "Check the project folder.",
 )
-SCAN_RESUMED = Kind(
-    troubles.RESUMED,
+SCAN_RESUMED = TroubleKind(
+    "scan.resumed",
     WARNING,
     "The manager restarted in mid-scan, and went on in the same file after a gap.",
     "The manager's log has the cause.",
-    is_trouble=True,
+    effect=Effect.NOTES,
+    short_name="a restart of the manager",
 )
 SCAN_RECOVERED = Kind(
     "scan.recovered",
@@ -185,19 +224,21 @@ YGOR_MISSED = Kind(
     "Scans of the coordinator's have no CCB file. It stays until a later scan is armed.",
     "Tell the observer. A scan that is still running is joined once the cause is gone.",
 )
-YGOR_LATE = Kind(
+YGOR_LATE = TroubleKind(
     "ygor.late",
     WARNING,
     "The latest followed scan was joined after its start.",
     "Tell the observer, who may want to repeat it.",
-    is_trouble=True,
+    effect=Effect.NOTES,
+    short_name="joined after its start",
 )
-YGOR_UNCONFIRMED = Kind(
-    troubles.UNCONFIRMED,
+YGOR_UNCONFIRMED = TroubleKind(
+    "ygor.unconfirmed",
     WARNING,
     "The end of the latest followed scan was not seen, so its last rows may be of another scan.",
     "Tell the observer, who may want to repeat it.",
-    is_trouble=True,
+    effect=Effect.SPOILS,
+    short_name="rows that the coordinator did not confirm",
 )
 YGOR_SELECTION = Kind(
     "ygor.selection",
@@ -211,12 +252,13 @@ YGOR_VALUES = Kind(
     "The latest followed scan had an illegal value, which was corrected.",
     "Its file may not line up with the other devices' files.",
 )
-YGOR_MISLABELLED = Kind(
+YGOR_MISLABELLED = TroubleKind(
     "ygor.mislabelled",
     ERROR,
     "The coordinator changed a scan's values after its file had begun.",
     "Tell the observer that the file has the earlier values.",
-    is_trouble=True,
+    effect=Effect.DOUBTS,
+    short_name="labels that may be wrong",
 )
 YGOR_PATTERN = Kind(
     "ygor.pattern",
@@ -239,6 +281,12 @@ YGOR_CLIENT = Kind(
 
 # The host
 
+PART_FAILED = Kind(
+    "manager.part_failed",
+    ERROR,
+    "The quick look, the live Tsys, the history or a publisher hit a bug.",
+    "Recording goes on, without that part until the next scan. Report the bug, with the log.",
+)
 SCAN_UNRECOVERED = Kind(
     "scan.unrecovered",
     ERROR,
@@ -266,5 +314,3 @@ CONSOLE = Kind(
     "The serial line cannot be read.",
     "Scans are not affected. Check its cable.",
 )
-
-KINDS = [kind for kind in list(vars().values()) if isinstance(kind, Kind)] + data_catalogue.KINDS
