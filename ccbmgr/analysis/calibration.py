@@ -9,11 +9,13 @@ import collections
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 
 from ccbmgr.analysis.ccb_statistics import CcbStatistics
+from ccbmgr.analysis.overrides import OTHER_DIODE
 from ccbmgr.analysis.port_sums import DiodeStep, PortStatistics
 from ccbmgr.archive import cal_file, gbt
 from ccbmgr.archive.cal_file import CalFile, cal_file_from, read_cal_file
@@ -38,8 +40,9 @@ _OPPOSITE = {"R": "L", "L": "R", "X": "Y", "Y": "X"}
 
 _TEST_PATTERN = "The data are the test pattern, which cannot be calibrated."
 _WRONG_SIGN = (
-    "The cal steps have the wrong sign on {ports}, so they cannot be used. Either cal_a was wrong, "
-    "or a cable is on the other feed's port, or an input is inverted."
+    "The cal steps have the wrong sign on {{ports}}, so they cannot be used. Either cal_a was "
+    "wrong, or a cable is on the other feed's port, or an input is inverted. If cal A really drove "
+    'the {diode} diode, give --cal-a {diode} (cal_a="{diode}" in Python).'
 )
 _UNSTEADY = (
     "The signal changed during the few cal steps of {ports}, as it does when a source moves, so "
@@ -50,6 +53,12 @@ _NO_ROWS = (
     "Calibration needs clean rows with no diode on, and with {diode} alone; {{ports}} had none."
 )
 _NO_CYCLE = "Calibration needs a cal cycle with cal_off_integs, and {parameter}, above 0."
+_OFFER_GAIN_FROM = (
+    "To use another scan's gains for {ports}, give --gain-from FILE (gain_from in Python)."
+)
+_GAINS_FROM = "The gains are those of {path}. Their errors leave out any change since that scan."
+_NO_GAIN_GIVEN = "{path} has no gain for the same signal on {{ports}}."
+_SIMULATED_GAINS = "The scan is real, but its gains come from a simulated one."
 _NO_LABEL = "Calibration and the noise ratio need the feed and band of {ports}, from an IF file."
 _SIMULATED_CAL_FILE = (
     "The scan is real, but the cal file is a simulator's, so the gain and Tsys may be wrong. "
@@ -87,6 +96,23 @@ class Gain:
     tcals: tuple[Tcal, ...] = ()
 
 
+@dataclass(frozen=True)
+class GainSource:
+    """Another scan, whose gains are used in place of this one's."""
+
+    path: Path
+    gains: dict[SignalPath | None, Gain]
+    cal_path: Path | None
+    simulated: bool
+    notes: list[str]
+
+    def gain_of(self, path: SignalPath) -> Gain:
+        """The gain of the same port, provided that it carried the same signal."""
+        signal = attrgetter("backend", "port", "label")
+        same = (gain for its, gain in self.gains.items() if its and signal(its) == signal(path))
+        return next(same, Gain())
+
+
 class Calibration:
     """`gains` has an entry for each port. `notes` says why any of them is missing or doubtful."""
 
@@ -96,8 +122,10 @@ class Calibration:
         statistics: CcbStatistics,
         paths: Sequence[SignalPath | None],
         cal_path: Path | None,
+        cal_a: Diode,
+        source: GainSource | None,
     ) -> None:
-        self._reader = reader
+        self._reader, self._cal_a, self._source = reader, cal_a, source
         self._named_file = read_cal_file(cal_path) if cal_path else None
         self._files_by_receiver: dict[str, CalFile | None] = {}
         self._ports_by_note: dict[str, list[int]] = collections.defaultdict(list)
@@ -117,6 +145,12 @@ class Calibration:
             note.replace("{ports}", name_ports_among(ports, len(paths)))
             for note, ports in self._ports_by_note.items()
         ]
+        if source:
+            self.cal_path = source.cal_path
+            self.notes.append(_GAINS_FROM.format(path=source.path))
+            self.notes += [f"In that scan: {note}" for note in source.notes]
+            if source.simulated and not is_simulated(reader.file.primary):
+                self.notes.append(_SIMULATED_GAINS)
 
     def _calibrate_port(
         self,
@@ -131,6 +165,10 @@ class Calibration:
         if not (path and path.diode and path.bandwidth_hz > 0):
             notes.append(_NO_LABEL)
             return Gain()
+        if self._source:
+            if math.isnan((gain := self._source.gain_of(path)).counts_per_k):
+                notes.append(_NO_GAIN_GIVEN.format(path=self._source.path))
+            return gain
 
         diodes = self._diodes_with_sound_steps(port, steps, path, notes)
         if not (file := self._cal_file_for(path.receiver, notes)):
@@ -146,7 +184,7 @@ class Calibration:
     def _expected_signs(self, path: SignalPath) -> dict[Diode, int]:
         """The diodes that a port sees, and the direction in which each should move its signal."""
         own: Diode = "XL" if path.diode == "XL" else "YR"
-        other: Diode = "YR" if own == "XL" else "XL"
+        other = OTHER_DIODE[own]
         first_phase, *more_phases = self._reader.phases
         if more_phases:
             return dict(sorted({own: 1, other: -1}.items()))
@@ -165,7 +203,7 @@ class Calibration:
             d: sign * steps[d].mean for d, sign in signs.items() if not np.isnan(steps[d].mean)
         }
         if not rises:
-            notes.append(self._why_no_steps(list(signs)))
+            notes += [self._why_no_steps(list(signs)), _OFFER_GAIN_FROM]
             return []
 
         least_step = max(MIN_STEP_OVER_LEVEL * port.level, MIN_STEP_OVER_NOISE * port.noise)
@@ -176,10 +214,12 @@ class Calibration:
         if source_spoilt_a_step:
             notes.append(_UNSTEADY)
         if any(rise < -least_step for rise in rises.values()):
-            notes.append(_WRONG_SIGN)  # so we cannot tell which diode made which step
-            return []
+            notes.append(_WRONG_SIGN.format(diode=OTHER_DIODE[self._cal_a]))
+            return []  # we cannot tell which diode made which step
         notes += [_NO_STEP.format(diode=d) for d, rise in rises.items() if rise <= least_step]
-        return [diode for diode, rise in rises.items() if rise > least_step]
+        if not (sound := [diode for diode, rise in rises.items() if rise > least_step]):
+            notes.append(_OFFER_GAIN_FROM)
+        return sound
 
     def _why_no_steps(self, diodes: list[Diode]) -> str:
         setup, parameters = self._reader.setup, [f"{diode}_on_integs" for diode in diodes]

@@ -2,30 +2,31 @@
 
 import contextlib
 import math
-import os
-from collections.abc import Iterator
-from dataclasses import asdict
+from collections.abc import Collection, Iterator
+from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ccbmgr.analysis.calibration import Calibration, name_ports_among
+from ccbmgr.analysis.calibration import Calibration, GainSource, name_ports_among
 from ccbmgr.analysis.ccb_statistics import CcbStatistics
 from ccbmgr.analysis.clean_rows import CleanRows
+from ccbmgr.analysis.overrides import NO_OVERRIDES, AnyPath, Overrides, optional_path
 from ccbmgr.analysis.port_labels import PortLabels
 from ccbmgr.analysis.robust_statistics import Flags
+from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.archive.check_cards import limits_from
+from ccbmgr.archive.file_kinds import is_simulated
+from ccbmgr.base.errors import FileError
 from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import TICKS_PER_S
 from ccbmgr.catalogue import DATA_NO_CAL, DATA_SWAPPED, DATA_TIME
 from ccbmgr.fits.reading import FitsFile, open_fits
 from ccbmgr.instrument.setup import NPORTS_MAX
 from ccbmgr.instrument.troubles import Trouble
-
-AnyPath = str | os.PathLike[str]
 
 _DIODE_TROUBLES = (DATA_NO_CAL.id, DATA_SWAPPED.id)
 
@@ -37,20 +38,30 @@ class CcbScan:
     cannot be worked out is NaN.
     """
 
-    def __init__(self, file: FitsFile, if_path: Path | None, cal_path: Path | None) -> None:
+    def __init__(
+        self,
+        file: FitsFile,
+        if_path: Path | None,
+        cal_path: Path | None,
+        overrides: Overrides = NO_OVERRIDES,
+    ) -> None:
         self.reader = CcbReader(file)
         self.labels = PortLabels(file, if_path)
         self.ports: list[int] = self.reader.ports.tolist()
         self.paths = [self.labels.of("A", port) for port in self.ports]
-        self._cal_path = cal_path
+        self.overrides = overrides
+        self.cal_a = overrides.cal_a or cal_a_from(file.primary)
+        self._if_path, self._cal_path = if_path, cal_path
 
     @cached_property
     def clean_rows(self) -> CleanRows:
         return CleanRows(self.reader, self.labels.diodes)
 
-    def chunks(self) -> Iterator[tuple[ScanData, Flags]]:
+    def chunks(self, also_ignore: Collection[str] = ()) -> Iterator[tuple[ScanData, Flags]]:
         """All rows, a few megabytes at a time, each chunk with its (rows, NPORTS) clean mask."""
-        return self.clean_rows.chunks()
+        header = self.reader.file.primary | {"AISXL": int(self.cal_a == "XL")}
+        for rows, clean in self.clean_rows.chunks((*self.overrides.ignore, *also_ignore)):
+            yield replace(rows, header=header), clean
 
     @cached_property
     def clean_statistics(self) -> CcbStatistics:
@@ -67,7 +78,7 @@ class CcbScan:
         if not any(excepted := self._lost_steps_to_diode_trouble):
             return self.clean_statistics
         ignored = (*_DIODE_TROUBLES, DATA_TIME.id)
-        both_masks = zip(self.chunks(), self.clean_rows.chunks(ignored), strict=True)
+        both_masks = zip(self.chunks(), self.chunks(ignored), strict=True)
         chunks = (
             (rows, np.where(excepted, more, clean)) for (rows, clean), (_, more) in both_masks
         )
@@ -91,7 +102,23 @@ class CcbScan:
 
     @cached_property
     def calibration(self) -> Calibration:
-        return Calibration(self.reader, self.statistics, self.paths, self._cal_path)
+        source = self._gain_source(path) if (path := self.overrides.gain_from) else None
+        return Calibration(
+            self.reader, self.statistics, self.paths, self._cal_path, self.cal_a, source
+        )
+
+    def _gain_source(self, path: Path) -> GainSource:
+        """The other scan is read with the same overrides, and its own IF file if it has one."""
+        overrides = replace(self.overrides, gain_from=None)
+        with open_fits(path) as file:
+            if_path = PortLabels(file).if_path or self._if_path
+            other = CcbScan(file, if_path, self._cal_path, overrides)
+            calibration = other.calibration
+            if all(map(math.isnan, calibration.counts_per_k)):
+                raise FileError(f"{path}: it has no gains to give. {' '.join(other.notes)}")
+            gains = dict(zip(other.paths, calibration.gains, strict=True))
+            simulated = is_simulated(file.primary)
+            return GainSource(path, gains, calibration.cal_path, simulated, calibration.notes)
 
     @property
     def troubles(self) -> dict[str, Trouble]:
@@ -228,15 +255,14 @@ class CcbScan:
 
 @contextlib.contextmanager
 def open_scan(
-    path: AnyPath, if_path: AnyPath | None = None, cal_path: AnyPath | None = None
+    path: AnyPath,
+    if_path: AnyPath | None = None,
+    cal_path: AnyPath | None = None,
+    overrides: Overrides = NO_OVERRIDES,
 ) -> Iterator[CcbScan]:
     """Raises FileError. An IF file or cal file that is not named is looked for in the project."""
     with open_fits(Path(path)) as file:
-        yield CcbScan(file, optional_path(if_path), optional_path(cal_path))
-
-
-def optional_path(path: AnyPath | None) -> Path | None:
-    return Path(path) if path else None
+        yield CcbScan(file, optional_path(if_path), optional_path(cal_path), overrides)
 
 
 def percent(share: float) -> str:

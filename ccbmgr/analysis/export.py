@@ -22,6 +22,7 @@ from ccbmgr.analysis.export_formats import (
     Output,
 )
 from ccbmgr.analysis.kelvin import kelvin_chunks, require_calibration
+from ccbmgr.analysis.overrides import NO_OVERRIDES, Overrides
 from ccbmgr.analysis.time_average import average_in_time
 from ccbmgr.archive.file_kinds import device_of, is_simulated, kind_of
 from ccbmgr.base import disk
@@ -59,6 +60,7 @@ def export(
     output: Path,
     if_path: Path | None = None,
     cal_path: Path | None = None,
+    overrides: Overrides = NO_OVERRIDES,
     *,
     average_s: float | None = None,
     overwrite: bool = False,
@@ -67,7 +69,7 @@ def export(
     write_table = WRITERS[output.suffix.lower()]
     if not overwrite and os.path.lexists(output):
         raise DiskError(f"{output} already exists; give --overwrite to replace it")
-    with open_scan(path, if_path, cal_path) as scan:
+    with open_scan(path, if_path, cal_path, overrides) as scan:
         require_calibration(scan)
         if len(set(scan.ports)) < len(scan.ports):
             raise FileError(f"{path}: its PORT table lists a port twice")

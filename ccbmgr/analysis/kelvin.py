@@ -1,7 +1,7 @@
 """SIG − REF in kelvin: `ccbmgr.calibrate`, and the conversion that `ccbmgr export` shares."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.analysis.calibration import Tcal
-from ccbmgr.analysis.ccb_scan import AnyPath, CcbScan, open_scan
+from ccbmgr.analysis.ccb_scan import CcbScan, open_scan
+from ccbmgr.analysis.overrides import AnyPath, Overrides
 from ccbmgr.analysis.port_sums import CAL_OFF
 from ccbmgr.analysis.robust_statistics import Values
 from ccbmgr.analysis.scan_rows import MaskedValues, masked_where_nan
@@ -50,14 +51,23 @@ class CalibratedScan:
 
 
 def calibrate(
-    path: AnyPath, if_path: AnyPath | None = None, cal_path: AnyPath | None = None
+    path: AnyPath,
+    if_path: AnyPath | None = None,
+    cal_path: AnyPath | None = None,
+    *,
+    ignore: Iterable[str] = (),
+    cal_a: str | None = None,
+    gain_from: AnyPath | None = None,
 ) -> CalibratedScan:
     """Read a CCB file, and convert each port's SIG − REF to kelvin.
 
     The scan's IF file and the receiver's cal file are looked for in the project folder, unless
     they are named. If no port can be calibrated, a FileError says what is lacking.
+
+    The troubles in `ignore` mask nothing. `cal_a`, "XL" or "YR", is the diode that cal A really
+    drove. `gain_from` names another scan, whose gains are used instead of this one's.
     """
-    with open_scan(path, if_path, cal_path) as scan:
+    with open_scan(path, if_path, cal_path, Overrides.of(ignore, cal_a, gain_from)) as scan:
         require_calibration(scan)
         dmjd, kelvin = map(np.concatenate, zip(*kelvin_chunks(scan), strict=True))
         gains, paths = scan.calibration.gains, scan.paths

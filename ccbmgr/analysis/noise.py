@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccbmgr.analysis import residuals
-from ccbmgr.analysis.ccb_scan import AnyPath, CcbScan, open_scan
+from ccbmgr.analysis.ccb_scan import CcbScan, open_scan
 from ccbmgr.analysis.interference import find_lines
+from ccbmgr.analysis.overrides import AnyPath
 from ccbmgr.analysis.robust_statistics import Flags, Values, running_sum
 from ccbmgr.base.errors import FileError
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ccbmgr.analysis.ccb_scan import AnyPath
 from ccbmgr.analysis.clean_rows import CleanRows
+from ccbmgr.analysis.overrides import AnyPath
 from ccbmgr.analysis.port_labels import PortLabels
 from ccbmgr.analysis.robust_statistics import Flags, Values
 from ccbmgr.archive.ccb_reader import LoadedReader, ScanData

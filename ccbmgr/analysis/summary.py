@@ -1,6 +1,7 @@
 """Summarizes any GBT file as plain dicts and lists, which is what `ccbmgr inspect` prints."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,9 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from ccbmgr.analysis.ccb_scan import AnyPath, CcbScan, optional_path
+from ccbmgr.analysis.ccb_scan import CcbScan
+from ccbmgr.analysis.overrides import NO_OVERRIDES, AnyPath, Overrides, optional_path
 from ccbmgr.analysis.port_labels import PortLabels
-from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.archive.file_kinds import BACKENDS, is_simulated, kind_of, scheduled_start
 from ccbmgr.archive.if_file import read_paths
@@ -37,13 +38,25 @@ _SCAN_FACTS = {
 
 
 def summarize(
-    path: AnyPath, if_path: AnyPath | None = None, cal_path: AnyPath | None = None
+    path: AnyPath,
+    if_path: AnyPath | None = None,
+    cal_path: AnyPath | None = None,
+    *,
+    ignore: Iterable[str] = (),
+    cal_a: str | None = None,
+    gain_from: AnyPath | None = None,
 ) -> Json:
-    """What `ccbmgr inspect --json` prints for one file. Raises FileError."""
+    """What `ccbmgr inspect --json` prints for one file. The arguments are as in `calibrate`."""
+    overrides = Overrides.of(ignore, cal_a, gain_from)
     if_path, cal_path = optional_path(if_path), optional_path(cal_path)
     with open_fits(Path(path)) as file:
         kind = kind_of(file.primary)
-        details = _details(file, kind, if_path, cal_path)
+        if kind == "CCB":
+            details = _ccb(CcbScan(file, if_path, cal_path, overrides))
+        elif overrides == NO_OVERRIDES:
+            details = _details(file, kind, if_path)
+        else:
+            raise Malformed("--ignore, --cal-a and --gain-from apply only to a CCB file")
         span = rows_and_time(file, kind)
         scan = scan_facts(file.primary) | details.pop("scan", {})
     notes = details.pop("notes", []) + span.pop("notes", [])
@@ -51,11 +64,9 @@ def summarize(
     return dict(_without_nan(summary | details | span))
 
 
-def _details(file: FitsFile, kind: str, if_path: Path | None, cal_path: Path | None) -> Json:
-    """The part of the summary that depends on the kind of file."""
+def _details(file: FitsFile, kind: str, if_path: Path | None) -> Json:
+    """The part of the summary that depends on the kind of file, for all but CCB files."""
     match kind:
-        case "CCB":
-            return _ccb(CcbScan(file, if_path, cal_path))
         case "DCR":
             return _dcr(file, PortLabels(file, if_path))
         case "Spectrometer":
@@ -108,7 +119,7 @@ def _ccb(scan: CcbScan) -> Json:
         "setup": {
             "layout": reader.layout.name,
             "tint": setup.duration_s,
-            "cal_a": cal_a_from(reader.file.primary),
+            "cal_a": scan.cal_a,
             **{name: getattr(setup, name) for name in fields_of(Setup)},
         },
         "states": [

@@ -7,9 +7,10 @@ import click
 
 from ccbmgr.analysis.export import export as export_table
 from ccbmgr.analysis.export_formats import WRITERS
+from ccbmgr.analysis.overrides import Overrides
 from ccbmgr.base.text import printable
 from ccbmgr.cli.folders import counted
-from ccbmgr.cli.options import PATH
+from ccbmgr.cli.options import PATH, with_overrides
 
 
 @click.command()
@@ -18,6 +19,7 @@ from ccbmgr.cli.options import PATH
 @click.option("--average", type=float, metavar="SECONDS", help="Average over this much time.")
 @click.option("--if-file", type=PATH, help="Label the ports from this IF file.")
 @click.option("--cal-file", type=PATH, help="Take the diodes' temperatures from this file.")
+@with_overrides
 @click.option("--overwrite", is_flag=True, help="Replace the output file if it exists.")
 def export(
     file: Path,
@@ -25,6 +27,7 @@ def export(
     average: float | None,
     if_file: Path | None,
     cal_file: Path | None,
+    overrides: Overrides,
     overwrite: bool,
 ) -> None:
     """Write a scan's SIG − REF in kelvin as a FITS or CSV table.
@@ -37,7 +40,9 @@ def export(
         raise click.BadParameter("its name must end in .fits or .csv", param_hint="--output")
     if average is not None and not 0 < average < math.inf:
         raise click.BadParameter("it must be a number of seconds above 0", param_hint="--average")
-    done = export_table(file, output, if_file, cal_file, average_s=average, overwrite=overwrite)
+    done = export_table(
+        file, output, if_file, cal_file, overrides, average_s=average, overwrite=overwrite
+    )
     click.echo(printable(f"{output}: {counted(done.rows, 'row')} of {done.row_s:g} s"))
     for note in done.notes:
         click.echo(f"Note: {printable(note)}", err=True)

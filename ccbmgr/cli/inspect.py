@@ -8,12 +8,13 @@ import click
 
 from ccbmgr.analysis.calibration import name_ports_among
 from ccbmgr.analysis.ccb_scan import percent
+from ccbmgr.analysis.overrides import NO_OVERRIDES, Overrides
 from ccbmgr.analysis.project_listing import Listing, ScansWithoutFile
 from ccbmgr.analysis.summary import Json, summarize
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.folders import counted, files_under
-from ccbmgr.cli.options import PATH, echo_json, json_option
+from ccbmgr.cli.options import PATH, echo_json, json_option, with_overrides
 from ccbmgr.instrument.troubles import Trouble, describe
 
 MAX_LISTED = 40
@@ -23,9 +24,14 @@ MAX_LISTED = 40
 @click.argument("paths", metavar="PATH...", type=PATH, nargs=-1, required=True)
 @click.option("--if-file", type=PATH, help="Label the ports from this IF file.")
 @click.option("--cal-file", type=PATH, help="Take the diodes' temperatures from this file.")
+@with_overrides
 @json_option
 def inspect(
-    paths: tuple[Path, ...], if_file: Path | None, cal_file: Path | None, as_json: bool
+    paths: tuple[Path, ...],
+    if_file: Path | None,
+    cal_file: Path | None,
+    overrides: Overrides,
+    as_json: bool,
 ) -> None:
     """Summarize a GBT FITS file, or list a project's scans.
 
@@ -37,9 +43,10 @@ def inspect(
     out the scan numbers that have no file.
     """
     if len(paths) == 1 and not paths[0].is_dir():
-        (echo_json if as_json else _echo_summary)(summarize(paths[0], if_file, cal_file))
-    elif if_file or cal_file:
-        raise click.UsageError("--if-file and --cal-file can be used only with a single file")
+        summary = summarize(paths[0], if_file, cal_file, **vars(overrides))
+        (echo_json if as_json else _echo_summary)(summary)
+    elif if_file or cal_file or overrides != NO_OVERRIDES:
+        raise click.UsageError("every option except --json can be used only with a single file")
     else:
         _list_scans(paths, as_json)
 

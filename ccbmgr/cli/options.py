@@ -21,6 +21,29 @@ def echo_json(content: object) -> None:
     click.echo(json.dumps(content, indent=2))
 
 
+def with_overrides(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command --ignore, --cal-a and --gain-from, as one argument, `overrides`."""
+    from ccbmgr.analysis.overrides import OTHER_DIODE, Overrides
+
+    @click.option(
+        "--ignore", metavar="ID", multiple=True, help="Use the rows that this trouble would mask."
+    )
+    @click.option(
+        "--cal-a",
+        type=click.Choice(list(OTHER_DIODE), case_sensitive=False),
+        metavar="XL|YR",
+        help="The diode that cal A really drove, if the file is wrong.",
+    )
+    @click.option("--gain-from", type=PATH, metavar="FILE", help="Use this other scan's gains.")
+    @functools.wraps(command)
+    def overridden(
+        ignore: tuple[str, ...], cal_a: str | None, gain_from: Path | None, **options: Any
+    ) -> None:
+        command(overrides=Overrides.of(ignore, cal_a, gain_from), **options)
+
+    return overridden
+
+
 def with_client(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the options that find the daemon, and a Client as its first argument."""
 

@@ -1,0 +1,40 @@
+"""The ways in which a user can overrule what a scan's file says of itself."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from ccbmgr.base.errors import ParameterError
+from ccbmgr.base.text import quoted
+from ccbmgr.instrument.setup import Diode
+
+AnyPath = str | os.PathLike[str]
+OTHER_DIODE: dict[Diode, Diode] = {"XL": "YR", "YR": "XL"}
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """They change how a file is read, and never the file."""
+
+    ignore: tuple[str, ...] = ()  # the ids of troubles that are to mask nothing
+    cal_a: Diode | None = None  # the diode that cal A really drove
+    gain_from: Path | None = None  # another scan, whose gains are used
+
+    @classmethod
+    def of(
+        cls, ignore: Iterable[str] = (), cal_a: str | None = None, gain_from: AnyPath | None = None
+    ) -> Self:
+        """From the arguments of a public function. Raises ParameterError."""
+        if cal_a is not None and cal_a not in OTHER_DIODE:
+            raise ParameterError(f"cal_a must be 'XL' or 'YR', not {quoted(cal_a)}", "cal_a")
+        ids = [ignore] if isinstance(ignore, str) else dict.fromkeys(ignore)
+        return cls(tuple(ids), cal_a, optional_path(gain_from))
+
+
+NO_OVERRIDES = Overrides()
+
+
+def optional_path(path: AnyPath | None) -> Path | None:
+    return Path(path) if path else None
