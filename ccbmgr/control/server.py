@@ -19,10 +19,9 @@ from ccbmgr.base.errors import CcbError, ConfigError, RequestError
 from ccbmgr.base.times import Clock, iso
 from ccbmgr.control.access import Access, Gatekeeper
 from ccbmgr.control.caller import name_caller
-from ccbmgr.control.context import Context
 from ccbmgr.control.endpoints import host_of
 from ccbmgr.control.protocol import CALLER, MAX_REQUEST_BYTES, Methods, parse_request, refusal
-from ccbmgr.control.sockets import prepare
+from ccbmgr.control.sockets import prepare, publishing_socket
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +41,7 @@ class ControlServer:
         self._clock = clock
         self._sequence = itertools.count(1)
         self._under_way = 0
-        self._context = Context()
+        self._context = zmq.asyncio.Context()
         self._context.linger = LINGER_MS
         self._gatekeeper = Gatekeeper(self._context, access)
         self._router = self._context.socket(zmq.ROUTER)
@@ -51,8 +50,7 @@ class ControlServer:
         # The same socket without asyncio. A message arrives whole, so only its first frame needs
         # to be awaited.
         self._plain_router: zmq.Socket[bytes] = zmq.Socket.shadow(self._router)
-        # This needs no asyncio either, because sending on a PUB socket never blocks.
-        self._publisher: zmq.Socket[bytes] = zmq.Socket(self._context, zmq.PUB)
+        self._publisher = publishing_socket(self._context, LINGER_MS)
         self._publisher.maxmsgsize = 1024  # it receives nothing but subscriptions
         self._publisher.sndhwm = QUEUED_EVENTS
         try:
@@ -63,7 +61,6 @@ class ControlServer:
             raise
 
     def close(self) -> None:
-        self._publisher.close(LINGER_MS)
         self._context.destroy()
 
     def publish(self, topic: str, content: Mapping[str, Any]) -> None:

@@ -9,6 +9,17 @@ from ccbmgr.base.errors import ConfigError
 from ccbmgr.control.endpoints import is_ipv6
 
 
+def publishing_socket(context: zmq.Context[Any], linger_ms: int) -> zmq.Socket[bytes]:
+    """A PUB socket with the context's options. It needs no asyncio, since a send never blocks.
+
+    A listener copies the linger when it binds, so setting it at `close` is too late. With the
+    default, which is for ever, a stalled subscriber that leaves can hang the context's closing.
+    """
+    socket: zmq.Socket[bytes] = context.socket(zmq.PUB, socket_class=zmq.Socket)
+    socket.linger = linger_ms
+    return socket
+
+
 def prepare(socket: zmq.Socket[Any], endpoint: str) -> None:
     """Set the options that a socket needs before it binds or connects to `endpoint`."""
     socket.ipv6 = is_ipv6(endpoint)

@@ -6,12 +6,14 @@ from collections.abc import Callable
 import zmq
 
 from ccbmgr.base.errors import ConfigError
+from ccbmgr.control.sockets import publishing_socket
 from ccbmgr.ygor import messages
 from ccbmgr.ygor.directory import NEW_INTERFACE, SERVER_DOWN, SERVER_UP
 from ccbmgr.ygor.endpoints_file import Endpoints
 from ccbmgr.ygor.messages import Interface, Service, YgorError
 from ccbmgr.ygor.sockets import Reader, bind, new_context
 
+LINGER_MS = 100  # for SERVER_DOWN to go out
 REJOIN_S = 0.3  # for subscribers to connect again before SERVER_UP is said
 
 
@@ -22,7 +24,7 @@ class StandInDirectory:
         self._devices: dict[str, Service] = {}
         self._context = new_context()
         self._register, self._request = (self._context.socket(zmq.REP) for _ in range(2))
-        self._news: zmq.Socket[bytes] = zmq.Socket(self._context, zmq.PUB)
+        self._news = publishing_socket(self._context, LINGER_MS)
         try:
             sockets = (self._register, self._request, self._news)
             self.endpoints = Endpoints(*map(bind, sockets, endpoints))
@@ -32,7 +34,6 @@ class StandInDirectory:
 
     def close(self) -> None:
         self._news.send_multipart([SERVER_DOWN, b"The stand-in directory is going down"])
-        self._news.close(linger=100)
         self._context.destroy()
 
     async def serve(self) -> None:

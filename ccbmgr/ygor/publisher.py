@@ -9,6 +9,7 @@ import zmq
 from ccbmgr.base.errors import ConfigError
 from ccbmgr.control.access import Network
 from ccbmgr.control.endpoints import host_of, reachable
+from ccbmgr.control.sockets import publishing_socket
 from ccbmgr.ygor.messages import Service
 from ccbmgr.ygor.sockets import Reader, admit_only, bind, new_context
 
@@ -37,8 +38,7 @@ class Publisher:
         self._context.maxmsgsize = MAX_REQUEST_BYTES
         self._networks = networks
         self._snapshots = self._context.socket(zmq.ROUTER)  # unlike a REP, it cannot get stuck
-        self._values: zmq.Socket[bytes] = zmq.Socket(self._context, zmq.PUB)
-        self._values.maxmsgsize, self._values.sndhwm = MAX_REQUEST_BYTES, self._snapshots.sndhwm
+        self._values = publishing_socket(self._context, LINGER_MS)
         self._values.xpub_nodrop = True
         try:
             publish = self._listen(self._values, address, "publisher")
@@ -49,7 +49,6 @@ class Publisher:
         self.service = Service(device, None, host_of(publish[0]) or "", publish, snapshot)
 
     def close(self) -> None:
-        self._values.close(LINGER_MS)
         self._context.destroy()
 
     def keep(self, name: str, payload: bytes) -> bytes:

@@ -13,7 +13,6 @@ import zmq.asyncio
 from ccbmgr.base.errors import ConfigError
 from ccbmgr.base.worker import within
 from ccbmgr.control.access import Network
-from ccbmgr.control.context import Context
 from ccbmgr.control.sockets import prepare
 from ccbmgr.ygor.messages import YgorError
 
@@ -26,7 +25,7 @@ SHORTEST_NAP_S = 0.01  # since waking costs more than a frame does
 
 def new_context() -> zmq.asyncio.Context:
     """Each peer gets its own, since a slow look-up of a host's name stops a context's traffic."""
-    context = Context()
+    context = zmq.asyncio.Context()
     context.linger = 0
     context.maxmsgsize = MAX_FRAME_BYTES
     context.rcvhwm = context.sndhwm = QUEUED_MESSAGES
