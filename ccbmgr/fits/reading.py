@@ -8,11 +8,12 @@ import functools
 import os
 import re
 import stat
+import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import fitsio
 import numpy as np
@@ -26,6 +27,7 @@ from ccbmgr.fits.unpacking import Unpacker
 CHUNK_BYTES = 2**22
 MAX_IN_MEMORY_BYTES = 2**26
 MAX_UNPACKED_BYTES = 2**33
+SHARED_MEMORY = "/dev/shm"
 FITS_MARK, GZIP_MARK = b"SIMPLE  =", b"\x1f\x8b"
 _IN_HEAP = re.compile(r"\s*\d*[PQ]")  # the TFORM of a column of variable length
 
@@ -147,10 +149,16 @@ def _find_headers(read_at: ReadAt) -> set[int]:
 def _copy_to_memory(fd: int, stack: contextlib.ExitStack) -> int:
     if (size := os.fstat(fd).st_size) > MAX_IN_MEMORY_BYTES:
         raise Malformed(f"it is larger than {MAX_IN_MEMORY_BYTES // 2**20} MiB")
-    copy = os.memfd_create("fits")
-    stack.callback(os.close, copy)
+    copy = stack.enter_context(_file_in_memory()).fileno()
     disk.write_at(copy, os.pread(fd, size, 0), 0)
     return copy
+
+
+def _file_in_memory() -> IO[bytes]:
+    """A Python that was built for an old C library, as conda-forge's is, has no `memfd_create`."""
+    if hasattr(os, "memfd_create"):
+        return open(os.memfd_create("fits"), "r+b")
+    return tempfile.TemporaryFile(dir=SHARED_MEMORY if os.access(SHARED_MEMORY, os.W_OK) else None)
 
 
 def _first_line(error: Exception) -> str:

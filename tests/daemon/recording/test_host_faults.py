@@ -4,6 +4,7 @@ import contextlib
 import errno
 import fcntl
 import os
+import re
 import shutil
 import socket
 import threading
@@ -74,18 +75,21 @@ def test_a_lock_that_is_kept_is_reported_and_the_log_is_completed_at_the_next_st
         assert len(list(tmp_path.glob("data/JUNK/IF/*.fits"))) == 2
 
 
-def test_fitsio_is_never_given_a_file_that_could_stall(tmp_path, monkeypatch):
+@pytest.mark.parametrize("python", ["as it is", "without memfd_create"])
+def test_fitsio_is_never_given_a_file_that_could_stall(tmp_path, monkeypatch, python):
     opened, real = set(), fitsio.FITS
 
     def spy(name, *arguments):
-        opened.add(name if name == "mem://" else os.readlink(name).partition(" ")[0])
+        opened.add(name if name == "mem://" else re.split(r" |/[^/]+$", os.readlink(name)[1:])[0])
         return real(name, *arguments)
 
     monkeypatch.setattr(fitsio, "FITS", spy)
+    if python == "without memfd_create":
+        monkeypatch.delattr(os, "memfd_create", raising=False)
     shutil.copytree(FIXTURES / "1.0" / "killed", tmp_path, dirs_exist_ok=True)
     with Rig(tmp_path, "fits.standalone = true") as rig:
         rig.scan()
-    assert opened == {"mem://", "/memfd:fits"}
+    assert opened == {"mem://", "memfd:fits" if hasattr(os, "memfd_create") else "dev/shm"}
 
 
 @pytest.mark.usefixtures("impatient_shutdown")
