@@ -2,10 +2,12 @@
 
 import contextlib
 import logging
+import signal
+import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -25,6 +27,7 @@ from ccbmgr.control.client import Client
 from ccbmgr.control.status import ScanStatus
 from ccbmgr.daemon.config import Config, FitsConfig, YgorConfig
 from ccbmgr.daemon.log import log_to_stderr
+from ccbmgr.daemon.service import TaskDied
 from ccbmgr.sim.cal_file import write_cal_file
 from ccbmgr.sim.coordinator_orders import Order
 from ccbmgr.sim.server import Simulator
@@ -76,17 +79,39 @@ def demo(folder: Path, web: bool, follow: bool) -> None:
             stand_in = stack.enter_context(coordinator.StandIn(endpoints, on_commit=_echo_commit))
             ygor = YgorConfig(str(endpoints))
         config = Config(cal_file=str(cal_file), fits=fits, ygor=ygor)
-        lab = stack.enter_context(LocalDaemon(config, Simulator()))
-        client = stack.enter_context(Client(lab.url))
+        url = stack.enter_context(_local_daemon(config))
+        client = stack.enter_context(Client(url))
         client.on()
         client.set_param(**PARAMETERS, scanLength=WEB_SCAN_S if web else SCAN_S)
-        click.echo(f"A simulated CCB and its manager are running; calls go to {lab.url}", err=True)
+        click.echo(f"A simulated CCB and its manager are running; calls go to {url}", err=True)
         if follow:
             _follow(stand_in.tell, client)
         elif web:
-            _scan_and_serve_page(lab.url, client)
+            _scan_and_serve_page(url, client)
         else:
             _echo_summary(run_scan(client))
+
+
+@contextlib.contextmanager
+def _local_daemon(config: Config) -> Iterator[str]:
+    """Run the simulator and the manager, and give the address for calls.
+
+    If either dies, a signal breaks off the block. A client would wait for it to be restarted.
+    """
+    this_thread = threading.get_ident()
+
+    def break_off() -> None:
+        signal.pthread_kill(this_thread, signal.SIGUSR1)
+
+    # SystemExit, because the web page's event loop would catch any ordinary exception.
+    old_handler = signal.signal(signal.SIGUSR1, lambda *_: sys.exit(1))
+    try:
+        with LocalDaemon(config, Simulator(), on_death=break_off) as daemon:
+            yield daemon.url
+    except TaskDied as death:
+        raise click.ClickException(f"the manager died of {death.__cause__!r}") from None
+    finally:
+        signal.signal(signal.SIGUSR1, old_handler)
 
 
 def _echo_commit(line: str) -> None:

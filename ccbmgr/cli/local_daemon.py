@@ -18,12 +18,21 @@ LOOPBACK = "127.0.0.1"
 
 
 class LocalDaemon:
-    """A context manager. Both run in one background thread, so neither can outlive this process."""
+    """A context manager. Both run in one background thread, so neither can outlive this process.
 
-    def __init__(self, config: Config, simulator: Simulator, clock: Clock | None = None) -> None:
+    If either dies, that thread calls `on_death`, and leaving the block raises the failure.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        simulator: Simulator,
+        clock: Clock | None = None,
+        on_death: Callable[[], None] = lambda: None,
+    ) -> None:
         self.url = ""
         self.simulator = simulator
-        self._config, self._clock = config, clock
+        self._config, self._clock, self._on_death = config, clock, on_death
         self._thread = threading.Thread(target=self._main, name="lab", daemon=True)
         self._ready: concurrent.futures.Future[str] = concurrent.futures.Future()
         self._failure: BaseException | None = None
@@ -53,7 +62,9 @@ class LocalDaemon:
             asyncio.run(self._run())
         except BaseException as failure:
             self._failure = failure
-            if not self._ready.done():
+            if self._ready.done():
+                self._on_death()
+            else:
                 self._ready.set_exception(failure)
 
     async def _run(self) -> None:
@@ -66,6 +77,7 @@ class LocalDaemon:
         control = replace(config.control, requests=free, events=free)
         self._service = Service(replace(config, server=server, control=control), self._clock)
         simulating = asyncio.create_task(self.simulator.run())
+        simulating.add_done_callback(lambda _: self._service.stop())
         try:
             await self._service.run(on_ready=self._ready.set_result)
         finally:
