@@ -18,7 +18,7 @@ from ccbmgr.instrument.integrations import OVERFLOW, Batch, cells, dmjd, regroup
 from ccbmgr.instrument.plan import Progress, ScanPlan
 from ccbmgr.instrument.troubles import MAX_TROUBLES
 
-# Rows are packed this many at a time, which bounds the memory used and the time the GIL is held.
+# fitsio encodes this many rows at a time, which bounds its memory and the time it holds the GIL.
 ENCODE_ROWS = 1000
 
 

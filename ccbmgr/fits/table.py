@@ -1,14 +1,11 @@
-"""Binary tables: fitsio lays out the header, and numpy packs the rows into that layout.
-
-The rows are byte for byte those that fitsio would write, which a test checks for every column
-type. Packing them here takes a fraction of the CPU, mostly because fitsio writes logical columns
-one cell at a time and reads the table's description again after every write.
+"""Binary tables, which fitsio lays out and encodes.
 
 fitsio only ever writes to memory, and `stream` and `base.disk` put the bytes on disk. Given a real
 file, it would hold the GIL through a stalled write, report success after a failed one, write the
 row count before the rows, and read `[`, `(` and `$` in the path as syntax.
 """
 
+import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -26,6 +23,7 @@ Cells = Mapping[str, object]  # by column name: an array, or one value for every
 
 # V is cfitsio's code for a J column with TZERO = 2**31.
 _DTYPES = {"L": "?", "B": "u1", "I": "i2", "J": "i4", "V": "u4", "E": "f4", "D": "f8"}
+_FALSE, _FALSE_TO_TRUE = np.uint8(ord("F")), np.uint8(ord("T") - ord("F"))
 
 
 @dataclass(frozen=True)
@@ -57,62 +55,63 @@ class Column:
 
 
 class Table:
-    """The form of one table. It provides the header, and turns rows into FITS bytes."""
+    """The form of one table. It provides the header, and turns rows into FITS bytes.
+
+    It keeps a FITS file in memory, whose first rows each `encode` overwrites. So only one thread
+    may use it at a time.
+    """
 
     def __init__(self, name: str, columns: Sequence[Column], cards: Iterable[Card] = ()) -> None:
-        self._columns = columns
-        self._row_dtype = np.dtype([(c.name, c.dtype) for c in columns]).newbyteorder(">")
-        self._byte_scale, self._byte_offset = _byte_conversion(columns)
-        self.header = _header_from_fitsio(name, columns)
-        self.header.extend(cards)
-        self.row_bytes = self.header.integer("NAXIS1")
-        if self.row_bytes != self._row_dtype.itemsize:
-            raise RuntimeError(f"fitsio and numpy disagree on the width of the table {name}")
-
-    def encode(self, count: int, values: Cells) -> memoryview:
-        """The bytes of `count` rows. `values` must have every column, and may have others."""
-        rows = np.empty(count, self._row_dtype)
-        for column in self._columns:
-            rows[column.name] = values[column.name]
-        stored = np.ndarray((count, self.row_bytes), np.uint8, buffer=rows)
-        stored *= self._byte_scale
-        stored += self._byte_offset
-        return stored.reshape(-1).data
-
-    def whole(self, count: int, values: Cells) -> bytes:
-        """The finished HDU of a table whose rows are all known."""
-        return finished_hdu(self.header, bytes(self.encode(count, values)))
-
-
-def _byte_conversion(columns: Sequence[Column]) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
-    """A scale and an offset for each byte of a big-endian numpy row, which make it a FITS row.
-
-    Only two types differ. Converting whole rows at once is cheaper than converting each column.
-    """
-    scales, offsets = [], []
-    for column in columns:
-        scale = np.ones(column.dtype.itemsize, np.uint8)
-        offset = np.zeros(column.dtype.itemsize, np.uint8)
-        if column.code == "L":  # 0 and 1 become the letters F and T
-            scale[:], offset[:] = ord("T") - ord("F"), ord("F")
-        elif column.code == "V":  # subtracting TZERO flips the top bit of each value's first byte
-            offset[::4] = 0x80
-        scales.append(scale)
-        offsets.append(offset)
-    return np.concatenate(scales), np.concatenate(offsets)
-
-
-def _header_from_fitsio(name: str, columns: Sequence[Column]) -> Header:
-    with fitsio.FITS("mem://", "rw") as scratch:
-        scratch.create_table_hdu(
+        self._file = fitsio.FITS("mem://", "rw")
+        self._file.create_table_hdu(
             names=[column.name for column in columns],
             formats=[f"{column.repeat}{column.code}" for column in columns],
             units=[column.unit for column in columns],
             dims=[column.tdim for column in columns],
             extname=name,
         )
-        header_at = scratch[1].get_offsets()["header_start"]
-        header = Header.parse(scratch.read_raw()[header_at:])
+        self._hdu = self._file[1]
+        offsets = self._hdu.get_offsets()
+        self._rows_at = offsets["data_start"]
+        self.header = _with_comments(self._file.read_raw()[offsets["header_start"] :], columns)
+        self.header.extend(cards)
+        self.row_bytes = self.header.integer("NAXIS1")
+
+        self._row_dtype = np.dtype([(column.name, column.dtype) for column in columns])
+        self._logical_names = [column.name for column in columns if column.code == "L"]
+        self._other_columns = [column for column in columns if column.code != "L"]
+
+    def encode(self, count: int, values: Cells) -> memoryview:
+        """The bytes of `count` rows. `values` must have every column, and may have others."""
+        stored = self._encode_with_fitsio(count, values)
+        # fitsio writes a logical column one cell at a time, which takes longer than all the rest.
+        # So its cells, which are just the letters F and T, are filled in here.
+        rows = np.frombuffer(stored, self._row_dtype)
+        for name in self._logical_names:
+            is_true = np.asarray(values[name], bool).view(np.uint8)
+            rows[name].view(np.uint8)[:] = _FALSE + is_true * _FALSE_TO_TRUE
+        return memoryview(stored)
+
+    def whole(self, count: int, values: Cells) -> bytes:
+        """The finished HDU of a table whose rows are all known."""
+        return finished_hdu(self.header, bytes(self.encode(count, values)))
+
+    def _encode_with_fitsio(self, count: int, values: Cells) -> bytearray:
+        """Rows in which every column is filled, except for the logical ones."""
+        arrays: dict[str, NDArray[Any]] = {}
+        for column in self._other_columns:
+            arrays[column.name] = np.empty(count, column.dtype)
+            arrays[column.name][:] = values[column.name]
+        # An HDU that has been written to reads its columns' descriptions again, which costs as much
+        # as the write. They never change, so a copy of the HDU does the writing.
+        copy.copy(self._hdu).write(arrays, firstrow=0)
+        rows_end = self._rows_at + count * self.row_bytes
+        return bytearray(memoryview(self._file.read_raw())[self._rows_at : rows_end])
+
+
+def _with_comments(header_bytes: bytes, columns: Sequence[Column]) -> Header:
+    """The header that fitsio made, with each column's comment on its TTYPE card."""
+    header = Header.parse(header_bytes)
     if header is None:
         raise RuntimeError("fitsio made a table with no header")
     for number, column in enumerate(columns, start=1):

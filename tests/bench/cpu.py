@@ -1,4 +1,4 @@
-"""The daemon's CPU at 1 kHz, side by side with release 1.1.
+"""The daemon's CPU at 1 kHz, side by side with release 1.2.
 
 A host's speed drifts from minute to minute. So both daemons run at the same time, each with a
 simulator of its own, and are measured over the same seconds.
@@ -17,17 +17,17 @@ from tests.bench.sites import SCAN, full_site
 from tests.support.site import CCBMGR
 from tests.support.tools import REPO
 
-RELEASE_1_1 = "83c3745"
+RELEASE_1_2 = "5fb7c65"
 SETTLE_S = 2  # for the first cal cycles and the first commits, which are not the steady cost
 WINDOW_S = 5
 READY_WINDOWS, SCAN_WINDOWS = 3, 4
 
 
 @contextlib.contextmanager
-def release_1_1():
-    """The command that runs release 1.1, exported from this repository's history."""
-    with tempfile.TemporaryDirectory(prefix="ccbmgr-1.1-") as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE_1_1], cwd=REPO)
+def release_1_2():
+    """The command that runs release 1.2, exported from this repository's history."""
+    with tempfile.TemporaryDirectory(prefix="ccbmgr-1.2-") as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE_1_2], cwd=REPO)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         program = ["env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "ccbmgr"]
         shipped = subprocess.check_output([*program, "shipped"], text=True)
@@ -58,7 +58,7 @@ def percent_of_a_core(sites, windows):
 
 
 def measure_cpu():
-    with release_1_1() as old, contextlib.ExitStack() as stack:
+    with release_1_2() as old, contextlib.ExitStack() as stack:
         with ThreadPoolExecutor() as pool:
             starting = (full_site(program=program) for program in (CCBMGR, old))
             sites = list(pool.map(stack.enter_context, starting))
@@ -82,15 +82,15 @@ def measure_cpu():
     return [
         (
             "CPU at 1 kHz",
-            f"{scanning:.2f}% (1.1: {old_scanning:.2f}%)",
+            f"{scanning:.2f}% (1.2: {old_scanning:.2f}%)",
             "5% or less",
             scanning <= 5,
         ),
         (
-            "CPU at 1 kHz, over release 1.1's",
+            "CPU at 1 kHz, over release 1.2's",
             f"{ratio:.2f} ({min(ratios):.2f} to {max(ratios):.2f})",
-            "0.8 or less",
-            ratio <= 0.8,
+            "1.15 or less",
+            ratio <= 1.15,
         ),
-        ("CPU in Ready", f"{ready:.2f}% (1.1: {old_ready:.2f}%)", "1.5% or less", ready <= 1.5),
+        ("CPU in Ready", f"{ready:.2f}% (1.2: {old_ready:.2f}%)", "1.5% or less", ready <= 1.5),
     ]

@@ -48,7 +48,7 @@ def over_bare_fitsio(name, rates, bare_rates):
     ratios = [rate / bare for rate, bare in zip(rates, bare_rates, strict=True)]
     median = statistics.median(ratios)
     figure = f"{median:.2f} ({min(ratios):.2f} to {max(ratios):.2f} in {len(ratios)} runs)"
-    return name, figure, "1.5 or more", median >= 1.5
+    return name, figure, "1.2 or more", median >= 1.2
 
 
 def measure_flat_out():

@@ -1,4 +1,4 @@
-"""The rows that numpy packs are, byte for byte, the rows that fitsio writes."""
+"""A table's rows are, byte for byte, those that fitsio alone would write to a file."""
 
 import fitsio
 import numpy as np
@@ -61,6 +61,11 @@ def test_rows_are_the_bytes_that_fitsio_writes(tmp_path, name):
         rows_at = theirs[1].get_offsets()["data_start"]
     expected = (tmp_path / "theirs.fits").read_bytes()[rows_at : rows_at + ROWS * ours.row_bytes]
     assert bytes(ours.encode(ROWS, values)) == expected
+
+    # The table is used again and again, and nothing of the earlier rows may show through.
+    for first in (ROWS - 1, 7, ROWS, 0):
+        rest = {name: cells[first:] for name, cells in values.items()}
+        assert bytes(ours.encode(ROWS - first, rest)) == expected[first * ours.row_bytes :]
 
 
 def test_one_value_fills_every_row():
