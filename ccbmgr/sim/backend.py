@@ -114,6 +114,8 @@ class Backend:
         if not (self.scanning and self._replay):
             self._fill(batch, numbers)
         batch["time_ns"] += run.stamp_offset_ns
+        if "byte-order" in self._faults:
+            batch["words"] = batch["words"].byteswap()
         if "stamp-end" in self._faults:
             batch["time_ns"] += run.loaded.setup.duration_ns
         if jitter_s := self._faults.get("jitter"):

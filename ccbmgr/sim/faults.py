@@ -32,6 +32,14 @@ def _count(text: str) -> int:
     return count
 
 
+def _slave_map(text: str) -> tuple[int, ...]:
+    """The slave of each port."""
+    slaves = _numbers(0, NSLAVES - 1)(text)
+    if len(slaves) != NSLAVES:
+        raise ValueError
+    return tuple(slave for slave in slaves for _ in range(NPORTS_MAX // NSLAVES))
+
+
 def _seconds(text: str, low: float = 0) -> float:
     if not low <= float(text) <= 10**6 or not math.isfinite(float(text)):
         raise ValueError
@@ -49,6 +57,7 @@ def _reading(text: str) -> list[tuple[str, float]]:
 _VALUES: dict[str, tuple[Callable[[str], Any], str]] = {
     "PORTS": (_numbers(1, NPORTS_MAX), f"ports from 1 to {NPORTS_MAX}, as in 9,10"),
     "SLAVES": (_numbers(0, NSLAVES - 1), f"slaves from 0 to {NSLAVES - 1}, as in 2,3"),
+    "MAP": (_slave_map, "the slave of each four ports from J1 on, as in 3,2,1,0"),
     "COUNT": (_count, "from 1 to 100000"),
     "SECONDS": (_seconds, "a number of seconds"),
     "OFFSET": (lambda text: _seconds(text, -(10**6)), "a number of seconds, with its sign"),
@@ -87,6 +96,10 @@ KINDS = {
         Kind("unusable", "", True, "Every integration is marked unusable."),
         Kind("no-cal", "PORTS", True, "The cal diodes do not reach the ports."),
         Kind("slave", "SLAVES", True, "The slaves report that they are not OK."),
+        Kind("slave-map", "MAP", True, "The slave of each four ports is this, as in 3,2,1,0."),
+        Kind("no-switching", "", True, "The receiver's phase switches do not obey the CCB."),
+        Kind("byte-order", "", True, "The bytes of each word are sent in reverse order."),
+        Kind("renamed-monitor", "", True, "Monitor points have other names, such as master_temp."),
         Kind("monitor", "NAME:VALUE", True, "A monitor point reads this value."),
         Kind("no-monitor", "", True, "No monitor readings are sent."),
         Kind("no-data", "", True, "No integrations are sent."),

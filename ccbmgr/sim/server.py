@@ -126,6 +126,8 @@ class Simulator:
     def _send_readings(self) -> None:
         readings = self._signal.readings()
         readings.update(self._in_force.get("monitor", ()))
+        if "renamed-monitor" in self._in_force:
+            readings = {"_".join(name.split("_")[::-1]): value for name, value in readings.items()}
         if "no-monitor" not in self._in_force:
             self._links.send(codec.encode(codec.Monitor(self._now_ns(), readings)))
 

@@ -82,7 +82,6 @@ class Signal:
         self.gains = 1 + GAIN_SPREAD * self._random.uniform(-1, 1, NPORTS_MAX)
         shifts = self._random.uniform(0, 2 * np.pi, NPORTS_MAX)[_PORT_OF]
         self._drifts = DRIFT * np.array([np.cos(shifts), np.sin(shifts)], dtype=np.float32)
-        self._slaves = np.array(wiring.slaves)[_PORT_OF]
         self._latest: NDArray[np.uint32] | None = None
 
     def words(self, batch: Batch, setup: Setup, faults: Mapping[str, Any]) -> NDArray[np.uint32]:
@@ -133,7 +132,7 @@ class Signal:
         cabled_to_xl = (np.array(self._wiring.diodes) == "XL")[_PORT_OF]
         own_is_xl = cabled_to_xl ^ _words_with(faults, "swapped-cable")
         # A port looks through its own feed in SIG, and through the other in REF.
-        faces_xl = own_is_xl == _IS_SIG
+        faces_xl = own_is_xl == (_IS_SIG | ("no-switching" in faults))
         a_is_xl = (self._wiring.cal_a == "XL") != ("swapped-diodes" in faults)
         lit = np.where(faces_xl == a_is_xl, cal_a, cal_b) * ~_words_with(faults, "no-cal")
         cal = lit * COUNTS_PER_K * _by_feed(TCAL_K, faces_xl)
@@ -197,7 +196,8 @@ class Signal:
             _words_with(faults, "saturated") | _words_with(faults, "saturated-ref") & ~_IS_SIG
         )
         level[:, saturated] = ADC_FULL_SCALE
-        level[:, np.isin(self._slaves, faults.get("slave", ()))] = 0
+        slaves = np.array(faults.get("slave-map", self._wiring.slaves))[_PORT_OF]
+        level[:, np.isin(slaves, faults.get("slave", ()))] = 0
 
 
 def _digitize(level: NDArray[np.float32], samples: int) -> NDArray[np.uint32]:
