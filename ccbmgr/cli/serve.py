@@ -2,6 +2,7 @@
 
 import asyncio
 import faulthandler
+import functools
 import logging
 import signal
 import sys
@@ -11,10 +12,13 @@ import click
 
 from ccbmgr.base.errors import ConfigError
 from ccbmgr.base.text import printable
+from ccbmgr.base.times import Clock
 from ccbmgr.cli.options import PATH
 from ccbmgr.daemon.config import Config, load_config
 from ccbmgr.daemon.log import QueuedOutput, log_to_stderr
 from ccbmgr.daemon.service import Service, TaskDied, load_access, load_endpoints
+from ccbmgr.link.tcp_server import TcpServer
+from ccbmgr.link.trace import LIMIT_MB, Trace
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +37,13 @@ SWITCH_INTERVAL_S = 0.0005
     show_default=True,
     help="Exit with N if the configuration is wrong, so that systemd knows not to restart.",
 )
-def serve(config: Path, config_error_status: int) -> None:
+@click.option(
+    "--trace-link",
+    type=PATH,
+    metavar="FILE",
+    help=f"Append each frame to and from the server to FILE, until it holds {LIMIT_MB} MB.",
+)
+def serve(config: Path, config_error_status: int, trace_link: Path | None) -> None:
     """Run the manager daemon.
 
     The daemon prints its address when it is ready for calls. After that, SIGTERM or Ctrl-C makes it
@@ -46,13 +56,17 @@ def serve(config: Path, config_error_status: int) -> None:
     sys.stdout, sys.stderr = sys.stdout and QueuedOutput(sys.stdout), log_to_stderr()
     try:
         checked = _load_and_check(config)
+        trace = Trace(trace_link, Clock()) if trace_link else None
     except ConfigError as error:
         print(f"Error: {printable(str(error))}", file=sys.stderr)
         raise SystemExit(config_error_status) from None
     try:
-        asyncio.run(_serve(checked))
+        asyncio.run(_serve(checked, trace))
     except TaskDied:
         raise SystemExit(1) from None
+    finally:
+        if trace:
+            trace.close()
 
 
 def _load_and_check(path: Path) -> Config:
@@ -72,8 +86,10 @@ def _load_and_check(path: Path) -> Config:
     return config
 
 
-async def _serve(config: Config) -> None:
-    service, loop = Service(config), asyncio.get_running_loop()
+async def _serve(config: Config, trace: Trace | None) -> None:
+    clock = Clock()
+    make_server = functools.partial(TcpServer, config.server, clock, trace=trace)
+    service, loop = Service(config, clock, make_server), asyncio.get_running_loop()
     loop.add_signal_handler(
         signal.SIGHUP, log.warning, "Ignored SIGHUP. To read the configuration again, restart."
     )

@@ -5,7 +5,7 @@ describes them. `encode` turns a message into a frame, and a `Decoder` turns a s
 """
 
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from enum import IntEnum
 from typing import Any, ClassVar, Self
@@ -41,6 +41,11 @@ class Frame:
     def unpack(cls, payload: bytes) -> Self:
         return cls(*struct.unpack(cls.LAYOUT, payload))
 
+    @classmethod
+    def expected_size(cls, payload: bytes) -> int:
+        """How long `payload` should be. That may depend on what it holds."""
+        return struct.calcsize(cls.LAYOUT)
+
 
 class Command(Frame):
     """A frame from the manager. On the wire, its id comes before its payload."""
@@ -65,6 +70,10 @@ class SetCalDiode(Command):
     @classmethod
     def unpack(cls, payload: bytes) -> Self:
         return cls(tuple(CalStep(*step) for step in _unpack_counted(cls.LAYOUT, payload)))
+
+    @classmethod
+    def expected_size(cls, payload: bytes) -> int:
+        return _counted_size(cls.LAYOUT, payload)
 
 
 @dataclass(frozen=True)
@@ -155,6 +164,10 @@ class Ack(Frame):
         command_id, status = struct.unpack_from(cls.LAYOUT, payload)
         return cls(command_id, status, _decode_text(payload[struct.calcsize(cls.LAYOUT) :]))
 
+    @classmethod
+    def expected_size(cls, payload: bytes) -> int:
+        return max(len(payload), struct.calcsize(cls.LAYOUT))
+
 
 @dataclass(frozen=True)
 class Monitor(Frame, Readings):
@@ -169,6 +182,10 @@ class Monitor(Frame, Readings):
         points = _unpack_counted(cls.LAYOUT, payload[_TIME.size :])
         values = {_decode_text(name.partition(b"\0")[0]): value for name, value in points}
         return cls(_unix_ns(*_TIME.unpack_from(payload)), values)
+
+    @classmethod
+    def expected_size(cls, payload: bytes) -> int:
+        return _TIME.size + _counted_size(cls.LAYOUT, payload[_TIME.size :])
 
 
 @dataclass(frozen=True)
@@ -185,6 +202,10 @@ class Log(Frame, LogLine):
         if severity > max(Severity):
             raise ValueError(f"there is no level {severity}")
         return cls(time_ns, Severity(severity), _decode_text(payload[_TIME.size + 1 :]))
+
+    @classmethod
+    def expected_size(cls, payload: bytes) -> int:
+        return max(len(payload), _TIME.size + struct.calcsize(cls.LAYOUT))
 
 
 @dataclass(frozen=True)
@@ -225,11 +246,12 @@ class FramingLost:
 Message = Frame | Request | Integrations | Skipped | FramingLost
 
 _COMMANDS = {kind.TYPE: kind for kind in Command.__subclasses__()}
-_REPLIES: dict[int, Callable[[bytes], Frame]] = {
-    kind.TYPE: kind.unpack for kind in (Greeting, Ack, Monitor, Log)
-}
+_REPLIES = {kind.TYPE: kind for kind in (Greeting, Ack, Monitor, Log)}
 
 _INTEGRATION_TYPE = 0x90
+_NAMES = {kind.TYPE: kind.__name__ for kind in (*_COMMANDS.values(), *_REPLIES.values())}
+_NAMES[_INTEGRATION_TYPE] = "Integration"
+
 _INTEGRATION_FRAME = np.dtype(
     [
         ("length", ">u4"),
@@ -309,20 +331,46 @@ class Decoder:
         return messages
 
 
+def name_of(kind: int) -> str:
+    return _NAMES.get(kind, "Unknown")
+
+
+def named_frames(stream: bytes) -> tuple[list[tuple[str, bytes]], bytes]:
+    """Cut `stream` into frames without decoding them. Also returns the start of the next frame."""
+    frames: list[tuple[str, bytes]] = []
+    offset = 0
+    while len(stream) - offset >= _HEADER.size:
+        length, kind = _HEADER.unpack_from(stream, offset)
+        if not _HEADER.size <= length <= _MAX_FRAME_BYTES:
+            return [*frames, ("NotAFrame", stream[offset:])], b""
+        if len(stream) - offset < length:
+            break
+        frames.append((name_of(kind), stream[offset : offset + length]))
+        offset += length
+    return frames, stream[offset:]
+
+
 def _unpack(kind: int, payload: bytes) -> Message:
     try:
         if kind in _REPLIES:
-            return _REPLIES[kind](payload)
+            _check_length(payload, _REPLIES[kind].expected_size(payload))
+            return _REPLIES[kind].unpack(payload)
         if kind in _COMMANDS:
-            (command_id,) = _ID.unpack_from(payload)
-            return Request(command_id, _COMMANDS[kind].unpack(payload[_ID.size :]))
-    except struct.error:
-        return Skipped(kind, payload, f"its {len(payload)} bytes do not fit that type")
+            command, body = _COMMANDS[kind], payload[_ID.size :]
+            _check_length(payload, _ID.size + command.expected_size(body))
+            return Request(_ID.unpack_from(payload)[0], command.unpack(body))
+        if kind == _INTEGRATION_TYPE:  # a valid one does not get here, so one of these raises
+            _check_length(payload, INTEGRATION_BYTES - _HEADER.size)
+            _unix_ns(*_TIME.unpack_from(payload))
     except ValueError as error:
         return Skipped(kind, payload, str(error))
-    if kind == _INTEGRATION_TYPE:
-        return Skipped(kind, payload, "an integration has the wrong length or an impossible time")
     return Skipped(kind, payload)
+
+
+def _check_length(payload: bytes, expected_size: int) -> None:
+    if len(payload) != expected_size:
+        length, expected = _HEADER.size + len(payload), _HEADER.size + expected_size
+        raise ValueError(f"it is {length} bytes long, where {expected} are expected")
 
 
 def _unpack_integrations(stream: bytes, offset: int) -> Batch:
@@ -358,7 +406,7 @@ def _pack_integrations(batch: Batch) -> bytes:
 
 def _unix_ns(mjd: int, second: int, ns: int) -> int:
     if mjd > _MAX_MJD or second > S_PER_DAY or ns >= NS_PER_S:  # second 86400 is a leap second
-        raise ValueError(f"impossible time: MJD {mjd}, second {second}, nanosecond {ns}")
+        raise ValueError(f"it has an impossible time: MJD {mjd}, second {second}, nanosecond {ns}")
     return ((mjd - MJD_OF_UNIX_EPOCH) * S_PER_DAY + second) * NS_PER_S + ns
 
 
@@ -372,11 +420,11 @@ def _pack_counted(layout: str, entries: Sequence[tuple[Any, ...]]) -> bytes:
 
 
 def _unpack_counted(layout: str, payload: bytes) -> list[tuple[Any, ...]]:
-    (count,) = _COUNT.unpack_from(payload)
-    entries = list(struct.iter_unpack(layout, payload[_COUNT.size :]))
-    if len(entries) != count:
-        raise ValueError(f"{count} entries are announced and {len(entries)} follow")
-    return entries
+    return list(struct.iter_unpack(layout, payload[_COUNT.size :]))
+
+
+def _counted_size(layout: str, payload: bytes) -> int:
+    return _COUNT.size + int.from_bytes(payload[: _COUNT.size]) * struct.calcsize(layout)
 
 
 def _append_text(head: bytes, text: str) -> bytes:

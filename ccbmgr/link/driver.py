@@ -11,6 +11,7 @@ from ccbmgr.link.host_lookup import Addresses, Resolver
 from ccbmgr.link.interface import Listener, NameNotFound
 from ccbmgr.link.session import Channel, Session, system_error_text
 from ccbmgr.link.settings import LinkSettings
+from ccbmgr.link.trace import Trace
 
 # The wait between attempts to connect doubles from the first of these up to the second.
 SHORTEST_RETRY_S, LONGEST_RETRY_S = 0.1, 1.0
@@ -19,11 +20,13 @@ SHORTEST_RETRY_S, LONGEST_RETRY_S = 0.1, 1.0
 class Driver:
     """Sends commands to the server, and passes all that the server sends to `listener`."""
 
-    def __init__(self, settings: LinkSettings, listener: Listener) -> None:
+    def __init__(
+        self, settings: LinkSettings, listener: Listener, trace: Trace | None = None
+    ) -> None:
         self.links = 0  # how many connections have been made
         self._settings = settings
         self._timeout_s = settings.timeout
-        self._listener = listener
+        self._listener, self._trace = listener, trace
         self._resolver = Resolver(settings.host)
         self._enabled = asyncio.Event()
         self._enabled.set()
@@ -97,13 +100,17 @@ class Driver:
     async def _open(
         self, name: str, hosts: Addresses, port: int, sockets: contextlib.ExitStack
     ) -> Channel:
+        channel: Channel | None = None
         try:
             async with asyncio.timeout(self._timeout_s):
-                channel = Channel(name, await _connect(hosts, port, sockets))
+                channel = Channel(name, await _connect(hosts, port, sockets), self._trace)
+                if self._trace:
+                    sockets.callback(self._trace.record, name, "closed")
                 await channel.await_greeting()
         except TimeoutError:
+            opening = channel.describe_opening() if channel else ""
             raise LinkError(
-                f"no greeting on {name} port {port} within {self._timeout_s:g} s"
+                f"no greeting on {name} port {port} within {self._timeout_s:g} s{opening}"
             ) from None
         except OSError as error:
             cause = system_error_text(error)

@@ -13,6 +13,7 @@ from ccbmgr.base.timers import sleep_to_next
 from ccbmgr.instrument.integrations import joined
 from ccbmgr.link import codec
 from ccbmgr.link.interface import Listener
+from ccbmgr.link.trace import Trace
 
 # A read costs about the same whether it brings one integration or a hundred. So telemetry is read
 # at intervals, and at once only after a read that was large enough to show a backlog.
@@ -23,6 +24,7 @@ BACKLOG_BYTES = 2**16
 CONGESTED_READ_EVERY_S, SMALL_READ_BYTES = 0.01, 2**14
 
 SILENCE_STEP_S = 0.25
+OPENING_BYTES_SHOWN = 32
 _MAX_COMMAND_ID = 2**32 - 1  # ids start at 1, because the server uses 0 to say that it is busy
 
 
@@ -34,19 +36,23 @@ def system_error_text(error: OSError) -> str:
 class Channel:
     """One of the two TCP links. Every failure is raised as a LinkError."""
 
-    def __init__(self, name: str, sock: socket.socket) -> None:
+    def __init__(self, name: str, sock: socket.socket, trace: Trace | None) -> None:
         self.name = name
         self.simulated = False  # from the greeting
         self.silent_s = 0.0  # the session adds to this, and each read resets it
         self.backlogged = False  # whether the latest read found a backlog
-        self._socket = sock
+        self._socket, self._trace = sock, trace
+        self._opening = b""  # the first bytes that the server sent
         self._buffer = memoryview(bytearray(LARGE_READ_BYTES))
         self._decoder = codec.Decoder()
         self._after_greeting: list[codec.Message] = []
 
     async def await_greeting(self) -> None:
-        while not (messages := await self.read(SMALL_READ_BYTES)):
-            pass
+        try:
+            while not (messages := await self.read(SMALL_READ_BYTES)):
+                pass
+        except LinkError as error:
+            raise LinkError(f"{error}{self.describe_opening()}") from None
         match messages[0]:
             case codec.Greeting(version=codec.VERSION, simulated=simulated):
                 self.simulated = simulated
@@ -55,8 +61,16 @@ class Channel:
             case codec.Ack(status=codec.Status.BUSY):
                 raise LinkError("the server is busy with another manager")
             case _:
-                raise LinkError(f"what answers on the {self.name} port is not a CCB server")
+                stranger = f"what answers on the {self.name} port is not a CCB server"
+                raise LinkError(stranger + self.describe_opening())
         self._after_greeting = messages[1:]
+
+    def describe_opening(self) -> str:
+        """The first bytes as hex and as text, to be added to an error about the greeting."""
+        if not self._opening:
+            return ""
+        text = "".join(chr(byte) if 32 <= byte < 127 else "." for byte in self._opening)
+        return f' (it began with {self._opening.hex(" ")}, or as text "{text}")'
 
     async def read(self, max_bytes: int) -> list[codec.Message]:
         """Wait for some bytes, and return the messages that they complete, if any."""
@@ -72,9 +86,15 @@ class Channel:
             raise LinkError(f"the server closed the {self.name} link")
         self.silent_s = 0.0
         self.backlogged = size >= min(max_bytes, BACKLOG_BYTES)
-        return self._decoder.feed(self._buffer[:size])
+        data = self._buffer[:size]
+        self._opening += data[: OPENING_BYTES_SHOWN - len(self._opening)]
+        if self._trace:
+            self._trace.record(self.name, "received", data)
+        return self._decoder.feed(data)
 
     async def write(self, frame: bytes) -> None:
+        if self._trace:
+            self._trace.record(self.name, "sent", frame)
         try:
             await asyncio.get_running_loop().sock_sendall(self._socket, frame)
         except OSError as error:
@@ -185,7 +205,11 @@ class Session:
                     self._skip(frame.TYPE, "it is out of place")
 
     def _skip(self, frame_type: int, problem: str | None) -> None:
-        description = f"has type 0x{frame_type:02X}, and {problem or 'that type is not known'}"
+        description = f"has type 0x{frame_type:02X}"
+        if problem:
+            description += f" ({codec.name_of(frame_type)}), and {problem}"
+        else:
+            description += ", and that type is not known"
         self._listener.skipped(description, malformed=problem is not None)
 
     async def _ping(self) -> None:

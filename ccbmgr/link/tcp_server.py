@@ -14,6 +14,7 @@ from ccbmgr.link import codec
 from ccbmgr.link.driver import Driver
 from ccbmgr.link.interface import Listener
 from ccbmgr.link.settings import LinkSettings
+from ccbmgr.link.trace import Trace
 
 SETTLE_S = 0.25  # for integrations under an old set-up to drain
 
@@ -27,8 +28,10 @@ class _Idle(NamedTuple):
 
 
 class TcpServer:
-    def __init__(self, settings: LinkSettings, clock: Clock, listener: Listener) -> None:
-        self._driver = Driver(settings, listener)
+    def __init__(
+        self, settings: LinkSettings, clock: Clock, listener: Listener, trace: Trace | None = None
+    ) -> None:
+        self._driver = Driver(settings, listener, trace)
         self._clock, self._listener = clock, listener
         self._turn = asyncio.Lock()
         self._waiting_command: Callable[[], Awaitable[None]] | None = None

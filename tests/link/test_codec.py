@@ -170,9 +170,15 @@ def test_the_edges_of_a_time(kind, rest, mjd, second, ns, possible):
     [
         (0x7777, b"", None),
         (0x7777, bytes(4090), None),
-        (0x81, b"\0", "its 1 bytes do not fit that type"),
+        (0x81, b"\0", "it is 7 bytes long, where 12 are expected"),
         (0x80, b"DCR1\0\1\0", "a greeting begins b'DCR1', not b'CCB1'"),
-        (0x91, bytes.fromhex(TIME + "0001"), "1 entries are announced and 0 follow"),
+        (0x91, bytes.fromhex(TIME + "0001"), "it is 20 bytes long, where 40 are expected"),
+        (0x91, bytes.fromhex(TIME + "0000 0000"), "it is 22 bytes long, where 20 are expected"),
+        (0x90, bytes(280), "it is 286 bytes long, where 284 are expected"),
+        (0x80, b"CCB1\0\1\0\0\0", "it is 15 bytes long, where 13 are expected"),
+        (0x92, bytes(12), "it is 18 bytes long, where 19 are expected"),
+        (0x02, bytes.fromhex("00000001 0002"), "it is 12 bytes long, where 22 are expected"),
+        (0x07, b"", "it is 6 bytes long, where 10 are expected"),
         (0x92, bytes.fromhex(TIME + "06"), "there is no level 6"),
     ],
 )

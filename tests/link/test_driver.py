@@ -30,7 +30,7 @@ class Listener:
 
 
 @contextlib.asynccontextmanager
-async def linked_to(first_bytes, answer=lambda request: b"", timeout_s=20):
+async def linked_to(first_bytes, answer=lambda request: b"", timeout_s=20, trace=None):
     async def serve(reader, writer):
         with contextlib.closing(writer), contextlib.suppress(OSError, asyncio.CancelledError):
             writer.write(first_bytes)
@@ -41,7 +41,7 @@ async def linked_to(first_bytes, answer=lambda request: b"", timeout_s=20):
     servers = [await asyncio.start_server(serve, "127.0.0.1", 0) for _ in range(2)]
     ports = [server.sockets[0].getsockname()[1] for server in servers]
     listener = Listener()
-    driver = Driver(LinkSettings("127.0.0.1", *ports, timeout_s), listener)
+    driver = Driver(LinkSettings("127.0.0.1", *ports, timeout_s), listener, trace)
     running = asyncio.create_task(driver.run())
     try:
         yield driver, listener.news
@@ -69,6 +69,38 @@ def test_a_bad_first_word_is_named(first_bytes, cause):
     what, reason = asyncio.run(scenario())
     assert what == "link_down"
     assert cause in reason
+
+
+@pytest.mark.parametrize(
+    ("first_bytes", "shown"),
+    [
+        (
+            b"Welcome to the CCB server, version 13\r\n",
+            "57 65 6c 63 6f 6d 65 20 74 6f 20 74 68 65 20 43 43 42 20 73 65 72 76 65 72 2c 20 76 "
+            '65 72 73 69, or as text "Welcome to the CCB server, versi")',
+        ),
+        (
+            bytes.fromhex("0d000000 8000 43434231 0100 00"),
+            '0d 00 00 00 80 00 43 43 42 31 01 00 00, or as text "......CCB1...")',
+        ),
+        (b"\x1b[2J", '1b 5b 32 4a, or as text ".[2J")'),  # too short for a frame, so it times out
+    ],
+)
+def test_a_strange_greeting_is_shown_as_hex_and_as_text(first_bytes, shown):
+    async def scenario():
+        async with linked_to(first_bytes, timeout_s=20 if first_bytes[6:] else 0.6) as (_, news):
+            return await news.get()
+
+    assert asyncio.run(scenario())[1].endswith(f" (it began with {shown}")
+
+
+def test_a_frame_that_is_two_bytes_too_long_is_named_with_both_lengths():
+    async def scenario():
+        async with linked_to(GREETING + bytes.fromhex("0000011e 0090") + bytes(280)) as (_, news):
+            return [await news.get() for _ in range(2)]
+
+    said = "has type 0x90 (Integration), and it is 286 bytes long, where 284 are expected"
+    assert asyncio.run(scenario())[1] == ("skipped", said)
 
 
 def test_a_command_that_is_never_answered_fails_and_the_link_is_made_again():

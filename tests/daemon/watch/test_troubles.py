@@ -192,7 +192,7 @@ def test_odd_frames_of_both_kinds_make_one_message_in_plain_words(rig, caplog):
     rig.inject(*["unknown-frame", "malformed-frame"] * 100)
     wait_until(lambda: rig.status()["counters"]["skipped_frames"] == 200)
     message = rig.messages()["server.frames"]
-    assert (message["level"], "2 bytes do not fit that type" in message["text"]) == (
+    assert (message["level"], "8 bytes long, where 20 are" in message["text"]) == (
         "Warning",
         True,
     )
