@@ -80,6 +80,12 @@ MONITOR_STALE = TroubleKind(
     effect=Effect.NOTES,
     short_name="no monitor readings",
 )
+MONITOR_NO_LIMITS = Kind(
+    "monitor.no_limits",
+    NOTICE,
+    "The server sends monitor points that have no limits, so a bad reading would go unnoticed.",
+    "Give each its limits in a [sensors.NAME] table of the configuration.",
+)
 
 # The parameters
 

@@ -96,11 +96,12 @@ def withdraw(client: Client, as_json: bool) -> None:
 @json_option
 @with_client
 def sensors(client: Client, as_json: bool) -> None:
-    """Show the CCB's temperatures, voltages and other sensors."""
+    """Show the CCB's temperatures, voltages and other sensors, with their limits."""
     points = client.get_sensors()
-    headings = ("Sensor", "Value", "Unit", "Status", "Time (UTC)")
+    headings = ("Sensor", "Value", "Unit", "Status", "Time (UTC)", *show.LIMIT_HEADINGS)
     rows = [
-        (name, point["value"], point["unit"], show.sensor_status(point), point["time"])
+        [name, point["value"], point["unit"], show.sensor_status(point), point["time"]]
+        + (show.limit_cells(point["limits"]) if "limits" in point else [None, None])
         for name, point in points.items()
     ]
     if as_json:

@@ -79,6 +79,19 @@ def sensor_status(sensor: Mapping[str, Any]) -> str:
     return str(sensor["status"]) + (": stale" if sensor["stale"] else "")
 
 
+LIMIT_HEADINGS = ("Warning if", "Error if")
+
+
+def limit_cells(limits: Mapping[str, float]) -> list[str]:
+    """A sensor's limits, to go under LIMIT_HEADINGS, as in `<5 or >55`."""
+    cells = []
+    for level in ("warn", "error"):
+        signs = {f"{level}_below": "<", f"{level}_above": ">"}
+        tests = [f"{sign}{limits[name]:g}" for name, sign in signs.items() if name in limits]
+        cells.append(" or ".join(tests) or "no limit")
+    return cells
+
+
 def bracketed_cautions(status: Status) -> str:
     return "".join(f"  [{caution}]" for caution in phrases.cautions(status))
 

@@ -23,7 +23,7 @@ from ccbmgr.instrument.cabling import Port
 @click.argument("file", type=PATH)
 @json_option
 def check_config(file: Path, as_json: bool) -> None:
-    """Check a configuration and its cabling, and show the ports.
+    """Check a configuration and its cabling, and show the ports and the sensors' limits.
 
     This reads the same files as the daemon, but starts nothing. It exits with status 1 if any of
     them is wrong, or if cal_file has no usable Tcal for a cabled port.
@@ -36,9 +36,11 @@ def check_config(file: Path, as_json: bool) -> None:
 
     ports = [_describe_port(port) for port in cabled]
     if as_json:
-        echo_json({**msgspec.to_builtins(config), "ports": ports})
+        limits = {name: sensor.in_force() for name, sensor in config.sensor_limits().items()}
+        echo_json({**msgspec.to_builtins(config), "ports": ports, "sensor_limits": limits})
     else:
         click.echo(_settings_table(config, endpoints.request if endpoints else None) + "\n")
+        click.echo(_sensors_table(config) + "\n")
         click.echo(_ports_table(ports))
     if cal_file and (problem := cal_file_problem(cal_file, cabled)):
         raise ConfigError(f"cal_file {config.cal_file}: {problem}")
@@ -61,6 +63,14 @@ def _ports_table(ports: list[dict[str, Any]]) -> str:
         for p in ports
     ]
     return show.table([("Port", "Slave", "Cabled from", "Signal", "Diode"), *rows], right=(0, 1))
+
+
+def _sensors_table(config: Config) -> str:
+    rows = [
+        (name, sensor.unit, *show.limit_cells(sensor.in_force()))
+        for name, sensor in config.sensor_limits().items()
+    ]
+    return show.table([("Sensor", "Unit", *show.LIMIT_HEADINGS), *rows])
 
 
 def _settings_table(config: Config, directory: str | None) -> str:

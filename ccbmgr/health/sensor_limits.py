@@ -1,5 +1,6 @@
 """The limits on monitor points: the built-in ones, and the `[sensors.NAME]` tables."""
 
+import math
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -8,6 +9,7 @@ from msgspec.structs import asdict
 from ccbmgr.base.errors import ParameterError
 
 Limit = float | None
+LIMIT_NAMES = ("error_below", "warn_below", "warn_above", "error_above")
 
 
 class SensorLimits(Struct, frozen=True):
@@ -26,11 +28,15 @@ class SensorLimits(Struct, frozen=True):
     advice: Annotated[str, Meta(description="What the operator should do.")] = "Check the CCB."
 
     def __post_init__(self) -> None:
-        names = ("error_below", "warn_below", "warn_above", "error_above")
-        given = [getattr(self, name) for name in names if getattr(self, name) is not None]
+        given = [getattr(self, name) for name in LIMIT_NAMES if getattr(self, name) is not None]
         if given != sorted(given):
-            found = ", ".join(f"{limit:g}" for limit in given)
-            raise ParameterError(f"the limits {found} must rise in the order {', '.join(names)}")
+            found, order = ", ".join(f"{limit:g}" for limit in given), ", ".join(LIMIT_NAMES)
+            raise ParameterError(f"the limits {found} must rise in the order {order}")
+
+    def in_force(self) -> dict[str, float]:
+        """The limits that a reading can break, by name."""
+        limits = {name: getattr(self, name) for name in LIMIT_NAMES}
+        return {name: at for name, at in limits.items() if at is not None and math.isfinite(at)}
 
     def overriding(self, base: "SensorLimits") -> "SensorLimits":
         """Return `base`, overridden by each key that is set here."""

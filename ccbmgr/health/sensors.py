@@ -8,7 +8,7 @@ from typing import Any
 from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import iso
-from ccbmgr.catalogue import MONITOR_STALE, SENSOR, Kind
+from ccbmgr.catalogue import MONITOR_NO_LIMITS, MONITOR_STALE, SENSOR, Kind
 from ccbmgr.health.hysteresis import Hysteresis
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.sensor_limits import SensorLimits
@@ -56,6 +56,7 @@ class _Sensor:
             "time": iso(self.time_s, "milliseconds"),
             "status": "clear" if severity is None else severity.label,
             "stale": self.stale,
+            "limits": self.limits.in_force(),
         }
 
 
@@ -111,6 +112,9 @@ class Sensors:
                 sensor.mark_stale()
                 self._messages.clear(sensor.kind)
         self._messages.keep(MONITOR_STALE, self._describe_missing_readings(now))
+        unchecked = [name for name, sensor in self._sensors.items() if not sensor.limits.in_force()]
+        text = f"No limits are set for the readings of {_name_some(unchecked)}"
+        self._messages.keep(MONITOR_NO_LIMITS, text if unchecked else None)
 
     def as_json(self) -> dict[str, dict[str, Any]]:
         return {name: sensor.as_json() for name, sensor in self._sensors.items()}
@@ -122,7 +126,7 @@ class Sensors:
         missing += [name for name in self._required if name not in self._sensors]
         if self._sensors and not missing:
             return None
-        which = f"of {', '.join(missing[:MAX_NAMES_IN_MESSAGE])}" if missing else "at all"
+        which = f"of {_name_some(missing)}" if missing else "at all"
         return f"The CCB server has sent no reading {which} for {self._stale_after_s:g} s"
 
     def _add(self, name: str) -> _Sensor:
@@ -147,6 +151,11 @@ class Sensors:
             reading = f"{sensor.value:.4g} {sensor.limits.unit}".strip()
             kind = replace(sensor.kind, severity=severity)
             self._messages.post(kind, f"{name} reads {reading}, {breach}")
+
+
+def _name_some(names: list[str]) -> str:
+    more = len(names) - MAX_NAMES_IN_MESSAGE
+    return ", ".join(names[:MAX_NAMES_IN_MESSAGE]) + (f" and {more} more" if more > 0 else "")
 
 
 def _breach(value: float, limits: SensorLimits) -> tuple[Severity | None, str]:

@@ -203,6 +203,7 @@ def test_check_config_reports_a_cal_file_with_no_usable_tcal(tmp_path, tables, p
 def test_check_config_prints_the_ports():
     path = REPO / "config" / "lab.toml"
     assert "13 3 Rcvr26_40:J13 feed 2 L 38.25 GHz XL" in words(run("check-config", path).stdout)
+    assert "supply_5v V <4.75 or >5.25 <4.5 or >5.5" in words(run("check-config", path).stdout)
     assert "Stamps the start of each integration" in words(run("check-config", path).stdout)
     assert len(json.loads(run("check-config", path, "--json").stdout)["ports"]) == 8
 
@@ -257,3 +258,16 @@ def test_text_from_a_file_cannot_steer_the_terminal(tmp_path):
     for command in ("inspect", "verify", "recover"):
         assert "\\x1b[2J" in (output := run(command, path).output)
         assert "\x1b" not in output
+
+
+def test_a_hot_point_of_another_name_is_noticed_and_then_given_limits(make_rig):
+    rig = make_rig("[sensors.slave0_temp]\nunit = 'degC'\nerror_above = 70")
+    rig.inject("renamed-monitor", "monitor=temp_master:95", "monitor=temp_slave0:95")
+    notice = rig.wait_message("monitor.no_limits")
+    assert (notice["level"], "master_temp, slave1_temp" in notice["text"]) == ("Notice", True)
+    assert rig.wait_message("sensor.slave0_temp")["level"] == "Error"
+    shown = {line.split()[0]: line for line in words(run("sensors", "--url", rig.url).stdout)}
+    assert shown["master_temp"].endswith("no limit no limit")
+    assert shown["slave0_temp"].endswith("no limit >70")
+    checked = json.loads(run("check-config", rig.config, "--json").stdout)
+    assert checked["sensor_limits"]["slave0_temp"] == {"error_above": 70}

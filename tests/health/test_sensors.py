@@ -74,6 +74,28 @@ def test_a_reading_that_hovers_at_its_limit_raises_one_message(sensors, messages
     assert announced == [("sensor.temp_master", True), ("sensor.temp_master", False)]
 
 
+def test_points_with_no_limits_are_named(sensors, messages):
+    sensors.update(START_S, {"fpga_temp": 95, "pps_ok": 1, "vcc": 5}, 0)
+    sensors.tick(0)
+    (message,) = messages.current()
+    assert (message.id, messages.status) == ("monitor.no_limits", "Notice")
+    assert message.text.startswith("No limits are set for the readings of fpga_temp, vcc. ")
+    assert [point["limits"] for point in sensors.as_json().values()] == [
+        {},
+        {"error_below": 0.5},
+        {},
+    ]
+
+    sensors.update(START_S, {f"p{number}": 0 for number in range(20)}, 1)
+    sensors.tick(1)
+    assert "p9 and 10 more" in messages.current()[0].text
+
+    sensors.set_linked(True, 2)
+    sensors.update(START_S, {"pps_ok": 1}, 2)
+    sensors.tick(2)
+    assert messages.status == "clear"
+
+
 def test_a_stale_reading_is_an_error(sensors, messages):
     sensors.update(START_S, {"pps_ok": 1, "clock_ok": 1}, 0)
     sensors.update(START_S, {"clock_ok": 1}, 5)
