@@ -23,12 +23,13 @@ from ccbmgr.archive.file_kinds import is_simulated
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import TICKS_PER_S
-from ccbmgr.catalogue import DATA_NO_CAL, DATA_SWAPPED, DATA_TIME
+from ccbmgr.catalogue import DATA_NO_CAL, DATA_SWAPPED, Effect, effect_of, short_name
 from ccbmgr.fits.reading import FitsFile, open_fits
 from ccbmgr.instrument.setup import NPORTS_MAX
-from ccbmgr.instrument.troubles import Trouble
+from ccbmgr.instrument.troubles import Trouble, describe
 
 _DIODE_TROUBLES = (DATA_NO_CAL.id, DATA_SWAPPED.id)
+SOUND_CYCLES = 2  # of the diodes, that a trouble must spare for the gain to come from those alone
 
 
 class CcbScan:
@@ -69,31 +70,24 @@ class CcbScan:
 
     @cached_property
     def statistics(self) -> CcbStatistics:
-        """The statistics of the clean rows, with one exception.
+        """The statistics of the clean rows, without the cal steps of a diode that was failing.
 
-        A dead or swapped diode can leave a port without a clean cal step. But the steps are how a
-        user tells what is wrong, and one working diode still gives Tsys. So such a port also uses
-        the rows whose only troubles are with the diodes and the time stamps.
+        Such steps would bias the gain. But if a diode failed for the whole scan they are kept,
+        because they show what is wrong, and the other diode may still give the gain.
         """
-        if not any(excepted := self._lost_steps_to_diode_trouble):
+        setup, troubles = self.reader.setup, self.troubles
+        most_rows = self.reader.table.nrows - SOUND_CYCLES * setup.cal_cycle_integs
+        of_diodes = [troubles[name] for name in _DIODE_TROUBLES if name in troubles]
+        partial = [t for t in of_diodes if t.last_s - t.first_s <= most_rows * setup.duration_s]
+        if not partial:
             return self.clean_statistics
-        ignored = (*_DIODE_TROUBLES, DATA_TIME.id)
-        both_masks = zip(self.chunks(), self.chunks(ignored), strict=True)
-        chunks = (
-            (rows, np.where(excepted, more, clean)) for (rows, clean), (_, more) in both_masks
-        )
-        return CcbStatistics(self.reader, chunks)
+        return CcbStatistics(self.reader, self._chunks_without_steps_in(partial))
 
-    @cached_property
-    def _lost_steps_to_diode_trouble(self) -> list[bool]:
-        setup = self.reader.setup
-        fired = {"XL": setup.XL_on_integs, "YR": setup.YR_on_integs}
-        troubles = [self.troubles[name] for name in _DIODE_TROUBLES if name in self.troubles]
-        blamed = {port for trouble in troubles for port in trouble.ports or self.ports}
-        return [
-            port in blamed and any(fired[d] and math.isnan(step.mean) for d, step in steps.items())
-            for port, steps in zip(self.ports, self.clean_statistics.diode_steps, strict=True)
-        ]
+    def _chunks_without_steps_in(self, troubles: list[Trouble]) -> Iterator[tuple[ScanData, Flags]]:
+        for rows, clean in self.chunks():
+            diode_on = (rows.cal_a | rows.cal_b)[:, None]
+            spans = [self.clean_rows.span_of(trouble, rows) for trouble in troubles]
+            yield rows, clean & ~(diode_on & np.any(spans, axis=0))
 
     @property
     def not_clean(self) -> list[float]:
@@ -177,9 +171,12 @@ class CcbScan:
 
     def figures(self, column: int) -> dict[str, Any]:
         """One port's figures, under their names in `inspect --json`."""
-        gain = self.calibration.gains[column]
+        gain, clean = self.calibration.gains[column], self.clean_statistics.ports[column]
         return {
             **asdict(self.statistics.ports[column]),
+            "rows_used": clean.rows_used,
+            "rows_troubled": clean.rows_troubled,
+            "left_out": clean.left_out,
             "level_off_source": self.level_off_source(column),
             "noise_ratio": self.noise_ratio(column),
             "counts_per_k": gain.counts_per_k,
@@ -195,7 +192,7 @@ class CcbScan:
             *self.labels.notes,
             *self.calibration.notes,
             *self.left_out_notes,
-            *self._diode_trouble_notes(),
+            *self._doubt_notes(),
             *self._noise_notes(),
             *self._header_notes(),
             *self.damage_notes,
@@ -214,12 +211,12 @@ class CcbScan:
         )
         return [f"Rows that are not clean were left out: {shares}."] if shares else []
 
-    def _diode_trouble_notes(self) -> list[str]:
-        if not (ports := self.reader.ports[self._lost_steps_to_diode_trouble].tolist()):
-            return []
+    def _doubt_notes(self) -> list[str]:
         return [
-            f"A trouble with the diodes left {name_ports_among(ports, len(self.ports))} without "
-            "clean cal steps. To show the fault, the figures do include those rows."
+            f"The rows are kept, but are in doubt because of {short_name(name)} "
+            f"({describe(name, trouble)})."
+            for name, trouble in self.troubles.items()
+            if effect_of(name) is Effect.DOUBTS
         ]
 
     def _noise_notes(self) -> list[str]:

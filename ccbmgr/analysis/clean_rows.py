@@ -23,7 +23,7 @@ from ccbmgr.quality.file_checks import FileChecker
 
 
 class CleanRows:
-    """Gives masks of shape (rows, NPORTS), true where the flags are good and no trouble applies.
+    """Gives masks of shape (rows, NPORTS), true where the flags are good and no trouble spoils.
 
     Building one reads the file once, unless its header shows that no row is spoiled. It then
     holds a bit per row, port and trouble. `diodes` gives the cal diode of each port's own feed, for
@@ -66,6 +66,10 @@ class CleanRows:
         for rows in self._reader.chunks():
             yield rows, self.of(rows, first_row, ignore)
             first_row += len(rows.dmjd)
+
+    def span_of(self, trouble: Trouble, rows: ScanData) -> NDArray[np.bool_]:
+        """(rows, NPORTS): true on a trouble's ports, from its first time to its last."""
+        return self._during(trouble, rows)[:, None] & self._ports_of(trouble)
 
     def _check_rows(self, checker: FileChecker) -> None:
         reader, first_row = self._reader, 0

@@ -1,6 +1,6 @@
 """The columns and keywords of a CCB file. Its writer, its readers and `verify` all use these."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -89,14 +89,25 @@ SETUP_KEYWORDS = {
     "HOLDOFF": ("holdoff_dt", "[100 ns] least time between interrupts"),
     "INTEGRAT": ("samples", "[100 ns] time on each phase, after blanking"),
 }
+# The parameters that the specification has no keyword for. A file that lacks one of these cards is
+# from before the parameter was added, and takes its default.
+ADDED_SETUP_KEYWORDS = {
+    "SELFTEST": ("selftest", "1 if DATA is the server's test pattern"),
+}
+_ALL_SETUP_KEYWORDS = SETUP_KEYWORDS | ADDED_SETUP_KEYWORDS
 
 
 def setup_cards(setup: Setup, cal_a: Diode) -> list[Card]:
+    def cards(keywords: Mapping[str, tuple[str, str]]) -> Iterator[Card]:
+        for keyword, (name, comment) in keywords.items():
+            value = getattr(setup, name)
+            yield Card(keyword, int(value) if isinstance(value, bool) else value, comment)
+
     return [
-        *(Card(key, getattr(setup, name), note) for key, (name, note) in SETUP_KEYWORDS.items()),
+        *cards(SETUP_KEYWORDS),
         Card("ADCSAMPT", 1e-7, "[s] time between ADC samples"),
         Card("AISXL", int(cal_a == "XL"), "1 if cal A drives the XL diode, 0 if YR"),
-        Card("SELFTEST", int(setup.selftest), "1 if DATA is the server's test pattern"),
+        *cards(ADDED_SETUP_KEYWORDS),
     ]
 
 
@@ -104,20 +115,20 @@ def setup_from(header: Mapping[str, Any]) -> Setup:
     """The set-up that a primary header records. Raises ParameterError, naming the keyword."""
     fields = fields_of(Setup)
     values = {}
-    for keyword, (name, _) in SETUP_KEYWORDS.items():
-        if name in fields:
+    for keyword, (name, _) in _ALL_SETUP_KEYWORDS.items():
+        if name in fields and (keyword in header or keyword in SETUP_KEYWORDS):
+            field, value = fields[name], header.get(keyword)
+            is_flag = isinstance(field.default, bool)
             try:
-                values[name] = fields[name].check(header.get(keyword))
+                values[name] = field.check(bool(value) if is_flag else value)
             except ParameterError as error:
                 raise ParameterError(f"{keyword}: {error}", keyword) from None
     closed = A * bool(header.get("INPSWSTA")) + B * bool(header.get("INPSWSTB"))
-    setup = Setup(
-        **values, closed_switches=SWITCH_SETS[closed], selftest=bool(header.get("SELFTEST"))
-    )
+    setup = Setup(**values, closed_switches=SWITCH_SETS[closed])
     try:
         setup.check()
     except ParameterError as error:
-        keyword = next(k for k, (name, _) in SETUP_KEYWORDS.items() if name == error.names[0])
+        keyword = next(k for k, (name, _) in _ALL_SETUP_KEYWORDS.items() if name == error.names[0])
         raise ParameterError(f"{keyword}: {error}", keyword) from None
     return setup
 

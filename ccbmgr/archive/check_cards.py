@@ -47,15 +47,19 @@ def check_cards(limits: QualityLimits, ports: tuple[Port, ...]) -> list[Card]:
 
 
 def limits_from(header: Mapping[str, Any]) -> QualityLimits | None:
-    """The limits that a primary header records, or None if they are absent or damaged."""
+    """The limits that a primary header records, or None if they are absent or damaged.
+
+    A limit that has no card is newer than the file, and takes its default.
+    """
     if VERSION_KEYWORD not in header:
         return None
     fields = fields_of(QualityLimits)
     named_off = (header.get(f"CHKOFF{number}") for number in range(1, 100))
     try:
         values = {
-            name: fields[name].check(header.get(keyword))
+            name: fields[name].check(header[keyword])
             for keyword, (name, _) in LIMIT_KEYWORDS.items()
+            if keyword in header
         }
         return QualityLimits(**values, off=tuple(str(c) for c in named_off if c in CHECK_IDS))
     except ParameterError:

@@ -8,7 +8,7 @@ import numpy as np
 from ccbmgr import catalogue
 from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import NS_PER_S
-from ccbmgr.catalogue import Check
+from ccbmgr.catalogue import Check, Effect
 from ccbmgr.instrument.integrations import INTEGRATION, Batch, joined
 from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.troubles import Trouble
@@ -16,6 +16,7 @@ from ccbmgr.quality.cal_check import CalCheck
 from ccbmgr.quality.port_checks import PortChecks, PortFault
 from ccbmgr.quality.row_checks import Integers, RowRules
 from ccbmgr.quality.row_layout import RowLayout
+from ccbmgr.quality.spoiled_count import SpoiledCount
 from ccbmgr.quality.window import Blame, Mask, Window
 
 ROWS_KEPT = 48  # from batch to batch; the longest run that a check on the noise needs is 44
@@ -59,6 +60,12 @@ class DataChecker:
         self._rows_kept = max(ROWS_KEPT, self.cal.rows_needed * self._checks_cal)
         self._kept: Batch = np.empty(0, INTEGRATION)
         self._numbering = _Numbering()
+        self._spoiled = SpoiledCount(len(layout.inputs))
+
+    @property
+    def spoiled_rows(self) -> int:
+        """How many rows the findings so far have spoiled, on the port that has the most."""
+        return max(self._spoiled.by_port)
 
     def see(self, batch: Batch, start_ns: int | None = None) -> list[Finding]:
         """Check the next rows. Between scans there is no `start_ns`, and no header to obey."""
@@ -79,8 +86,10 @@ class DataChecker:
         about_ports = [
             found for fault in faults for found in self._on_ports(fault, window, numbers)
         ]
-        findings = about_ports + about_rows
-        return [found for found in findings if found.kind.id not in self._off]
+        findings = [found for found in about_ports + about_rows if found.kind.id not in self._off]
+        spoiling = [found.blame for found in findings if found.kind.effect is Effect.SPOILS]
+        self._spoiled.add(spoiling, window.first_row + old)
+        return findings
 
     def _check_times(self, batch: Batch, numbers: Integers, start_ns: int) -> Iterator[Finding]:
         errors_ns = self.rules.time_errors_ns(batch, numbers, start_ns)

@@ -44,7 +44,7 @@ def check(file: FitsFile) -> Findings:
 
     known_rules = file.primary.get(VERSION_KEYWORD) in range(1, catalogue.RULES_VERSION + 1)
     if known_rules and limits_from(file.primary) is None:
-        text = "is present, but the limits in the other CHK cards are missing or illegal"
+        text = "is present, but the limits in the other CHK cards are illegal"
         yield Finding(Rule.CCB_SETUP, "PRIMARY", VERSION_KEYWORD, text)
 
     reader = CcbReader(file)

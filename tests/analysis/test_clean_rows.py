@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+import ccbmgr
 from ccbmgr.analysis.clean_rows import CleanRows
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.archive.check_cards import limits_from
@@ -73,34 +74,40 @@ def test_a_fault_that_comes_and_goes_masks_its_own_rows(tmp_path, fault, size):
         batch["words"][rows, PORT_11] = SPOIL[fault](batch["words"][rows, PORT_11])
     path = write_scan(tmp_path, PLAN, batch)
     assert np.array_equal(masked(path, size), expect(batch, np.r_[41:70, 200:209], 2))
+    assert not masked(path, size, ignore=ccbmgr.read_scan(path).troubles).any()
 
 
 @pytest.mark.parametrize("size", [7, 1000])
-def test_a_dead_diode_masks_from_its_last_good_step_to_its_next(tmp_path, size):
+def test_a_dead_diode_is_dated_from_its_last_good_step_to_its_next_and_masks_nothing(
+    tmp_path, size
+):
     batch = sky_batch(PLAN, range(ROWS))
     batch["words"][100:200, PORT_11] = sky_batch(PLAN, range(ROWS), step=0)["words"][
         100:200, PORT_11
     ]
     path = write_scan(tmp_path, PLAN, batch)
-    mask = masked(path, size)
-    assert not (expect(batch, slice(101, 200), 2) & ~mask).any()
-    assert not (mask & ~expect(batch, slice(80, 220), 2)).any()
-    assert not masked(path, size, ignore={"data.no_cal"}).any()
+    trouble = ccbmgr.read_scan(path).troubles["data.no_cal"]
+    assert trouble.ports == (11,)
+    assert 80 <= trouble.first_s / 0.005 <= 101
+    assert 200 <= trouble.last_s / 0.005 <= 220
+    assert not masked(path, size).any()
 
 
 @pytest.mark.parametrize("error_ns", [40_000, 5_000_000, -(10**9)])
-def test_a_wrong_time_or_flag_masks_its_row_on_every_port(tmp_path, error_ns):
+def test_a_wrong_flag_masks_its_row_on_every_port_and_a_wrong_time_does_not(tmp_path, error_ns):
     batch = sky_batch(PLAN, range(ROWS))
     batch["time_ns"][[45, 230]] += error_ns
     batch["cal_a"][[64, 105]] ^= True
     path = write_scan(tmp_path, PLAN, batch)
-    assert np.array_equal(masked(path, 50), expect(batch, [45, 64, 105, 230]))
+    assert np.array_equal(masked(path, 50), expect(batch, [64, 105]))
 
 
 @pytest.mark.parametrize(
     ("name", "rows"),
     [
-        *((name, slice(20, 60)) for name in ("ygor.unconfirmed", "sensor.pps_ok", "data.level")),
+        *((name, slice(20, 60)) for name in ("ygor.unconfirmed", "from.the_future", "data.level")),
+        *((name, []) for name in ("sensor.pps_ok", "sensor.temp_master", "monitor.stale")),
+        *((name, []) for name in ("server.clock", "ygor.mislabelled", "scan.checks_failed")),
         *((name, []) for name in ("scan.gaps", "scan.resumed", "scan.number", "scan.late")),
         *((name, []) for name in ("ygor.late", "link", "data.leap_second")),
     ],

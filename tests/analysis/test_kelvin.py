@@ -150,7 +150,7 @@ def test_one_dead_diode_is_named_and_the_other_serves(tmp_path):
     summary = ccbmgr.summarize(sky_scan(tmp_path, 5, diodes=("XL", "dead")))
     assert figure(summary, "tsys_k") == pytest.approx(TSYS_K, rel=0.01)
     assert summary["notes"][0] == "The YR diode makes no step on all ports."
-    assert "left all ports without clean cal steps" in summary["notes"][-1]
+    assert "in doubt because of no cal signal (data.no_cal on ports 9" in summary["notes"][-1]
 
 
 @pytest.mark.parametrize(

@@ -166,7 +166,7 @@ def test_clean_is_worked_out_only_when_used_and_needs_the_file_no_more(tmp_path,
     assert_masks(pickle.loads(pickle.dumps(scan)), [(9, slice(50, 150))])
 
 
-def test_a_diode_that_dies_costs_the_rest_of_the_scan_but_does_not_bias_the_gain(tmp_path):
+def test_a_diode_that_dies_costs_no_rows_and_does_not_bias_the_gain(tmp_path):
     def spoil(batch):
         dark = np.flatnonzero(batch["cal_b"] & (batch["number"] >= 800))
         batch["words"][dark] = batch["words"][dark - np.where(batch["cal_a"][dark], 2, 6)] + 999
@@ -175,7 +175,7 @@ def test_a_diode_that_dies_costs_the_rest_of_the_scan_but_does_not_bias_the_gain
     path = sky_scan(tmp_path, 10, spoil=spoil)
     scan, summary = ccbmgr.calibrate(path), ccbmgr.summarize(path)
     assert list(scan.troubles) == ["data.no_cal"]
-    assert scan.left_out == pytest.approx(np.full(8, 0.6), abs=0.015)
+    assert scan.left_out == pytest.approx(np.zeros(8))
     assert [port["left_out"] for port in summary["ports"]] == list(scan.left_out)
     assert scan.counts_per_k == pytest.approx(COUNTS_PER_K, rel=0.01)
 

@@ -63,6 +63,7 @@ class DataWatch:
         self._live_tsys: LiveTsys | None = None
         self._sky: list[float | None] = []  # each port's latest level with no diode on
         self.tsys_k: dict[int, float] = {}  # by port
+        self.spoiled_rows = 0  # on the worst port of the scan that `see_scan` last saw
 
     async def read_cal_file(self, path: Path) -> None:
         with contextlib.closing(Worker("cal file")) as worker:
@@ -79,7 +80,9 @@ class DataWatch:
         """Check rows that are about to be written to a scan's file."""
         self._follow(_Run(plan.tag, plan.setup, plan.ports, plan.cal_a, plan.quality))
         self._show(batch, now)
-        return self._check(batch, start_ns, now)
+        findings = self._check(batch, start_ns, now)
+        self.spoiled_rows = self._checker.spoiled_rows
+        return findings
 
     def see_intra_scan(
         self, batch: Batch, setup: Setup, ports: tuple[Port, ...], now: float
