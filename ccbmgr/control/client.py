@@ -1,6 +1,7 @@
 """The Python client of the daemon. It imports nothing heavier than pyzmq, so it starts quickly."""
 
 import json
+import math
 import os
 import re
 import time
@@ -29,6 +30,7 @@ from ccbmgr.control.subscription import Subscription
 CONNECT_TIMEOUT_S = 2.0
 CALL_TIMEOUT_S = 5.0
 SLOW_CALL_TIMEOUT_S = 60.0
+CONNECTION_CHECK_MS = 50  # ZeroMQ waits at least twice this long before it connects again
 RESTART_MARGIN_S = 60.0  # how long after a scan's planned end we wait for a daemon to come back
 # These calls wait for the CCB server or the disk.
 _SLOW_CALLS = ("on", "standby", "prepare", "start", "stop", "abort", "get_report")
@@ -289,12 +291,7 @@ class Client:
         socket = self._take_socket()
         try:
             self._send(socket, request, timeout)
-            if not socket.poll(int(1000 * timeout)):
-                raise NoReply(
-                    f"the manager at {self.url} did not answer {proc} within {timeout:g} s; "
-                    "look at its status before you try again",
-                    sent=True,
-                )
+            self._wait_for_reply(socket, proc, timeout)
             reply = socket.recv_multipart()[-1]
         except BaseException:
             socket.close()
@@ -322,6 +319,21 @@ class Client:
                 "this client's address or key",
                 sent=False,
             ) from None
+
+    def _wait_for_reply(self, socket: zmq.Socket[bytes], proc: str, timeout: float) -> None:
+        """Give up early if the connection breaks, since a restarted daemon will never answer."""
+        when = f"within {timeout:g} s"
+        for _ in range(math.ceil(1000 * timeout / CONNECTION_CHECK_MS)):
+            if socket.poll(CONNECTION_CHECK_MS):
+                return
+            if not socket.poll(0, zmq.POLLIN | zmq.POLLOUT):
+                when = "before its connection closed"
+                break
+        raise NoReply(
+            f"the manager at {self.url} did not answer {proc} {when}; "
+            "look at its status before you try again",
+            sent=True,
+        )
 
     def _new_socket(self, kind: int, url: str) -> zmq.Socket[bytes]:
         socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)

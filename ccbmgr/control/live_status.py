@@ -20,12 +20,16 @@ class LiveStatus:
         self.status: Status | None = None  # the latest that we received
         self.sensors: dict[str, dict[str, Any]] = {}
         self.scans: list[ScanStatus] = []
-        self.lost: str | None = (
-            "connecting"  # why the copy may be out of date; None if it is current
-        )
+        self._failure: str | None = "connecting"
         self._client = client
         self._subscription: Subscription | None = None
-        self._heard_at = 0.0
+        self._heard_at = 0.0  # the latest event
+        self._current_at = 0.0  # when the copy was last known to be current
+
+    @property
+    def lost(self) -> str | None:
+        """Why the copy may be out of date, or None if it is current."""
+        return self._failure or ("catching up after a pause" if self._is_behind() else None)
 
     def close(self) -> None:
         if self._subscription:
@@ -38,24 +42,29 @@ class LiveStatus:
             event = self._next_event()
         except NoReply as error:
             self.close()
-            self.lost = str(error)
+            self._failure = str(error)
             return None
-        self.lost = None
+        self._failure = None
         return event
 
+    def _is_behind(self) -> bool:
+        """Whether more time has passed than a wait and its probes take, as after Ctrl-Z."""
+        return time.monotonic() - self._current_at > QUIET_S + 3 * PROBE_TIMEOUT_S
+
     def _next_event(self) -> Event | None:
-        if self._subscription is None:
+        event = self._subscription.receive(QUIET_S) if self._subscription else None
+        if self._subscription is None or self._is_behind():
+            self.close()  # any events that piled up meanwhile are too old to show
             self._subscription = self._client.subscribe()
             self._heard_at = time.monotonic()
             self._ask()
             return None
-        event = self._subscription.receive(QUIET_S)
         if event is None:
             self._ask()
             if time.monotonic() - self._heard_at > RESUBSCRIBE_AFTER_S:
                 self.close()
             return None
-        self._heard_at = time.monotonic()
+        self._heard_at = self._current_at = time.monotonic()
         if event.topic == "status":
             self._take_status(event.data)
         elif event.topic == "monitor":
@@ -63,8 +72,10 @@ class LiveStatus:
         return event
 
     def _ask(self) -> None:
+        asked_at = time.monotonic()
         self._take_status(self._client.get_status())
         self.sensors = self._client.get_sensors()
+        self._current_at = asked_at
 
     def _take_status(self, status: Status) -> None:
         if status["last_scan"] != (self.scans[-1] if self.scans else None):

@@ -128,13 +128,13 @@ class Page:
 
     async def _events(self, request: web.Request) -> web.StreamResponse:
         response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
-        await response.prepare(request)
         queue: asyncio.Queue[bytes] = asyncio.Queue(QUEUED_EVENTS)
         past = [{**look, "age": time.monotonic() - look["heard"]} for look in self._looks]
         queue.put_nowait(b"retry: 1000\n\n" + _frame("state", self._state()) + _frame("past", past))
         self._queues.add(queue)
         try:
-            with contextlib.suppress(ConnectionError):
+            with contextlib.suppress(ConnectionError):  # the tab was closed
+                await response.prepare(request)
                 while queue in self._queues:
                     await response.write(await queue.get())
         finally:
@@ -171,7 +171,10 @@ async def serve(
 ) -> None:
     """Serve until `stopping` is set. `on_ready` is called with the page's address."""
     page = Page(client)
-    runner = web.AppRunner(page.application(), access_log=None, shutdown_timeout=0.1)
+    # Cancelling handlers means that the daemon is not asked for a report that nobody waits for.
+    runner = web.AppRunner(
+        page.application(), access_log=None, shutdown_timeout=0.1, handler_cancellation=True
+    )
     await runner.setup()
     try:
         try:

@@ -45,6 +45,14 @@ def test_after_a_time_out_the_client_works_again_and_has_not_repeated_the_call(r
         assert (client.get_param("tint"), second.result()) == (0.005, "get_param")
 
 
+def test_a_call_ends_as_soon_as_its_daemon_has_gone(router):
+    url = f"tcp://127.0.0.1:{router.bind_to_random_port('tcp://127.0.0.1')}"
+    with Client(url) as client, ThreadPoolExecutor() as pool:
+        pool.submit(lambda: router.recv_multipart() and router.close())
+        with pytest.raises(NoReply, match="connection closed", check=lambda error: error.sent):
+            client.get_report()
+
+
 def test_a_call_is_never_queued_for_a_daemon_that_comes_later(router, monkeypatch):
     url = f"tcp://127.0.0.1:{free_port()}"
     with Client(url) as client, ThreadPoolExecutor() as pool:

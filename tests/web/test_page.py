@@ -9,62 +9,10 @@ from selenium.webdriver.support.color import Color
 
 from ccbmgr.web.metrics import sensor_metrics
 from ccbmgr.web.server import _phrases
-from tests.support.browser import open_browser, use_theme
-from tests.support.site import free_port
-from tests.support.sky import simulator_s_cal
+from tests.support.browser import Viewer, fetch, open_browser, use_theme
 from tests.support.tools import wait_until
 
 HOSTILE = "<script>x</script>"
-
-
-@pytest.fixture
-def page(site):
-    """The page's address, for a daemon that comes back on the same port."""
-    site.requests = f"tcp://127.0.0.1:{free_port()}"
-    simulator_s_cal().writeto(site.folder / "cal.fits")
-    site.start("cal_file = 'cal.fits'")
-    site.web = site.spawn("web", "--config", site.config, "--port", 0)
-    return site.first_line(site.web)
-
-
-def fetch(url, **options):
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with opener.open(urllib.request.Request(url, **options), timeout=20) as response:
-        return response.read().decode()
-
-
-class Viewer:
-    """A browser, and what a person would see in it."""
-
-    def __init__(self, browser):
-        self.browser = browser
-
-    def text(self, selector):
-        script = "return document.querySelector(arguments[0])?.innerText ?? ''"
-        return self.browser.execute_script(script, selector)
-
-    def wait_for(self, selector, *phrases):
-        wait_until(lambda: all(phrase in self.text(selector) for phrase in phrases))
-
-    def lost(self):
-        return self.browser.find_element("id", "lost").is_displayed()
-
-    def trace(self, series):
-        """How many pixels of port 9's chart have the series' own colour."""
-        return self.browser.execute_script(
-            """const canvas = document.querySelector(`[data-series=${arguments[0]}] canvas`);
-            const colour = getComputedStyle(canvas).color.match(/[0-9]+/g);
-            const {data} = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
-            const matches = (at) => colour.every((value, i) => Math.abs(data[at + i] - value) < 9);
-            return data.filter((_, at) => at % 4 == 0 && matches(at)).length;""",
-            series,
-        )
-
-    def assert_no_markup_or_errors(self):
-        assert not self.browser.find_elements("css selector", "body script, body i")
-        errors = [line for line in self.browser.get_log("browser") if line["level"] == "SEVERE"]
-        # A report may have been on its way when the daemon was killed.
-        assert [line for line in errors if "503" not in line["message"]] == []
 
 
 def test_the_page_in_a_browser(site, page):
@@ -114,7 +62,7 @@ def check_a_kill_and_a_queued_change(site, viewer):
     site.client.standby(next=True)
     viewer.wait_for("#reminders", "tint=0.02", "Standby")
     site.client.stop()
-    viewer.wait_for("#scans", "stopped; ", "no signal on port 10", "<i>a</i>", HOSTILE)
+    viewer.wait_for("#report-scans", "troubled", "no signal on port 10", "<i>a</i>", HOSTILE)
     viewer.wait_for("#setup", "20 ms")
     viewer.wait_for("#reminders", "ccbmgr on")
 

@@ -3,11 +3,13 @@
 
 export const byId = (id) => document.getElementById(id);
 
-export function element(tag, text, { level, className, title } = {}) {
+// `label` stands in for a column's heading, on a screen that is too narrow to have columns.
+export function element(tag, text, { level, className, title, label } = {}) {
   const made = document.createElement(tag);
   made.textContent = text;
   if (level) made.dataset.level = level;
   if (className) made.className = className;
+  if (label) made.dataset.label = label;
   if (title) made.title = title;
   return made;
 }

@@ -3,7 +3,7 @@
 
 import { SPAN_S, drawChart } from "./chart.js";
 import { byId } from "./elements.js";
-import { noteStatus, refreshReportIfDue } from "./report.js";
+import { forgetReport, noteStatus, refreshReportIfDue } from "./report.js";
 import { showStatus } from "./status.js";
 
 const SILENCE_S = 4; // the server sends the state every second, so this long means that it is lost
@@ -20,7 +20,9 @@ function showLost(text) {
   byId("lost").hidden = !text;
   byId("lost").textContent = text ?? "";
   document.body.classList.toggle("lost", Boolean(text));
-  if (text) document.title = "LOST · CCB manager";
+  if (!text) return;
+  document.title = "LOST · CCB manager";
+  forgetReport();
 }
 
 function showServerLost() {
@@ -33,8 +35,8 @@ function showState(state) {
   if (status) {
     maxStep = LOOK_GAP_S + (status.scan?.tint ?? 0);
     showStatus(state);
+    noteStatus(status);
   }
-  noteStatus(lost ? null : status);
   showLost(lost && `Lost the manager, so nothing below is current. Trying again: ${lost}`);
 }
 

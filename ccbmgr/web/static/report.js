@@ -9,19 +9,25 @@ const REFRESH_S = 60; // if nothing happens
 const LEAST_PAUSE_S = 1;
 const PAUSE_FACTOR = 10; // a report that was slow to make is asked for that much less often
 const RETRY_S = 3;
-const TIMEOUT_S = 30;
+const NEVER_ASKED = { news: null, at: -Infinity, notBefore: 0 };
 
 const now = () => performance.now() / 1000;
 const form = byId("period");
 
 let query = new URLSearchParams(location.search); // in the address, so that a report can be linked to
 let news = null; // changes whenever the report would; null while the manager is lost
-let latest = { news: null, at: -Infinity, notBefore: 0 }; // the latest request
+let latest = NEVER_ASKED; // the latest request
 
 export function noteStatus(status) {
-  if (!status) latest.news = null;
-  const messages = status?.messages.map(({ id, level, since, ports }) => [id, level, since, ports]);
-  news = status && JSON.stringify([status.last_scan, status.counters.scans_missed, messages]);
+  const messages = status.messages.map(({ id, level, since, ports }) => [id, level, since, ports]);
+  news = JSON.stringify([status.last_scan, status.counters.scans_missed, messages]);
+}
+
+// The report stays grey until the live view is back, and is then asked for at once.
+export function forgetReport() {
+  latest.controller?.abort();
+  [latest, news] = [NEVER_ASKED, null];
+  showOutdated(true);
 }
 
 export function refreshReportIfDue() {
@@ -29,20 +35,34 @@ export function refreshReportIfDue() {
   if (news && outdated && now() >= latest.notBefore) refresh();
 }
 
+function showOutdated(outdated) {
+  byId("report-body").classList.toggle("outdated", outdated);
+}
+
 async function refresh() {
-  const request = (latest = { news, at: now(), notBefore: Infinity });
-  const report = await fetch(`report?${query}`, { signal: AbortSignal.timeout(TIMEOUT_S * 1000) })
-    .then((response) => response.json())
-    .catch(() => ({ error: "the web server does not answer" }));
-  if (request !== latest) return; // the form has asked for another meanwhile
-  request.notBefore = now() + Math.min(REFRESH_S, Math.max(LEAST_PAUSE_S, PAUSE_FACTOR * (now() - request.at)));
+  latest.controller?.abort();
+  const request = (latest = { news, at: now(), notBefore: Infinity, controller: new AbortController() });
+  const report = await fetchReport(request.controller.signal);
+  if (request !== latest) return; // it was given up meanwhile
   byId("report-error").textContent = report.error ? `No report: ${report.error}` : "";
-  byId("report-body").classList.toggle("outdated", Boolean(report.error));
+  showOutdated(Boolean(report.error));
   if (report.error) {
     request.news = null; // so that it is asked for again
-    request.notBefore += RETRY_S;
+    request.notBefore = now() + RETRY_S;
   } else {
+    request.notBefore = now() + Math.min(REFRESH_S, Math.max(LEAST_PAUSE_S, PAUSE_FACTOR * (now() - request.at)));
     showReport(report);
+  }
+}
+
+// Adds `madeAt`, in Unix seconds. It is by the server's clock, because the viewer's may be wrong.
+async function fetchReport(signal) {
+  try {
+    const response = await fetch(`report?${query}`, { signal });
+    const endOfThatSecond = Date.parse(response.headers.get("Date")) / 1000 + 1;
+    return { ...(await response.json()), madeAt: endOfThatSecond };
+  } catch {
+    return { error: "the web server does not answer" };
   }
 }
 
@@ -54,11 +74,12 @@ function showReport(report) {
   for (const scan of report.called_off) {
     scans.splice(scans.findLastIndex((other) => timeOf(other) <= scan.start) + 1, 0, scan);
   }
-  fill("report-scans", scans, scanRow);
-  fill("report-messages", report.messages, messageRow);
+  const messages = [...report.messages].reverse();
+  fill("report-scans", scans.reverse(), scanRow);
+  fill("report-messages", messages, messageRow);
   drawTimeline(byId("timeline"), report, {
     onScan: (scan) => revealRow("report-scans", scans.indexOf(scan)),
-    onMessage: (message) => revealRow("report-messages", report.messages.indexOf(message)),
+    onMessage: (message) => revealRow("report-messages", messages.indexOf(message)),
   });
 }
 
@@ -107,17 +128,24 @@ function lasted({ since, until }) {
 }
 
 function scanRow(scan) {
-  const seconds = (value) => [value === null ? "unknown" : value ? duration(value) : "", { className: "number" }];
+  const seconds = (value, label) => [value === null ? "unknown" : value ? duration(value) : "", { className: "number", label }];
   return row(
-    [scan.number, { className: "number" }],
-    [scan.start ? dateAndTime(scan.start) : "unknown", { className: "time", title: scan.path }],
+    [scan.number, { className: "number", label: "Scan" }],
+    [scan.start ? dateAndTime(scan.start) : "start unknown", { className: "time", title: scan.path }],
     [scan.project],
     [scan.source],
-    seconds(scan.length_s),
-    seconds(scan.lost_s),
+    [scan.started_by ?? "", { className: "quiet", label: "by" }],
+    seconds(scan.length_s, "length"),
+    seconds(scan.lost_s, "lost"),
     [scan.outcome.replace("_", " "), { level: scan.outcome }],
+    [notesOn(scan).join(", "), { level: "Warning" }],
     [scan.cause || (scan.end === "complete" ? "" : scan.reason || scan.end)],
   );
+}
+
+function notesOn({ marks, parts, selftest }) {
+  const notes = marks ?? (selftest ? ["test pattern"] : []); // an older daemon gives no marks
+  return parts?.length > 1 ? [...notes, `${parts.length} files`] : notes;
 }
 
 function messageRow(message) {
@@ -135,7 +163,7 @@ function revealRow(tableId, index) {
   document.querySelector("tr.chosen")?.classList.remove("chosen");
   const chosen = byId(tableId).children[index];
   chosen.classList.add("chosen");
-  chosen.scrollIntoView({ block: "nearest" });
+  chosen.scrollIntoView({ block: "center" }); // at the top, the table's header would cover it
 }
 
 for (const input of form.querySelectorAll("input")) input.value = query.get(input.name) ?? "";
@@ -144,5 +172,6 @@ form.addEventListener("submit", (event) => {
   const typed = [...new FormData(form)].map(([name, value]) => [name, value.trim()]);
   query = new URLSearchParams(typed.filter(([, value]) => value));
   history.replaceState(null, "", `?${query}#report`);
+  showOutdated(true);
   refresh();
 });

@@ -2,9 +2,6 @@
 
 import { byId, dateAndTime, element, fill, row } from "./elements.js";
 
-const SCANS_SHOWN = 8;
-const END_LEVELS = { complete: "clear", fault: "Fault", aborted: "Warning", recovered: "Warning" };
-
 const joined = (parts, separator) => parts.filter(Boolean).join(separator);
 
 // Text that is set again is no longer selected, so set it only when it changes.
@@ -13,7 +10,7 @@ function setText(id, text) {
 }
 
 // `phrases` are sentences that the web server has made from the status.
-export function showStatus({ status, sensors, scans, phrases }) {
+export function showStatus({ status, sensors, phrases }) {
   showHeader(status, phrases);
   showScan(status, phrases);
   setText("setup", phrases.setup && `Set-up: ${phrases.setup}`);
@@ -21,7 +18,6 @@ export function showStatus({ status, sensors, scans, phrases }) {
   showMessages(status.messages);
   showPorts(status, phrases.messages);
   showSensors(sensors);
-  showScans(scans.map((scan, index) => ({ ...scan, end: phrases.endings[index], troubles: phrases.ended_troubles[index] })));
 }
 
 function showHeader(status, phrases) {
@@ -95,21 +91,4 @@ function showSensors(sensors) {
       [stale ? "Error: stale" : status, { level: status }],
     ),
   );
-}
-
-function showScans(scans) {
-  fill("scans", scans.slice(-SCANS_SHOWN).reverse(), (scan) => {
-    const ending = joined([scan.end, scan.reason, ...scan.troubles], "; ");
-    const level = scan.troubles.length && scan.end !== "fault" ? "Warning" : END_LEVELS[scan.end];
-    return row(
-      [scan.number, { className: "number" }],
-      [dateAndTime(scan.start), { className: "time", title: scan.path }],
-      [scan.project],
-      [scan.source],
-      [scan.started_by ?? "", { className: "quiet" }],
-      [scan.rows, { className: "number" }],
-      [scan.missing, { className: "number", level: scan.missing && "Warning" }],
-      [ending, { level }],
-    );
-  });
 }

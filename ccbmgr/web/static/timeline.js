@@ -10,7 +10,7 @@ const TICK_WIDTH_PX = 90;
 
 // `onScan` and `onMessage` are called with the entry whose bar is clicked.
 export function drawTimeline(container, report, { onScan, onMessage }) {
-  const end = unixSeconds(report.until);
+  const end = Math.min(unixSeconds(report.until), report.madeAt); // the period may not be over yet
   const span = ({ since, until }) => ({ from: unixSeconds(since), to: until ? unixSeconds(until) : end });
   const downBar = (down) => ({ ...span(down), title: `Down from ${dateAndTime(down.since)} UTC` });
   const messageBar = (message) => ({
