@@ -72,9 +72,9 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
         **options: Any,
     ) -> None:
         if config:
-            from ccbmgr.daemon.config import load_config  # slow to import, and often not needed
+            from ccbmgr.daemon.config import load_control  # slow to import, and often not needed
 
-            control = load_config(config).control
+            control = load_control(config)
             url = url or reachable(control.requests)
             if control.secret_key:
                 key = key or control.own_client_key

@@ -64,16 +64,21 @@ class Client:
     A call that is not answered raises NoReply. It is never sent again, and the client stays usable.
     The default `timeout` is 5 s, or 60 s for a call that waits for the CCB server or the disk.
     `key` is this client's `.key_secret` file, and `server_key` is the daemon's `.key` file.
+    With no `url`, the three default to CCBMGR_URL, CCBMGR_KEY and CCBMGR_SERVER_KEY.
     """
 
     def __init__(
         self,
-        url: str = DEFAULT_REQUESTS,
+        url: str | None = None,
         *,
         timeout: float | None = None,
         key: str | os.PathLike[str] | None = None,
         server_key: str | os.PathLike[str] | None = None,
     ) -> None:
+        if url is None:
+            url = os.environ.get("CCBMGR_URL") or DEFAULT_REQUESTS
+            key = key or os.environ.get("CCBMGR_KEY")
+            server_key = server_key or os.environ.get("CCBMGR_SERVER_KEY")
         if not re.fullmatch(ENDPOINT, url) or "*" in url:
             raise ConfigError(f"{url!r} is not an address; an example is {DEFAULT_REQUESTS}")
         if bool(key) != bool(server_key):

@@ -2,6 +2,7 @@
 
 import ipaddress
 import os
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -218,7 +219,19 @@ class Config(Struct, frozen=True):
 def load_config(path: Path) -> Config:
     """Read and check a configuration. Its paths come back absolute."""
     file = TomlFile(path)
-    config = file.build(Config, file.table)
+    return _with_absolute_paths(file.build(Config, file.table), path)
+
+
+def load_control(path: Path) -> ControlConfig:
+    """Read only [control], so that a mistake elsewhere does not cut a command off."""
+    file = TomlFile(path)
+    # A misspelt [control] is refused too, since the default address may be another CCB's.
+    names = [name for name in file.table if get_close_matches(name.lower(), ["control"], 1, 0.8)]
+    config = file.build(Config, {name: file.table[name] for name in names})
+    return _with_absolute_paths(config, path).control
+
+
+def _with_absolute_paths(config: Config, path: Path) -> Config:
     folder = path.resolve().parent
 
     def absolute(section: Struct, *names: str) -> dict[str, str]:

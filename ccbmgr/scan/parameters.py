@@ -167,7 +167,10 @@ def values_of(parameters: Parameters, cabled: Sequence[Port]) -> dict[str, Any]:
 
 
 def updated(parameters: Parameters, changes: Mapping[str, object]) -> Parameters:
-    """A copy of `parameters` with all of `changes`. Raises ParameterError if any is illegal."""
+    """A copy of `parameters` with all of `changes`. Raises ParameterError if any is illegal.
+
+    A value may also be text, as it would be typed on the command line.
+    """
     values = {name: _checked(field_named(name), value) for name, value in changes.items()}
     for term, name in _PARAMETER_SET_BY.items():
         if term in values and name in values:
@@ -209,7 +212,7 @@ def _wanted_tint(values: Mapping[str, Any], before: Setup) -> float | None:
 
 def _checked(field: Field, value: object) -> Any:
     """Apply the field's own check, and then the rules that its annotation cannot express."""
-    checked = field.check(value)
+    checked = field.check(parse_value(field.name, value) if isinstance(value, str) else value)
     if field.name in ("source", "scanId"):
         if odd := re.search(r"[^ -~]", checked):
             raise field.illegal(value, f"it has the character {odd[0]!r}, U+{ord(odd[0]):04X}")

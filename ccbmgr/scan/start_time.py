@@ -1,5 +1,6 @@
 """Reads and checks the start time that a caller gives for a scan."""
 
+import contextlib
 import math
 import re
 from datetime import UTC, datetime
@@ -40,18 +41,18 @@ def named_start(starttime: object, now: float) -> int:
 
 
 def _parse(starttime: object, now: float) -> float:
-    try:
-        if isinstance(starttime, str):
-            return _parse_text(starttime.strip(), now)
-        if (
-            isinstance(starttime, list)
-            and len(starttime) in (6, 7)
-            and all(type(part) is int for part in starttime)
-        ):
-            return datetime(*starttime).replace(tzinfo=UTC).timestamp()  # noqa: DTZ001
-    except (ValueError, OverflowError):
-        pass
+    with contextlib.suppress(ValueError, OverflowError):
+        match starttime:
+            case str():
+                return _parse_text(starttime.strip(), now)
+            # The first form is the whole reply of the call `earliest_start`.
+            case [True, list(parts)] | list(parts) if _is_time_list(parts):
+                return datetime(*parts).replace(tzinfo=UTC).timestamp()  # noqa: DTZ001
     raise _illegal(starttime, _FORMS)
+
+
+def _is_time_list(parts: list[object]) -> bool:
+    return len(parts) in (6, 7) and all(type(part) is int for part in parts)
 
 
 def _parse_text(text: str, now: float) -> float:

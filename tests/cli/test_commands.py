@@ -84,6 +84,17 @@ def test_states_and_exit_statuses(rig, ask):
     assert (result.exit_code, "No link to the CCB server" in result.stdout) == (1, True)
 
 
+def test_a_command_that_calls_the_daemon_needs_only_the_control_section(rig, tmp_path, monkeypatch):
+    path = tmp_path / "edited.toml"
+    monkeypatch.setenv("CCBMGR_CONFIG", str(path))
+    mistakes = "devcie = 'x'\n[console]\nbaud = 'fast'\n[qualty]\n"
+    path.write_text(f"{mistakes}[control]\nrequests = '{rig.url}'\n")
+    assert [run(name).exit_code for name in ("status", "report", "abort")] == [0, 0, 0]
+    for section in ("[contrl]\nrequests", "[CONTROL]\nrequests", "[control]\nrequest"):
+        path.write_text(f"{mistakes}{section} = '{rig.url}'\n")
+        assert "unknown key" in run("status").stderr
+
+
 @pytest.mark.parametrize("command", ["status", "watch"])
 def test_no_daemon(command, monkeypatch):
     monkeypatch.setattr("ccbmgr.control.client.CONNECT_TIMEOUT_S", 0.1)

@@ -73,6 +73,16 @@ def test_datetimes_and_numpy_values_can_be_sent(rig):
         rig.client.wait_for_scan(timeout=0)
 
 
+def test_a_script_needs_no_address_and_can_write_values_as_they_are_typed(rig, monkeypatch):
+    monkeypatch.setenv("CCBMGR_URL", rig.url)
+    with Client(timeout=20) as client, rig.clock.held():
+        assert client.set_param(tint="20ms")["tint"] == 0.02
+        offer = client.call("earliest_start")
+        status = client.start(offer, {"ports": "9-11,13-16", "scanLength": "2min"})
+    assert status["scan"]["start"] == "{}-{:02}-{:02}T{:02}:{:02}:{:02}".format(*offer[1])
+    assert (status["scan"]["expected"], 12 in status["setup"]["ports"]) == (6000, False)
+
+
 @pytest.mark.parametrize("url", ["5570", "http://127.0.0.1:5570", "tcp://*:5570"])
 def test_a_bad_address(url):
     with pytest.raises(CcbError, match="is not an address"):

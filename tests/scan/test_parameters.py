@@ -58,6 +58,9 @@ def test_the_defaults():
         ({"active_switches": "A"}, {"integ_period": 10, "tint": 0.0025, "swtype": "bswCcbAonly"}),
         ({"active_switches": "None", "phase_switch_dt": 5000}, {"phase_switch_dt": 5000}),
         ({"ports": [16, 9]}, {"ports": [9, 16]}),
+        ({"tint": "20ms", "bswfreq": "2 kHz"}, {"samp_per_state": 2500, "integ_period": 20}),
+        ({"ports": "9-11,13-16"}, {"ports": [9, 10, 11, 13, 14, 15, 16]}),
+        ({"integ_period": "12", "source": "12"}, {"integ_period": 12, "source": "12"}),
         ({"source": "x" * 68, "scanNumber": 5.0}, {"source": "x" * 68, "scanNumber": 5}),
     ],
 )
@@ -72,7 +75,8 @@ def test_what_is_reached(change, reached):
         ({"samp_per_state": 249}, "samp_per_state cannot be 249: .* from 250 up to 65535"),
         ({"integ_period": 1.5}, "integ_period cannot be 1.5: it must be a whole number"),
         ({"integ_period": True}, "integ_period cannot be True"),
-        ({"integ_period": "10"}, "integ_period cannot be '10'"),
+        ({"integ_period": "10ms"}, "integ_period cannot be '10ms'"),
+        ({"tint": "0,02"}, "without a comma"),
         ({"integ_period": 1}, "would last 0.5 ms.* integ_period must be 2 or more"),
         ({"phase_switch_dt": 1250}, "must be less than samp_per_state"),
         ({"bswfreq": 20}, "must be less than samp_per_state"),
@@ -154,6 +158,7 @@ def test_the_earliest_start_is_at_least_a_second_away():
     "starttime",
     [
         [2026, 1, 5, 3, 0, 0, 0],
+        [True, [2026, 1, 5, 3, 0, 0, 0]],
         "2026-01-05T03:00:00",
         "2026-01-05T03:00:00Z",
         "2026-01-04T22:00-05",
@@ -170,6 +175,7 @@ def test_forms_of_a_start_time(starttime):
         ("2026-01-05T03:00:00", 86401, "from 0.2 s to a day ahead"),
         ("2026-01-05T03:00:00.5", 5, "a whole second"),
         ([2026, 1, 5, 3, 0, 0, 1], 5, "a whole second"),
+        ([False, [2026, 1, 5, 3, 0, 0, 0]], 5, "ISO 8601"),
         *((bad, 5, "ISO 8601") for bad in ("soon", [2026, 13, 5, 3, 0, 0, 0], [10**30] * 7, 5, {})),
     ],
 )
