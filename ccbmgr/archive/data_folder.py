@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+
 from ccbmgr.archive import gbt
 from ccbmgr.archive.ccb_format import Layout
 from ccbmgr.archive.ccb_writer import CcbWriter, row_bytes
@@ -20,6 +22,34 @@ from ccbmgr.fits.header import BLOCK, Header
 from ccbmgr.instrument.plan import ScanPlan
 
 _HEADERS_BYTES = 10 * BLOCK
+_NO_NUMBER = 0
+
+
+class _ScanNumbers:
+    """The scan number of each file in the latest folder, so that each header is read only once.
+
+    A project can have many thousands of files, so this keeps only a hash of each one's path.
+    """
+
+    def __init__(self) -> None:
+        self._hashes = np.empty(0, np.int64)  # sorted
+        self._numbers = np.empty(0, np.int64)  # in the same order
+
+    def files_numbered(self, folder: Path, number: int) -> list[Path]:
+        """Raises OSError if the folder cannot be listed."""
+        names = os.listdir(folder)
+        hashes = np.fromiter(map(hash, names), np.int64, len(names)) ^ hash(folder)
+        order = hashes.argsort()
+        hashes = hashes[order]
+
+        places = self._hashes.searchsorted(hashes)
+        is_known = places < self._hashes.searchsorted(hashes, side="right")
+        numbers = np.empty_like(hashes)
+        numbers[is_known] = self._numbers[places[is_known]]
+        for new in np.flatnonzero(~is_known):
+            numbers[new] = _scan_number_of(folder, names[order[new]])
+        self._hashes, self._numbers = hashes, numbers
+        return sorted(folder / names[i] for i in order[numbers == number])
 
 
 @dataclass
@@ -31,8 +61,7 @@ class DataFolder:
     standalone: bool
     keep_free_bytes: int
     open_files: OpenFiles
-    # The scan number of each file in the latest project, so that each header is read only once.
-    _scan_numbers: dict[Path, int | None] = field(default_factory=dict)
+    _scan_numbers: _ScanNumbers = field(default_factory=_ScanNumbers)
 
     def path_of(self, plan: ScanPlan, folder: str | None = None) -> Path:
         """The scan's file in the device's folder, or in `folder` if that is given."""
@@ -69,14 +98,10 @@ class DataFolder:
         """Another of the device's files in the project that has the plan's scan number."""
         if plan.part > 1:
             return None  # it shares its number with the scan's first part, which was checked
-        own_path, known = self.path_of(plan), self._scan_numbers
-        paths = []
+        own_path, paths = self.path_of(plan), []
         with contextlib.suppress(OSError):
-            paths = sorted(set(own_path.parent.glob("[!.]*.fits")) - {own_path})
-        self._scan_numbers = {
-            path: known[path] if path in known else _scan_number_of(path) for path in paths
-        }
-        return next((path for path in paths if self._scan_numbers[path] == plan.number), None)
+            paths = self._scan_numbers.files_numbered(own_path.parent, plan.number)
+        return next((path for path in paths if path != own_path), None)
 
     def write_side_files(self, plan: ScanPlan, ended_s: float | None = None) -> None:
         """In standalone mode, add whatever the scan's IF file and ScanLog rows still lack."""
@@ -99,12 +124,12 @@ class DataFolder:
             )
 
 
-def _scan_number_of(path: Path) -> int | None:
-    """None for a self-test, which takes no number of its own, and for a file that is unreadable."""
-    with contextlib.suppress(OSError):
-        if path.is_file():
-            with path.open("rb") as file:
-                primary = Header.read(file.fileno(), 0)
-            if primary and not primary.integer("SELFTEST"):
+def _scan_number_of(folder: Path, name: str) -> int:
+    """A self-test takes no number of its own, and a file that is unreadable shows none."""
+    path = os.path.join(folder, name)  # a Path would leave its name in Python's table of strings
+    if name.endswith(".fits") and not name.startswith(".") and os.path.isfile(path):
+        with contextlib.suppress(OSError), open(path, "rb") as file:
+            primary = Header.read(file.fileno(), 0) or Header()
+            if not primary.integer("SELFTEST") and primary.integer("SCAN") < 2**63:
                 return primary.integer("SCAN")
-    return None
+    return _NO_NUMBER
