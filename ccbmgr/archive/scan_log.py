@@ -1,22 +1,29 @@
 """ScanLog.fits: the list of a project's files, scan by scan.
 
-The file is small, so each change writes a new copy and renames it into place.
+Each change writes a new copy and renames it into place, so a crash never leaves it half written.
+The old rows are copied a piece at a time, since a large project has megabytes of them.
 """
 
 import contextlib
 import fcntl
+import functools
+import itertools
 import os
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from ccbmgr.archive import gbt
 from ccbmgr.base import disk
+from ccbmgr.base.errors import FileError
 from ccbmgr.base.times import NS_PER_S, from_iso, iso, mjd_and_second, utc
-from ccbmgr.fits.header import Header
-from ccbmgr.fits.reading import Malformed, open_fits
-from ccbmgr.fits.table import Column, Table, finished_hdu
+from ccbmgr.fits import checksum
+from ccbmgr.fits.header import Header, padded
+from ccbmgr.fits.reading import Malformed, find_headers
+from ccbmgr.fits.table import Column, Table
 
 COLUMNS = (
     Column("DATE-OBS", "20A", "UTC", "scheduled start of the scan"),
@@ -25,6 +32,8 @@ COLUMNS = (
 )
 STARTING, FINISHED = "SCAN STARTING AT", "SCAN FINISHED AT"
 LOCK_PATIENCE_S, LOCK_RETRY_S = 10.0, 0.02
+ROWS_PER_PIECE = 1000
+_ROW = np.dtype([(column.name, column.dtype) for column in COLUMNS]).newbyteorder(">")
 
 
 @dataclass(frozen=True)
@@ -55,37 +64,91 @@ def log_scan(scan: LoggedScan, finished_s: float | None = None) -> None:
     entries = [f"./{scan.project}/{folder}/{scan.ccb_path.name}" for folder in folders]
     entries.append(_marker(STARTING, scan.start_s))
 
-    with disk.writing(scan.log_path), _locked(scan.log_path.parent):
-        primary, old_rows, logged = _read(scan)
+    with disk.writing(scan.log_path), _locked(scan.log_path.parent), _opened(scan) as old:
+        logged, old_sum = set(), 0
+        for piece in old.pieces():
+            logged |= _entries_for(scan, piece)
+            old_sum = checksum.add(old_sum, checksum.sum_bytes(piece))  # a row is whole words
         # Recovery can work out another finishing time than the one that was logged.
         finish_is_logged = any(entry.startswith(FINISHED) for entry in logged)
         if finished_s is not None and not finish_is_logged:
             entries.append(_marker(FINISHED, finished_s))
         if new_entries := [entry for entry in entries if entry not in logged]:
-            table = Table("ScanLog", COLUMNS)
-            values = {"DATE-OBS": iso(scan.start_s), "SCAN": scan.number, "FILEPATH": new_entries}
-            new_rows = table.encode(len(new_entries), values)
-            content = primary + finished_hdu(table.header, old_rows + new_rows)
-            disk.write_file(scan.log_path, content, replace=True)
+            _write(scan, old, old_sum, new_entries)
 
 
-def _read(scan: LoggedScan) -> tuple[bytes, bytes, set[str]]:
-    """The log's primary HDU and rows as they stand, and the entries that it has for `scan`."""
+@dataclass(frozen=True)
+class _OldLog:
+    """The log as it stands. A project's first has only its primary HDU."""
+
+    primary: bytes
+    fd: int = -1
+    rows_at: int = 0
+    rows_bytes: int = 0
+
+    def pieces(self) -> Iterator[bytes]:
+        step = ROWS_PER_PIECE * _ROW.itemsize
+        for done in range(0, self.rows_bytes, step):
+            size = min(step, self.rows_bytes - done)
+            if len(piece := os.pread(self.fd, size, self.rows_at + done)) < size:
+                raise OSError("another program has cut it short")
+            yield piece
+
+
+@contextlib.contextmanager
+def _opened(scan: LoggedScan) -> Iterator[_OldLog]:
     if not scan.log_path.exists():
         cards = [gbt.TELESCOPE, gbt.project_card(scan.project)]
-        return gbt.primary_hdu("ScanLog", "2.1", scan.simulated, cards), b"", set()
-    with open_fits(scan.log_path, in_memory=True) as file:
-        table = file.table("ScanLog")
-        width = sum(column.dtype.itemsize for column in COLUMNS)
-        has_usual_columns = list(table.columns) == [column.name for column in COLUMNS]
-        if not has_usual_columns or table.header["NAXIS1"] != width or len(file.hdus) != 2:
-            raise Malformed("it is not laid out as a ScanLog, so it is left as it is")
-        logged = set()
-        for rows in table.chunks():
-            of_scan = (rows["SCAN"] == scan.number) & (rows["DATE-OBS"] == iso(scan.start_s))
-            logged.update(rows["FILEPATH"][of_scan].tolist())
-        old_rows = os.pread(file.fd, width * table.nrows, table.data_at)
-        return os.pread(file.fd, table.header_at, 0), old_rows, logged
+        yield _OldLog(gbt.primary_hdu("ScanLog", "2.1", scan.simulated, cards))
+        return
+    fd = os.open(scan.log_path, os.O_RDONLY | os.O_NONBLOCK)  # a named pipe must not hang us
+    try:
+        yield _read_headers(fd)
+    except Malformed as error:
+        raise FileError(f"{scan.log_path}: {error}") from None
+    finally:
+        os.close(fd)
+
+
+def _read_headers(fd: int) -> _OldLog:
+    offsets = find_headers(functools.partial(os.pread, fd))
+    header_at = max(offsets)
+    header = Header.read(fd, header_at) or Header()
+    names = [header.text(f"TTYPE{number}").upper() for number in range(1, len(COLUMNS) + 1)]
+    is_scan_log = len(offsets) == 2 and header.text("EXTNAME").upper() == "SCANLOG"
+    has_usual_columns = tuple(names) == _ROW.names and header.integer("NAXIS1") == _ROW.itemsize
+    if not (is_scan_log and has_usual_columns):
+        raise Malformed("it is not laid out as a ScanLog, so it is left as it is")
+    rows_at = header_at + header.size
+    if os.fstat(fd).st_size != rows_at + padded(header.rows_bytes):
+        raise Malformed("its length does not match its header, so it is left as it is")
+    return _OldLog(os.pread(fd, header_at, 0), fd, rows_at, header.rows_bytes)
+
+
+def _entries_for(scan: LoggedScan, piece: bytes) -> set[str]:
+    rows = np.frombuffer(piece, _ROW)
+    return {
+        _text(entry)
+        for date, _, entry in rows[rows["SCAN"] == scan.number].tolist()
+        if _text(date) == iso(scan.start_s)
+    }
+
+
+def _text(cell: bytes) -> str:
+    """FITS text ends at its first NUL, or may be padded with spaces."""
+    return cell.partition(b"\0")[0].decode("latin-1").rstrip()
+
+
+def _write(scan: LoggedScan, old: _OldLog, old_sum: int, entries: list[str]) -> None:
+    table = Table("ScanLog", COLUMNS)
+    values = {"DATE-OBS": iso(scan.start_s), "SCAN": scan.number, "FILEPATH": entries}
+    new_rows = bytes(table.encode(len(entries), values))
+    rows_bytes = old.rows_bytes + len(new_rows)
+    table.header.set("NAXIS2", rows_bytes // table.row_bytes)
+    table.header.seal(checksum.add(old_sum, checksum.sum_bytes(new_rows)))
+    headers, padding = old.primary + bytes(table.header), bytes(padded(rows_bytes) - rows_bytes)
+    content = itertools.chain([headers], old.pieces(), [new_rows + padding])
+    disk.write_file(scan.log_path, content, replace=True)
 
 
 def _marker(words: str, unix_s: float) -> str:

@@ -4,7 +4,7 @@ import contextlib
 import errno
 import fcntl
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ccbmgr.base.errors import DiskError, cause_of
@@ -98,7 +98,7 @@ def create(path: Path, content: bytes) -> int:
     return fd
 
 
-def write_file(path: Path, content: bytes, *, replace: bool = False) -> None:
+def write_file(path: Path, content: bytes | Iterable[bytes], *, replace: bool = False) -> None:
     """Write a whole file at once, or raise DiskError. It overwrites only with `replace`."""
     with writing(path):
         with _draft(path, content) as draft:
@@ -107,14 +107,17 @@ def write_file(path: Path, content: bytes, *, replace: bool = False) -> None:
 
 
 @contextlib.contextmanager
-def _draft(path: Path, content: bytes) -> Iterator[Path]:
+def _draft(path: Path, content: bytes | Iterable[bytes]) -> Iterator[Path]:
     """Write and sync `content` under the draft's name, and remove that name after the block."""
     make_folder(path.parent)
     draft = draft_of(path)
     draft.unlink(missing_ok=True)
     try:
         with draft.open("xb", buffering=0) as file:
-            write_at(file.fileno(), content, 0)
+            size = 0
+            for piece in [content] if isinstance(content, bytes) else content:
+                write_at(file.fileno(), piece, size)
+                size += len(piece)
             os.fsync(file.fileno())
         yield draft
     finally:

@@ -111,7 +111,7 @@ def open_fits(path: Path, *, in_memory: bool = False) -> Iterator[FitsFile]:
                 limit = MAX_IN_MEMORY_BYTES if in_memory else MAX_UNPACKED_BYTES
                 fd, header_offsets = _unpack(stack.enter_context(Unpacker(fd, limit)))
             else:
-                header_offsets = _find_headers(functools.partial(os.pread, fd))
+                header_offsets = find_headers(functools.partial(os.pread, fd))
             if in_memory:
                 fd = _copy_to_memory(fd, stack)
             # Opened by descriptor, because cfitsio reads `[`, `(` and `$` in a name as syntax.
@@ -130,11 +130,11 @@ def _unpack(unpacker: Unpacker) -> tuple[int, set[int]]:
     """The unpacked copy, and its headers' offsets. A bad header stops the unpacking at once."""
     if unpacker.read_at(len(FITS_MARK), 0) not in (FITS_MARK, b""):
         raise Malformed("it is gzipped, but what it holds is not a FITS file")
-    header_offsets = _find_headers(unpacker.read_at)
+    header_offsets = find_headers(unpacker.read_at)
     return unpacker.finish(), header_offsets
 
 
-def _find_headers(read_at: ReadAt) -> set[int]:
+def find_headers(read_at: ReadAt) -> set[int]:
     """The offsets of the headers. This applies the limits before fitsio, which has none, reads."""
     if not (start := read_at(len(FITS_MARK), 0)):
         raise Malformed("the file is empty")

@@ -1,6 +1,7 @@
 """The files around the CCB file: IF, ScanLog and monitor logs."""
 
 import errno
+import os
 import shutil
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from ccbmgr.archive import log_file
+from ccbmgr.archive import log_file, scan_log
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.archive.recovery import recover, recover_listed
 from ccbmgr.base.errors import DiskError, FileError
@@ -89,6 +90,71 @@ def test_a_scan_log_that_cannot_be_read_is_kept_and_costs_no_data(tmp_path):
     with pytest.raises(FileError, match=r"ScanLog\.fits: it is not a FITS file"):
         files.write(make_batch(range(5)))
     assert (path.read_text(), files.rows) == ("somebody's notes", 5)
+
+
+def test_a_long_scan_log_is_searched_and_copied_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr(scan_log, "ROWS_PER_PIECE", 2)
+    path = tmp_path / "CCB26_40" / NAME
+    scans = [scan_log.LoggedScan(path, "TEST", n // 2, START_S + n, True) for n in range(2, 7)]
+    for finished_s in (None, None, START_S + 60, START_S + 61):
+        for scan in scans:
+            scan_log.log_scan(scan, finished_s)
+    with fits.open(tmp_path / "ScanLog.fits") as hdus:
+        assert hdus[1].verify_checksum() == hdus[1].verify_datasum() == 1
+        rows = hdus[1].data
+        assert rows["SCAN"].tolist() == [1] * 6 + [2] * 6 + [3] * 3 + [1, 1, 2, 2, 3]
+        assert set(rows["FILEPATH"][15:]) == {"SCAN FINISHED AT 61045 03:01:00"}
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (lambda log: b"", "is empty"),
+        (lambda log: log[:2880], "not laid out as a ScanLog"),
+        (lambda log: log[:-2880], "length does not match"),
+        (lambda log: log + log[2880:], "not laid out as a ScanLog"),
+        (lambda log: log + b"XTENSION", "length does not match"),
+        (lambda log: log.replace(b"'FILEPATH'", b"'FILENAME'"), "not laid out as a ScanLog"),
+        (lambda log: log.replace(b"'ScanLog '           /", b"'Other'              /"), "laid out"),
+    ],
+)
+def test_a_damaged_scan_log_is_left_as_it_is(tmp_path, damage, words):
+    scan = scan_log.LoggedScan(tmp_path / "CCB26_40" / NAME, "TEST", 1, START_S, True)
+    scan_log.log_scan(scan)
+    scan.log_path.write_bytes(damaged := damage(scan.log_path.read_bytes()))
+    with pytest.raises(FileError, match=words):
+        scan_log.log_scan(scan, START_S + 1)
+    assert scan.log_path.read_bytes() == damaged
+
+
+def test_the_search_for_a_scan_number_keeps_up_with_the_folder(tmp_path, monkeypatch):
+    def add(project, second, number):
+        plan = make_plan(5, project=project, number=number, start_s=START_S + second)
+        return write_scan(tmp_path, plan)
+
+    def holder_of(number, project="A"):
+        return folder.same_number(make_plan(project=project, number=number))
+
+    folder = open_scan(tmp_path, make_plan()).folder
+    assert holder_of(1) is None  # the project has no folder yet
+    paths = {number: add("A", 10 * number, number) for number in range(1, 6)}
+    assert {number: holder_of(number) for number in paths} == paths
+
+    # Another program adds an older file, removes one, and leaves some that are no scans.
+    paths[9] = add("A", 1, 9)
+    paths[2].rename(paths[2].with_suffix(".old"))
+    paths[3].rename(paths[3].with_name(".hidden.fits"))
+    paths[1].with_name("notes.fits").write_text("notes")
+    os.mkfifo(paths[1].with_name("pipe.fits"))
+    paths[2] = paths[3] = None
+    assert {number: holder_of(number) for number in paths} == paths
+
+    same_name = add("B", 10, 8)
+    assert (holder_of(1, "B"), holder_of(8, "B")) == (None, same_name)
+    add("B", 0, 7)
+    assert holder_of(7, "B") is None  # that is the scan's own file
+    monkeypatch.setattr(os, "pread", None)  # no header is read twice
+    assert holder_of(8, "B") == same_name
 
 
 def test_only_standalone_mode_writes_them(tmp_path):
