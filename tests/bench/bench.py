@@ -10,6 +10,7 @@ from tests.bench.cpu import measure_cpu
 from tests.bench.export import measure_export
 from tests.bench.flat_out import measure_flat_out
 from tests.bench.following import measure_following
+from tests.bench.growth import measure_large_project, measure_state_file
 from tests.bench.history import measure_history
 from tests.bench.parts import chosen_parts, run_together
 from tests.bench.readers import measure_readers
@@ -19,6 +20,8 @@ from tests.bench.real_time import measure_dead_time, measure_long_scan, measure_
 PARTS = {
     "flat-out": measure_flat_out,
     "cpu": measure_cpu,
+    "large-project": measure_large_project,
+    "state-file": measure_state_file,
     "replies": measure_replies,
     "long-scan": measure_long_scan,
     "dead-time": measure_dead_time,
@@ -29,7 +32,7 @@ PARTS = {
 }
 # These run at the same time, since they mostly wait and company can only make them harder to pass.
 # Every other part has the host to itself.
-WAITING_PARTS = ("long-scan", "dead-time", "following")
+WAITING_PARTS = ("long-scan", "dead-time", "following", "state-file")
 START_UP_S = 5  # between those, so that one is not measured while the next loads Python
 
 

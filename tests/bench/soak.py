@@ -20,7 +20,7 @@ from pathlib import Path
 import pytest
 
 from ccbmgr.verify.checker import verify_file
-from tests.bench import campaign
+from tests.bench import campaign, growth
 from tests.bench.parts import chosen_parts, run_together
 from tests.bench.sites import full_site, scratch_site
 from tests.support.killing import Round
@@ -190,9 +190,10 @@ def stall():
 
 
 # Each returns whether all was well.
-PARTS = {part.__name__: part for part in (scans, kills, cost, stall)} | {"campaign": campaign.run}
+PARTS = {part.__name__: part for part in (scans, kills, cost, stall)}
+PARTS |= {"memory": growth.memory_is_level, "campaign": campaign.run}
 # These keep the cores busy, and give way to the parts that measure a time.
-NICENESS = {"kills": 19, "campaign": 19}
+NICENESS = {"kills": 19, "memory": 19, "campaign": 19}
 
 if __name__ == "__main__":
     chosen = {name: PARTS[name] for name in chosen_parts(__doc__, PARTS)}
