@@ -12,7 +12,7 @@ import numpy as np
 from ccbmgr.archive import gbt
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.base.errors import DiskError
-from ccbmgr.base.times import NS_PER_S
+from ccbmgr.base.times import NS_PER_S, S_PER_DAY
 from ccbmgr.fits.header import Card, card_text, comments
 from ccbmgr.fits.stream import StreamingTable
 from ccbmgr.fits.table import Column, Table
@@ -20,12 +20,14 @@ from ccbmgr.instrument.integrations import dmjd
 
 SAMPLER = "monitor"
 ROWS_PER_FILE = 3600
+MAX_STEP_S = 3600  # between two samples of one file
 
 
 class MonitorLog:
     """A series of log files.
 
-    A new file begins when the last is full, the set of points changes, or the time steps back.
+    A new file begins when the last is full, the set of points changes, or the time steps back or
+    leaps ahead, as it does when the server boots with an old date and then sets its clock.
     """
 
     def __init__(
@@ -73,7 +75,7 @@ class MonitorLog:
             self._stream is not None
             and self._stream.committed < ROWS_PER_FILE
             and self._open_for == (points, simulated)
-            and sample_dmjd > self._last_dmjd
+            and 0 < sample_dmjd - self._last_dmjd <= MAX_STEP_S / S_PER_DAY
         )
 
     def _begin(self, first_s: int, first_dmjd: float, simulated: bool) -> StreamingTable:

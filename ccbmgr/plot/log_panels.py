@@ -1,17 +1,17 @@
 """The readings of one or more monitor logs against time, in a panel for each monitor point."""
 
-import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from ccbmgr.archive.file_kinds import is_simulated, scheduled_start
+from ccbmgr.archive.file_kinds import is_simulated
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import MJD_OF_UNIX_EPOCH, S_PER_DAY, iso
@@ -21,9 +21,12 @@ from ccbmgr.plot.binning import BINS, Binned
 from ccbmgr.plot.panels import BLUE, Caption
 
 MAX_PANELS = 48
-# A log holds about an hour. A row that is further than this from the log's DATE-OBS is padding or
-# has a corrupt time, and would squeeze all the others into one pixel.
-MAX_LOG_S = 7 * S_PER_DAY
+# From 1970, which a server with no clock may boot in, to 2100. Anything else is padding or corrupt.
+FIRST_DMJD, LAST_DMJD = MJD_OF_UNIX_EPOCH, 88_069
+# Readings this far apart get separate panels, or else each group would be squeezed into a pixel.
+DAYS_BETWEEN_PERIODS, MAX_PERIODS = 365, 3
+
+Period = tuple[float, float]  # the first and last time, in Unix seconds
 
 
 @dataclass
@@ -33,8 +36,7 @@ class _Contents:
     samplers: dict[str, None] = field(default_factory=dict)  # a set that keeps its order
     units: dict[str, str] = field(default_factory=dict)  # by the name of each numeric column
     other_columns: set[str] = field(default_factory=set)
-    first_s: float = math.inf
-    last_s: float = -math.inf
+    days: dict[float, Period] = field(default_factory=dict)  # the readings of each day
     rows: int = 0
     rows_without_time: int = 0
     simulated: bool = False
@@ -45,8 +47,10 @@ class _Contents:
         self.simulated |= is_simulated(file.primary)
         self.rows_without_time += table.nrows
         for seconds, rows in _timed_chunks(file):
-            self.first_s = min(self.first_s, seconds.min())
-            self.last_s = max(self.last_s, seconds.max())
+            days = seconds // S_PER_DAY
+            for day in np.unique(days).tolist():
+                times_s = np.append(seconds[days == day], self.days.get(day, ()))
+                self.days[day] = times_s.min(), times_s.max()
             self.rows += len(rows)
             self.rows_without_time -= len(rows)
             for name, number in table.columns.items():
@@ -54,6 +58,14 @@ class _Contents:
                     self.other_columns.add(name)
                 elif name != "DMJD":
                     self.units[name] = str(table.header.get(f"TUNIT{number}", ""))
+
+    def periods(self) -> list[Period]:
+        """All the readings, divided at the longest leaps in their dates."""
+        days = np.array(sorted(self.days))
+        leaps = np.diff(days)
+        longest = np.argsort(-leaps)[: MAX_PERIODS - 1]
+        cuts = sorted(longest[leaps[longest] > DAYS_BETWEEN_PERIODS] + 1)
+        return [(self.days[part[0]][0], self.days[part[-1]][1]) for part in np.split(days, cuts)]
 
 
 def draw_logs(figure: Figure, paths: Sequence[Path]) -> Caption:
@@ -68,29 +80,38 @@ def draw_logs(figure: Figure, paths: Sequence[Path]) -> Caption:
     if not contents.units:
         raise FileError(f"{paths[0]}: it has no readings to draw")
 
-    names = list(contents.units)[:MAX_PANELS]
-    span_s = max(contents.last_s - contents.first_s, 1)
-    binned = _bin_readings(paths, names, contents.first_s, span_s)
-    middles_s = contents.first_s + (np.arange(BINS) + 0.5) * span_s / BINS
-    times = (middles_s * 1e6).astype("datetime64[us]")
-
+    names, periods = list(contents.units)[:MAX_PANELS], contents.periods()
     columns = 1 if len(names) <= 4 else 2 if len(names) <= 16 else 3
     rows = -(-len(names) // columns)
-    figure.set_size_inches(12, 0.7 + 1.3 * rows)
-    grid = figure.subplots(rows, columns, sharex=True, squeeze=False)
+    figure.set_size_inches(12, (0.7 + 1.3 * rows) * len(periods))
+    grids = figure.subplots(rows * len(periods), columns, squeeze=False)
+    for grid, period in zip(np.split(grids, len(periods)), periods, strict=True):
+        _draw_period(grid, paths, {name: contents.units[name] for name in names}, period)
+    return _caption(contents, names)
+
+
+def _draw_period(
+    grid: NDArray[Any], paths: Sequence[Path], units: dict[str, str], period: Period
+) -> None:
+    names, rows = list(units), len(grid)
+    first_s, span_s = period[0], max(period[1] - period[0], 1)
+    binned = _bin_readings(paths, names, first_s, span_s)
+    middles_s = first_s + (np.arange(BINS) + 0.5) * span_s / BINS
+    times = (middles_s * 1e6).astype("datetime64[us]")
     for index, axes in enumerate(grid.T.flat):
         if index >= len(names):
             axes.set_visible(False)
             continue
+        axes.sharex(grid[0, 0])
+        axes.tick_params(labelbottom=False)
         _draw_readings(axes, times, binned, index)
-        unit = contents.units[names[index]]
+        unit = units[names[index]]
         title = f"{names[index]}, {unit}" if unit else names[index]
         axes.set_title(printable(title), loc="left", size=9, pad=3)
         if index % rows == rows - 1 or index == len(names) - 1:
             panels.label_times(axes)
     margin = (times[-1] - times[0]) / 50
     grid[0, 0].set_xlim(times[0] - margin, times[-1] + margin)
-    return _caption(contents, names)
 
 
 def _table(file: FitsFile) -> Hdu:
@@ -104,12 +125,9 @@ def _is_number(rows: Rows, name: str) -> bool:
 
 
 def _timed_chunks(file: FitsFile) -> Iterator[tuple[NDArray[np.float64], Rows]]:
-    """The rows that have a believable time, with those times in Unix seconds."""
-    if (start_s := scheduled_start(file.primary)) is None:
-        raise Malformed("its DATE-OBS is missing or is not a date")
-    start_dmjd = MJD_OF_UNIX_EPOCH + start_s / S_PER_DAY
+    """The rows that have a date, with their times in Unix seconds."""
     for rows in _table(file).chunks():
-        timed = rows[np.abs(rows["DMJD"] - start_dmjd) < MAX_LOG_S / S_PER_DAY]
+        timed = rows[(rows["DMJD"] >= FIRST_DMJD) & (rows["DMJD"] < LAST_DMJD)]
         if len(timed):
             yield (timed["DMJD"] - MJD_OF_UNIX_EPOCH) * S_PER_DAY, timed
 
@@ -125,7 +143,8 @@ def _bin_readings(paths: Sequence[Path], names: list[str], first_s: float, span_
                         values[:, index] = rows[name]
                 values[np.isinf(values)] = np.nan
                 bins = ((seconds - first_s) / span_s * BINS).astype(np.int64)
-                binned.add(bins.clip(0, BINS - 1), values)
+                in_period = (bins >= 0) & (bins <= BINS)
+                binned.add(bins[in_period].clip(0, BINS - 1), values[in_period])
     return binned
 
 
@@ -142,12 +161,18 @@ def _draw_readings(axes: Axes, times: NDArray[np.datetime64], binned: Binned, in
 
 
 def _caption(contents: _Contents, names: list[str]) -> Caption:
+    periods = [f"{iso(round(first))} to {iso(round(last))}" for first, last in contents.periods()]
     facts = [
-        f"{iso(round(contents.first_s))} to {iso(round(contents.last_s))} UTC",
+        f"{periods[-1]} UTC",
         f"{contents.rows:,} samples",
         *(["SIMULATED"] if contents.simulated else []),
     ]
     notes = []
+    if len(periods) > 1:
+        notes.append(
+            "The dates leap by over a year, as when a clock is set. The upper panels have the "
+            f"earlier readings: {' and '.join(periods[:-1])}."
+        )
     if contents.rows_without_time:
         notes.append(f"Rows left out because they have no time: {contents.rows_without_time:,}.")
     if contents.other_columns:

@@ -64,3 +64,30 @@ def test_logs_that_cannot_be_drawn_say_why(tmp_path):
     ):
         result = run("plot", *arguments, "-o", tmp_path / "look.png")
         assert (result.exit_code, why in result.stderr) == (1, True), result.stderr
+
+
+def drawn_readings(figure):
+    return [axes.lines[0].get_ydata().tolist() for axes in figure.axes]
+
+
+@pytest.mark.parametrize("boot_s", [5, 946_684_800, START_S + 10**8], ids=["1970", "2000", "ahead"])
+def test_setting_the_clock_begins_a_new_log_and_every_reading_is_drawn(
+    tmp_path, monkeypatch, boot_s
+):
+    log = MonitorLog(tmp_path, "CCB26_40", {}, OpenFiles(tmp_path / "open"))
+    for reading, second in enumerate([boot_s, boot_s + 1, START_S, START_S + 1, START_S + 600]):
+        log.write(second * 10**9, {"temp": reading}, simulated=True)
+    log.close()
+    logs = list(tmp_path.glob("*/*.fits"))
+    assert sorted(len(fits.getdata(path)) for path in logs) == [2, 3]
+    figure = plotted(monkeypatch, logs[0].parent)
+    assert sorted(drawn_readings(figure)) == [[0, 1], [2, 3, 4]]
+    spans_s = sorted(np.ptp(axes.get_xlim()) * 86400 for axes in figure.axes)
+    assert spans_s == pytest.approx([1, 600], rel=0.05)
+
+
+def test_a_log_in_which_the_clock_was_set_is_drawn_whole(tmp_path, monkeypatch):
+    dmjd = np.array([61045.125, 61045.126, 61075, 63000, 63000.001])
+    figure = plotted(monkeypatch, their_log(tmp_path / "log.fits", dmjd, VOLTS=("1E", range(5))))
+    assert drawn_readings(figure) == [[0.5, 2], [3, 4]]  # the first two share a bin
+    assert "leap by over a year" in words_of(figure)
