@@ -12,6 +12,7 @@ from ccbmgr.control.client import CallRefused, Client, NoReply
 
 if TYPE_CHECKING:
     from ccbmgr.analysis.kelvin import calibrate
+    from ccbmgr.analysis.nod import fit_nod
     from ccbmgr.analysis.noise import measure_noise
     from ccbmgr.analysis.scan_rows import read_scan
     from ccbmgr.analysis.summary import summarize
@@ -23,6 +24,7 @@ __all__ = [
     "FileError",
     "NoReply",
     "calibrate",
+    "fit_nod",
     "measure_noise",
     "read_scan",
     "summarize",
@@ -32,6 +34,7 @@ __all__ = [
 # load numpy and fitsio.
 _ON_DEMAND = {
     "calibrate": "analysis.kelvin",
+    "fit_nod": "analysis.nod",
     "measure_noise": "analysis.noise",
     "read_scan": "analysis.scan_rows",
     "summarize": "analysis.summary",

@@ -74,7 +74,7 @@ def export(
         if len(set(scan.ports)) < len(scan.ports):
             raise FileError(f"{path}: its PORT table lists a port twice")
         _refuse_to_replace_input(output, [path, scan.labels.if_path, scan.calibration.cal_path])
-        _refuse_to_replace_raw_data(output)
+        refuse_to_replace_raw_data(output)
 
         tint_s = scan.reader.setup.duration_s
         if average_s is None:
@@ -83,7 +83,7 @@ def export(
             integrations = max(1, round(min(average_s / tint_s, U32_MAX)))
             chunks = _averaged_rows(scan, integrations)
         columns = _columns(scan.ports, averaged=average_s is not None)
-        with _new_file(output, overwrite) as file:
+        with new_file(output, overwrite) as file:
             rows = write_table(file, columns, list(_facts(scan, integrations)), chunks)
         return Exported(rows, integrations * tint_s, scan.notes)
 
@@ -170,7 +170,7 @@ def _full_path(path: Path | None) -> str | None:
     return os.path.abspath(path) if path else None
 
 
-def _refuse_to_replace_raw_data(output: Path) -> None:
+def refuse_to_replace_raw_data(output: Path) -> None:
     """An export can be made again, but a scan cannot. `-o *.fits` is an easy slip to make."""
     try:
         with open_fits(output) as file:
@@ -188,7 +188,7 @@ def _refuse_to_replace_input(output: Path, inputs: list[Path | None]) -> None:
 
 
 @contextlib.contextmanager
-def _new_file(path: Path, overwrite: bool) -> Iterator[Output]:
+def new_file(path: Path, overwrite: bool) -> Iterator[Output]:
     """Write under a hidden name, and rename on success, so that `path` is whole or untouched."""
     draft = disk.draft_of(path.with_name(f"export-{secrets.token_hex(4)}{path.suffix}"))
     with disk.writing(path):

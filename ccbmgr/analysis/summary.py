@@ -61,7 +61,7 @@ def summarize(
         scan = scan_facts(file.primary) | details.pop("scan", {})
     notes = details.pop("notes", []) + span.pop("notes", [])
     summary = {"file": str(path), "kind": kind, "scan": scan, "time": {}, "notes": notes}
-    return dict(_without_nan(summary | details | span))
+    return dict(without_nan(summary | details | span))
 
 
 def _details(file: FitsFile, kind: str, if_path: Path | None) -> Json:
@@ -282,10 +282,10 @@ def _is_time(dmjd: NDArray[np.float64]) -> NDArray[np.bool_]:
     return np.asarray(np.isfinite(dmjd) & (dmjd > 0))
 
 
-def _without_nan(value: Any) -> Any:
+def without_nan(value: Any) -> Any:
     """JSON has no NaN, so it becomes null."""
     if isinstance(value, dict):
-        return {key: _without_nan(item) for key, item in value.items()}
+        return {key: without_nan(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_without_nan(item) for item in value]
+        return [without_nan(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,18 +1,21 @@
 """Commands that check, draw and repair files."""
 
+import math
 import os
 from pathlib import Path
 
 import click
 
+from ccbmgr.analysis.overrides import Overrides
 from ccbmgr.archive import recovery
 from ccbmgr.archive.project_folder import stem_of
 from ccbmgr.base.errors import CcbError, FileError
 from ccbmgr.base.optional_imports import import_extra
 from ccbmgr.base.text import printable
 from ccbmgr.cli.folders import files_under
-from ccbmgr.cli.options import PATH, echo_json, json_option
+from ccbmgr.cli.options import PATH, echo_json, json_option, timing_option, with_overrides
 from ccbmgr.cli.verify import verify
+from ccbmgr.instrument.nod_timing import OBSERVATORY_TIMING, Timing
 from ccbmgr.plot.user_settings import user_settings_hidden
 
 __all__ = ["plot", "recover", "verify"]
@@ -56,16 +59,24 @@ def _recover(path: Path) -> dict[str, str]:
     "-o", "--output", type=PATH, help="The .png or .pdf to write.  [default: PATH's name, here]"
 )
 @click.option("--noise", is_flag=True, help="Draw a scan's spectrum and Allan deviation.")
+@click.option("--nod", is_flag=True, help="Draw a nod's bins and its fit, in mK.")
+@timing_option
+@click.option("--average", type=float, metavar="SECONDS", help="Draw means over this much time.")
 @click.option("--kelvin", is_flag=True, help="Draw a scan in kelvin instead of counts.")
 @click.option("--if-file", type=PATH, help="Label the ports from this IF file.")
 @click.option("--cal-file", type=PATH, help="Use this receiver cal file. Implies --kelvin.")
+@with_overrides
 def plot(
     file: Path,
     output: Path | None,
     noise: bool,
+    nod: bool,
+    timing: Timing | None,
+    average: float | None,
     kelvin: bool,
     if_file: Path | None,
     cal_file: Path | None,
+    overrides: Overrides,
 ) -> None:
     """Draw a scan, a project or a monitor log.
 
@@ -73,23 +84,33 @@ def plot(
     If it is a project's folder, it draws each port's Tsys and gain, scan by scan. If it is a
     monitor log or a folder of logs, it draws each reading against time.
     """
+    given = {"--noise": noise, "--nod": nod, "--average": average is not None}
+    views = [option for option, is_given in given.items() if is_given]
+    if len(views) > 1:
+        raise click.UsageError(f"give {views[0]} or {views[1]}, not both")
+    if timing and not nod:
+        raise click.UsageError("--timing is for --nod")
+    if average is not None and not 0 < average < math.inf:
+        raise click.BadParameter("it must be a number of seconds above 0", param_hint="--average")
     is_folder = os.path.isdir(file)
     name = Path(os.path.abspath(file)).name if is_folder else stem_of(file)
-    output = output or Path(f"{name}{'-noise' if noise else ''}.png")
+    output = output or Path(f"{name}{'-noise' * noise}{'-nod' * nod}.png")
     if output.suffix.lower() not in (".png", ".pdf"):
         raise click.BadParameter("its name must end in .png or .pdf", param_hint="--output")
-    if is_folder and noise:
-        raise click.UsageError("--noise draws one scan, so give a CCB file instead of a folder")
+    if is_folder and views:
+        raise click.UsageError(f"{views[0]} draws one scan, so give a CCB file instead of a folder")
     with user_settings_hidden():
         figure = import_extra("ccbmgr.plot.figure", "plot")
     if is_folder:
         found = files_under([file])
         if file in found.errors:
             raise FileError(found.errors[file])
-        errors = figure.draw_folder(file, found.files, output, if_file, cal_file)
+        errors = figure.draw_folder(file, found.files, output, if_file, cal_file, overrides)
         for error in (*found.errors.values(), *errors):
             click.echo(f"Note: left out {printable(error)}", err=True)
     else:
-        in_kelvin = kelvin or cal_file is not None
-        figure.draw(file, output, if_file, cal_file, noise=noise, kelvin=in_kelvin)
+        in_kelvin = kelvin or cal_file is not None or overrides.gain_from is not None
+        nod_timing = (timing or OBSERVATORY_TIMING) if nod else None
+        view = figure.View(noise, nod_timing, average, in_kelvin)
+        figure.draw(file, output, if_file, cal_file, overrides, view)
     click.echo(printable(str(output)))

@@ -32,6 +32,7 @@ SECTIONS = {
         "inspect": "inspect",
         "verify": "files",
         "plot": "files",
+        "nod": "nod",
         "export": "export",
         "recover": "files",
     },

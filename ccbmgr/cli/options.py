@@ -8,13 +8,30 @@ from typing import Any
 
 import click
 
+from ccbmgr.base.errors import ParameterError
 from ccbmgr.control.client import Client
 from ccbmgr.control.endpoints import DEFAULT_REQUESTS, reachable
+from ccbmgr.instrument.nod_timing import OBSERVATORY_TIMING, Timing, timing_from, timing_text
 
 # click does not check the file. Whatever reads it gives a better error, and exit status 1, not 2.
 PATH = click.Path(path_type=Path, readable=False)
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def _check_timing(_: click.Context, __: click.Parameter, text: str | None) -> Timing | None:
+    try:
+        return None if text is None else timing_from(text)
+    except ParameterError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+timing_option = click.option(
+    "--timing",
+    metavar="FEED:START-END,...",
+    callback=_check_timing,
+    help=f"A nod's seconds on source.  [default: {timing_text(OBSERVATORY_TIMING)}]",
+)
 
 
 def echo_json(content: object) -> None:

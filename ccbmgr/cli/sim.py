@@ -62,7 +62,7 @@ def _check_faults(
     type=COUNTS,
     default=20,
     show_default=True,
-    help="Strength of the nodding source, in counts per sample.",
+    help="Strength of the source in each scan's 70 s nod, in counts per sample. 1 is 29 mK.",
 )
 @click.option(
     "--mains",

@@ -5,20 +5,24 @@ import math
 import textwrap
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 from matplotlib.figure import Figure
 
 from ccbmgr.analysis.ccb_scan import CcbScan
+from ccbmgr.analysis.nod import nod_of
+from ccbmgr.analysis.overrides import NO_OVERRIDES, Overrides
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.archive.file_kinds import is_simulated, kind_of
 from ccbmgr.base import disk
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.text import printable
 from ccbmgr.fits.reading import open_fits
+from ccbmgr.instrument.nod_timing import Timing, describe_timing
 from ccbmgr.instrument.troubles import describe
 from ccbmgr.plot.log_panels import draw_logs
+from ccbmgr.plot.nod_panels import draw_nod
 from ccbmgr.plot.noise_panels import draw_noise
 from ccbmgr.plot.panels import NOTE, TROUBLE, Caption, Scale
 from ccbmgr.plot.project_panels import ScanGains, draw_project
@@ -29,24 +33,32 @@ HEADING_INCHES, LINE_INCHES = 0.55, 0.19
 LETTERS_PER_INCH = 12
 
 
+class View(NamedTuple):
+    """How to draw a scan. The default is SIG − REF against time, in counts."""
+
+    noise: bool = False
+    nod_timing: Timing | None = None  # if it is to be fitted as a nod
+    average_s: float | None = None
+    kelvin: bool = False
+
+
 def draw(
     path: Path,
     output: Path,
-    if_path: Path | None = None,
-    cal_path: Path | None = None,
-    *,
-    noise: bool = False,
-    kelvin: bool = False,
+    if_path: Path | None,
+    cal_path: Path | None,
+    overrides: Overrides,
+    view: View,
 ) -> None:
     """Draw one CCB file or one monitor log."""
     with _saved_figure(output) as figure, open_fits(path) as file:
         kind = kind_of(file.primary)
         if kind == "CCB":
-            caption = _draw_scan(figure, CcbScan(file, if_path, cal_path), noise, kelvin)
+            caption = _draw_scan(figure, CcbScan(file, if_path, cal_path, overrides), view)
         elif kind != "log":
             raise FileError(f"{path}: it is not a CCB file or a monitor log")
-        elif noise or kelvin:
-            raise FileError(f"{path}: it is a monitor log, so it has no noise or kelvin to draw")
+        elif view != View() or overrides != NO_OVERRIDES:
+            raise FileError(f"{path}: it is a monitor log, and those options are for a scan")
         else:
             caption = draw_logs(figure, [path])
         _add_caption(figure, caption)
@@ -58,6 +70,7 @@ def draw_folder(
     output: Path,
     if_path: Path | None = None,
     cal_path: Path | None = None,
+    overrides: Overrides = NO_OVERRIDES,
 ) -> list[str]:
     """Draw the Tsys and gain of the scans in `paths`, or the monitor logs if there are no scans.
 
@@ -71,7 +84,7 @@ def draw_folder(
                 if kind == "log":
                     logs.append(path)
                 elif kind == "CCB" and not file.primary.get("SELFTEST"):
-                    scans.append(ScanGains.of(CcbScan(file, if_path, cal_path)))
+                    scans.append(ScanGains.of(CcbScan(file, if_path, cal_path, overrides)))
         except FileError as error:
             errors.append(str(error))
     if not (scans or logs):
@@ -96,17 +109,30 @@ def _saved_figure(output: Path) -> Iterator[Figure]:
             figure.savefig(output, dpi=DOTS_PER_INCH)
 
 
-def _draw_scan(figure: Figure, scan: CcbScan, noise: bool, kelvin: bool) -> Caption:
-    path = scan.reader.file.path
+def _draw_scan(figure: Figure, scan: CcbScan, view: View) -> Caption:
     if not scan.reader.table.nrows:
-        raise FileError(f"{path}: it has no rows to draw")
-    notes = scan.labels.notes + scan.damage_notes + (scan.calibration.notes if kelvin else [])
-    scale = Scale(True, scan.calibration.counts_per_k) if kelvin else Scale.counts(scan)
-    if all(map(math.isnan, scale.counts_per_unit)):
-        raise FileError(f"{path}: it cannot be drawn in kelvin. {' '.join(notes)}")
-    notes += (draw_noise if noise else draw_time)(figure, scan, scale)
+        raise FileError(f"{scan.reader.file.path}: it has no rows to draw")
+    title, facts = _scan_heading(scan.reader)
+    if view.nod_timing:
+        nod = nod_of(scan, view.nod_timing)
+        draw_nod(figure, scan, nod)
+        title += ", steady" if nod.steady else ", NOT STEADY"
+        notes = [describe_timing(nod.timing), *nod.notes]
+    else:
+        notes = _draw_rows(figure, scan, view)
     troubles = "; ".join(describe(*trouble) for trouble in scan.troubles.items())
-    return Caption(*_scan_heading(scan.reader), notes, troubles and f"Troubles: {troubles}")
+    return Caption(title, facts, notes, troubles and f"Troubles: {troubles}")
+
+
+def _draw_rows(figure: Figure, scan: CcbScan, view: View) -> list[str]:
+    """Returns notes for the reader."""
+    notes = scan.labels.notes + scan.damage_notes + (scan.calibration.notes if view.kelvin else [])
+    scale = Scale(True, scan.calibration.counts_per_k) if view.kelvin else Scale.counts(scan)
+    if all(map(math.isnan, scale.counts_per_unit)):
+        raise FileError(f"{scan.reader.file.path}: it cannot be drawn in kelvin. {' '.join(notes)}")
+    if view.noise:
+        return notes + draw_noise(figure, scan, scale)
+    return notes + draw_time(figure, scan, scale, view.average_s)
 
 
 def _scan_heading(reader: CcbReader) -> tuple[str, str]:

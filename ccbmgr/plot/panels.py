@@ -6,13 +6,15 @@ from datetime import UTC
 
 from matplotlib import dates
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.base.text import printable
 
 # Colours that colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PINK = "#0072B2", "#E69F00", "#009E73", "#CC79A7"
-TROUBLE, NOTE = "#C00000", "#444444"
+TROUBLE, NOTE, GREY = "#C00000", "#444444", "#BBBBBB"
+MK_PER_K = 1000
 
 
 @dataclass
@@ -39,6 +41,23 @@ def grid_shape(scan: CcbScan) -> tuple[int, int]:
     """Rows and columns of ports. They run down the columns, so each Ka feed has a column."""
     columns = 1 if len(scan.ports) <= 4 else 2
     return -(-len(scan.ports) // columns), columns
+
+
+def time_axes(figure: Figure, scan: CcbScan) -> list[Axes]:
+    """A named panel for each port, all with the same time axis."""
+    rows, columns = grid_shape(scan)
+    figure.set_size_inches(12, 0.8 + 1.45 * rows)
+    grid = figure.subplots(rows, columns, sharex=True, squeeze=False).T.flatten().tolist()
+    by_port, spare = grid[: len(scan.ports)], grid[len(scan.ports) :]
+    for column, axes in enumerate(by_port):
+        name_port(axes, scan, column)
+        add_grid(axes)
+    for axes in spare:
+        axes.set_visible(False)
+    for axes in (by_port[rows - 1], by_port[-1]):
+        axes.tick_params(labelbottom=True)
+        axes.set_xlabel("Seconds from the start of the scan")
+    return list(by_port)
 
 
 def quantity(scan: CcbScan) -> str:

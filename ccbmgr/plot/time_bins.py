@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.ccb_statistics import CAL_STATES, cal_state, power_and_signal
-from ccbmgr.analysis.robust_statistics import Flags
+from ccbmgr.analysis.robust_statistics import Flags, Values
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.catalogue import DATA_UNUSABLE
 from ccbmgr.plot.binning import BINS, Binned
@@ -65,19 +65,23 @@ class TimeBins:
     """SIG − REF in counts per sample, with a `Binned` of (bin, port) for each of CAL_STATES.
 
     `clean` has the clean rows. `troubled` has the rows that the hardware flagged as good, but
-    that a trouble touches.
+    that a trouble touches. `average_s` makes the bins that long, unless there would be too many.
     """
 
-    def __init__(self, scan: CcbScan) -> None:
+    def __init__(self, scan: CcbScan, average_s: float | None = None) -> None:
         self._scan, self._row_s = scan, scan.reader.setup.duration_s
         placer = RowPlacer(scan.reader)
         self._spanned = placer.spanned
-        self._rows_per_bin = -(-self._spanned // BINS)
+        rows_to_average = round(min((average_s or 0) / self._row_s, self._spanned))
+        self._rows_per_bin = max(rows_to_average, -(-self._spanned // BINS))
         count = -(-self._spanned // self._rows_per_bin)
         shape = (count, len(scan.ports))
 
         self.length_s = self._spanned * self._row_s
-        self.seconds = (np.arange(count) + 0.5) * self._rows_per_bin * self._row_s
+        self.means_only = average_s is not None
+        self.bin_s = self._rows_per_bin * self._row_s
+        edges_s = (np.arange(count + 1) * self.bin_s).clip(max=self.length_s)
+        self.seconds = (edges_s[:-1] + edges_s[1:]) / 2
         self.clean = [Binned(*shape) for _ in CAL_STATES]
         self.troubled = [Binned(*shape) for _ in CAL_STATES]
         self.marks = {name: np.zeros(shape, bool) for name in ("overflow", "slave not OK")}
@@ -86,6 +90,11 @@ class TimeBins:
         for rows, clean in scan.chunks():
             self._add(rows, clean, placer.place(rows))
         self.wrong_times = placer.wrong_times
+
+    def low_mean_high(self, binned: Binned) -> tuple[Values, Values, Values]:
+        """What to draw of each bin. The range of its rows would hide a faint source in the mean."""
+        mean = binned.mean
+        return (mean, mean, mean) if self.means_only else (binned.low, mean, binned.high)
 
     def gaps(self) -> list[Span]:
         """The bins that lack a row."""

@@ -13,11 +13,11 @@ from ccbmgr.analysis.ccb_statistics import CAL_STATES
 from ccbmgr.analysis.robust_statistics import Values
 from ccbmgr.plot import panels
 from ccbmgr.plot.binning import Binned
-from ccbmgr.plot.panels import BLUE, GREEN, NOTE, ORANGE, PINK, TROUBLE, Scale
+from ccbmgr.plot.panels import BLUE, GREEN, GREY, NOTE, ORANGE, PINK, TROUBLE, Scale
 from ccbmgr.plot.time_bins import TimeBins
 
 CAL_COLOURS = (BLUE, ORANGE, GREEN, PINK)  # in the order of CAL_STATES
-GAP, TROUBLED_ROWS = "#BBBBBB", "#777777"
+GAP, TROUBLED_ROWS = GREY, "#777777"
 BAD_ROWS_ALPHA = 0.15
 # Each mark's symbol, colour and height in the panel.
 MARKS = {"overflow": ("v", TROUBLE, 0.92), "slave not OK": ("x", "#000000", 0.08)}
@@ -25,30 +25,21 @@ MARGIN = 0.2  # above and below the data, as a share of their range
 EDGE = 0.015  # how far inside the panel an off-scale point is drawn, as a share of its height
 
 
-def draw_time(figure: Figure, scan: CcbScan, scale: Scale) -> list[str]:
+def draw_time(figure: Figure, scan: CcbScan, scale: Scale, average_s: float | None) -> list[str]:
     """Returns notes for the reader."""
-    bins = TimeBins(scan)
-    rows, columns = panels.grid_shape(scan)
-    figure.set_size_inches(12, 0.8 + 1.45 * rows)
-    grid = figure.subplots(rows, columns, sharex=True, squeeze=False)
+    bins = TimeBins(scan, average_s)
     off_scale = False
-    for column, axes in enumerate(grid.T.flat):
-        if column < len(scan.ports):
-            panels.name_port(axes, scan, column)
-            off_scale |= _draw_values(axes, bins, column, scale.counts_per_unit[column])
-            _draw_faults(axes, bins, column)
-            axes.set_xlim(0, bins.length_s)
-            panels.add_grid(axes)
-        else:
-            axes.set_visible(False)
-    for axes in (grid[-1, 0], grid.T.flat[len(scan.ports) - 1]):
-        axes.tick_params(labelbottom=True)
-        axes.set_xlabel("Seconds from the start of the scan")
+    for column, axes in enumerate(panels.time_axes(figure, scan)):
+        off_scale |= _draw_values(axes, bins, column, scale.counts_per_unit[column])
+        _draw_faults(axes, bins, column)
+        axes.set_xlim(0, bins.length_s)
     unit = "K" if scale.kelvin else "counts per sample"
     figure.supylabel(f"{panels.quantity(scan)}, {unit}", size=10)
     figure.legend(handles=_legend(bins), loc="outside lower center", ncols=8, frameon=False)
 
     notes = ["Points that are off the scale are drawn at its edge."] if off_scale else []
+    if bins.means_only:
+        notes.append(f"Each point is the mean of the rows in {bins.bin_s:g} s.")
     if bins.wrong_times:
         notes.append(f"Rows with an impossible time are drawn in file order: {bins.wrong_times:,}.")
     return notes
@@ -64,6 +55,7 @@ def _draw_values(axes: Axes, bins: TimeBins, column: int, counts_per_unit: float
     bottom, top = (limit / counts_per_unit for limit in limits)
     inset = EDGE * (top - bottom)
     off_scale = False
+    dot_size = 4 if bins.means_only else 2
     series = [*zip(bins.clean, CAL_COLOURS, strict=True)]
     series += [(binned, TROUBLED_ROWS) for binned in bins.troubled]
     for binned, colour in series:
@@ -72,14 +64,13 @@ def _draw_values(axes: Axes, bins: TimeBins, column: int, counts_per_unit: float
             continue
         seconds = bins.seconds[filled]
         low, mean, high = (
-            part[filled, column] / counts_per_unit
-            for part in (binned.low, binned.mean, binned.high)
+            part[filled, column] / counts_per_unit for part in bins.low_mean_high(binned)
         )
         shown = mean.clip(bottom + inset, top - inset)
         off_scale |= bool((shown != mean).any())
         on_top = binned is bins.clean[0]
         axes.vlines(seconds, low, high, colour, alpha=0.25, linewidth=0.8)
-        axes.plot(seconds, shown, ".", color=colour, ms=2, zorder=3 if on_top else 2)
+        axes.plot(seconds, shown, ".", color=colour, ms=dot_size, zorder=3 if on_top else 2)
     axes.set_ylim(bottom, top)
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.set_title(_cal_steps(bins, column, counts_per_unit), loc="right", size=8, pad=3, c=NOTE)
@@ -93,8 +84,8 @@ def _limits(bins: TimeBins, column: int) -> tuple[float, float] | None:
     diode on set the scale, and others are used only if there are none of those.
     """
     for group in (bins.clean[:1], bins.troubled[:1], bins.clean, bins.troubled):
-        low = np.fmin.reduce([binned.low[:, column] for binned in group], axis=None)
-        high = np.fmax.reduce([binned.high[:, column] for binned in group], axis=None)
+        drawn = np.array([bins.low_mean_high(binned) for binned in group])[..., column]
+        low, high = np.fmin.reduce(drawn, axis=None), np.fmax.reduce(drawn, axis=None)
         if not np.isnan(low):
             margin = MARGIN * (high - low) or 1.0
             return low - margin, high + margin

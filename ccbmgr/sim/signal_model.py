@@ -1,7 +1,7 @@
 """A model of the Ka receiver and the sky.
 
-Levels, offsets and diode temperatures are those reported for the real receiver. The drift, the
-source, the mains and the 1/f noise are only plausible.
+Levels, offsets, diode temperatures and the nod's timing are those reported for the real receiver.
+The gain's drift, the beams, the mains and the 1/f noise are only plausible.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from ccbmgr.base.times import NS_PER_S, TICKS_PER_S
 from ccbmgr.instrument.cabling import DEFAULT_SLAVES, Port
 from ccbmgr.instrument.integrations import NWORDS, OVERFLOW, WORDS_PER_PORT, Batch
+from ccbmgr.instrument.nod_timing import OBSERVATORY_TIMING
 from ccbmgr.instrument.setup import NPORTS_MAX, Diode, Phase, Setup
 
 ADC_FULL_SCALE = 2**14 - 1
@@ -27,8 +28,10 @@ GAIN_SPREAD = 0.07
 # In the order of each feed's ports, from the highest band to the lowest.
 TCAL_K = {"YR": (10.61, 11.05, 13.49, 8.76), "XL": (11.52, 12.29, 13.85, 8.31)}
 OFFSET_COUNTS = {"YR": (17.0, 28.0, 38.0, 49.0), "XL": (-16.0, -28.0, -40.0, -52.0)}
-NOD_S = 5.0  # the time that the source spends in each feed
-DRIFT, DRIFT_PERIOD_S = 0.01, 47.0
+GAIN_DRIFT, GAIN_DRIFT_PERIOD_S = 0.01, 47.0
+OFFSET_DRIFT_COUNTS, OFFSET_DRIFT_PERIOD_S = 0.3, 1200.0  # up to 0.1 count a minute
+# Places on the sky along the line through both feeds, in widths of a beam at half power.
+FEED_PLACES, PLACE_BEFORE_NOD = {1: 0.0, 2: 3.0}, -4.0
 BANDWIDTH_HZ = 3.5e9
 MAINS = {60: 1.0, 120: 0.4, 180: 0.2}  # each line in Hz, and its share of the amplitude
 OCTAVES = 16  # of 1/f noise, down from the rate of the integrations
@@ -81,19 +84,29 @@ class Signal:
         self._wiring, self._scene = wiring, scene or Scene()
         self.gains = 1 + GAIN_SPREAD * self._random.uniform(-1, 1, NPORTS_MAX)
         shifts = self._random.uniform(0, 2 * np.pi, NPORTS_MAX)[_PORT_OF]
-        self._drifts = DRIFT * np.array([np.cos(shifts), np.sin(shifts)], dtype=np.float32)
+        self._drift_phases = np.array([np.cos(shifts), np.sin(shifts)], dtype=np.float32)
         self._latest: NDArray[np.uint32] | None = None
 
     def words(self, batch: Batch, setup: Setup, faults: Mapping[str, Any]) -> NDArray[np.uint32]:
         """All 64 words of each integration, for a batch whose times and cal flags are set."""
         seconds = batch["time_ns"] / NS_PER_S
-        feed_on_source = (seconds // NOD_S % 2).astype(np.intp)
         cal_a, cal_b = batch["cal_a"].astype(np.intp), batch["cal_b"].astype(np.intp)
-        level = self._steady_levels(faults)[feed_on_source, cal_a, cal_b]
+        cabled_to_xl = (np.array(self._wiring.diodes) == "XL")[_PORT_OF]
+        own_is_xl = cabled_to_xl ^ _words_with(faults, "swapped-cable")
+        # A port looks through its own feed in SIG, and through the other in REF.
+        faces_xl = own_is_xl == (_IS_SIG | ("no-switching" in faults))
+        level = self._blank_sky(faces_xl, faults)[cal_a, cal_b]
+        # The YR diode shines into feed 1, and XL into feed 2.
+        source = self._scene.source_counts * self.gains[_PORT_OF] * np.array([~faces_xl, faces_xl])
+        level += _beams((batch["number"] + 0.5) * setup.duration_s) @ source.astype(np.float32)
 
         noise_share = (BANDWIDTH_HZ * setup.samples / TICKS_PER_S) ** -0.5  # radiometer equation
         noise = self._random.standard_normal(level.shape, dtype=np.float32) * noise_share
-        level *= 1 + (noise + self._gain_drift(seconds))
+        # The gain is the same in all phases, so SIG − REF cancels its drift.
+        level *= 1 + (noise + GAIN_DRIFT * self._drift(seconds, GAIN_DRIFT_PERIOD_S))
+        offset = OFFSET_DRIFT_COUNTS * self._drift(seconds, OFFSET_DRIFT_PERIOD_S)
+        offset += _by_feed(OFFSET_COUNTS, own_is_xl).astype(np.float32)
+        level += offset * _SHARE_OF_DIFFERENCE
         if self._scene.mains_counts:
             level += self._mains(batch, setup)[:, None] * _SHARE_OF_DIFFERENCE
         if self._scene.knee_hz:
@@ -126,25 +139,22 @@ class Signal:
             "clock_ok": 1,
         }
 
-    def _steady_levels(self, faults: Mapping[str, Any]) -> NDArray[np.float32]:
-        """Counts per sample, indexed by (feed that holds the source, cal A, cal B, word)."""
-        source_in_xl, cal_a, cal_b = np.indices((2, 2, 2, 1))[:3]
-        cabled_to_xl = (np.array(self._wiring.diodes) == "XL")[_PORT_OF]
-        own_is_xl = cabled_to_xl ^ _words_with(faults, "swapped-cable")
-        # A port looks through its own feed in SIG, and through the other in REF.
-        faces_xl = own_is_xl == (_IS_SIG | ("no-switching" in faults))
+    def _blank_sky(
+        self, faces_xl: NDArray[np.bool_], faults: Mapping[str, Any]
+    ) -> NDArray[np.float32]:
+        """Counts per sample, indexed by (cal A, cal B, word)."""
+        cal_a, cal_b = np.indices((2, 2, 1))[:2]
         a_is_xl = (self._wiring.cal_a == "XL") != ("swapped-diodes" in faults)
         lit = np.where(faces_xl == a_is_xl, cal_a, cal_b) * ~_words_with(faults, "no-cal")
         cal = lit * COUNTS_PER_K * _by_feed(TCAL_K, faces_xl)
-        source = self._scene.source_counts * (faces_xl == source_in_xl)
         sky = np.where(_words_with(faults, "hot-load"), HOT_LOAD_COUNTS, SKY_COUNTS)
-        offset = _by_feed(OFFSET_COUNTS, own_is_xl) * _SHARE_OF_DIFFERENCE
-        return np.asarray((sky + source + cal) * self.gains[_PORT_OF] + offset, dtype=np.float32)
+        return np.asarray((sky + cal) * self.gains[_PORT_OF], dtype=np.float32)
 
-    def _gain_drift(self, seconds: NDArray[np.float64]) -> NDArray[np.float32]:
-        """A slow sine wave for each port. It is the same in all phases, so SIG − REF cancels it."""
-        angle = 2 * np.pi * (seconds / DRIFT_PERIOD_S % 1)
-        return np.column_stack([np.sin(angle), np.cos(angle)]).astype(np.float32) @ self._drifts
+    def _drift(self, seconds: NDArray[np.float64], period_s: float) -> NDArray[np.float32]:
+        """(rows, words): a sine wave of amplitude 1, with a different phase for each port."""
+        angle = 2 * np.pi * (seconds / period_s % 1)
+        waves = np.column_stack([np.sin(angle), np.cos(angle)]).astype(np.float32)
+        return waves @ self._drift_phases
 
     def _mains(self, batch: Batch, setup: Setup) -> NDArray[np.float64]:
         """The pick-up from the mains, averaged over each integration."""
@@ -198,6 +208,18 @@ class Signal:
         level[:, saturated] = ADC_FULL_SCALE
         slaves = np.array(faults.get("slave-map", self._wiring.slaves))[_PORT_OF]
         level[:, np.isin(slaves, faults.get("slave", ()))] = 0
+
+
+def _beams(scan_s: NDArray[np.float64]) -> NDArray[np.float32]:
+    """(rows, feeds): the share of the source that each feed sees. A long scan repeats the nod."""
+    first_s, last_s = OBSERVATORY_TIMING[0].start_s, OBSERVATORY_TIMING[-1].end_s
+    nod_s = np.where(scan_s < last_s, scan_s, first_s + (scan_s - first_s) % last_s)
+    times_s, places = [0.0], [PLACE_BEFORE_NOD]
+    for feed, start_s, end_s in OBSERVATORY_TIMING:
+        times_s += [start_s, end_s]
+        places += [FEED_PLACES[feed]] * 2
+    off_axis = np.interp(nod_s, times_s, places)[:, None] - list(FEED_PLACES.values())
+    return np.asarray(0.5 ** (4 * off_axis**2), dtype=np.float32)
 
 
 def _digitize(level: NDArray[np.float32], samples: int) -> NDArray[np.uint32]:

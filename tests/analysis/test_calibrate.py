@@ -1,4 +1,3 @@
-import re
 import shutil
 
 import numpy as np
@@ -6,27 +5,20 @@ import pytest
 from astropy.io import fits
 
 import ccbmgr
-from ccbmgr.instrument.setup import Setup
-from ccbmgr.sim import signal_model
 from tests.support import other_devices
 from tests.support.known_scans import (
     COUNTS_PER_K,
     FEED,
     GIGAHERTZ,
-    NOD_CAL,
     OFFSET,
     TSYS_K,
     cal_path,
     nod,
     sky_scan,
 )
-from tests.support.scans import make_plan, write_scan
-from tests.support.sky import simulator_s_cal
-from tests.support.tools import REPO, observatory_file, run
+from tests.support.tools import observatory_file, run
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
-HOW_TO = (REPO / "docs" / "checking-files.md").read_text()
 
 
 @pytest.mark.parametrize("switches", ["Both", "A"])
@@ -132,34 +124,3 @@ def test_the_tables_used_from_the_observatory_s_files(tmp_path):
     scan = ccbmgr.calibrate(sky_scan(tmp_path, 1), *files)
     used = {tuple(tcal.table for tcal in tcals) for tcals in scan.tcals}
     assert used == {("HDU 6 (L2, 2010-12-01)", "HDU 5 (R1, 2010-12-01)")}
-
-
-def run_how_to(path, capsys):
-    """The temperatures that the manual's script prints for a nod."""
-    (script,) = re.findall(r"(?s)```python\n(.*?)```", HOW_TO)
-    assert len([line for line in script.splitlines() if line]) <= 17
-    exec(script.replace('"nod.fits"', repr(str(path))), {})
-    return [float(line.split()[-2]) for line in capsys.readouterr().out.splitlines()]
-
-
-def dead_for_a_while(batch):
-    batch["words"][2000:6000, 32:36] = 0
-    return batch
-
-
-@pytest.mark.parametrize(
-    ("kelvin", "slew_s", "faults"),
-    [(0.6, 0, {}), (25, 4, {"spoil": dead_for_a_while}), (2, 8, {"hum": [(60, 1.5)]})],
-)
-def test_the_how_to_gets_a_source_s_temperature(tmp_path, capsys, kelvin, slew_s, faults):
-    source = nod(kelvin, slew_s=slew_s)
-    path = sky_scan(tmp_path, source=source, drift=0.01, **faults)
-    assert run_how_to(path, capsys) == pytest.approx([kelvin] * 8, rel=0.02)
-
-
-def test_the_how_to_works_on_the_simulator_s_nod(tmp_path, capsys):
-    path = write_scan(tmp_path, make_plan(4000, setup=Setup(**NOD_CAL)), standalone=True)
-    cal_path(path).parent.mkdir()
-    simulator_s_cal().writeto(cal_path(path))
-    kelvin = signal_model.Scene().source_counts / signal_model.COUNTS_PER_K
-    assert run_how_to(path, capsys) == pytest.approx([kelvin] * 8, rel=0.02)

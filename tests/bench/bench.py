@@ -12,6 +12,7 @@ from tests.bench.flat_out import measure_flat_out
 from tests.bench.following import measure_following
 from tests.bench.growth import measure_large_project, measure_state_file
 from tests.bench.history import measure_history
+from tests.bench.nod_speed import measure_nods
 from tests.bench.parts import chosen_parts, run_together
 from tests.bench.readers import measure_readers
 from tests.bench.real_time import measure_dead_time, measure_long_scan, measure_replies
@@ -28,6 +29,7 @@ PARTS = {
     "following": measure_following,
     "readers": measure_readers,
     "export": measure_export,
+    "nods": measure_nods,
     "history": measure_history,
 }
 # These run at the same time, since they mostly wait and company can only make them harder to pass.

@@ -1,4 +1,4 @@
-"""`make soak`: many scans, many kills, a long stall, and the data checks' campaign.
+"""`make soak`: many scans, many kills, a long stall, and the campaigns of checks and nods.
 
 It exits 1 if anything is wrong. The parts run at the same time. To run only some:
 
@@ -20,7 +20,7 @@ from pathlib import Path
 import pytest
 
 from ccbmgr.verify.checker import verify_file
-from tests.bench import campaign, growth
+from tests.bench import campaign, growth, nods
 from tests.bench.parts import chosen_parts, run_together
 from tests.bench.sites import full_site, scratch_site
 from tests.support.killing import Round
@@ -191,9 +191,9 @@ def stall():
 
 # Each returns whether all was well.
 PARTS = {part.__name__: part for part in (scans, kills, cost, stall)}
-PARTS |= {"memory": growth.memory_is_level, "campaign": campaign.run}
+PARTS |= {"memory": growth.memory_is_level, "campaign": campaign.run, "nods": nods.run}
 # These keep the cores busy, and give way to the parts that measure a time.
-NICENESS = {"kills": 19, "memory": 19, "campaign": 19}
+NICENESS = {"kills": 19, "memory": 19, "campaign": 19, "nods": 19}
 
 if __name__ == "__main__":
     chosen = {name: PARTS[name] for name in chosen_parts(__doc__, PARTS)}

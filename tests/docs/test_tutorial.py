@@ -40,13 +40,18 @@ def steps(page):
 
 
 def agrees(shown, printed):
-    """`...` matches anything, and so does a time. Figures may differ by the simulator's noise."""
+    """`...` matches anything, and so does a time. Figures may differ by the simulator's noise.
+
+    An error after ± depends on where the simulated gain is in its drift, so it may be any figure.
+    """
     pattern, figures = "", []
-    for part in re.split(rf"(\.\.\.\n?|{TIME}|(?<![.\d]){FIGURE}| +)", shown):
+    for part in re.split(rf"(\.\.\.\n?|{TIME}|± {FIGURE}|(?<![.\d]){FIGURE}| +)", shown):
         if part.startswith("..."):
             pattern += r"(?s:.*?)" if part.endswith("\n") else ".*?"
         elif re.fullmatch(TIME, part):
             pattern += TIME
+        elif part.startswith("± "):
+            pattern += f"± {FIGURE}"
         elif re.fullmatch(FIGURE, part):
             pattern += f"({FIGURE})"
             figures.append(float(part))

@@ -31,6 +31,16 @@ def nod(kelvin, dwell_s=17.3, slew_s=0.0):
     return beams
 
 
+def real_nod(kelvin):
+    """The observatory's nod, from its observer's guide. The source is acquired by 9 s."""
+
+    def beams(seconds):
+        place = np.interp(seconds, [0, 9, 20, 30, 50, 60], [2.5, 1, 1, -1, -1, 1])
+        return [kelvin * np.exp(-((3 * (place - side)) ** 2)) for side in (1, -1)]
+
+    return beams
+
+
 def peak(kelvin, at_s, width_s=1.0):
     """A source that passes once through feed 1."""
     return lambda s: (kelvin * 0.5 ** ((2 * (s - at_s) / width_s) ** 2), 0 * s)
@@ -44,6 +54,7 @@ def sky_scan(
     excess=1.0,
     drift=0.0,
     hum=(),
+    offset_k=None,
     knee_hz=0.0,
     diodes=("XL", "YR"),
     spoil=lambda batch: batch,
@@ -61,7 +72,8 @@ def sky_scan(
     setup = Setup(**NOD_CAL | setup)
     random = np.random.default_rng(seed)
     count = round(seconds / setup.duration_s)
-    batch = make_batch(np.arange(count), setup.duration_ns)
+    plan = make_plan(count, setup=setup, **plan or {})
+    batch = make_batch(np.arange(count), setup.duration_ns, start_s=plan.start_s)
     time_s = np.arange(count) * setup.duration_s
     steps = [getattr(setup, name) for name in NOD_CAL]
     step = np.resize(np.repeat(range(4), steps), count)
@@ -77,6 +89,8 @@ def sky_scan(
     sig, ref = np.where(FEED == 1, *feeds), np.where(FEED == 2, *feeds)
     noise = (BANDWIDTH_HZ * setup.samples * 1e-7) ** -0.5
     apart = OFFSET + sum(peak * np.sin(2 * np.pi * hz * time_s + 1)[:, None] for hz, peak in hum)
+    if offset_k:  # a function from time to what is added to each port's SIG − REF
+        apart = apart + COUNTS_PER_K * offset_k(time_s)
     if knee_hz:
         white = np.fft.rfft(random.normal(0, noise * COUNTS_PER_K * TSYS_K, sig.shape), axis=0)
         shape = np.sqrt(knee_hz / np.fft.rfftfreq(count, setup.duration_s).clip(1 / seconds))
@@ -87,11 +101,9 @@ def sky_scan(
     levels *= 1 + excess * noise * random.standard_normal(levels.shape)
     batch["words"][:, 32:] = (levels * setup.samples).reshape(count, 32)
 
-    path = write_scan(
-        folder, make_plan(count, setup=setup, **plan or {}), spoil(batch), standalone=True
-    )
-    (cal := cal_path(path)).parent.mkdir()
-    other_devices.receiver_cal().writeto(cal)
+    path = write_scan(folder, plan, spoil(batch), standalone=True)
+    (cal := cal_path(path)).parent.mkdir(exist_ok=True)
+    other_devices.receiver_cal().writeto(cal, overwrite=True)
     return path
 
 

@@ -149,8 +149,8 @@ def test_silence_is_no_error_if_that_check_is_off():
 def test_the_quick_look_follows_the_nodding_source():
     bench = Bench()
     bench.faults["saturated"] = [16]
-    bench.run(8)
-    before, after = bench.looks[20], bench.looks[70]
+    bench.run(32)
+    before, after = bench.looks[150], bench.looks[310]  # in feed 1, and in feed 2
     assert before["ports"] == list(range(9, 17))
     assert all(2000 < power < 2500 for power in before["power"][:7])
     assert sorted(look["sig_ref"][0] for look in (before, after)) == pytest.approx([-3, 37], abs=3)
