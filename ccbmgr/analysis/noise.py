@@ -69,11 +69,13 @@ class _NoiseMeter:
         base_state = self._scan.clean_statistics.base_states[self._column]
         values = residuals.without_cal(values, block.states, base_state, self._setup)
         moving = residuals.source_is_moving(values, self._setup.duration_s)
-        self._clean_rows += int(np.isfinite(values).sum())
-        self._moving_rows += int(np.isfinite(values[moving]).sum())
-        values[moving] = np.nan
-        self._spectrum.add(values, moving)
-        self._allan.add(block.index, values, moving)
+        clean = ~np.isnan(values)
+        self._clean_rows += int(np.count_nonzero(clean))
+        self._moving_rows += int(np.count_nonzero(clean & moving))
+        present = clean & ~moving
+        values[~present] = 0
+        self._spectrum.add(values, present, moving)
+        self._allan.add(block.index, np.array([values, present, moving]))
 
     def result(self) -> PortNoise:
         setup, row_s = self._setup, self._setup.duration_s
@@ -104,12 +106,13 @@ class _Spectrum:
 
     def __init__(self, window_rows: int) -> None:
         self._window_rows = window_rows
+        self._hann = np.hanning(window_rows + 1)[:-1]
         self._power = np.zeros(window_rows // 2 + 1)
         self._weight = 0.0
         self._longest_stretch = 0
 
-    def add(self, values: Values, moving: Flags) -> None:
-        present = ~np.isnan(values)
+    def add(self, values: Values, present: Flags, moving: Flags) -> None:
+        """`values` are 0 where they are not `present`."""
         if not present.any():
             return
         values = self._without_levels(values, present, moving)
@@ -128,22 +131,22 @@ class _Spectrum:
         self._add_windows(values, fade * far_from_gaps)
 
     def _without_levels(self, values: Values, present: Flags, moving: Flags) -> Values:
-        """Subtract the mean of each stretch between two moves of a source. NaN becomes 0."""
-        stretch = np.cumsum(moving)
-        sizes = np.bincount(stretch, present)
-        means = np.bincount(stretch, np.nan_to_num(values)) / sizes.clip(1)
+        """Subtract the mean of each stretch between two moves of a source."""
+        starts = np.append(0, 1 + np.flatnonzero(moving[:-1] & ~moving[1:]))
+        sizes = np.add.reduceat(present, starts, dtype=np.int64)
+        means = np.add.reduceat(values, starts) / sizes.clip(1)
         self._longest_stretch = max(self._longest_stretch, int(sizes.max()))
-        return np.asarray(np.nan_to_num(values - means[stretch]))
+        return np.asarray(present * (values - means.repeat(np.diff(starts, append=len(values)))))
 
     def _add_windows(self, values: Values, weights: Values) -> None:
         size = self._window_rows
-        hann = np.hanning(size + 1)[:-1]
         for start in range(0, len(values) - size + 1, size // 2):
             part = slice(start, start + size)
-            if (window := hann * weights[part]).any():
-                centred = values[part] - np.average(values[part], weights=window)
+            window = self._hann * weights[part]
+            if total := window.sum():
+                centred = values[part] - values[part] @ window / total
                 self._power += np.abs(np.fft.rfft(window * centred)) ** 2
-                self._weight += float((window**2).sum())
+                self._weight += float(window @ window)
 
     def result(self, row_s: float) -> tuple[Values, Values]:
         """The frequencies, and the one-sided density at each."""
@@ -170,11 +173,11 @@ class _Allan:
         self._block_bins: list[Values] = []  # one bin for each whole block
         self._next_index = 0
 
-    def add(self, index: int, values: Values, moving: Flags) -> None:
+    def add(self, index: int, bins: Values) -> None:
+        """Add a block, as bins of one row each."""
         if index != self._next_index:  # an unusable bin, so that no pair spans the skipped blocks
             self._block_bins.append(np.array([[0.0], [0.0], [1.0]]))
         self._next_index = index + 1
-        bins = np.array([np.nan_to_num(values), ~np.isnan(values), moving])
         self._block_bins.append(self._add_every_scale(bins, 1))
 
     def result(self) -> tuple[Values, Values, Values]:
@@ -190,10 +193,10 @@ class _Allan:
         while (bin_count := bins.shape[1]) > 1:
             sums, counts, moves = bins
             usable = (2 * counts >= rows_per_bin) & (moves == 0)
-            pairs = usable[1:] & usable[:-1]
-            counts = counts.clip(1)
-            squares = np.diff(sums / counts) ** 2
-            white = 1 / counts[1:] + 1 / counts[:-1]
+            pairs = (usable[1:] & usable[:-1]).astype(np.float64)
+            per_value = 1 / counts.clip(1)
+            squares = np.diff(sums * per_value) ** 2
+            white = per_value[1:] + per_value[:-1]
             self._sums[rows_per_bin] += pairs.sum(), squares @ pairs, white @ pairs
             bins = bins[:, : bin_count - 1 : 2] + bins[:, 1::2]
             rows_per_bin *= 2

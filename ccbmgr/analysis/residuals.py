@@ -66,9 +66,8 @@ def without_cal(values: Values, states: NDArray[np.int8], base_state: int, setup
     if not len(base_rows):
         return np.full_like(values, np.nan)
     width = min(BASELINE_ROWS, len(base_rows))
-    box = np.full(width, 1 / width)
-    baseline_rows = np.convolve(base_rows, box, "valid")
-    baseline = np.convolve(values[base_rows], box, "valid")
+    baseline_rows = _window_sums(base_rows, width) / width
+    baseline = _window_sums(values[base_rows], width) / width
 
     result = values.copy()
     for state in range(len(CAL_STATES)):
@@ -77,6 +76,12 @@ def without_cal(values: Values, states: NDArray[np.int8], base_state: int, setup
             steps = values[rows] - np.interp(rows, baseline_rows, baseline)
             result[rows] -= _smoothed_steps(rows, steps, setup)
     return result
+
+
+def _window_sums(values: NDArray[np.number], width: int) -> Values:
+    """The sum of every run of `width` values."""
+    totals = np.append(0, np.cumsum(values))
+    return np.asarray(totals[width:] - totals[:-width], dtype=np.float64)
 
 
 def _smoothed_steps(rows: NDArray[np.intp], steps: Values, setup: Setup) -> Values:
@@ -95,12 +100,11 @@ def _smoothed_steps(rows: NDArray[np.intp], steps: Values, setup: Setup) -> Valu
 def source_is_moving(values: Values, row_s: float) -> Flags:
     """True where a source enters or leaves a beam, so the level changes more than noise would."""
     rows = np.flatnonzero(~np.isnan(values))  # gaps are closed up, to see a nod within one too
-    totals = np.concatenate([[0], np.cumsum(values[rows])])
     moving = np.zeros(len(values), bool)
     for width in {max(1, round(seconds / row_s)) for seconds in MOVE_TIMES_S}:
         if len(rows) < MIN_MEANS * width:
             continue
-        window_sums = totals[width:] - totals[:-width]
+        window_sums = _window_sums(values[rows], width)
         change = window_sums[width:] - window_sums[:-width]
         edges = width + np.flatnonzero(np.abs(change) > MOVE_SIGMAS * spread(change))
         # Mark the rows on both sides of each edge, since a gap can put them far apart.

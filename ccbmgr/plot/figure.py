@@ -102,11 +102,12 @@ def _saved_figure(output: Path) -> Iterator[Figure]:
     """A figure in matplotlib's default style, whatever style is set. It is saved at the end."""
     style: dict[Any, Any] = dict(matplotlib.rcParamsDefault.copy().find_all("^(?!backend$)"))
     style["text.parse_math"] = False  # a `$` in a source's name is only a dollar sign
+    style["axes.titley"] = 1  # or else each panel is measured again to find room for its title
     with matplotlib.rc_context(style):
-        figure = Figure(layout="constrained")
+        figure = Figure(dpi=DOTS_PER_INCH, layout="constrained")
         yield figure
         with disk.writing(output):
-            figure.savefig(output, dpi=DOTS_PER_INCH)
+            figure.savefig(output)
 
 
 def _draw_scan(figure: Figure, scan: CcbScan, view: View) -> Caption:

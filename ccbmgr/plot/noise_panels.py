@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.markers import TICKDOWN, TICKLEFT
 from matplotlib.ticker import LogLocator
 
 from ccbmgr.analysis.ccb_scan import CcbScan
@@ -21,6 +22,7 @@ LINES_NAMED = 3
 MEASURED: dict[str, Any] = {"color": BLUE, "linewidth": 1.1}
 RADIOMETER: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 MAINS: dict[str, Any] = {"color": ORANGE, "linewidth": 2.5, "alpha": 0.4, "zorder": 0}
+MINOR_TICKS: dict[str, Any] = {"color": "black", "ls": "", "ms": 2, "mew": 0.6, "clip_on": False}
 
 
 def draw_noise(figure: Figure, scan: CcbScan, scale: Scale) -> list[str]:
@@ -105,10 +107,24 @@ def _give_one_scale(group: list[Axes]) -> None:
         axes.set(xscale="log", yscale="log", xlim=(left, right), ylim=(low, high))
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter("")
         if high < 60 * low:
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 20 * low else (1, 3)))
         panels.add_grid(axes)
+        _add_minor_ticks(axes)
+
+
+def _add_minor_ticks(axes: Axes) -> None:
+    """As markers, because matplotlib's own thousands of ticks would take most of the run's time."""
+    axes.minorticks_off()
+    x, y = _minor_ticks(*axes.get_xlim()), _minor_ticks(*axes.get_ylim())
+    axes.plot(x, 0 * x, marker=TICKDOWN, transform=axes.get_xaxis_transform(), **MINOR_TICKS)
+    axes.plot(0 * y, y, marker=TICKLEFT, transform=axes.get_yaxis_transform(), **MINOR_TICKS)
+
+
+def _minor_ticks(low: float, high: float) -> Values:
+    decades = 10.0 ** np.arange(math.floor(math.log10(low)), math.log10(high))
+    ticks = np.outer(decades, range(2, 10))
+    return np.asarray(ticks[(low <= ticks) & (ticks <= high)])
 
 
 def _legend(mains: dict[int, float]) -> list[Line2D]:
