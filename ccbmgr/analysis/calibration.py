@@ -7,7 +7,7 @@ The gain is the sum of the sizes of those steps, divided by the sum of the diode
 
 import collections
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 from pathlib import Path
@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from ccbmgr.analysis.ccb_statistics import CcbStatistics
+from ccbmgr.analysis.gain import Gain, Tcal, gain_from_steps
 from ccbmgr.analysis.overrides import OTHER_DIODE
 from ccbmgr.analysis.port_sums import DiodeStep, PortStatistics
 from ccbmgr.archive import cal_file, gbt
@@ -22,7 +23,7 @@ from ccbmgr.archive.cal_file import CalFile, cal_file_from, read_cal_file
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.archive.file_kinds import is_simulated, scheduled_start
 from ccbmgr.archive.if_file import SignalPath
-from ccbmgr.archive.project_folder import ProjectFolder, plain_name
+from ccbmgr.archive.project_folder import ProjectFolder, plain_name, time_in_name
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.text import name_ports
 from ccbmgr.fits.reading import open_fits
@@ -32,8 +33,9 @@ from ccbmgr.instrument.setup import Diode
 MIN_STEP_OVER_NOISE, MIN_STEP_OVER_LEVEL = 3, 0.002
 # The user is warned if a moving source may have changed a step by more than this share of it.
 MAX_SOURCE_ERROR = 0.01
-# With fewer groups of cal cycles than this, their scatter is a poor measure of the error.
-MIN_GROUPS_FOR_SCATTER = 8
+# The gain's error covers any disagreement among the steps. One of over this share also gets a note.
+NOTED_DISAGREEMENT = 0.02
+NOTED_UNMEASURED_SHARE = 1 / 3  # of a port's band, that a table of the cal file does not cover
 
 # The two feeds are assumed to have opposite polarizations, as they do in the Ka receiver.
 _OPPOSITE = {"R": "L", "L": "R", "X": "Y", "Y": "X"}
@@ -49,6 +51,18 @@ _UNSTEADY = (
     "the gain and Tsys may be wrong. Use a shorter cal cycle."
 )
 _NO_STEP = "The {diode} diode makes no step on {{ports}}."
+_DIODES_DIFFER = (
+    "The two diodes disagree on the gain of {ports}, each by up to {share} of the value used. One "
+    "may have changed since its Tcal was measured. The gain's error covers both."
+)
+_CHANGED = (
+    "The cal steps of {ports} changed during the scan, by up to {share} of their mean. The gain is "
+    "that mean, and its error covers the change."
+)
+_UNMEASURED = (
+    "The {diode} diode's Tcal was not measured over {share:.0%} of the band of {{ports}}. The "
+    "nearest values were used, so the gain and Tsys may be wrong."
+)
 _NO_ROWS = (
     "Calibration needs clean rows with no diode on, and with {diode} alone; {{ports}} had none."
 )
@@ -64,36 +78,14 @@ _SIMULATED_CAL_FILE = (
     "The scan is real, but the cal file is a simulator's, so the gain and Tsys may be wrong. "
     "Use the receiver's own cal file."
 )
+_COPIES = (
+    "The cal file {used} was used, and not {copies} beside it. To use another, name it with "
+    "--cal-file (cal_path in Python)."
+)
 _NO_CAL_FILE = (
     "Calibration needs the cal file of {receiver}, which is not in the project folder; "
     "name it with --cal-file (cal_path in Python)."
 )
-
-
-@dataclass(frozen=True)
-class Tcal:
-    """A diode's temperature over a port's band, and the table of the cal file that gave it."""
-
-    diode: Diode
-    tcal_k: float
-    hdu: int
-    receptor: str
-    date: str
-
-    @property
-    def table(self) -> str:
-        """For example, `HDU 5 (R1, 2010-12-01)`."""
-        details = ", ".join(filter(None, (self.receptor, self.date)))
-        return f"HDU {self.hdu}" + (f" ({details})" if details else "")
-
-
-@dataclass(frozen=True)
-class Gain:
-    """The figures are NaN for a port that cannot be calibrated."""
-
-    counts_per_k: float = math.nan
-    error: float = math.nan  # the standard error from the steps; it leaves out the error of Tcal
-    tcals: tuple[Tcal, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -145,12 +137,19 @@ class Calibration:
             note.replace("{ports}", name_ports_among(ports, len(paths)))
             for note, ports in self._ports_by_note.items()
         ]
+        self.notes += self._disagreement(_DIODES_DIFFER, [g.diodes_differ for g in self.gains])
+        self.notes += self._disagreement(_CHANGED, [gain.changed for gain in self.gains])
         if source:
             self.cal_path = source.cal_path
             self.notes.append(_GAINS_FROM.format(path=source.path))
             self.notes += [f"In that scan: {note}" for note in source.notes]
             if source.simulated and not is_simulated(reader.file.primary):
                 self.notes.append(_SIMULATED_GAINS)
+
+    def _disagreement(self, note: str, shares: list[float]) -> list[str]:
+        if not (ports := self._reader.ports[np.array(shares) > NOTED_DISAGREEMENT].tolist()):
+            return []
+        return [note.format(ports=name_ports_among(ports, len(shares)), share=f"{max(shares):.0%}")]
 
     def _calibrate_port(
         self,
@@ -170,16 +169,13 @@ class Calibration:
                 notes.append(_NO_GAIN_GIVEN.format(path=self._source.path))
             return gain
 
-        diodes = self._diodes_with_sound_steps(port, steps, path, notes)
+        sound = self._sound_steps(port, steps, path, notes)
         if not (file := self._cal_file_for(path.receiver, notes)):
             return Gain()
-        tcals = tuple(filter(None, (_look_up_tcal(file, path, diode, notes) for diode in diodes)))
-        if not tcals:
+        found = (_look_up_tcal(file, path, diode, step, notes) for diode, step in sound.items())
+        if not (tcals := list(filter(None, found))):
             return Gain()
-        used_steps = [steps[tcal.diode] for tcal in tcals]
-        counts = sum(abs(step.mean) for step in used_steps)
-        kelvin = sum(tcal.tcal_k for tcal in tcals)
-        return Gain(counts / kelvin, _error_of_sum(used_steps, port.noise) / kelvin, tcals)
+        return gain_from_steps([sound[tcal.diode] for tcal in tcals], tcals, port.noise)
 
     def _expected_signs(self, path: SignalPath) -> dict[Diode, int]:
         """The diodes that a port sees, and the direction in which each should move its signal."""
@@ -191,20 +187,22 @@ class Calibration:
         # With one phase the port stays on one feed, whose diode raises the power.
         return {own if first_phase.is_sig else other: 1}
 
-    def _diodes_with_sound_steps(
+    def _sound_steps(
         self,
         port: PortStatistics,
         steps: Mapping[Diode, DiodeStep],
         path: SignalPath,
         notes: list[str],
-    ) -> list[Diode]:
+    ) -> dict[Diode, DiodeStep]:
         signs = self._expected_signs(path)
         rises = {
             d: sign * steps[d].mean for d, sign in signs.items() if not np.isnan(steps[d].mean)
         }
         if not rises:
-            notes += [self._why_no_steps(list(signs)), _OFFER_GAIN_FROM]
-            return []
+            notes.append(self._why_no_steps(list(signs)))
+            if port.rows_used:
+                notes.append(_OFFER_GAIN_FROM)
+            return {}
 
         least_step = max(MIN_STEP_OVER_LEVEL * port.level, MIN_STEP_OVER_NOISE * port.noise)
         source_spoilt_a_step = any(
@@ -215,9 +213,11 @@ class Calibration:
             notes.append(_UNSTEADY)
         if any(rise < -least_step for rise in rises.values()):
             notes.append(_WRONG_SIGN.format(diode=OTHER_DIODE[self._cal_a]))
-            return []  # we cannot tell which diode made which step
+            return {}  # we cannot tell which diode made which step
         notes += [_NO_STEP.format(diode=d) for d, rise in rises.items() if rise <= least_step]
-        if not (sound := [diode for diode, rise in rises.items() if rise > least_step]):
+        if not (
+            sound := {diode: steps[diode] for diode, rise in rises.items() if rise > least_step}
+        ):
             notes.append(_OFFER_GAIN_FROM)
         return sound
 
@@ -242,19 +242,16 @@ class Calibration:
         return file
 
     def _search_project(self, receiver: str) -> CalFile | None:
-        """The latest cal file from before the scan, or else the first one after it.
-
-        The receiver's folder also holds a file for every scan, so most files there are skipped.
-        """
+        """The receiver's folder also holds a file for every scan, so most files are skipped."""
         scan = self._reader.file
-        files = ProjectFolder.around(scan.path).files(receiver)
-        scan_name = plain_name(gbt.file_name(scheduled_start(scan.primary) or 0))
-        earlier = sorted((name for name in files if name <= scan_name), reverse=True)
-        later = sorted(name for name in files if name > scan_name)
-        for name in earlier + later:
+        files = ProjectFolder.around(scan.path).files(receiver).values()
+        for path in _in_order_of_preference(files, scheduled_start(scan.primary) or 0):
             try:
-                with open_fits(files[name]) as file:
+                with open_fits(path) as file:
                     if file.find(cal_file.TABLE):
+                        if copies := [p.name for p in files if p != path and _is_copy(p)]:
+                            note = _COPIES.format(used=path.name, copies=", ".join(copies))
+                            self._ports_by_note[note] = []
                         return cal_file_from(file)
             except FileError as error:
                 self._ports_by_note[f"The search for a cal file ignored {error}"] = []
@@ -266,7 +263,26 @@ def name_ports_among(ports: Sequence[int], ports_in_scan: int) -> str:
     return "all ports" if len(ports) == ports_in_scan > 1 else name_ports(ports)
 
 
-def _look_up_tcal(file: CalFile, path: SignalPath, diode: Diode, notes: list[str]) -> Tcal | None:
+def _in_order_of_preference(paths: Iterable[Path], scan_start_s: float) -> list[Path]:
+    """The latest from before the scan comes first, and those from after it follow, in order.
+
+    Copies come last.
+    """
+    by_name = {plain_name(path.name): path for path in paths}
+    scan_name = plain_name(gbt.file_name(scan_start_s))
+    earlier = sorted((name for name in by_name if name <= scan_name), reverse=True)
+    later = sorted(name for name in by_name if name > scan_name)
+    return sorted((by_name[name] for name in earlier + later), key=_is_copy)
+
+
+def _is_copy(path: Path) -> bool:
+    """Whether its name is more than a date and time, as in NAME_old.fits or `NAME (1).fits`."""
+    return not (time_in_name(path) and plain_name(path.name).isdigit())
+
+
+def _look_up_tcal(
+    file: CalFile, path: SignalPath, diode: Diode, step: DiodeStep, notes: list[str]
+) -> Tcal | None:
     """The temperature of a diode in the feed that it shines into, over the port's band."""
     if diode == path.diode:
         feed, polarization, receptor = path.feed, path.polarization, path.receptor
@@ -276,25 +292,13 @@ def _look_up_tcal(file: CalFile, path: SignalPath, diode: Diode, notes: list[str
 
     table = file.choose_table(feed, polarization, path.center_hz, receptor)
     if table and (tcal_k := table.mean_tcal_k(path.center_hz, path.bandwidth_hz)):
-        return Tcal(diode, tcal_k, table.hdu, table.receptor, table.date)
+        unmeasured = table.unmeasured_share(path.center_hz, path.bandwidth_hz)
+        if unmeasured > NOTED_UNMEASURED_SHARE:
+            notes.append(_UNMEASURED.format(diode=diode, share=unmeasured))
+        return Tcal(diode, tcal_k, table.hdu, table.receptor, table.date, abs(step.mean) / tcal_k)
     if feed:
         lacking = f"feed {feed} {polarization} in the band of {{ports}}"
         notes.append(f"{file.path} has no Tcal for {lacking}.")
     else:
         notes.append(f"The IF file does not say which feed the {diode} diode lights for {{ports}}.")
     return None
-
-
-def _error_of_sum(steps: Sequence[DiodeStep], noise: float) -> float:
-    """The standard error of the sum of the steps' sizes, in counts per sample.
-
-    The two diodes' steps are measured from the same rows, so their errors are not independent.
-    That is why they are added up within each group of cal cycles before the scatter is taken.
-    """
-    group_sums = np.sum([np.sign(step.mean) * step.group_means for step in steps], axis=0)
-    group_sums = group_sums[np.isfinite(group_sums)]
-    groups = len(group_sums)
-    if groups >= MIN_GROUPS_FOR_SCATTER:
-        return float(group_sums.std(ddof=1)) / math.sqrt(groups)
-    # A step is measured from a single row on either side, so it is about as noisy as one row.
-    return sum(max(noise / math.sqrt(max(1, groups)), step.source_error) for step in steps)

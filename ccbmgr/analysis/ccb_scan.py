@@ -13,8 +13,15 @@ import numpy as np
 from ccbmgr.analysis.calibration import Calibration, GainSource, name_ports_among
 from ccbmgr.analysis.ccb_statistics import CcbStatistics
 from ccbmgr.analysis.clean_rows import CleanRows
-from ccbmgr.analysis.overrides import NO_OVERRIDES, AnyPath, Overrides, optional_path
+from ccbmgr.analysis.overrides import (
+    NO_OVERRIDES,
+    AnyPath,
+    Overrides,
+    optional_path,
+    troubles_with_diodes_exchanged,
+)
 from ccbmgr.analysis.port_labels import PortLabels
+from ccbmgr.analysis.port_sums import CAL_OFF
 from ccbmgr.analysis.robust_statistics import Flags
 from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
@@ -23,7 +30,16 @@ from ccbmgr.archive.file_kinds import is_simulated
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import TICKS_PER_S
-from ccbmgr.catalogue import DATA_NO_CAL, DATA_SWAPPED, Effect, effect_of, short_name
+from ccbmgr.catalogue import (
+    DATA_LEVEL,
+    DATA_NO_CAL,
+    DATA_OVERFLOW,
+    DATA_SWAPPED,
+    TROUBLES,
+    Effect,
+    effect_of,
+    short_name,
+)
 from ccbmgr.fits.reading import FitsFile, open_fits
 from ccbmgr.instrument.setup import NPORTS_MAX
 from ccbmgr.instrument.troubles import Trouble, describe
@@ -47,6 +63,7 @@ class CcbScan:
         overrides: Overrides = NO_OVERRIDES,
     ) -> None:
         self.reader = CcbReader(file)
+        overrides.check_ignored(self.reader)
         self.labels = PortLabels(file, if_path)
         self.ports: list[int] = self.reader.ports.tolist()
         self.paths = [self.labels.of("A", port) for port in self.ports]
@@ -70,24 +87,55 @@ class CcbScan:
 
     @cached_property
     def statistics(self) -> CcbStatistics:
-        """The statistics of the clean rows, without the cal steps of a diode that was failing.
+        """The statistics of the clean rows, with two exceptions that keep the figures right."""
+        if self._failing_diodes or any(self._clean_only_with_diode):
+            return CcbStatistics(self.reader, self._chunks_for_figures())
+        return self.clean_statistics
 
-        Such steps would bias the gain. But if a diode failed for the whole scan they are kept,
-        because they show what is wrong, and the other diode may still give the gain.
+    @cached_property
+    def _failing_diodes(self) -> list[Trouble]:
+        """The troubles whose cal steps are left out, because they would bias the gain.
+
+        If a diode failed for the whole scan its steps are kept, because they show what is wrong,
+        and the other diode may still give the gain.
         """
         setup, troubles = self.reader.setup, self.troubles
         most_rows = self.reader.table.nrows - SOUND_CYCLES * setup.cal_cycle_integs
-        of_diodes = [troubles[name] for name in _DIODE_TROUBLES if name in troubles]
-        partial = [t for t in of_diodes if t.last_s - t.first_s <= most_rows * setup.duration_s]
-        if not partial:
-            return self.clean_statistics
-        return CcbStatistics(self.reader, self._chunks_without_steps_in(partial))
+        names = (troubles.keys() & _DIODE_TROUBLES) - set(self.overrides.ignore)
+        of_diodes = (troubles[name] for name in names)
+        return [t for t in of_diodes if t.last_s - t.first_s <= most_rows * setup.duration_s]
 
-    def _chunks_without_steps_in(self, troubles: list[Trouble]) -> Iterator[tuple[ScanData, Flags]]:
-        for rows, clean in self.chunks():
+    @cached_property
+    def _clean_only_with_diode(self) -> list[bool]:
+        """A port just under `level_low` is in range only with a diode on. Its other rows count."""
+        out_of_range = self._masked_ports().get(DATA_LEVEL.id, ())
+        clean = self.clean_statistics
+        return [
+            number in out_of_range and port.rows_used > 0 and state != CAL_OFF
+            for number, port, state in zip(self.ports, clean.ports, clean.base_states, strict=True)
+        ]
+
+    def _chunks_for_figures(self) -> Iterator[tuple[ScanData, Flags]]:
+        both_masks = zip(self.chunks(), self.chunks(also_ignore=[DATA_LEVEL.id]), strict=True)
+        for (rows, clean), (_, at_any_level) in both_masks:
+            used = np.where(self._clean_only_with_diode, at_any_level, clean)
             diode_on = (rows.cal_a | rows.cal_b)[:, None]
-            spans = [self.clean_rows.span_of(trouble, rows) for trouble in troubles]
-            yield rows, clean & ~(diode_on & np.any(spans, axis=0))
+            for trouble in self._failing_diodes:
+                used &= ~(diode_on & self.clean_rows.span_of(trouble, rows))
+            yield rows, used
+
+    def _masked_ports(self) -> dict[str, Collection[int]]:
+        """The ports of each trouble that masks rows."""
+        return {
+            name: trouble.ports or self.ports
+            for name, trouble in self.troubles.items()
+            if effect_of(name) is Effect.SPOILS and name not in self.overrides.ignore
+        }
+
+    def has_sky_rows(self, column: int) -> bool:
+        """Whether a port has a clean row with no diode on."""
+        clean = self.clean_statistics
+        return clean.ports[column].rows_used > 0 and clean.base_states[column] == CAL_OFF
 
     @property
     def not_clean(self) -> list[float]:
@@ -103,7 +151,8 @@ class CcbScan:
 
     def _gain_source(self, path: Path) -> GainSource:
         """The other scan is read with the same overrides, and its own IF file if it has one."""
-        overrides = replace(self.overrides, gain_from=None)
+        known_ids = tuple(name for name in self.overrides.ignore if name in TROUBLES)
+        overrides = Overrides(known_ids, self.overrides.cal_a)
         with open_fits(path) as file:
             if_path = PortLabels(file).if_path or self._if_path
             other = CcbScan(file, if_path, self._cal_path, overrides)
@@ -114,9 +163,15 @@ class CcbScan:
             simulated = is_simulated(file.primary)
             return GainSource(path, gains, calibration.cal_path, simulated, calibration.notes)
 
-    @property
+    @cached_property
     def troubles(self) -> dict[str, Trouble]:
-        return self.clean_rows.troubles
+        """The diodes are judged afresh if the user has exchanged them."""
+        troubles = self.clean_rows.troubles
+        if self.cal_a == cal_a_from(self.reader.file.primary):
+            return troubles
+        afresh = troubles_with_diodes_exchanged(self.reader, self.labels.diodes)
+        kept = {name: each for name, each in troubles.items() if name not in _DIODE_TROUBLES}
+        return kept | {name: afresh[name] for name in _DIODE_TROUBLES if name in afresh}
 
     @property
     def checks_off(self) -> list[str]:
@@ -139,13 +194,13 @@ class CcbScan:
         gains, port = self.calibration.counts_per_k, ports[column]
         estimates = [port.level_off_source]
         for other in self._same_band_as(column):
-            knows_more = ports[other].rows_used > port.rows_used
+            knows_more = ports[other].rows_used > port.rows_used and sources[other].is_steady
             both_calibrated = gains[other] > 0 and gains[column] > 0
             if not (knows_more and both_calibrated):
                 continue
             if (added := sources[other].mean_at(sources[column].numbers)) is not None:
                 estimates.append(port.level - added * gains[column] / gains[other])
-        return min(estimates)
+        return float(np.min(estimates))  # which keeps a NaN
 
     def _same_band_as(self, column: int) -> list[int]:
         bands = [path and (path.receiver, path.center_hz) for path in self.paths]
@@ -181,6 +236,8 @@ class CcbScan:
             "noise_ratio": self.noise_ratio(column),
             "counts_per_k": gain.counts_per_k,
             "counts_per_k_error": gain.error,
+            "diodes_differ": gain.diodes_differ,
+            "gain_changed": gain.changed,
             "tsys_k": self.tsys_k[column],
             "tcals": [asdict(tcal) | {"table": tcal.table} for tcal in gain.tcals],
         }
@@ -192,7 +249,9 @@ class CcbScan:
             *self.labels.notes,
             *self.calibration.notes,
             *self.left_out_notes,
+            *self._overrule_notes(),
             *self._doubt_notes(),
+            *self._level_notes(),
             *self._noise_notes(),
             *self._header_notes(),
             *self.damage_notes,
@@ -210,6 +269,36 @@ class CcbScan:
             for share, ports in ports_by_share.items()
         )
         return [f"Rows that are not clean were left out: {shares}."] if shares else []
+
+    def _overrule_notes(self) -> list[str]:
+        """Name each trouble that has cost a port all of its rows, and how to overrule it."""
+        lost = [port for column, port in enumerate(self.ports) if not self.has_sky_rows(column)]
+        notes = []
+        for name, masked in self._masked_ports().items():
+            if ports := [port for port in lost if port in masked]:
+                where = name_ports_among(ports, len(self.ports))
+                note = f"There are no kelvin for {where} because of {short_name(name)} ({name})."
+                offer = f' To use those rows, give --ignore {name} (ignore=["{name}"] in Python).'
+                notes.append(note if name == DATA_OVERFLOW.id else note + offer)
+        return notes
+
+    def _level_notes(self) -> list[str]:
+        statistics = self.statistics
+        ports_by_note = {
+            "The figures of {} include the rows that are out of range, since those are the only "
+            "ones with no diode on.": self._clean_only_with_diode,
+            "The level of {} includes a cal diode, since no clean row has both off.": [
+                port.rows_used > 0 and state != CAL_OFF
+                for port, state in zip(statistics.ports, statistics.base_states, strict=True)
+            ],
+            "The level of {} changed too much for Tsys to be worked out, as it does when the Moon "
+            "crosses the beams.": [not source.is_steady for source in statistics.sources],
+        }
+        return [
+            note.format(name_ports_among(self.reader.ports[which].tolist(), len(self.ports)))
+            for note, which in ports_by_note.items()
+            if any(which) and not self.reader.setup.selftest
+        ]
 
     def _doubt_notes(self) -> list[str]:
         return [

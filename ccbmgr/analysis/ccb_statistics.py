@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from ccbmgr.analysis.port_sums import CAL_STATES, PortSums
+from ccbmgr.analysis.port_sums import CAL_STATES, PortSums, RowSorter
 from ccbmgr.analysis.robust_statistics import Flags
 from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
@@ -49,7 +49,7 @@ class CcbStatistics:
         sums = [PortSums(reader.setup, reader.table.nrows) for _ in reader.ports]
         for rows, clean in chunks:
             numbers = reader.numbers(rows.dmjd)
-            _add_clean_rows(sums, rows, clean, numbers, reader.setup.samples)
+            _add_clean_rows(sums, rows, clean, numbers, reader)
             _count_bad_rows(sums, rows, clean)
             self.unusable += int((~rows.usable).sum())
             self._find_gaps(numbers)
@@ -75,13 +75,20 @@ class CcbStatistics:
 
 
 def _add_clean_rows(
-    sums: list[PortSums], rows: ScanData, clean: Flags, numbers: NDArray[np.int64], samples: int
+    sums: list[PortSums],
+    rows: ScanData,
+    clean: Flags,
+    numbers: NDArray[np.int64],
+    reader: CcbReader,
 ) -> None:
     states = cal_state(rows)
-    values_by_port = np.ascontiguousarray(power_and_signal(rows, samples).transpose(2, 0, 1))
-    for port, values, is_clean in zip(sums, values_by_port, clean.T, strict=True):
-        kept = np.flatnonzero(is_clean)
-        port.add(numbers[kept].astype(np.float64), states[kept], values.take(kept, axis=1))
+    values = power_and_signal(rows, reader.setup.samples)
+    values_by_port = np.ascontiguousarray(values.transpose(2, 0, 1))
+    sorters: dict[bytes, RowSorter] = {}
+    for port, its_values, is_clean in zip(sums, values_by_port, clean.T, strict=True):
+        if (mask := is_clean.tobytes()) not in sorters:
+            sorters[mask] = RowSorter(numbers, states, is_clean, reader.setup, reader.table.nrows)
+        port.add(sorters[mask], its_values)
 
 
 def _count_bad_rows(sums: list[PortSums], rows: ScanData, clean: Flags) -> None:

@@ -27,7 +27,7 @@ from ccbmgr.analysis.time_average import average_in_time
 from ccbmgr.archive.file_kinds import device_of, is_simulated, kind_of
 from ccbmgr.base import disk
 from ccbmgr.base.errors import DiskError, FileError
-from ccbmgr.base.times import NS_PER_S
+from ccbmgr.base.times import NS_PER_S, S_PER_DAY, iso
 from ccbmgr.fits.reading import open_fits
 from ccbmgr.fits.table import Column
 from ccbmgr.instrument.integrations import dmjd
@@ -91,27 +91,32 @@ def export(
 def _columns(ports: list[int], averaged: bool) -> list[Column]:
     columns = [
         Column("DMJD", "1D", "d", "start of the row, as an MJD in UTC"),
-        Column("SECONDS", "1D", "s", "start of the row, since the scan's start"),
+        Column("SECONDS", "1D", "s", "start of the row, since ZEROTIME"),
         *(Column(f"KELVIN_{port}", "1E", "K", f"SIG - REF of port {port}") for port in ports),
     ]
     if averaged:
         columns += [Column(f"EXPOSURE_{p}", "1E", "s", f"time in KELVIN_{p}'s mean") for p in ports]
-    return columns
+    return [*columns, Column("DMJD_MID", "1D", "d", "middle of the row, as an MJD in UTC")]
 
 
 def _every_row(scan: CcbScan) -> Iterator[Cells]:
+    half_row_d = scan.reader.setup.duration_s / 2 / S_PER_DAY
     for times, kelvin in kelvin_chunks(scan):
-        yield [times, scan.reader.seconds(times), *kelvin.T]
+        yield [times, scan.reader.seconds(times), *kelvin.T, times + half_row_d]
 
 
 def _averaged_rows(scan: CcbScan, integrations: int) -> Iterator[Cells]:
     reader, setup = scan.reader, scan.reader.setup
     numbered = ((reader.numbers(times), kelvin) for times, kelvin in kelvin_chunks(scan))
+    scan_length = int(reader.numbers(reader.read(reader.table.nrows - 1).dmjd)[0]) + 1
     for averages in average_in_time(numbered, integrations):
-        since_start_ns = averages.intervals * integrations * setup.duration_ns
+        firsts = averages.intervals * integrations
+        lengths = (scan_length - firsts).clip(1, integrations)  # the scan's end cuts the last short
+        since_start_ns = firsts * setup.duration_ns
         exposure_s = averages.counts * setup.duration_s
         times = dmjd(reader.start_ns + since_start_ns)
-        yield [times, since_start_ns / NS_PER_S, *averages.means.T, *exposure_s.T]
+        middles = dmjd(reader.start_ns + since_start_ns + lengths * setup.duration_ns // 2)
+        yield [times, since_start_ns / NS_PER_S, *averages.means.T, *exposure_s.T, middles]
 
 
 def _facts(scan: CcbScan, integrations: int) -> Iterator[Fact]:
@@ -122,12 +127,16 @@ def _facts(scan: CcbScan, integrations: int) -> Iterator[Fact]:
         ("EXPORTV", "export format", FORMAT_VERSION),
         ("CREATOR", "written by", f"ccbmgr {version('ccbmgr')}"),
         *((keyword, name, scan_cards.get(keyword)) for keyword, name in _SCAN_KEYWORDS.items()),
+        ("PART", "part of the scan", primary.get("PART")),
+        ("ZEROTIME", "zero of SECONDS", iso(scan.reader.start_ns / NS_PER_S, "microseconds")),
         ("SIMULATE", "simulated", int(is_simulated(primary))),
         ("SCANEND", "how the scan ended", data_header.get("SCANEND")),
         ("CCBFILE", "CCB file", _full_path(scan.reader.file.path)),
         ("CCBSUM", "DATASUM of the CCB file's rows", data_header.get("DATASUM")),
         ("IFFILE", "IF file", _full_path(scan.labels.if_path)),
         ("CALFILE", "cal file", _full_path(scan.calibration.cal_path)),
+        ("GAINFILE", "gains taken from", _full_path(scan.overrides.gain_from)),
+        ("CAL_A", "cal_a given by the user", scan.overrides.cal_a),
         ("METHOD", "method", "(SIG - REF) / gain, where gain = cal steps / Tcal"),
         ("TINT", "integration time in s", scan.reader.setup.duration_s),
         ("AVERAGED", "integrations in each row", integrations),
@@ -136,6 +145,7 @@ def _facts(scan: CcbScan, integrations: int) -> Iterator[Fact]:
         facts += _port_facts(scan, column)
     lists = {
         ("TRBL", "trouble"): [describe(*trouble) for trouble in scan.troubles.items()],
+        ("IGNORE", "trouble that was ignored"): list(scan.overrides.ignore),
         ("CHKOFF", "check that was off"): scan.checks_off,
         ("NOTE", "note"): scan.notes,
     }
@@ -162,6 +172,7 @@ def _port_facts(scan: CcbScan, column: int) -> list[tuple[str, str, object]]:
     ]
     for tcal in gain.tcals:
         facts.append((f"TCAL{tcal.diode}", f"{tcal.diode} Tcal in K", tcal.tcal_k))
+        facts.append((f"GAIN{tcal.diode}", f"gain by {tcal.diode} alone", tcal.counts_per_k))
         facts.append((f"CTAB{tcal.diode}", f"{tcal.diode} cal table", tcal.table))
     return [(f"{prefix}{port}", f"port {port} {name}", value) for prefix, name, value in facts]
 

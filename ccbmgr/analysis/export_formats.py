@@ -7,6 +7,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import msgspec
+import numpy as np
+
 from ccbmgr.analysis.robust_statistics import Values
 from ccbmgr.archive import gbt
 from ccbmgr.base import disk
@@ -15,17 +18,18 @@ from ccbmgr.fits.header import CARD, Card, padded
 from ccbmgr.fits.table import Column, Table
 
 # Raise the minor number when columns or facts are added. Never remove or redefine one.
-FORMAT_VERSION = "1.0"
+FORMAT_VERSION = "1.1"
 INSTRUMENT = "ccbmgr export"
 TABLE_NAME = "KELVIN"
 ABOUT_COLUMN = "ABOUT"
+NO_FACT = "."  # pandas takes an empty cell for a missing value, and `dropna` then drops its row
 
 # The facts that every GBT file has in its primary header, in the order of Software Project Note 4.
 _PRIMARY_KEYWORDS = ("DATE-OBS", "TIMESYS", "TELESCOP", "OBJECT", "PROJID", "OBSID", "SCAN")
 _TEXT_PER_CARD = CARD - len("CONTINUE  '&'")
-_CSV_FORMATS = {"DMJD": "%.11f", "SECONDS": "%.6f"}  # both are good to a microsecond
-_CSV_DEFAULT_FORMAT = "%.7g"
-_CSV_LINES_PER_WRITE = 4096
+_CSV_LINES_AT_ONCE = 1024
+_POWERS_OF_TEN = np.array([float(10**power) for power in range(22)])
+_DIGITS = 7  # the precision of a 1E column
 
 Cells = Sequence[Values]  # a chunk of rows, as an array for each column
 
@@ -128,25 +132,37 @@ def write_csv(
     names = [column.name for column in columns]
     output.append(f"{','.join([*names, ABOUT_COLUMN])}\n".encode())
 
-    lines = _csv_lines(names, chunks)
+    lines = itertools.chain.from_iterable(_csv_lines(columns, chunks))
     first_lines = list(itertools.islice(lines, len(facts)))
     rows = len(first_lines)
     facts_per_row = math.ceil(len(facts) / max(1, rows))
     for row, line in enumerate(first_lines):
         its_facts = facts[row * facts_per_row : (row + 1) * facts_per_row]
-        output.append(f"{line}{_about_cell(its_facts)}\n".encode())
-    while more_lines := list(itertools.islice(lines, _CSV_LINES_PER_WRITE)):
-        output.append("\n".join([*more_lines, ""]).encode())
+        output.append(line + f",{_about_cell(its_facts)}\n".encode())
+    while more_lines := list(itertools.islice(lines, _CSV_LINES_AT_ONCE)):
+        output.append(f",{NO_FACT}\n".encode().join([*more_lines, b""]))
         rows += len(more_lines)
     return rows
 
 
-def _csv_lines(names: Sequence[str], chunks: Iterable[Cells]) -> Iterator[str]:
-    """Each row's numbers, each followed by a comma. A masked value is an empty cell."""
-    template = "".join(_CSV_FORMATS.get(name, _CSV_DEFAULT_FORMAT) + "," for name in names)
+def _csv_lines(columns: Sequence[Column], chunks: Iterable[Cells]) -> Iterator[list[bytes]]:
+    """Each row's numbers, with commas between. A masked value is an empty cell.
+
+    A row is a JSON list without its brackets, and msgspec writes those far faster than `%` can.
+    """
     for cells in chunks:
-        for row in zip(*(column.tolist() for column in cells), strict=True):
-            yield (template % row).replace("nan", "")
+        pairs = zip(columns, cells, strict=True)
+        table = np.column_stack([_to_digits(v) if c.form == "1E" else v for c, v in pairs])
+        for start in range(0, len(table), _CSV_LINES_AT_ONCE):
+            as_json = msgspec.json.encode(table[start : start + _CSV_LINES_AT_ONCE].tolist())
+            yield as_json.translate(None, delete=b"[null").removesuffix(b"]]").split(b"],")
+
+
+def _to_digits(values: Values) -> Values:
+    """Round to _DIGITS significant digits."""
+    decimals = _DIGITS - 1 - np.floor(np.log10(np.fmax(np.abs(values), 1e-15)))
+    scale = _POWERS_OF_TEN.take(decimals.astype(np.intp), mode="clip")
+    return np.asarray(np.rint(values * scale) / scale)
 
 
 def _about_cell(facts: Sequence[Fact]) -> str:
@@ -156,14 +172,19 @@ def _about_cell(facts: Sequence[Fact]) -> str:
     a number or a date. A spreadsheet that splits lines at semicolons would start a new cell in the
     middle of the text, so an apostrophe is put in wherever that cell could be a formula.
     """
-    text = " | ".join(f"{fact.name}: {_ascii(_rounded(fact.value))}" for fact in facts)
+    text = " | ".join(f"{fact.name}: {_without_commas(fact)}" for fact in facts)
     text = re.sub(r';(?=[ "]*[-+=@])', ";'", text)
-    return '"{}"'.format(text.replace('"', '""')) if text else ""
+    return '"{}"'.format(text.replace('"', '""')) if text else NO_FACT
+
+
+def _without_commas(fact: Fact) -> str:
+    """awk and numpy split even a quoted cell at a comma. A name or a path must stay exact."""
+    is_users_text = fact.keyword in _PRIMARY_KEYWORDS or fact.keyword.endswith("FILE")
+    return _ascii(_rounded(fact.value)).replace(",", r"\x2c" if is_users_text else ";")
 
 
 def _rounded(value: Any) -> Any:
-    """A float to 7 digits, which is the precision of the table's columns."""
-    return float(f"{value:.7g}") if isinstance(value, float) else value
+    return float(f"{value:.{_DIGITS}g}") if isinstance(value, float) else value
 
 
 def _ascii(value: object) -> str:

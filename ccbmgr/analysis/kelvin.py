@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ccbmgr.analysis.calibration import Tcal
 from ccbmgr.analysis.ccb_scan import CcbScan, open_scan
+from ccbmgr.analysis.gain import Tcal
 from ccbmgr.analysis.overrides import AnyPath, Overrides
-from ccbmgr.analysis.port_sums import CAL_OFF
 from ccbmgr.analysis.robust_statistics import Values
 from ccbmgr.analysis.scan_rows import MaskedValues, masked_where_nan
 from ccbmgr.archive.ccb_reader import utc_times
@@ -100,17 +99,14 @@ def require_calibration(scan: CcbScan) -> None:
     elif len(scan.reader.phases) == 1:
         reasons = ["No phase switch was active, so it has one phase and no SIG − REF."]
     elif not any(_has_kelvin(scan, column) for column in range(len(scan.ports))):
-        reasons = scan.labels.notes + scan.calibration.notes + scan.left_out_notes
+        reasons = scan.notes
     else:
         return
     raise FileError(f"{scan.reader.file.path}: it cannot be calibrated. {' '.join(reasons)}")
 
 
 def _has_kelvin(scan: CcbScan, column: int) -> bool:
-    """Whether a port has both a gain and a clean row with no diode on."""
-    clean = scan.clean_statistics
-    has_rows = clean.ports[column].rows_used > 0 and clean.base_states[column] == CAL_OFF
-    return has_rows and not math.isnan(scan.calibration.counts_per_k[column])
+    return scan.has_sky_rows(column) and not math.isnan(scan.calibration.counts_per_k[column])
 
 
 def kelvin_chunks(scan: CcbScan) -> Iterator[tuple[Values, Values]]:

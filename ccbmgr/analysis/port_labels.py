@@ -1,12 +1,13 @@
 """Says what signal each port of a backend carries, from the scan's IF file."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
 from ccbmgr.archive import gbt
-from ccbmgr.archive.file_kinds import device_of, project_of, scheduled_start
+from ccbmgr.archive.file_kinds import device_of, part_of, project_of, scheduled_start
 from ccbmgr.archive.if_file import SignalPath, read_paths
-from ccbmgr.archive.project_folder import ProjectFolder
+from ccbmgr.archive.project_folder import ProjectFolder, plain_name
 from ccbmgr.base.errors import FileError
 from ccbmgr.fits.reading import FitsFile, open_fits
 from ccbmgr.instrument.setup import Diode
@@ -71,4 +72,17 @@ def _find_if_file(backend: FitsFile) -> Path | None:
     if (start_s := scheduled_start(backend.primary)) is not None:
         names.append(gbt.file_name(start_s))
     project = ProjectFolder.around(backend.path)
-    return next(filter(None, (project.find(gbt.IF_FOLDER, name) for name in names)), None)
+    found = next(filter(None, (project.find(gbt.IF_FOLDER, name) for name in names)), None)
+    if not found and part_of(backend.primary) > 1:
+        return _if_file_of_first_part(project, backend.primary.get("SCAN"), names[-1])
+    return found
+
+
+def _if_file_of_first_part(project: ProjectFolder, scan: object, part_name: str) -> Path | None:
+    """The observatory writes one IF file, as a scan starts: the latest before a further part."""
+    for name, path in sorted(project.files(gbt.IF_FOLDER).items(), reverse=True):
+        if name < plain_name(part_name):
+            with contextlib.suppress(FileError), open_fits(path) as file:
+                if file.primary.get("SCAN") == scan:
+                    return path
+    return None

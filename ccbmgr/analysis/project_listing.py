@@ -1,7 +1,7 @@
 """Lists many scans, one line each. It reads headers and very few rows, so it is quick."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,9 +13,10 @@ from ccbmgr.analysis.summary import (
     troubles_as_json,
 )
 from ccbmgr.archive.ccb_reader import CcbReader
-from ccbmgr.archive.file_kinds import BACKENDS, kind_of, project_of
+from ccbmgr.archive.file_kinds import BACKENDS, kind_of, part_of, project_of
 from ccbmgr.archive.project_folder import plain_name
 from ccbmgr.base.errors import FileError
+from ccbmgr.base.progress import tracked
 from ccbmgr.fits.reading import FitsFile, open_fits
 
 _FACTS = ("project", "device", "number", "start", "source")
@@ -31,12 +32,12 @@ class ScansWithoutFile:
 class Listing:
     """`scans` has a line for each scan of a backend among `paths`, in time order."""
 
-    def __init__(self, paths: Iterable[Path]) -> None:
+    def __init__(self, paths: Collection[Path]) -> None:
         self.errors: dict[Path, str] = {}
         self.other_files = 0
         self._lines: dict[tuple[object, ...], Json] = {}
         self._numbers_by_project: dict[str | None, set[int]] = {}
-        for path in paths:
+        for path in tracked(paths, "files"):
             try:
                 with open_fits(path) as file:
                     self._add(file)
@@ -99,7 +100,9 @@ def _line_of(file: FitsFile) -> Json | None:
     troubles = reader.troubles if reader else None
     return {
         "file": str(file.path),
+        "kind": kind,
         **{name: facts.get(name) for name in _FACTS},
+        "part": part_of(file.primary),
         "length_s": length_s,
         "end": table.header.get("SCANEND"),
         "missing": missing,

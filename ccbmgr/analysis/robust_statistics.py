@@ -25,23 +25,34 @@ _SIGMAS_PER_MEDIAN = 1.4826  # the rms of Gaussian noise, divided by its median 
 
 def running_sum(values: Values | Flags, reach: int) -> Values:
     """The sum of each value and the `reach` values on either side of it."""
-    sums = np.cumsum(np.pad(values, (reach + 1, reach)), dtype=np.float64)
+    sums = np.cumsum(np.concatenate([np.zeros(reach + 1), values, np.zeros(reach)]))
     return np.asarray(sums[2 * reach + 1 :] - sums[: len(values)])
+
+
+def median(values: Values) -> float:
+    """The median of numbers that include no NaN. It is several times quicker than numpy's."""
+    ordered = np.sort(values)
+    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
 def spread(deviations: Values) -> float:
     """The rms of noise about zero, estimated so that a few outliers do not change it."""
-    return _SIGMAS_PER_MEDIAN * float(np.median(np.abs(deviations)))
+    return _SIGMAS_PER_MEDIAN * median(np.abs(deviations))
 
 
 def is_typical(values: Values) -> Flags:
     """False for the outliers among `values`."""
-    kept = np.ones(len(values), bool)
-    if len(values):
-        for _ in range(2):  # twice, because many outliers widen the first cut
-            deviations = values - np.median(values[kept])
-            kept &= np.abs(deviations) <= OUTLIER_SIGMAS * spread(deviations[kept])
+    if not len(values):
+        return np.ones(0, bool)
+    kept = _is_near(values, values)
+    if not kept.all():  # cut again, because many outliers widen the first cut
+        kept &= _is_near(values, values[kept])
     return kept
+
+
+def _is_near(values: Values, sample: Values) -> Flags:
+    middle = median(sample)
+    return np.abs(values - middle) <= OUTLIER_SIGMAS * spread(sample - middle)
 
 
 class Scatter(NamedTuple):
@@ -102,10 +113,13 @@ def _local_residuals(times: Values, values: Values, degree: int) -> Values:
     """
     points = range(degree + 2)
     runs = max(0, len(values) - degree - 1)
+    times = times.astype(np.float64, copy=False)
     run_times = [times[point : point + runs] for point in points]
-    in_order = np.logical_and.reduce([a < b for a, b in itertools.pairwise(run_times)])
-    run_times = [each[in_order].astype(np.float64) for each in run_times]
-    run_values = [values[point : point + runs][in_order] for point in points]
+    run_values = [values[point : point + runs] for point in points]
+    if not (times[1:] > times[:-1]).all():
+        in_order = np.logical_and.reduce([a < b for a, b in itertools.pairwise(run_times)])
+        run_times = [each[in_order] for each in run_times]
+        run_values = [each[in_order] for each in run_values]
 
     weights = [1 / math.prod(run_times[i] - run_times[j] for j in points if j != i) for i in points]
     differences = sum(weights[i] * run_values[i] for i in points)

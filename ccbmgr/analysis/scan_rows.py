@@ -1,5 +1,6 @@
 """`ccbmgr.read_scan`: every row of a CCB file, and which of them are clean."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ccbmgr.analysis.clean_rows import CleanRows
-from ccbmgr.analysis.overrides import AnyPath
+from ccbmgr.analysis.overrides import AnyPath, Overrides
 from ccbmgr.analysis.port_labels import PortLabels
 from ccbmgr.analysis.robust_statistics import Flags, Values
 from ccbmgr.archive.ccb_reader import LoadedReader, ScanData
@@ -23,12 +24,13 @@ class Scan(ScanData):
     """What `read_scan` returns. The arrays below are worked out from memory on first use."""
 
     _reader: LoadedReader = field(repr=False)
+    _ignore: tuple[str, ...] = ()
 
     @cached_property
     def clean(self) -> Flags:
         """(rows, NPORTS): the hardware's flags are good, and no trouble touches the row."""
         diodes = PortLabels(self._reader.file).diodes
-        return CleanRows(self._reader, diodes).of(self)
+        return CleanRows(self._reader, diodes).of(self, ignore=self._ignore)
 
     @cached_property
     def seconds(self) -> Values:
@@ -47,11 +49,16 @@ class Scan(ScanData):
         return masked_where_nan(sig_minus_ref(self.counts.data, self.phases))
 
 
-def read_scan(path: AnyPath) -> Scan:
-    """Read a CCB file of either layout, finished or still being written. Raises FileError."""
+def read_scan(path: AnyPath, *, ignore: Iterable[str] = ()) -> Scan:
+    """Read a CCB file of either layout, finished or still being written. Raises FileError.
+
+    The troubles whose ids are in `ignore` mask nothing.
+    """
+    overrides = Overrides.of(ignore)
     with open_fits(Path(path)) as file:
         reader = LoadedReader(file)
-    return Scan(**vars(reader.rows), _reader=reader)
+    overrides.check_ignored(reader)
+    return Scan(**vars(reader.rows), _reader=reader, _ignore=overrides.ignore)
 
 
 def masked_where_nan(values: Values) -> MaskedValues:

@@ -14,7 +14,7 @@ from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.overrides import NO_OVERRIDES, AnyPath, Overrides, optional_path
 from ccbmgr.analysis.port_labels import PortLabels
 from ccbmgr.archive.ccb_reader import CcbReader
-from ccbmgr.archive.file_kinds import BACKENDS, is_simulated, kind_of, scheduled_start
+from ccbmgr.archive.file_kinds import BACKENDS, is_simulated, kind_of, part_of, scheduled_start
 from ccbmgr.archive.if_file import read_paths
 from ccbmgr.archive.scan_log import FINISHED, STARTING
 from ccbmgr.base.fields import fields_of
@@ -109,6 +109,7 @@ def _ccb(scan: CcbScan) -> Json:
     setup, header = reader.setup, reader.table.header
     return {
         "scan": {
+            "part": part_of(reader.file.primary),
             "end": header.get("SCANEND"),
             **({"reason": header["ENDCAUSE"]} if header.get("ENDCAUSE") else {}),
             "planned": header.get("NPLANNED"),
@@ -132,6 +133,7 @@ def _ccb(scan: CcbScan) -> Json:
         ],
         "gaps": statistics.gaps,
         "troubles": troubles_as_json(scan.troubles),
+        "ignored": list(scan.overrides.ignore),
         "checks_off": scan.checks_off,
         **_label_source(scan.labels),
         "cal_file": calibration.cal_path and str(calibration.cal_path),

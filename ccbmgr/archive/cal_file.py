@@ -24,9 +24,17 @@ class CalTable:
     date: str  # empty if the table does not say
     frequency_hz: NDArray[np.float64]  # in increasing order
     tcal_k: NDArray[np.float64]
+    blank_hz: NDArray[np.float64]  # the frequencies of rows that hold no temperature
 
     def covers(self, frequency_hz: float) -> bool:
         return bool(self.frequency_hz[0] <= frequency_hz <= self.frequency_hz[-1])
+
+    def unmeasured_share(self, center_hz: float, bandwidth_hz: float) -> float:
+        """The share of a band that is beyond the table's ends, or in a stretch of blank rows."""
+        low_hz, high_hz = center_hz - bandwidth_hz / 2, center_hz + bandwidth_hz / 2
+        widths_hz = np.diff(self.frequency_hz.clip(low_hz, high_hz))
+        has_blank = np.diff(np.searchsorted(np.sort(self.blank_hz), self.frequency_hz)) > 0
+        return 1 - float(widths_hz[~has_blank].sum()) / bandwidth_hz
 
     def mean_tcal_k(self, center_hz: float, bandwidth_hz: float) -> float | None:
         """The mean Tcal over a band, or None if no part of the band was measured.
@@ -108,7 +116,7 @@ def _read_table(place: int, table: Hdu) -> CalTable | None:
     rows = table.read(["FREQUENCY", "LOW_CAL_TEMP"])
     points = np.column_stack([rows["FREQUENCY"], rows["LOW_CAL_TEMP"]]).astype(np.float64)
     was_measured = (np.isfinite(points) & (points > 0)).all(axis=1)
-    points = points[was_measured]
+    points, blank_hz = points[was_measured], points[~was_measured, 0]
     if not len(points):
         return None
     frequency_hz, tcal_k = points[points[:, 0].argsort()].T
@@ -120,4 +128,5 @@ def _read_table(place: int, table: Hdu) -> CalTable | None:
         date=str(table.header.get("TESTDATE") or ""),
         frequency_hz=frequency_hz,
         tcal_k=tcal_k,
+        blank_hz=blank_hz,
     )

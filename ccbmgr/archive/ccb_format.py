@@ -28,9 +28,9 @@ class Layout:
 
     def port_columns(self) -> list[Column]:
         return [
-            Column("BANK", "1A", "INDEX", "always A"),
-            Column("PORT", "1I", "INDEX", "input jack; see the IF file for its signal"),
-            Column("SLAVE", self.slave_form, "INDEX", "daughter card that digitizes the port"),
+            Column("BANK", "1A", comment="always A"),
+            Column("PORT", "1I", comment="input jack; see the IF file for its signal"),
+            Column("SLAVE", self.slave_form, comment="daughter card that digitizes the port"),
         ]
 
     def state_columns(self) -> list[Column]:
@@ -48,7 +48,7 @@ class Layout:
             Column("CALA", "1L", comment="cal diode A is on; see AISXL"),
             Column("CALB", "1L", comment="cal diode B is on"),
             Column("OVRFLOW", "L", comment="the same place in DATA overflowed", shape=cell),
-            Column("DATA", "V", "counts", "sum of INTEGRAT samples", shape=cell),
+            Column("DATA", "V", "count", "sum of INTEGRAT samples", shape=cell),
         ]
 
 

@@ -117,6 +117,9 @@ class CcbReader:
 
     def chunks(self) -> Iterator[ScanData]:
         """All rows, a few megabytes at a time."""
+        # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise it
+        # gives each chunk's arrays back to the kernel, which takes a quarter of a reader's time.
+        np.empty(6 * CHUNK_BYTES, np.uint8)
         return map(self._convert, self.table.chunks(self._columns))
 
     def numbers(self, dmjd: NDArray[np.float64]) -> NDArray[np.int64]:

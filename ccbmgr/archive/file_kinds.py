@@ -40,6 +40,12 @@ def part_of(primary: Mapping[str, Any]) -> int:
     return part if isinstance(part, int) and part > 1 else 1
 
 
+def scan_name(primary: Mapping[str, Any]) -> str:
+    """For example, `7`, or `7 part 2`."""
+    part = part_of(primary)
+    return str(primary.get("SCAN")) + (f" part {part}" if part > 1 else "")
+
+
 def is_simulated(primary: Mapping[str, Any]) -> bool:
     return bool(primary.get("SIMULATE")) or primary.get("TELESCOP") == SIMULATED_TELESCOPE
 

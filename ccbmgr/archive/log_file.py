@@ -21,6 +21,7 @@ from ccbmgr.instrument.integrations import dmjd
 SAMPLER = "monitor"
 ROWS_PER_FILE = 3600
 MAX_STEP_S = 3600  # between two samples of one file
+_FITS_UNITS = {"degC": "Celsius", "counts": "count"}  # the spellings that astropy accepts
 
 
 class MonitorLog:
@@ -90,7 +91,8 @@ class MonitorLog:
         ]
         columns = [Column("DMJD", "1D", "d", "time of the sample, by the server")]
         for point, name in self._column_of.items():
-            columns.append(Column(name, "1E", self._units.get(point, ""), card_text(point)))
+            unit = self._units.get(point, "")
+            columns.append(Column(name, "1E", _FITS_UNITS.get(unit, unit), card_text(point)))
 
         # Two files can begin in one second, and neither may replace the other.
         while os.path.lexists(path := self._folder / gbt.file_name(first_s)):

@@ -167,7 +167,7 @@ def _entries(folder: Path) -> list[Path]:
         for path in folder.iterdir()
         if not (_LITTER.fullmatch(path.name) or path.name in _HOUSEKEEPING)
     )
-    return sorted(entries, key=lambda path: (plain_name(path.name), path.name))
+    return sorted(entries, key=lambda path: (plain_name(path.name), len(path.name), path.name))
 
 
 def _entries_or_none(folder: Path) -> list[Path]:

@@ -11,6 +11,7 @@ from ccbmgr.analysis.overrides import Overrides
 from ccbmgr.base.text import printable
 from ccbmgr.cli.folders import counted
 from ccbmgr.cli.options import PATH, with_overrides
+from ccbmgr.cli.progress import progress_bar
 
 
 @click.command()
@@ -21,6 +22,7 @@ from ccbmgr.cli.options import PATH, with_overrides
 @click.option("--cal-file", type=PATH, help="Take the diodes' temperatures from this file.")
 @with_overrides
 @click.option("--overwrite", is_flag=True, help="Replace the output file if it exists.")
+@progress_bar()
 def export(
     file: Path,
     output: Path,

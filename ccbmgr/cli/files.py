@@ -14,6 +14,7 @@ from ccbmgr.base.optional_imports import import_extra
 from ccbmgr.base.text import printable
 from ccbmgr.cli.folders import files_under
 from ccbmgr.cli.options import PATH, echo_json, json_option, timing_option, with_overrides
+from ccbmgr.cli.progress import progress_bar
 from ccbmgr.cli.verify import verify
 from ccbmgr.instrument.nod_timing import OBSERVATORY_TIMING, Timing
 from ccbmgr.plot.user_settings import user_settings_hidden
@@ -66,6 +67,7 @@ def _recover(path: Path) -> dict[str, str]:
 @click.option("--if-file", type=PATH, help="Label the ports from this IF file.")
 @click.option("--cal-file", type=PATH, help="Use this receiver cal file. Implies --kelvin.")
 @with_overrides
+@progress_bar()
 def plot(
     file: Path,
     output: Path | None,

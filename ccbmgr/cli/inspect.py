@@ -6,16 +6,21 @@ from typing import Any
 
 import click
 
-from ccbmgr.analysis.calibration import name_ports_among
+from ccbmgr.analysis.calibration import NOTED_DISAGREEMENT, name_ports_among
 from ccbmgr.analysis.ccb_scan import percent
 from ccbmgr.analysis.overrides import NO_OVERRIDES, Overrides
 from ccbmgr.analysis.project_listing import Listing, ScansWithoutFile
 from ccbmgr.analysis.summary import Json, summarize
+from ccbmgr.base.fields import fields_of
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.folders import counted, files_under
 from ccbmgr.cli.options import PATH, echo_json, json_option, with_overrides
+from ccbmgr.cli.progress import progress_bar
+from ccbmgr.control import phrases
+from ccbmgr.instrument.setup import Setup
 from ccbmgr.instrument.troubles import Trouble, describe
+from ccbmgr.scan.parameters import ObserverTerms
 
 MAX_LISTED = 40
 
@@ -26,6 +31,7 @@ MAX_LISTED = 40
 @click.option("--cal-file", type=PATH, help="Take the diodes' temperatures from this file.")
 @with_overrides
 @json_option
+@progress_bar()
 def inspect(
     paths: tuple[Path, ...],
     if_file: Path | None,
@@ -53,23 +59,62 @@ def inspect(
 
 def _echo_summary(summary: Json) -> None:
     click.echo(printable(f"{summary['file']}: {summary['kind']} file"))
+    if summary["kind"] == "CCB":
+        _echo_ccb_scan(summary)
+        return
     facts = {**summary["scan"], "rows": summary["rows"], **summary["time"]}
-    if summary.get("cal_file"):
-        facts["cal file"] = summary["cal_file"]
     for section in (facts, summary.get("setup")):
         if section:
             click.echo("\n" + show.table(section.items()))
-    for name in ("states", "ports", "paths", "scans", "points", "gaps"):
-        if name == "ports" and summary["kind"] == "CCB":
-            click.echo(f"\n{ccb_port_table(summary)}")
-            if cal_tables := _cal_tables(summary["ports"]):
-                click.echo(f"\nTables used from the cal file:{_indented(cal_tables)}")
-        elif summary.get(name):
-            click.echo(f"\n{name.capitalize()}\n{_listing(summary[name])}")
-    if "troubles" in summary:
-        click.echo(f"\nTroubles:{_indented(_described(summary['troubles'])) or ' none'}")
-    if summary.get("checks_off"):
-        click.echo(printable(f"Checks that were off: {', '.join(summary['checks_off'])}"))
+    _echo_listings(summary, "states", "ports", "paths", "scans", "points")
+    _echo_notes(summary)
+
+
+def _echo_ccb_scan(summary: Json) -> None:
+    """The verdict and the ports come first. What is seldom needed is left to --json."""
+    click.echo(printable(_scan_and_its_end(summary)))
+    click.echo(f"Troubles:{_indented(_described(summary['troubles'])) or ' none'}")
+    for title, ids in (("Ignored", "ignored"), ("Checks that were off", "checks_off")):
+        if summary[ids]:
+            click.echo(printable(f"{title}: {', '.join(summary[ids])}"))
+    click.echo(f"\n{ccb_port_table(summary)}")
+    _echo_notes(summary)
+
+    setup = summary["setup"]
+    terms = ObserverTerms.of(Setup(**{name: setup[name] for name in fields_of(Setup)}))
+    click.echo(f"\nSet-up: {phrases.setup(setup | terms)}; cal_a {setup['cal_a']}")
+    if summary["cal_file"]:
+        click.echo(printable(f"Cal file: {summary['cal_file']}"))
+    if cal_tables := _cal_tables(summary["ports"]):
+        click.echo(f"Tables used from the cal file:{_indented(cal_tables)}")
+    _echo_listings(summary, "gaps")
+
+
+def _scan_and_its_end(summary: Json) -> str:
+    """For example, `JUNK scan 3: Mars, 2026-01-05T03:03:00 UTC, 1,497 rows in 7.5 s, aborted`."""
+    scan, span_s = summary["scan"], summary["time"].get("span_s", 0)
+    facts = [
+        show.cell(scan.get("source")) + _caution(scan | summary["setup"]),
+        f"{scan['start']} UTC" if "start" in scan else None,
+        f"{counted(summary['rows'], 'row')} in {span_s:g} s",
+        f"{scan['missing']} missing" if scan["missing"] else None,
+        scan["end"],
+    ]
+    title = f"{show.cell(scan.get('project'))} scan {_number_and_part(scan)}"
+    reason = f" ({scan['reason']})" if "reason" in scan else ""
+    return f"{title}: {', '.join(str(fact) for fact in facts if fact)}{reason}"
+
+
+def _number_and_part(scan: Json) -> str:
+    return show.cell(scan.get("number")) + (f" part {scan['part']}" if scan["part"] > 1 else "")
+
+
+def _echo_listings(summary: Json, *names: str) -> None:
+    for name in filter(summary.get, names):
+        click.echo(f"\n{name.capitalize()}\n{_listing(summary[name])}")
+
+
+def _echo_notes(summary: Json) -> None:
     for note in summary["notes"]:
         click.echo(f"\nNote: {printable(note)}")
 
@@ -80,7 +125,8 @@ def _indented(lines: Sequence[str]) -> str:
 
 def ccb_port_table(summary: Mapping[str, Any]) -> str:
     """The figures of each port. A column is left out if no port has anything to show in it."""
-    ports, is_switched = summary["ports"], len(summary["states"]) > 1
+    ports = [port | _gain_by_each_diode(port) for port in summary["ports"]]
+    is_switched = len(summary["states"]) > 1
     step = "_sig_ref" if is_switched else ""
     # Each column's key in the summary, its heading, and how its values are written.
     figures: list[tuple[str, str, Callable[[Any], str]]] = [
@@ -92,6 +138,8 @@ def ccb_port_table(summary: Mapping[str, Any]) -> str:
         ("noise", "Noise", "{:.2f}".format),
         ("noise_ratio", "Ratio", "{:.2f}".format),
         ("counts_per_k", "Counts/K", "{:.2f}".format),
+        ("XL", "By XL", "{:.2f}".format),
+        ("YR", "By YR", "{:.2f}".format),
         ("tsys_k", "Tsys/K", "{:.1f}".format),
     ]
     losses: list[tuple[str, str, Callable[[Any], str]]] = [
@@ -114,6 +162,12 @@ def ccb_port_table(summary: Mapping[str, Any]) -> str:
     if "Ratio" in headings:
         title += " Ratio is the noise divided by the radiometer noise."
     return f"{title}\n{show.table([headings, *rows], right=(0, *range(2, len(headings))))}"
+
+
+def _gain_by_each_diode(port: Json) -> Json:
+    """It is shown only where the diodes disagree."""
+    gains = {tcal["diode"]: tcal["counts_per_k"] for tcal in port["tcals"]}
+    return {"XL": None, "YR": None} | (gains if port["diodes_differ"] > NOTED_DISAGREEMENT else {})
 
 
 def _cal_tables(ports: Sequence[Json]) -> list[str]:
@@ -148,11 +202,10 @@ def _list_scans(paths: Sequence[Path], as_json: bool) -> None:
     else:
         if scans:
             click.echo(_scan_table(scans))
-        if listing.other_files:
-            others = counted(listing.other_files, "file")
-            click.echo(f"{counted(len(scans), 'scan')}, and {others} of other kinds")
-        elif scans:
-            click.echo(counted(len(scans), "scan"))
+        if scans or listing.other_files:
+            click.echo(_tally(listing))
+        if any(line["kind"] == "CCB" and line["troubles"] is None for line in scans):
+            click.echo("Where troubles are not recorded, run `ccbmgr inspect FILE` to find them.")
         for text in errors.values():
             click.echo(f"Error: {printable(text)}", err=True)
     # Among files that the user picked out, a gap in the numbers means nothing.
@@ -161,6 +214,16 @@ def _list_scans(paths: Sequence[Path], as_json: bool) -> None:
             click.echo(printable(_say_no_file(absent, bool(errors))), err=as_json)
     if errors:
         raise SystemExit(1)
+
+
+def _tally(listing: Listing) -> str:
+    parts = sum(line["part"] > 1 for line in listing.scans)
+    text = counted(len(listing.scans) - parts, "scan")
+    if parts:
+        text += f" and {counted(parts, 'further part')}"
+    if listing.other_files:
+        text += f", and {counted(listing.other_files, 'file')} of other kinds"
+    return text
 
 
 def _say_no_file(absent: ScansWithoutFile, some_are_unreadable: bool) -> str:
@@ -180,7 +243,7 @@ def _scan_table(lines: Sequence[Json]) -> str:
         if len({line[name] for line in lines}) > 1
     }
     columns |= {
-        "Scan": [line["number"] for line in lines],
+        "Scan": [_number_and_part(line) for line in lines],
         "Start (UTC)": [line["start"] for line in lines],
         "Source": [show.cell(line["source"]) + _caution(line) for line in lines],
         "Length/s": [line["length_s"] for line in lines],
@@ -201,4 +264,4 @@ def _troubles_cell(troubles: Json | None) -> str:
 def _caution(line: Json) -> str:
     if line["selftest"]:
         return " [TEST PATTERN]"
-    return " [SIMULATED]" if line["simulated"] else ""
+    return " [SIMULATED]" if line.get("simulated") else ""

@@ -10,6 +10,7 @@ import click
 from ccbmgr.base.text import printable
 from ccbmgr.cli.folders import counted, files_under
 from ccbmgr.cli.options import PATH, echo_json, json_option
+from ccbmgr.cli.progress import progress_bar
 from ccbmgr.verify.checker import Report
 from ccbmgr.verify.model import Finding
 from ccbmgr.verify.project import verify_all
@@ -21,6 +22,7 @@ from ccbmgr.verify.project import verify_all
     "--accept-known", is_flag=True, help="Do not fail on the known departures of observatory files."
 )
 @json_option
+@progress_bar()
 def verify(paths: tuple[Path, ...], accept_known: bool, as_json: bool) -> None:
     """Check files or project folders against their specifications.
 

@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 from ccbmgr.base import disk
 from ccbmgr.base.errors import FileError, cause_of
+from ccbmgr.base.progress import tracked
 from ccbmgr.fits.header import ReadAt, padded, walk_headers
 from ccbmgr.fits.unpacking import Unpacker
 
@@ -70,7 +71,7 @@ class Hdu:
     def chunks(self, columns: Sequence[str] | None = None) -> Iterator[Rows]:
         """All rows, a few megabytes at a time."""
         step = max(1, CHUNK_BYTES // max(1, self.header["NAXIS1"]))
-        for start in range(0, self.nrows, step):
+        for start in tracked(range(0, self.nrows, step), "rows"):
             yield self.read(columns, start, start + step)
 
 

@@ -14,9 +14,10 @@ from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.nod import nod_of
 from ccbmgr.analysis.overrides import NO_OVERRIDES, Overrides
 from ccbmgr.archive.ccb_reader import CcbReader
-from ccbmgr.archive.file_kinds import is_simulated, kind_of
+from ccbmgr.archive.file_kinds import is_simulated, kind_of, scan_name
 from ccbmgr.base import disk
 from ccbmgr.base.errors import FileError
+from ccbmgr.base.progress import tracked
 from ccbmgr.base.text import printable
 from ccbmgr.fits.reading import open_fits
 from ccbmgr.instrument.nod_timing import Timing, describe_timing
@@ -77,7 +78,7 @@ def draw_folder(
     Returns the errors of the files that could not be read, which are left out of the figure.
     """
     scans, logs, errors = [], [], []
-    for path in paths:
+    for path in tracked(list(paths), "files"):
         try:
             with open_fits(path) as file:
                 kind = kind_of(file.primary)
@@ -138,7 +139,7 @@ def _draw_rows(figure: Figure, scan: CcbScan, view: View) -> list[str]:
 
 def _scan_heading(reader: CcbReader) -> tuple[str, str]:
     primary, data = reader.file.primary, reader.table.header
-    title = f"{primary.get('PROJID')} scan {primary.get('SCAN')}: {primary.get('OBJECT')}"
+    title = f"{primary.get('PROJID')} scan {scan_name(primary)}: {primary.get('OBJECT')}"
     facts = [
         f"{primary.get('DATE-OBS')} UTC",
         f"{reader.table.nrows:,} rows of {reader.setup.duration_s * 1e3:g} ms",

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from ccbmgr.analysis.ccb_scan import CcbScan
-from ccbmgr.archive.file_kinds import device_of, is_simulated, scheduled_start
+from ccbmgr.archive.file_kinds import device_of, is_simulated, scan_name, scheduled_start
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import iso
@@ -70,7 +70,7 @@ class ScanGains:
         return cls(
             project=str(primary.get("PROJID")),
             device=device_of(primary),
-            number=str(primary.get("SCAN")),
+            number=scan_name(primary),
             start_s=start_s,
             simulated=is_simulated(primary),
             ports=ports,

@@ -11,7 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.archive import cal_file
-from ccbmgr.archive.file_kinds import BACKENDS, device_of, kind_of, project_of, scheduled_start
+from ccbmgr.archive.file_kinds import (
+    BACKENDS,
+    device_of,
+    kind_of,
+    part_of,
+    project_of,
+    scheduled_start,
+)
 from ccbmgr.base.errors import FileError
 from ccbmgr.fits.reading import FitsFile, Hdu, open_fits
 from ccbmgr.verify import file_names, integrity, other_rules
@@ -45,6 +52,7 @@ _UNREADABLE = {
 class NumberedScan(NamedTuple):
     project: object
     number: object
+    part: int
     start_s: float
 
 
@@ -101,7 +109,7 @@ def _numbered_scan(primary: Mapping[str, Any]) -> NumberedScan | None:
     is_observation = kind_of(primary) in BACKENDS and not primary.get("SELFTEST")
     if not is_observation or start_s is None or "SCAN" not in primary:
         return None
-    return NumberedScan(project_of(primary), primary["SCAN"], start_s)
+    return NumberedScan(project_of(primary), primary["SCAN"], part_of(primary), start_s)
 
 
 def _project_id(file: FitsFile) -> str:

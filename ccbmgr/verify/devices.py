@@ -104,6 +104,7 @@ def _ccb(layout: Layout, ours: bool) -> Device:
             "ACTPSW": _text("A", "B", "Both", "None"),
             **_each("INPSWSTA INPSWSTB", FLAG),
             **added(_each("AISXL SELFTEST", FLAG) | {"ADCSAMPT": NUMBER, "BACKEND": TEXT}),
+            "PART": Key((int,), between(2, 2**31), required=False),
         },
         tables={
             "PORT": Table(

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from ccbmgr.archive.project_folder import Found, is_project_folder, plain_name, time_in_name
+from ccbmgr.base.progress import tracked
 from ccbmgr.verify.checker import Report, verify_file
 from ccbmgr.verify.model import Finding, Rule
 
@@ -13,12 +14,11 @@ def verify_all(found: Found) -> Iterator[Report]:
     """Reports come a project at a time. A file that was named directly is checked by itself."""
     for folder, error in found.errors.items():
         yield Report(folder, error=error)
-    for path, in_folder in found.files.items():
-        if not in_folder:
-            yield verify_file(path)
+    named = [path for path, in_folder in found.files.items() if not in_folder]
+    yield from [verify_file(path) for path in tracked(named, "files")]
     in_folders = (path for path, in_folder in found.files.items() if in_folder)
     for folder, paths in _by_project(in_folders).items():
-        reports = [verify_file(path, in_project=True) for path in paths]
+        reports = [verify_file(path, in_project=True) for path in tracked(paths, "files")]
         # A replaced file already has its finding, and must not get the others blamed.
         genuine = [r for r in reports if all(f.rule is not Rule.FILE_NAME for f in r.findings)]
         _check_project_ids(folder, genuine)
@@ -66,7 +66,7 @@ def _check_scan_numbers(reports: Sequence[Report]) -> None:
     first_uses: dict[tuple[object, ...], tuple[float, Path]] = {}
     for report in reports:
         if scan := report.scan:
-            key = (report.path.parent, scan.project, report.device, scan.number)
+            key = (report.path.parent, scan.project, report.device, scan.number, scan.part)
             first_start_s, first_path = first_uses.setdefault(key, (scan.start_s, report.path))
             # A copy, or another bank's file, has the same start and so is the same scan.
             if scan.start_s != first_start_s:

@@ -4,6 +4,7 @@ import gzip
 import os
 import re
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -13,7 +14,8 @@ from astropy.table import Table
 import ccbmgr
 from ccbmgr.fits import reading
 from tests.support.known_scans import COUNTS_PER_K, TSYS_K, cal_path, nod, sky_scan
-from tests.support.tools import FIXTURES, fitsverify, run
+from tests.support.scans import START_S
+from tests.support.tools import FIXTURES, fitsverify, program, run
 
 pytestmark = pytest.mark.filterwarnings("error")
 each_format = pytest.mark.parametrize("suffix", [".fits", ".csv"])
@@ -52,7 +54,8 @@ def by_port(table, prefix):
 def about(path):
     """The facts in a CSV file, as pairs of a name and its text."""
     cells = [row["ABOUT"] for row in csv.DictReader(path.read_text().splitlines())]
-    return [tuple(fact.split(": ", 1)) for cell in cells if cell for fact in cell.split(" | ")]
+    facts = [fact for cell in cells if cell != "." for fact in cell.split(" | ")]
+    return [tuple(fact.replace(r"\x2c", ",").split(": ", 1)) for fact in facts]
 
 
 @each_format
@@ -88,11 +91,10 @@ def test_averages_keep_to_the_clock_across_gaps_and_chunks(
 
 def test_a_fits_table_has_units_and_says_where_it_came_from(tmp_path, scan_path):
     table = exported(scan_path, tmp_path / "out.fits", "--average", 1)
-    assert (
-        "".join(str(column.unit) for column in table.columns.values()) == "ds" + "K" * 8 + "s" * 8
-    )
+    units = "".join(str(column.unit) for column in table.columns.values())
+    assert units == "ds" + "K" * 8 + "s" * 8 + "d"
     expected = {
-        "EXPORTV": "1.0",
+        "EXPORTV": "1.1",
         "PROJID": "TEST",
         "SCAN": 7,
         "OBJECT": "3C286",
@@ -138,6 +140,49 @@ def test_a_user_s_text_stays_text_in_a_spreadsheet(tmp_path, source):
             for c in row
         ]
         assert [cell for cell in cells if re.match(r"[=+@]|-(?![\d.e-]+$)", cell)] == []
+
+
+@pytest.fixture(scope="module")
+def csv_and_kelvin(tmp_path_factory):
+    """Its source, its folder, its troubles and its method all have commas."""
+    folder = tmp_path_factory.mktemp("a,b")
+    path = sky_scan(folder, 5, spoil=spoil, plan={"source": 'M31, "core" #2'})
+    exported(path, folder / "out.csv")
+    return folder / "out.csv", ccbmgr.calibrate(path).kelvin
+
+
+def test_numpy_reads_the_csv(csv_and_kelvin):
+    path, kelvin = csv_and_kelvin
+    table = np.genfromtxt(path, delimiter=",", names=True)
+    np.testing.assert_allclose(by_port(table, "KELVIN"), kelvin.filled(), rtol=1e-6)
+
+
+def test_awk_reads_the_csv(csv_and_kelvin):
+    path, kelvin = csv_and_kelvin
+    printed = subprocess.check_output([program("awk"), "-F,", "{print NF}", path], text=True)
+    assert printed.split() == ["12"] * (1 + len(kelvin))
+
+
+def test_pandas_drops_only_the_masked_rows(csv_and_kelvin):
+    path, kelvin = csv_and_kelvin
+    kept = pytest.importorskip("pandas").read_csv(path).dropna()
+    assert list(kept.index) == list(np.flatnonzero(~kelvin.mask.any(axis=1)))
+
+
+def test_a_scan_that_was_joined_late_records_its_zero_and_each_row_s_middle(tmp_path):
+    def join_late(batch):
+        batch["time_ns"] += 6 * 10**9
+        return batch
+
+    path = sky_scan(tmp_path, 2.5, spoil=join_late, plan={"tick_s": START_S + 6})
+    for options, middles_s in (
+        ([], 6.0025 + 0.005 * np.arange(500)),
+        (["--average", 1], [6.5, 7.5, 8.25]),
+    ):
+        table = exported(path, tmp_path / "out.fits", "--overwrite", *options)
+        times = (table.meta["DATE-OBS"], table.meta["ZEROTIME"], table["SECONDS"][0])
+        assert times == ("2026-01-05T03:00:00", "2026-01-05T03:00:06.000000", 0)
+        assert list((table["DMJD_MID"] - 61045.125) * 86400) == pytest.approx(middles_s, abs=2e-6)
 
 
 def test_an_awkward_path_is_recorded_whole(tmp_path, scan_path):
@@ -213,12 +258,14 @@ def test_a_scan_whose_project_has_no_cal_file_needs_one_named(tmp_path):
 
 
 @each_format
-def test_release_1_2_s_table_opens_and_today_s_has_all_that_it_had(tmp_path, suffix):
-    stored_path = FIXTURES / "1.2" / f"export{suffix}"
+@pytest.mark.parametrize("release", ["1.2", "1.3"])
+def test_a_release_s_table_opens_and_today_s_has_all_that_it_had(tmp_path, release, suffix):
+    stored_path = FIXTURES / release / f"export{suffix}"
     path = sky_scan(tmp_path, 2, source=nod(5, dwell_s=1))
     stored = Table.read(stored_path)
     today = exported(path, output := tmp_path / f"out{suffix}", "--average", 0.5)
     assert set(stored.colnames) <= set(today.colnames)
+    assert stored.colnames[:18] == today.colnames[:18]  # awk goes by position
     assert set(stored.meta) - {"LONGSTRN"} <= set(today.meta)
     assert list(stored["SECONDS"]) == list(today["SECONDS"]) == [0, 0.5, 1, 1.5]
     assert by_port(today, "KELVIN") == pytest.approx(by_port(stored, "KELVIN"), abs=0.05)

@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 
 from ccbmgr.archive.log_file import MonitorLog
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.fits import reading
+from ccbmgr.health.sensor_limits import DEFAULT_SENSORS
 from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.setup import Setup
@@ -195,6 +197,32 @@ def test_inspect_shows_a_scan_s_troubles(tmp_path):
     assert inspect(path)["notes"][-1].endswith("% on ports 9, 10.")
 
 
+def test_the_verdict_and_the_ports_come_first_and_the_set_up_takes_a_line(tmp_path):
+    plan = make_plan(200, setup=Setup(cal_off_integs=20, XL_on_integs=2))
+    lines = run("inspect", write_scan(tmp_path, plan, standalone=True)).stdout.splitlines()
+    assert lines[1:3] == [
+        "TEST scan 7: 3C286 [SIMULATED], 2026-01-05T03:00:00 UTC, 200 rows in 1 s, complete",
+        "Troubles: none",
+    ]
+    assert lines[5].startswith("Port  Signal")
+    assert (
+        lines[-1] == "Set-up: tint 5 ms; switching bsw at 4 kHz; cal cycle 20 off, 2 XL; cal_a XL"
+    )
+
+
+@pytest.mark.parametrize("layout", ["spec", "archive"])
+@pytest.mark.filterwarnings("error")
+def test_astropy_knows_the_units_of_a_scan_and_a_log(tmp_path, layout):
+    path = write_scan(tmp_path, layout=layout)
+    tables = {name: Table.read(path, hdu=name) for name in ("PORT", "CCBSTATE", "DATA")}
+    assert tables["DATA"]["DATA"].unit == "count"
+    units = {name: limits.unit for name, limits in DEFAULT_SENSORS.items()}
+    log = MonitorLog(tmp_path / "logs", "CCB26_40", units, OpenFiles(tmp_path / "open"))
+    log.write(START_S * 10**9, dict.fromkeys(units, 1.0), False)
+    log.close()
+    assert Table.read(next(tmp_path.glob("logs/*/*")))["TEMP_MASTER"].unit == "deg_C"
+
+
 def test_inspect_shows_the_checks_that_were_off(tmp_path):
     limits = QualityLimits(off=("data.stuck", "data.level"))
     path = write_scan(tmp_path / "off", make_plan(quality=limits))
@@ -222,6 +250,7 @@ def test_a_project_gets_a_line_for_each_scan(tmp_path):
         "2 2026-01-05T03:02:00 Mars [SIMULATED] 0.5 aborted 97 data.level on port 9 at 0.1 s",
         "3 2026-01-05T03:03:00 old [SIMULATED] 1 complete 0 not recorded",
         "3 scans, and 4 files of other kinds",
+        "Where troubles are not recorded, run `ccbmgr inspect FILE` to find them.",
     ]
     assert [line["number"] for line in inspect(second, first)] == [1, 2]
     assert run("inspect", first, second, "--cal-file", first).exit_code == 2

@@ -27,7 +27,7 @@ def test_a_log_or_a_folder_of_logs_is_drawn_against_time(tmp_path, monkeypatch):
         log.write((START_S + second) * 10**9, readings, simulated=True)
     log.close()
     first, _ = sorted(tmp_path.glob("*/*.fits"))
-    assert panel(plotted(monkeypatch, first), "TEMP, degC").lines[0].get_ydata().tolist() == [
+    assert panel(plotted(monkeypatch, first), "TEMP, Celsius").lines[0].get_ydata().tolist() == [
         *range(30, 34)
     ]
     figure = plotted(monkeypatch, first.parent)
