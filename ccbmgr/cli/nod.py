@@ -14,9 +14,11 @@ from ccbmgr.analysis.overrides import Overrides
 from ccbmgr.analysis.project_listing import Listing
 from ccbmgr.analysis.summary import Json
 from ccbmgr.base.errors import DiskError, FileError
+from ccbmgr.base.progress import tracked
 from ccbmgr.cli import show
 from ccbmgr.cli.folders import files_under
 from ccbmgr.cli.options import PATH, echo_json, json_option, timing_option, with_overrides
+from ccbmgr.cli.progress import progress_bar
 from ccbmgr.instrument.nod_timing import OBSERVATORY_TIMING, Timing, describe_timing
 
 
@@ -29,6 +31,7 @@ from ccbmgr.instrument.nod_timing import OBSERVATORY_TIMING, Timing, describe_ti
 @json_option
 @click.option("-o", "--output", type=PATH, help="Also write a .fits or .csv table.")
 @click.option("--overwrite", is_flag=True, help="Replace the table if it exists.")
+@progress_bar()
 def nod(
     paths: tuple[Path, ...],
     timing: Timing | None,
@@ -54,7 +57,7 @@ def nod(
     timing = timing or OBSERVATORY_TIMING
     scans, errors = _ccb_scans(paths)
     results = []
-    for path, labels in scans.items():
+    for path, labels in tracked(scans.items(), "scans"):
         try:
             with open_scan(path, if_file, cal_file, overrides) as scan:
                 results.append(nod_table.as_json(nod_of(scan, timing)))

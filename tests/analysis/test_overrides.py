@@ -49,9 +49,10 @@ def test_an_overflow_has_no_value_to_use(tmp_path):
         batch["words"][:, 32] = 2**32 - 1
         return batch
 
-    scan = ccbmgr.calibrate(sky_scan(tmp_path, 1, spoil=overflow), ignore=["data.overflow"])
-    assert scan.kelvin.mask[:, 0].all()
-    assert "There are no kelvin for port 9 because of overflow (data.overflow)." in scan.notes
+    path = sky_scan(tmp_path, 1, spoil=overflow)
+    note = "There are no kelvin for port 9 because of overflow (data.overflow)."
+    assert note in ccbmgr.calibrate(path).notes
+    assert ccbmgr.calibrate(path, ignore=["data.overflow"]).kelvin.mask[:, 0].all()
 
 
 @pytest.mark.parametrize("function", [ccbmgr.read_scan, ccbmgr.calibrate, ccbmgr.summarize])

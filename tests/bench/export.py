@@ -1,30 +1,19 @@
-"""The peak memory of `ccbmgr export`, for a million rows of sixteen ports."""
+"""The memory and time of `ccbmgr export`, for a million rows of sixteen ports."""
 
-import subprocess
-import sys
 import tempfile
-import time
 from dataclasses import replace
 from pathlib import Path
 
 from astropy.io import fits
 
 from ccbmgr.instrument.setup import Setup
+from tests.bench.cpu import release_1_2
+from tests.bench.readers import measure_command
 from tests.support.scans import make_plan, open_scan, simulated_backend
 from tests.support.sky import simulator_s_cal
 
 ROWS, ROWS_PER_BATCH = 10**6, 20_000
-TARGET_MB = 200
 EXPORTS = {"FITS": ["out.fits"], "CSV": ["out.csv"], "averaged": ["mean.fits", "--average", "0.01"]}
-
-# Runs the command, and prints its own peak. The figure from wait4 would include the memory that
-# this process had when it started the child.
-MEASURED = """
-import atexit, re
-from ccbmgr.cli.main import main
-atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
-main()
-"""
 
 
 def write_long_scan(folder):
@@ -49,24 +38,14 @@ def sixteen_port_plan(setup):
 
 def measure_export():
     results = []
-    with tempfile.TemporaryDirectory(prefix="ccbmgr-bench-") as name:
+    with tempfile.TemporaryDirectory(prefix="ccbmgr-bench-") as name, release_1_2() as old:
         folder = Path(name)
         path = write_long_scan(folder)
         simulator_s_cal().writeto(folder / "cal.fits")
-        for kind, (output, *options) in EXPORTS.items():
-            command = ["export", path, "--cal-file", folder / "cal.fits", "-o", folder / output]
-            began = time.perf_counter()
-            said = subprocess.run(
-                [sys.executable, "-c", MEASURED, *command, *options],
-                check=True,
-                capture_output=True,
-                text=True,
-            )
-            took_s, peak_mb = time.perf_counter() - began, int(said.stdout.split()[-1]) * 1024 / 1e6
-            figure, target = f"{peak_mb:.0f} MB, {took_s:.1f} s", f"under {TARGET_MB} MB"
-            results.append(
-                (f"ccbmgr export, a million rows, {kind}", figure, target, peak_mb < TARGET_MB)
-            )
+        for kind, options in EXPORTS.items():
+            arguments = ["export", path, "--cal-file", "cal.fits", "--overwrite", "-o", *options]
+            measure = f"ccbmgr export, a million rows, {kind}"
+            results += measure_command(measure, arguments, folder, old if kind == "CSV" else None)
         header = fits.getheader(folder / "out.fits", "KELVIN")
         assert header["NAXIS2"] == ROWS
         assert all(f"GAIN{port}" in header for port in range(1, 17))

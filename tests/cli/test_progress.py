@@ -15,7 +15,7 @@ PROGRAM = """
 import sys
 from ccbmgr.cli import main, progress
 from ccbmgr.fits import reading
-progress.DELAY_S, reading.CHUNK_BYTES = float(sys.argv.pop(1)), 100_000
+progress.DELAY_S, reading.CHUNK_BYTES = float(sys.argv.pop(1)), 1_000_000
 main.main()
 """
 HIDE_CURSOR, SHOW_CURSOR, ERASE_LINE = "\x1b[?25l", "\x1b[?25h", "\x1b[2K"
@@ -23,7 +23,7 @@ HIDE_CURSOR, SHOW_CURSOR, ERASE_LINE = "\x1b[?25l", "\x1b[?25h", "\x1b[2K"
 
 @pytest.fixture(scope="module")
 def scan(tmp_path_factory):
-    return sky_scan(tmp_path_factory.mktemp("scan"), 10)
+    return sky_scan(tmp_path_factory.mktemp("scan"), 70)
 
 
 def start(scan, command, delay_s, stderr, term="xterm"):
@@ -60,6 +60,7 @@ def on_terminal(scan, command, delay_s=0, term="xterm"):
         ("verify FILE", "rows"),
         ("verify PROJECT", "files"),
         ("plot FILE", "rows"),
+        ("nod PROJECT", "rows"),
         ("export FILE -o out.csv --overwrite", "rows"),
     ],
 )
