@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import re
+import shlex
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -83,3 +84,8 @@ def name_ports(ports: Iterable[int]) -> str:
     """Name ports in a sentence, as in `port 9` or `ports 9, 10`."""
     numbers = [str(port) for port in ports]
     return f"port{'' if len(numbers) == 1 else 's'} {', '.join(numbers)}"
+
+
+def command_line(*arguments: str | Path) -> str:
+    """One of our commands, in backticks, as it can be pasted into a shell."""
+    return f"`{shlex.join(['ccbmgr', *map(str, arguments)])}`"

@@ -106,7 +106,10 @@ SETUP_CAL = Kind(
     "Lengthen that step.",
 )
 SETUP_PORTS = Kind(
-    "setup.ports", WARNING, "`ports` names a port that is no longer cabled.", "Set ports again."
+    "setup.ports",
+    WARNING,
+    "`ports` names a port that is no longer cabled.",
+    "Set ports again, for example with `ccbmgr set --next ports=all`.",
 )
 SETUP_SAVED_STATE = Kind(
     "setup.saved_state",
@@ -297,7 +300,7 @@ SCAN_UNRECOVERED = Kind(
     "scan.unrecovered",
     ERROR,
     "A file could not be repaired. It is tried again at each start-up.",
-    "Fix the cause, then run `ccbmgr recover FILE`.",
+    "Fix the cause.",
 )
 DISK_SPACE = Kind(
     "disk.space",

@@ -1,11 +1,10 @@
 """The messages about the data themselves. `quality.off` can name each of them.
 
 These can be shown in the middle of a scan, so their advice must be possible then.
+`quality/advice.py` adds to some of it, from what the rows show.
 """
 
 from ccbmgr.catalogue.kind import ERROR, FAULT, WARNING, Check, Effect, Kind
-
-_LEAVE_OUT = "To leave them out of later scans, list the good ports: `ccbmgr set --next ports=...`."
 
 DATA_NONE = Kind(
     "data.none",
@@ -17,7 +16,7 @@ DATA_SLAVE = Check(
     "data.slave",
     FAULT,
     "The slave card of these ports is not OK.",
-    f"Reset the CCB after the scan. {_LEAVE_OUT}",
+    "Reset the CCB after the scan.",
     effect=Effect.SPOILS,
     short_name="slave failure",
     headline="Slave not OK",
@@ -37,7 +36,7 @@ DATA_NO_SIGNAL = Check(
     "data.no_signal",
     ERROR,
     "These ports are dead or unplugged.",
-    f"Check the detector cables and the receiver's power. {_LEAVE_OUT}",
+    "Check the detector cables and the receiver's power.",
     effect=Effect.SPOILS,
     short_name="no signal",
     headline="No signal",
@@ -72,18 +71,28 @@ DATA_NO_CAL = Check(
     effect=Effect.DOUBTS,
     short_name="no cal signal",
     headline="Cal commanded, but no deflection seen",
-    rules_version=1,
+    rules_version=2,
 )
 DATA_SWAPPED = Check(
     "data.swapped",
     ERROR,
     "A cal diode moved SIG − REF the wrong way on these ports.",
-    "If this names every port, the diodes are swapped: change cal_a in the configuration. "
+    "If this names most ports, the diodes are swapped: change cal_a in the configuration. "
     "Otherwise these cables come from the other feed: fix them, or the cabling file.",
     effect=Effect.DOUBTS,
     short_name="swapped cal diodes",
     headline="A cal diode shows in the wrong feed",
     rules_version=1,
+)
+DATA_NO_SWITCHING = Check(
+    "data.no_switching",
+    FAULT,
+    "A phase switch has stopped, so a source cancels in SIG − REF on these ports.",
+    "Check that the CCB controls the receiver's phase switches, and check their cables.",
+    effect=Effect.SPOILS,
+    short_name="no phase switching",
+    headline="A phase switch is not switching",
+    rules_version=2,
 )
 DATA_TIME = Check(
     "data.time",

@@ -1,7 +1,8 @@
 """Checks that each cal diode moves each port as it should.
 
 A port looks through its own feed in SIG and through the other feed in REF, and each diode shines
-into one feed. So when a diode comes on, the phases that face it rise and the others stay.
+into one feed. So when a diode comes on, the phases that face it rise and the others stay. If
+SIG and REF rise alike, a phase switch has stopped.
 
 A step is the change between the usable rows on either side of a diode's switching. A source can
 spoil any one step. So a port is blamed when three steps, each taken while the sky was steady, show
@@ -14,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ccbmgr.catalogue import DATA_LEVEL, DATA_NO_CAL, DATA_SWAPPED
+from ccbmgr.catalogue import DATA_LEVEL, DATA_NO_CAL, DATA_NO_SWITCHING, DATA_SWAPPED
 from ccbmgr.instrument.setup import A, B
 from ccbmgr.quality.port_checks import PortFault, fixed
 from ccbmgr.quality.row_layout import RowLayout
@@ -30,7 +31,8 @@ INVERTED_ABOVE = 6000.0  # counts per sample; even the heaviest rain, inverted, 
 LARGEST_STEP = 1000.0  # counts per sample; the Ka diodes give 700 at the highest gain reported
 MOTION_MARGIN = 4  # a step spans two rows of motion or more, and the motion may be growing
 LONGEST_SETTLING = 1000  # integrations; it bounds the rows that must be kept from batch to batch
-FAULTS = (DATA_NO_CAL, DATA_SWAPPED, DATA_LEVEL)
+FAULTS = (DATA_NO_CAL, DATA_SWAPPED, DATA_LEVEL, DATA_NO_SWITCHING)
+NO_CAL, NO_SWITCHING = FAULTS.index(DATA_NO_CAL), FAULTS.index(DATA_NO_SWITCHING)
 
 
 class Steps(NamedTuple):
@@ -50,10 +52,12 @@ class CalCheck:
         self._least_step = least_step
         self._good_step = 2 * least_step  # the margin keeps noise from passing for a diode
         self._details = (  # of each of the FAULTS
-            f"the step is under {least_step:g} counts per sample",
+            f"{{diode}} diode's step is under {least_step:g} counts per sample",
             "its step in SIG − REF has the wrong sign",
             "a cal diode lowers the level, as if the input were inverted",
+            "a cal diode raises SIG and REF alike",
         )
+        self._diode_names = ("XL", "YR") if layout.cal_a == "XL" else ("YR", "XL")
         self._known = np.array([port.feed.diode is not None for port in layout.inputs])
         self._all_known = bool(self._known.all())
         self._facing, self._other, self._applies = _tabulate_transitions(layout)
@@ -131,15 +135,14 @@ class CalCheck:
         applies = self._applies[steps.transition]
         motion = self._sky_motion(window, steps.before)[:, None]
         faulty = self._classify(window, steps, rise, motion) & applies[:, :, None]
-        good = applies & (rise >= self._good_step)
-        # Even a faint source can make a dead diode look good. To clear that suspicion, a step must
-        # be larger than anything that the sky's motion could add.
-        surely_good = good & (rise >= self._good_step + MOTION_MARGIN * motion)
         evidence = faulty * self._weights(window, steps)[:, None, None]
-        streaks = self._count_streaks(evidence, np.stack([surely_good, good, good], axis=2))
+        cleared = self._clear(rise, motion, faulty) & applies[:, :, None]
+        streaks = self._count_streaks(evidence, cleared)
         proved = faulty & (streaks >= STEPS_TO_BLAME)
-        # A fault ends at a good step, or when another fault takes its place.
-        ended = (applies & ~doubtful)[:, :, None] & (streaks == 0)
+        # A port that has stopped switching may never face one of the diodes, which is not dead.
+        proved[:, :, NO_CAL] &= ~streaks[:, :, NO_SWITCHING].any(axis=1, keepdims=True)
+        # A fault ends at a step that clears it, or when another fault takes its place.
+        ended = cleared | (applies & ~doubtful)[:, :, None] & (streaks == 0)
         ended |= proved.any(axis=2, keepdims=True) & ~proved
 
         found = []
@@ -147,7 +150,10 @@ class CalCheck:
             begins, proof = np.zeros((2, *window.shape), bool)
             begins[steps.after], proof[steps.after] = ended[:, at, fault], proved[:, at, fault]
             if blame := self._stretches[at][fault].see(window, begins, proof):
-                found.append(PortFault(FAULTS[fault], blame, fixed(self._details[fault])))
+                other_is_dead = self._streaks[1 - at, NO_CAL].any()
+                diode = "a" if other_is_dead else f"the {self._diode_names[at]}"
+                detail = self._details[fault].format(diode=diode)
+                found.append(PortFault(FAULTS[fault], blame, fixed(detail)))
         self._suspicious = bool(self._streaks.any())
         self._blaming = any(each.any_proved for diode in self._stretches for each in diode)
         return found
@@ -165,13 +171,24 @@ class CalCheck:
         # When one diode goes off just as the other comes on, a swap shows as a fall.
         crossed = np.isin(steps.transition, (A * STATES + B, B * STATES + A))[:, None, None]
 
-        missing = facing_stayed & (np.abs(rise) < self._least_step)
+        no_net_step = np.abs(rise) < self._least_step
+        missing = no_net_step & facing_stayed
+        unswitched = no_net_step & (facing >= negligible)
         swapped = wrong_way & (facing_stayed | crossed)
         # A source that leaves the beam falls too, so the fall must also be of a diode's size.
         plausible = (level > INVERTED_ABOVE) & (rise > -LARGEST_STEP)
         inverted = wrong_way & other_stayed & ~crossed & plausible
         steady = motion < negligible
-        return np.stack([missing & steady, swapped & steady, inverted & steady], axis=2)
+        return np.stack([missing, swapped, inverted, unswitched], axis=2) & steady[:, :, None]
+
+    def _clear(self, rise: Levels, motion: Levels, faulty: Mask) -> Mask:
+        """Which steps clear a port of the suspicion of each of the FAULTS."""
+        good = rise >= self._good_step
+        # A diode gets little margin, or a weak one would be blamed whenever the telescope slews.
+        shines = rise >= self._least_step + motion
+        # A source can make a stopped switch look good, but only by as much as the sky moves.
+        surely_good = rise >= self._good_step + MOTION_MARGIN * motion
+        return np.stack([shines, good, good, surely_good | faulty[:, :, NO_CAL]], axis=2)
 
     def _sky_motion(self, window: Window, rows: Indices) -> Levels:
         """How much each port last changed, just before these rows, while no diode switched."""

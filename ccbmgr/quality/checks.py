@@ -9,9 +9,10 @@ from ccbmgr import catalogue
 from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import NS_PER_S
 from ccbmgr.catalogue import Check, Effect
-from ccbmgr.instrument.integrations import INTEGRATION, Batch, joined
+from ccbmgr.instrument.integrations import INTEGRATION, OVERFLOW, Batch, joined
 from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.troubles import Trouble
+from ccbmgr.quality.advice import Clues
 from ccbmgr.quality.cal_check import CalCheck
 from ccbmgr.quality.port_checks import PortChecks, PortFault
 from ccbmgr.quality.row_checks import Integers, RowRules
@@ -54,6 +55,7 @@ class DataChecker:
         self.layout = layout
         self.rules = RowRules(layout, limits)
         self.cal = CalCheck(layout, limits.cal_deflection_min)
+        self.clues = Clues()
         self._ports = PortChecks(layout, limits)
         self._off = limits.off
         self._checks_cal = len(layout.cal_steps) > 1 and not layout.setup.selftest
@@ -87,16 +89,26 @@ class DataChecker:
             found for fault in faults for found in self._on_ports(fault, window, numbers)
         ]
         findings = [found for found in about_ports + about_rows if found.kind.id not in self._off]
+        if findings:
+            self._note_clues(window)
         spoiling = [found.blame for found in findings if found.kind.effect is Effect.SPOILS]
         self._spoiled.add(spoiling, window.first_row + old)
         return findings
+
+    def _note_clues(self, window: Window) -> None:
+        highest_sum = window.sums.max(where=window.sums != OVERFLOW, initial=0)
+        self.clues.highest_level = int(highest_sum) / window.samples
+        self.clues.failed_slaves = set(np.nonzero(~window.rows["slave_ok"])[1].tolist())
 
     def _check_times(self, batch: Batch, numbers: Integers, start_ns: int) -> Iterator[Finding]:
         errors_ns = self.rules.time_errors_ns(batch, numbers, start_ns)
         if errors_ns is None or not (mistimed := self.rules.mistimed(errors_ns)).any():
             return
         leap = self.rules.after_leap_second(batch, errors_ns, start_ns)
-        error = f"off by {errors_ns[mistimed][-1] / NS_PER_S:+.6g} s"
+        errors_s, clues = errors_ns[mistimed] / NS_PER_S, self.clues
+        worst_s = np.abs(errors_s).max(where=~leap[mistimed], initial=clues.worst_time_error_s)
+        clues.worst_time_error_s = float(worst_s)
+        error = f"off by {errors_s[-1]:+.6g} s, and by {worst_s:.6g} s at worst"
         yield from self.on_rows(catalogue.DATA_TIME, numbers, mistimed & ~leap, error)
         yield from self.on_rows(catalogue.DATA_LEAP_SECOND, numbers, leap, "DMJD repeats one")
 

@@ -22,6 +22,7 @@ from ccbmgr.instrument.integrations import (
 )
 from ccbmgr.instrument.setup import CAL_STEP_NAMES, SWITCH_SETS, A, B, CalStep, Setup
 from ccbmgr.link import codec
+from ccbmgr.sim.faults import KINDS
 from ccbmgr.sim.replay import Replay
 from ccbmgr.sim.signal_model import Signal
 
@@ -126,13 +127,16 @@ class Backend:
         setup, steps = self.run.loaded.setup, self.run.loaded.steps
         diodes = diodes_on(steps, numbers)
         batch["cal_a"], batch["cal_b"] = diodes & A, diodes & B
-        batch["usable"] = _settled(setup, steps, numbers) & ("unusable" not in self._faults)
+        batch["usable"] = _settled(setup, steps, numbers)
         batch["slave_ok"] = True
         batch["slave_ok"][:, self._faults.get("slave", [])] = False
         if setup.selftest:
             batch["words"] = pattern_words(numbers)
         else:
             batch["words"] = self._signal.words(batch, setup, self._faults)
+        for name, value in self._faults.items():
+            if spoil := KINDS[name].spoil:
+                spoil(batch, setup, value)
         for word in set(range(WORDS_PER_PORT)) - {phase.word for phase in setup.phases}:
             batch["words"][:, word::WORDS_PER_PORT] = 0
 

@@ -6,9 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ccbmgr.base.errors import ParameterError
 from ccbmgr.base.text import quoted, suggest
-from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES
+from ccbmgr.instrument.integrations import NWORDS, Batch
+from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, A, B, Setup
 from ccbmgr.link import codec
 
 COMMANDS = {
@@ -58,6 +61,7 @@ _VALUES: dict[str, tuple[Callable[[str], Any], str]] = {
     "PORTS": (_numbers(1, NPORTS_MAX), f"ports from 1 to {NPORTS_MAX}, as in 9,10"),
     "SLAVES": (_numbers(0, NSLAVES - 1), f"slaves from 0 to {NSLAVES - 1}, as in 2,3"),
     "MAP": (_slave_map, "the slave of each four ports from J1 on, as in 3,2,1,0"),
+    "SWITCH": ({"A": A, "B": B}.__getitem__, "A or B"),
     "COUNT": (_count, "from 1 to 100000"),
     "SECONDS": (_seconds, "a number of seconds"),
     "OFFSET": (lambda text: _seconds(text, -(10**6)), "a number of seconds, with its sign"),
@@ -73,10 +77,24 @@ class Kind:
     value: str
     lasts: bool  # if true, it lasts until it is cleared; if false, it happens once
     help: str
+    # Changes each batch in place while the fault lasts, given the set-up and the fault's value.
+    spoil: Callable[[Batch, Setup, Any], None] | None = None
 
     @property
     def usage(self) -> str:
         return f"{self.name}={self.value}" if self.value else self.name
+
+
+def _mark_unusable(batch: Batch, _setup: Setup, _value: bool) -> None:
+    batch["usable"] = False
+
+
+def _stop_switch(batch: Batch, setup: Setup, switch: int) -> None:
+    """Wherever the switch should have moved, the SIG and REF phases change places."""
+    bit, other_bit = (2, 1) if switch == A else (1, 2)  # in the number of a word
+    words = np.arange(NWORDS)
+    has_moved = (words & bit != 0) != bool(setup.closed & switch)
+    batch["words"] = batch["words"][:, np.where(has_moved, words ^ other_bit, words)]
 
 
 KINDS = {
@@ -93,11 +111,12 @@ KINDS = {
         Kind("stuck", "PORTS", True, "The ports keep their latest values."),
         Kind("swapped-diodes", "", True, "Cal A and cal B drive each other's diode."),
         Kind("swapped-cable", "PORTS", True, "The ports are cabled to the other feed."),
-        Kind("unusable", "", True, "Every integration is marked unusable."),
+        Kind("unusable", "", True, "Every integration is marked unusable.", _mark_unusable),
         Kind("no-cal", "PORTS", True, "The cal diodes do not reach the ports."),
         Kind("slave", "SLAVES", True, "The slaves report that they are not OK."),
         Kind("slave-map", "MAP", True, "The slave of each four ports is this, as in 3,2,1,0."),
         Kind("no-switching", "", True, "The receiver's phase switches do not obey the CCB."),
+        Kind("stopped-switch", "SWITCH", True, "Phase switch A or B stops moving.", _stop_switch),
         Kind("byte-order", "", True, "The bytes of each word are sent in reverse order."),
         Kind("renamed-monitor", "", True, "Monitor points have other names, such as master_temp."),
         Kind("monitor", "NAME:VALUE", True, "A monitor point reads this value."),

@@ -4,6 +4,7 @@ import fcntl
 import os
 
 from ccbmgr.archive import gbt
+from ccbmgr.base.text import command_line
 from ccbmgr.fits import checksum
 from ccbmgr.fits.reading import FitsFile, Hdu
 from ccbmgr.verify.model import Finding, Findings, Rule
@@ -43,7 +44,8 @@ def _check_sealed(file: FitsFile) -> Findings:
         text += f", here and in {', '.join(hdu.name for hdu in others)}"
     elif first is file.hdus[-1] and first.header.keys().isdisjoint({"CHECKSUM", "DATASUM"}):
         gunzip = "gunzip it and " if file.packed else ""
-        text += f"; the file was never closed, so {gunzip}run `ccbmgr recover`"
+        recover = command_line("recover", str(file.path).removesuffix(".gz"))
+        text += f"; the file was never closed, so {gunzip}run {recover}"
     keyword = "DATASUM" if "CHECKSUM" in first.header else "CHECKSUM"
     yield Finding(Rule.UNSEALED, first.name, keyword, text)
 

@@ -142,7 +142,7 @@ def test_the_primary_header(tmp_path):
         "AISXL": 0,
         "SELFTEST": 0,
         "BACKEND": "CCB26_40",
-        "CHKVER": 1,
+        "CHKVER": 2,
         "CHKDEAD": 100,
         "CHKLOW": 1000,
         "CHKCAL": 15,

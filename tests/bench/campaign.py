@@ -128,6 +128,20 @@ def swapped(scan, random):
     return Planted(scan.digitized(scan.levels()), "data.swapped", columns)
 
 
+def stopped_switch(scan, random):
+    """One active switch stays open, so the phases with it closed look through the other feed."""
+    setup, phases = scan.setup, np.array(scan.setup.phases)
+    lone_diodes = bool(setup.XL_on_integs) + bool(setup.YR_on_integs)
+    if len(phases) == 1 or lone_diodes < (1 if len(phases) == 4 else 2):
+        return None  # only a lone diode in a feed that the port still sees can show it
+    switch = pick(random, np.flatnonzero(phases.any(axis=0)))
+    real = phases * (np.arange(2) != switch)
+    seen = [setup.phases.index(tuple(state)) for state in real]
+    levels, rows = scan.levels(), cal_rows(scan, random)
+    levels[rows] = ((scan.sky + scan.cal.sum(axis=0))[:, seen] * (1 + scan.noise))[rows]
+    return Planted(scan.digitized(levels), "data.no_switching", scan.columns)
+
+
 def failed_slave(scan, random):
     batch, feed = scan.digitized(scan.levels()), FEED[pick(random, scan.columns)]
     batch["slave_ok"][some_rows(scan, random), 2 + feed] = False
@@ -157,6 +171,7 @@ FAULTS = {
     "overflow": spoil_levels("data.overflow", saturated),
     "no cal": no_cal,
     "swapped": swapped,
+    "stopped switch": stopped_switch,
     "slave": failed_slave,
     "clock step": clock_step,
     "wrong flag": wrong_flag,

@@ -93,6 +93,13 @@ def test_advice_puts_its_commands_in_backticks():
     assert [kind.id for kind in KINDS if re.search(r"(?<!`)ccbmgr [a-z]", kind.advice)] == []
 
 
+def test_advice_leaves_nothing_in_a_command_to_be_filled_in():
+    words = (
+        word for kind in KINDS for line in COMMAND.findall(kind.advice) for word in line.split()
+    )
+    assert list(filter(PLACEHOLDER.search, words)) == []
+
+
 def test_advice_is_possible_during_a_scan_or_says_to_wait():
     texts = texts_in(SPEAKING_PACKAGES, docstrings=False)
     assert [(where, text) for where, text in texts if impossible_during_a_scan(text)] == []

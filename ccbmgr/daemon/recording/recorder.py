@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 
 from ccbmgr.archive.ccb_writer import CcbWriter
 from ccbmgr.base.errors import DiskError
+from ccbmgr.base.text import command_line
 from ccbmgr.base.worker import Worker, within
 from ccbmgr.instrument.integrations import Batch
 from ccbmgr.instrument.plan import End, ScanPlan
@@ -140,7 +141,8 @@ class Recorder:
         except DiskError as error:
             account.commit(writer.rows)  # fewer than before, if the file has been cut short
             account.write_off()
-            advice = "; `ccbmgr recover` will finish the file" if writer.exists else ""
+            recover = command_line("recover", writer.path)
+            advice = f"; {recover} will finish the file" if writer.exists else ""
             account.end, account.reason = End.FAULT, f"{self._failure or error}{advice}"
 
     async def _on_disk(self, job: Callable[[], None]) -> float:

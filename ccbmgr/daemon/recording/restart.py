@@ -17,6 +17,7 @@ from ccbmgr.archive.ccb_writer import CcbWriter
 from ccbmgr.archive.progress_cards import read_progress
 from ccbmgr.base import disk
 from ccbmgr.base.errors import CcbError, DiskError
+from ccbmgr.base.text import command_line
 from ccbmgr.base.times import from_iso
 from ccbmgr.base.worker import Worker, within
 from ccbmgr.catalogue import SCAN_RECOVERED, SCAN_UNRECOVERED
@@ -124,7 +125,7 @@ class Restart:
                 await _patiently(lambda: worker.run(self._seal, path, reason, troubles))
             rows, found = read_progress(path) or (0, None)
         except CcbError as error:
-            self._messages.post(SCAN_UNRECOVERED, str(error))
+            self._messages.post(SCAN_UNRECOVERED, str(error), more=_run_recover(path))
             return record
         if found is None:
             reason = _NO_FILE if reason == recovery.CAUSE else reason
@@ -146,7 +147,7 @@ class Restart:
                 try:
                     outcome = await worker.run(recovery.recover_listed, path, self._open_files)
                 except CcbError as error:
-                    self._messages.post(SCAN_UNRECOVERED, str(error))
+                    self._messages.post(SCAN_UNRECOVERED, str(error), more=_run_recover(path))
                 else:
                     if outcome is recovery.Outcome.RECOVERED:
                         log.warning("Recovered %s", path)
@@ -180,3 +181,7 @@ async def _patiently(job: Callable[[], Awaitable[None]]) -> None:
                 raise
         await asyncio.sleep(RETRY_S)
     return await job()
+
+
+def _run_recover(path: Path) -> str:
+    return f"Then run {command_line('recover', path)}."

@@ -138,7 +138,7 @@ class DataWatch:
     def _check(self, batch: Batch, start_ns: int | None, now: float) -> list[Finding]:
         findings = self._checker.see(batch, start_ns)
         self._unchecked, self._checked_at = [], now
-        self._data_messages.report(findings, now)
+        self._data_messages.report(findings, self._checker, now)
         return findings
 
     def _show(self, batch: Batch, now: float) -> None:

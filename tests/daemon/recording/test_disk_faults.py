@@ -89,7 +89,7 @@ def test_a_disk_that_dies_in_mid_scan_is_a_fault_and_the_file_is_mended_later(
             scan = rig.finish()
             assert rig.wait_message("disk.state")["level"] == "Error"
         assert (scan["end"], rig.status()["status"]) == ("fault", "Fault")
-        assert "Input/output error; `ccbmgr recover` will finish the file" in scan["reason"]
+        assert f"output error; `ccbmgr recover {scan['path']}` will finish" in scan["reason"]
         assert scan["missing"] > 0
         rig.check_next_scan()
     with Rig(tmp_path):

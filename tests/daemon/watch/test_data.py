@@ -57,6 +57,8 @@ class Bench:
         ("stuck", [15], "data.stuck", (15,), "stopped changing on port 15"),
         ("swapped-diodes", True, "data.swapped", tuple(range(9, 17)), "change cal_a"),
         ("swapped-cable", [9, 13], "data.swapped", (9, 13), "from the other feed"),
+        ("stopped-switch", 1, "data.no_switching", tuple(range(9, 17)), "SIG and REF alike"),
+        ("no-switching", True, "data.no_switching", tuple(range(9, 17)), "phase switches"),
         ("unusable", True, "data.unusable", (), "marked unusable for no cause"),
     ],
 )

@@ -37,6 +37,7 @@ def ports_in_file(path):
         ("saturated=16@20", "data.overflow", [16], True),
         ("swapped-diodes@20", "data.swapped", ALL, True),
         ("swapped-cable=10,14@20", "data.swapped", [10, 14], True),
+        ("stopped-switch=A@20", "data.no_switching", ALL, True),
         ("no-cal=15@20", "data.no_cal", [15], True),
         ("monitor=pps_ok:0@20", "sensor.pps_ok", [], True),
         ("drop=3@20", "scan.gaps", [], True),
