@@ -1,4 +1,4 @@
-"""Writes every frame of the link to a text file, for `ccbmgr serve --trace-link`.
+"""Writes every frame of the link to a text file, for `ccbmgr serve --trace-link FILE`.
 
 The event loop only queues the bytes. A thread cuts them into frames and writes them, so a slow or
 full disk delays nothing.

@@ -5,8 +5,6 @@ import shlex
 import shutil
 import subprocess
 
-import pytest
-
 from ccbmgr import Client
 from tests.support.site import free_port
 from tests.support.tools import REPO, connected, wait_until
@@ -102,7 +100,8 @@ def test_four_faults_at_once_are_found_and_mended(site):
 
 def test_a_selector_and_a_slave_map_that_are_wrong(site):
     engineer = Engineer(site, ["no-switching", "slave-map=3,2,1,0"])
-    assert engineer.cal_steps(engineer.scan()) == pytest.approx([0] * 4, abs=5)
+    assert engineer.cal_steps(engineer.scan()) == []
+    assert site.client.get_status()["last_scan"]["troubles"].keys() == {"data.no_switching"}
     own_feed_rose = [step > 100 for step in engineer.cal_steps(engineer.scan("swtype=none"))]
     assert own_feed_rose == [False, True, True, False]
 
