@@ -16,7 +16,7 @@ from ccbmgr.analysis.nod_model import UNSTEADY_SIGMAS, PortFit, Wander
 from ccbmgr.analysis.overrides import AnyPath, Overrides
 from ccbmgr.analysis.robust_statistics import Values
 from ccbmgr.analysis.time_average import average_in_time
-from ccbmgr.archive.file_kinds import scheduled_start
+from ccbmgr.archive.file_kinds import part_of, scheduled_start
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.times import NS_PER_S
 from ccbmgr.instrument.nod_timing import (
@@ -100,6 +100,11 @@ def fit_nod(
 
 
 def nod_of(scan: CcbScan, timing: Timing) -> NodFit:
+    if part_of(scan.reader.file.primary) > 1 and timing == OBSERVATORY_TIMING:
+        raise FileError(
+            f"{scan.reader.file.path}: it is a further part of a scan, so it began in mid-nod. "
+            "Give --timing in seconds from the start of this part."
+        )
     require_calibration(scan)
     bins = _Bins(scan, timing)
     fitted = _FittedPorts(scan, bins)

@@ -140,6 +140,13 @@ def test_a_scan_without_both_feeds_is_refused(tmp_path, seconds, feeds):
         ccbmgr.fit_nod(nod_scan(tmp_path, 1, seconds))
 
 
+def test_a_further_part_of_a_scan_needs_its_own_timing(tmp_path):
+    path = nod_scan(tmp_path, 0, 58, source=lambda s: real_nod(1)(s + 12), plan={"part": 2})
+    with pytest.raises(ccbmgr.FileError, match="began in mid-nod"):
+        ccbmgr.fit_nod(path)
+    assert_right(ccbmgr.fit_nod(path, timing="1:0-8,2:18-38,1:48-58"), 1)
+
+
 def test_ports_that_die_are_fitted_from_their_clean_rows_or_left_out(tmp_path):
     def die(batch):
         batch["words"][25 * 40 :, 32:36] = batch["words"][45 * 40 :, 36:40] = 0
