@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,9 +23,11 @@ CUBIC_MUST_REDUCE_RMS_TO = 0.97
 _SIGMAS_PER_MEDIAN = 1.4826  # the rms of Gaussian noise, divided by its median absolute value
 
 
-def running_sum(values: Values | Flags, reach: int) -> Values:
+def running_sum(values: NDArray[Any], reach: int) -> NDArray[Any]:
     """The sum of each value and the `reach` values on either side of it."""
-    sums = np.cumsum(np.concatenate([np.zeros(reach + 1), values, np.zeros(reach)]))
+    zeros = np.zeros(reach + 1, np.int32)  # flags are added as integers, which is quicker
+    padded = np.concatenate([zeros, values, zeros[1:]])
+    sums = np.cumsum(padded, out=padded)
     return np.asarray(sums[2 * reach + 1 :] - sums[: len(values)])
 
 

@@ -162,7 +162,11 @@ def _add_caption(figure: Figure, caption: Caption) -> None:
     ]
     height = panels_height + HEADING_INCHES + LINE_INCHES * len(lines)
     figure.set_size_inches(width, height)
-    figure.set_layout_engine("constrained", rect=(0, 0, 1, panels_height / height))
+    share, margins = panels_height / height, figure.subplotpars
+    if figure.get_layout_engine():
+        figure.set_layout_engine("constrained", rect=(0, 0, 1, share))
+    else:
+        figure.subplots_adjust(bottom=margins.bottom * share, top=margins.top * share)
 
     def write(inches_down: float, text: str, size: int, colour: str) -> None:
         figure.text(0.5, 1 - inches_down / height, text, size=size, c=colour, ha="center", va="top")

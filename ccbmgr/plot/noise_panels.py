@@ -29,7 +29,12 @@ def draw_noise(figure: Figure, scan: CcbScan, scale: Scale) -> list[str]:
     """Returns notes for the reader."""
     ports, mains = noise_of(scan), _mains_aliases(1 / scan.reader.setup.duration_s)
     rows, columns = panels.grid_shape(scan)
-    figure.set_size_inches(10 if columns == 1 else 14, 1.1 + 1.65 * rows)
+    width, height = 10 if columns == 1 else 14, 1.1 + 1.65 * rows
+    figure.set_size_inches(width, height)
+    # The margins are fixed, since measuring the labels of 32 panels takes as long as drawing them.
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(left=0.8 / width, right=1 - 0.2 / width, wspace=0.25)
+    figure.subplots_adjust(bottom=0.85 / height, top=1 - 0.25 / height, hspace=0.38)
     grid = figure.subplots(rows, 2 * columns, squeeze=False, width_ratios=[9, 5] * columns)
     spectra, allans = grid[:, 0::2].T.flatten(), grid[:, 1::2].T.flatten()
     unit, scale_per_unit = ("mK", 1e-3) if scale.kelvin else ("counts", 1)
@@ -55,7 +60,7 @@ def draw_noise(figure: Figure, scan: CcbScan, scale: Scale) -> list[str]:
         _give_one_scale(list(group[: len(ports)]))
         for axes in group[len(ports) :]:
             axes.set_visible(False)
-    figure.legend(handles=_legend(mains), loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(handles=_legend(mains), loc="lower center", ncols=3, frameon=False)
     return scan.left_out_notes + _notes(ports)
 
 
