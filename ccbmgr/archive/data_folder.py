@@ -1,14 +1,17 @@
 """The data folder, which holds the projects: where a scan's files go, and whether they will fit."""
 
 import contextlib
+import itertools
 import os
 import shutil
 import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ccbmgr.archive import gbt
 from ccbmgr.archive.ccb_format import Layout
@@ -23,6 +26,9 @@ from ccbmgr.instrument.plan import ScanPlan
 
 _HEADERS_BYTES = 10 * BLOCK
 _NO_NUMBER = 0
+_NAMES_AT_ONCE = 1000
+# An entry that sorts after every file's, so that a search always lands on one.
+_LAST_HASH, _LAST_NUMBER = np.array([2**63 - 1]), np.array([_NO_NUMBER])
 
 
 class _ScanNumbers:
@@ -32,24 +38,26 @@ class _ScanNumbers:
     """
 
     def __init__(self) -> None:
-        self._hashes = np.empty(0, np.int64)  # sorted
-        self._numbers = np.empty(0, np.int64)  # in the same order
+        self._hashes, self._numbers = _LAST_HASH, _LAST_NUMBER  # both in order of hash
 
     def files_numbered(self, folder: Path, number: int) -> list[Path]:
         """Raises OSError if the folder cannot be listed."""
-        names = os.listdir(folder)
-        hashes = np.fromiter(map(hash, names), np.int64, len(names)) ^ hash(folder)
-        order = hashes.argsort()
-        hashes = hashes[order]
+        found, hashes, numbers = [], [_LAST_HASH], [_LAST_NUMBER]
+        with os.scandir(folder) as entries:
+            while names := [entry.name for entry in itertools.islice(entries, _NAMES_AT_ONCE)]:
+                hashes.append(np.fromiter(map(hash, names), np.int64) ^ hash(folder))
+                numbers.append(self._look_up(folder, names, hashes[-1]))
+                found += [folder / names[i] for i in np.flatnonzero(numbers[-1] == number)]
+        order = (all_hashes := np.concatenate(hashes)).argsort()
+        self._hashes, self._numbers = all_hashes[order], np.concatenate(numbers)[order]
+        return sorted(found)
 
+    def _look_up(self, folder: Path, names: list[str], hashes: NDArray[Any]) -> NDArray[Any]:
         places = self._hashes.searchsorted(hashes)
-        is_known = places < self._hashes.searchsorted(hashes, side="right")
-        numbers = np.empty_like(hashes)
-        numbers[is_known] = self._numbers[places[is_known]]
-        for new in np.flatnonzero(~is_known):
-            numbers[new] = _scan_number_of(folder, names[order[new]])
-        self._hashes, self._numbers = hashes, numbers
-        return sorted(folder / names[i] for i in order[numbers == number])
+        numbers = self._numbers[places]
+        for new in np.flatnonzero(self._hashes[places] != hashes):
+            numbers[new] = _scan_number_of(folder, names[new])
+        return numbers
 
 
 @dataclass

@@ -135,6 +135,7 @@ def test_the_search_for_a_scan_number_keeps_up_with_the_folder(tmp_path, monkeyp
     def holder_of(number, project="A"):
         return folder.same_number(make_plan(project=project, number=number))
 
+    monkeypatch.setattr("ccbmgr.archive.data_folder._NAMES_AT_ONCE", 2)
     folder = open_scan(tmp_path, make_plan()).folder
     assert holder_of(1) is None  # the project has no folder yet
     paths = {number: add("A", 10 * number, number) for number in range(1, 6)}
