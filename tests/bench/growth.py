@@ -1,12 +1,14 @@
 """Costs that must not grow: with the size of a project, or with the scans that came before."""
 
 import contextlib
+import ctypes
+import gc
 import stat
 import statistics
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import psutil
 from astropy.io import fits
 
@@ -23,7 +25,7 @@ from tests.support.site import CCBMGR
 
 PROJECT, FILES = "LARGE", 10_000
 WARM_UP_SCANS, MEASURED_SCANS, SHORT_SCAN_S = 3, 10, 0.25
-MANY_SCANS, SETTLED_AFTER, LEVEL_MB = 2000, 500, 0.5
+MANY_SCANS, SETTLED_AFTER, READINGS, LEVEL_MB = 2000, 500, 10, 0.5
 EARLIER_SCANS, STATE_WINDOW_S = 20, 20
 
 
@@ -126,15 +128,44 @@ def measure_state_file():
     return [(name, f"{rate:.1f} kB/s", "under 10 kB/s", rate < 10)]
 
 
+class MallocInfo(ctypes.Structure):
+    """glibc's `struct mallinfo2`."""
+
+    NAMES = "arena ordblks smblks hblks hblkhd usmblks fsmblks uordblks fordblks keepcost"
+    _fields_ = tuple((name, ctypes.c_size_t) for name in NAMES.split())
+
+
+def memory_in_use():
+    """How many small objects Python holds, and the megabytes that come from malloc.
+
+    The resident size will not do. It can fall by megabytes as free pages are given back, which
+    hides a leak of a kilobyte for each scan.
+    """
+    gc.collect()
+    mallinfo2 = ctypes.CDLL(None).mallinfo2
+    mallinfo2.restype = MallocInfo
+    info = mallinfo2()
+    return sys.getallocatedblocks(), (info.uordblks + info.hblkhd) / 1e6
+
+
 def memory_is_level():
     """The daemon, the simulator and the client share this process, so that the clock can skip."""
-    process, readings_mb = psutil.Process(), np.ones(MANY_SCANS)
-    with scratch_site() as site, Rig(site.folder, "fits.standalone = true") as rig:
-        for turn in range(MANY_SCANS):
+
+    def lowest_after(scans):
+        """A leak raises the lowest reading. The others may include a file that is being saved."""
+        readings = []
+        for left in reversed(range(scans)):
             whole(rig.scan(selftest=False, scanLength=0.01))
-            readings_mb[turn] = process.memory_info().rss / 1e6
-    # A leak raises the lowest reading. The others may include a file that is being saved.
-    early_mb, late_mb = readings_mb[SETTLED_AFTER:][:100].min(), readings_mb[-100:].min()
-    print(f"{MANY_SCANS} scans of one project")
-    print(f"  MB: {early_mb:.2f} after {SETTLED_AFTER} scans, {late_mb:.2f} at the end")
-    return late_mb <= early_mb + LEVEL_MB
+            if left < READINGS:
+                readings.append(memory_in_use())
+        return map(min, zip(*readings, strict=True))
+
+    with scratch_site() as site, Rig(site.folder, "fits.standalone = true") as rig:
+        early_objects, early_mb = lowest_after(SETTLED_AFTER)
+        late_objects, late_mb = lowest_after(MANY_SCANS - SETTLED_AFTER)
+    objects_per_scan = (late_objects - early_objects) / (MANY_SCANS - SETTLED_AFTER)
+    print(f"{MANY_SCANS} scans of one project. After the first {SETTLED_AFTER}:")
+    print(
+        f"  {objects_per_scan:+.2f} objects for each scan, and {late_mb - early_mb:+.2f} MB in all"
+    )
+    return objects_per_scan < 1 and late_mb <= early_mb + LEVEL_MB
