@@ -98,6 +98,15 @@ class DataFolder:
             if os.path.lexists(path := self.path_of(replace(plan, start_s=second), folder))
         }
 
+    def count_parts(self, plan: ScanPlan) -> int:
+        """How many files the scan that starts on `plan.start_s` already has."""
+        first = self.path_of(plan)
+        if _part_of_scan(first, plan.number) != 1:
+            return 0
+        with disk.writing(first):
+            later = [name for name in os.listdir(first.parent) if name > first.name]
+        return max([1, *(_part_of_scan(first.with_name(name), plan.number) for name in later)])
+
     def free_bytes(self) -> int:
         with disk.writing(self.data_dir):
             return shutil.disk_usage(self.data_dir).free
@@ -130,6 +139,16 @@ class DataFolder:
                 f"the scan needs {size / 1e6:,.2f} MB, but {folder} has {free / 1e6:,.2f} MB free"
                 f"{kept}; make room or shorten the scan"
             )
+
+
+def _part_of_scan(path: Path, number: int) -> int:
+    """Which part of scan `number` this file is, or 0 if it is none."""
+    if path.suffix == ".fits" and os.path.isfile(path):
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            primary = Header.read(file.fileno(), 0) or Header()
+            if primary.integer("SCAN") == number:
+                return primary.integer("PART") or 1
+    return 0
 
 
 def _scan_number_of(folder: Path, name: str) -> int:

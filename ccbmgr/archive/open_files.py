@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ccbmgr.base import disk
-from ccbmgr.base.errors import cause_of
+from ccbmgr.base.errors import DiskError, cause_of
 
 log = logging.getLogger(__name__)
 
@@ -27,10 +27,11 @@ class OpenFiles:
         """List a file that the block will create. If the block fails to, it is taken off again."""
         # Relative, so that the note still holds if the data folder is mounted somewhere else.
         target = os.fsencode(os.path.relpath(path, self._folder))
-        disk.write_file(
-            self._folder / hashlib.sha256(target).hexdigest()[:16], target, replace=True
-        )
-
+        note = self._folder / hashlib.sha256(target).hexdigest()[:16]
+        try:
+            disk.write_file(note, target, replace=True)
+        except DiskError as error:  # the file's own volume may still have room
+            log.warning("If the manager is killed, run `ccbmgr recover %s`: %s", path, error)
         try:
             yield
         finally:

@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 CAUSE = "the manager ended before it closed the file"
 
 
-class Outcome(StrEnum):
+class Result(StrEnum):
     RECOVERED = "recovered"
     FINISHED = "already finished"
     BEING_WRITTEN = "being written"
@@ -38,7 +38,7 @@ class Outcome(StrEnum):
     COMPRESSED = "compressed, so left alone"
 
 
-def recover(path: Path, reason: str = CAUSE, troubles: Troubles | None = None) -> Outcome:
+def recover(path: Path, reason: str = CAUSE, troubles: Troubles | None = None) -> Result:
     """Finish `path` with the rows that were committed. A finished file is left as it is.
 
     In a scan's file, `reason` becomes ENDCAUSE, and `troubles` are merged with those that the
@@ -47,25 +47,25 @@ def recover(path: Path, reason: str = CAUSE, troubles: Troubles | None = None) -
     try:
         with path.open("rb") as file:  # only read at first, since an archive may be read-only
             if file.read(len(GZIP_MARK)) == GZIP_MARK:
-                return Outcome.COMPRESSED
+                return Result.COMPRESSED
             if not _is_ours(path):
-                return Outcome.NOT_OURS
+                return Result.NOT_OURS
             if not _is_open(_last_table(file.fileno())[1]):
-                return Outcome.FINISHED
+                return Result.FINISHED
         fd = disk.open_locked(path)
         try:
             return _repair(path, fd, reason, troubles or {})
         finally:
             os.close(fd)
     except BlockingIOError:
-        return Outcome.BEING_WRITTEN
+        return Result.BEING_WRITTEN
     except OSError as error:
         raise FileError(f"cannot recover {path}: {cause_of(error)}") from None
 
 
 def recover_listed(
     path: Path, open_files: OpenFiles, reason: str = CAUSE, troubles: Troubles | None = None
-) -> Outcome | None:
+) -> Result | None:
     """Recover a file on the list of open files, remove its drafts, and take it off the list.
 
     Returns None if the manager crashed before it created the file.
@@ -73,10 +73,10 @@ def recover_listed(
     for unfinished in (path, _if_path(path)):
         disk.remove_temporary_names(unfinished)
     with disk.writing(path):
-        outcome = recover(path, reason, troubles) if path.exists() else None
-    if outcome is not Outcome.BEING_WRITTEN:
+        result = recover(path, reason, troubles) if path.exists() else None
+    if result is not Result.BEING_WRITTEN:
         open_files.forget(path)
-    return outcome
+    return result
 
 
 def _is_ours(path: Path) -> bool:
@@ -97,10 +97,10 @@ def _last_table(fd: int) -> tuple[int, Header]:
     return header_at, header
 
 
-def _repair(path: Path, fd: int, reason: str, troubles: Troubles) -> Outcome:
+def _repair(path: Path, fd: int, reason: str, troubles: Troubles) -> Result:
     header_at, header = _last_table(fd)  # read again, now that we hold the lock
     if not _is_open(header):
-        return Outcome.FINISHED
+        return Result.FINISHED
     rows_counted = header.integer("NAXIS2")
     rows_kept = stream.rows_present(fd, header_at, header)  # fewer only in a partial copy
     header.set("NAXIS2", rows_kept)
@@ -115,7 +115,7 @@ def _repair(path: Path, fd: int, reason: str, troubles: Troubles) -> Outcome:
     _finish_scan_log(path, fd, header_at, header)
     datasum = checksum.sum_file(fd, header_at + header.size, header.rows_bytes)
     stream.seal(fd, header_at, header, datasum, ending)
-    return Outcome.RECOVERED
+    return Result.RECOVERED
 
 
 def _merged_cards(header: Header, more: Troubles) -> list[Card]:

@@ -138,6 +138,12 @@ SCAN_TROUBLES = Kind(
     "The last scan was not clean. It lists the troubles.",
     "Repeat the scan if they matter.",
 )
+SCAN_REPEAT = Kind(
+    "scan.repeat",
+    ERROR,
+    "A scan has ended that must be repeated. This is an alarm only, and never part of the status.",
+    "Tell the observer. `ccbmgr report` lists every scan to repeat.",
+)
 SCAN_GAPS = TroubleKind(
     "scan.gaps",
     WARNING,
@@ -230,13 +236,25 @@ YGOR_CONTACT = Kind(
 YGOR_MISSED = Kind(
     "ygor.missed",
     ERROR,
-    "Scans of the coordinator's have no CCB file. It stays until a later scan is armed.",
+    "The CCB is not recording the coordinator's scan, or missed it. It stays until one is armed.",
     "Tell the observer. A scan that is still running is joined once the cause is gone.",
+)
+YGOR_KEPT_OUT = Kind(
+    "ygor.kept_out",
+    WARNING,
+    "The coordinator has the CCB selected, but an operator keeps it out of the scans.",
+    "After `standby` or `off`, run `ccbmgr on`. After `stop` or `abort`, it takes the next scan.",
+)
+YGOR_UNSEEN = Kind(
+    "ygor.unseen",
+    WARNING,
+    "The project changed while the manager was not looking, so it cannot tell what it missed.",
+    "Ask the observer what was run between those times.",
 )
 YGOR_LATE = TroubleKind(
     "ygor.late",
     WARNING,
-    "The latest followed scan was joined after its start.",
+    "The latest followed scan was joined after its start, or goes on in a further part.",
     "Tell the observer, who may want to repeat it.",
     effect=Effect.NOTES,
     short_name="joined after its start",
@@ -293,7 +311,7 @@ YGOR_CLIENT = Kind(
 PART_FAILED = Kind(
     "manager.part_failed",
     ERROR,
-    "The quick look, the live Tsys, the history or a publisher hit a bug.",
+    "A part that only advises, such as the data checks, the history or a publisher, hit a bug.",
     "Recording goes on, without that part until the next scan. Report the bug, with the log.",
 )
 SCAN_UNRECOVERED = Kind(

@@ -8,14 +8,12 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import click
-import msgspec
 
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import Clock, from_iso, utc
 from ccbmgr.cli.options import echo_json, json_option, with_client
 from ccbmgr.cli.show import COLOURS
 from ccbmgr.control.client import Client, NoReply
-from ccbmgr.history.entries import ScanFacts
 from ccbmgr.history.period import parse_period
 from ccbmgr.history.report import Json, report_without_daemon
 from ccbmgr.history.store import Store, history_folder
@@ -189,7 +187,7 @@ def _scan_events(scans: list[Json]) -> Iterator[tuple[str, str, str]]:
         facts.append(None if scan["start"] else "start unknown")
         facts.append("test pattern" if scan.get("selftest") else None)
         if scan.get("end") in ("stopped", "aborted") and scan["rows"]:
-            ran_s = msgspec.convert(scan, ScanFacts).ran_s
+            ran_s = scan.get("late_s", 0) + (scan["rows"] + scan["missing"]) * scan["tint"]
             facts.append(f"{scan['end']} after {_duration(ran_s)}")
         if scan["outcome"] == "troubled" and scan["lost_s"]:
             facts.append(f"lost {_duration(scan['lost_s'])}")

@@ -24,6 +24,11 @@ def own_claim() -> bytes:
     return _PREFIX + os.fsencode(f"{user}@{socket.gethostname()}, pid {os.getpid()}")
 
 
+def is_same_user(caller: str, other: str) -> bool:
+    """Whether two of `name_caller`'s names differ at most in their process."""
+    return caller.partition(", pid ")[0] == other.partition(", pid ")[0]
+
+
 def name_caller(address: str, envelope: Iterable[bytes]) -> str:
     """The caller's address, followed in brackets by its own claim, which is not verified."""
     for frame in envelope:

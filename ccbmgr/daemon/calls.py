@@ -8,7 +8,7 @@ from ccbmgr.base.worker import Worker
 from ccbmgr.control.protocol import CALLER
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.planner import ScanRequest
-from ccbmgr.scan.account import ScanRecord
+from ccbmgr.history.record import ScanRecord
 from ccbmgr.scan.observer_file import parse_observer
 from ccbmgr.scan.parameters import FIELDS, field_named
 from ccbmgr.scan.start_time import as_list, earliest_start, named_start
@@ -122,11 +122,13 @@ class Calls:
 
     async def get_scans(self) -> list[ScanRecord]:
         """The latest scans that have ended, oldest first."""
-        return self._manager.lifecycle.ended
+        return self._manager.outcomes.records
 
     async def get_report(self, since: Any = None, until: Any = None, project: Any = None) -> Json:
         """The scans and messages of a period, with a summary. The default is the last 24 hours."""
-        return await self._manager.history.report(since, until, project)
+        run = self._manager.run
+        under_way = run.account.record() if run else None
+        return await self._manager.history.report(since, until, project, under_way)
 
     async def get_console(self) -> Json:
         """The serial console's `url`, and its latest `lines`."""

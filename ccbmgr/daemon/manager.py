@@ -3,42 +3,53 @@
 import asyncio
 import contextlib
 import dataclasses
+import functools
 import logging
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from ccbmgr.archive.ccb_writer import CcbWriter
+from ccbmgr.archive.ccb_format import LAYOUTS
+from ccbmgr.archive.data_folder import DataFolder
 from ccbmgr.base.errors import LinkError, StateError
-from ccbmgr.base.times import Clock, iso
-from ccbmgr.control.server import ControlServer
-from ccbmgr.control.status import Following
+from ccbmgr.base.times import Clock
+from ccbmgr.base.worker import Worker, within
+from ccbmgr.control.caller import is_same_user
+from ccbmgr.daemon.advisory import Advisory, Guard
 from ccbmgr.daemon.config import Config
-from ccbmgr.daemon.events import Publish
+from ccbmgr.daemon.events import Outlets
 from ccbmgr.daemon.log import log_lines_dropped
 from ccbmgr.daemon.operator_requests import OperatorRequests
 from ccbmgr.daemon.planner import Planner, ScanRequest
+from ccbmgr.daemon.recording import restart
 from ccbmgr.daemon.recording.history_keeper import HistoryKeeper
-from ccbmgr.daemon.recording.restart import Restart
-from ccbmgr.daemon.recording.scan_lifecycle import ScanLifecycle
+from ccbmgr.daemon.recording.outcomes import Outcomes
+from ccbmgr.daemon.recording.project_files import ProjectFiles
+from ccbmgr.daemon.recording.scan_run import ScanRun, Surroundings
 from ccbmgr.daemon.recording.state_file import StateFile
-from ccbmgr.daemon.status import ports_as_json, setup_as_json
+from ccbmgr.daemon.status import following_as_json, ports_as_json, setup_as_json
 from ccbmgr.daemon.watch.console import ConsoleWatch
 from ccbmgr.daemon.watch.data import DataWatch
 from ccbmgr.daemon.watch.link import LinkWatch
 from ccbmgr.daemon.watch.server import ServerWatch
+from ccbmgr.daemon.watch.stalls import StallWatch
 from ccbmgr.health.messages import Messages
+from ccbmgr.history.entries import Obstacle
+from ccbmgr.history.record import EndedBy
 from ccbmgr.history.store import history_folder
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.integrations import INTRA_SCAN, Batch
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.link.interface import LogLine, MakeServer, Readings
-from ccbmgr.scan.account import Account
 from ccbmgr.scan.machine import Machine
 from ccbmgr.scan.parameters import Parameters
 from ccbmgr.scan.states import IDLE, State
+from ccbmgr.ygor.follower import Follower
 
 log = logging.getLogger(__name__)
+
+Job = Callable[[], Coroutine[None, None, None]]
 
 
 class Manager:
@@ -47,44 +58,79 @@ class Manager:
         config: Config,
         state_file: StateFile,
         messages: Messages,
-        control: ControlServer,
+        outlets: Outlets,
+        follower: Follower | None,
         tasks: asyncio.TaskGroup,
         clock: Clock,
         make_server: MakeServer,
     ) -> None:
-        self._config, self._control = config, control
+        self._config, self._outlets, self._follower, self._tasks = config, outlets, follower, tasks
         self.state_file, self.messages, self.clock = state_file, messages, clock
-        self.listeners: list[Publish] = []  # of every event, and of "parameters" when they change
-        self.following: Following | None = None
-        server, publish = config.server, self.publish
+        server, fits, publish = config.server, config.fits, self.publish
+        data_dir, open_files = Path(fits.data_dir), state_file.open_files
+        self.guard = Guard(messages)
         self.machine = Machine(self, server.grace, stamps_end=server.stamp == "end")
         self.server = make_server(self)
-        self.planner = Planner(config, state_file, messages)
+        history_dir, keep_days = history_folder(data_dir, config.device), config.history.keep_days
+        self.history = HistoryKeeper(history_dir, keep_days, state_file, messages, clock)
+        self.outcomes = Outcomes(state_file, self.history, messages, publish, self.guard)
+        self.planner = Planner(config, state_file, self.history, messages)
         self.requests = OperatorRequests(state_file, self.planner, clock)
-        folder = history_folder(Path(config.fits.data_dir), config.device)
-        self.history = HistoryKeeper(folder, config.history.keep_days, messages, clock)
-        self.history.catch_up(state_file.state.scans, state_file.state.heartbeat)
-        self.history.keep_elsewhere = state_file.keep_heartbeat
-        self.lifecycle = ScanLifecycle(
-            config.fits, state_file, self.history, messages, publish, tasks
+        self._folder = DataFolder(
+            data_dir, LAYOUTS[fits.layout], fits.standalone, fits.keep_free_mb * 10**6, open_files
         )
-        self.data_watch = DataWatch(config.quality, config.cal_a, messages, publish)
-        self.server_watch = ServerWatch(config, state_file.open_files, messages, publish, clock)
+        self.project_files = ProjectFiles(self._folder, state_file, messages, tasks)
+        self.data_watch = DataWatch(config.quality, config.cal_a, messages, publish, self.guard)
+        self.server_watch = ServerWatch(config, open_files, messages, publish, clock)
         self.console = ConsoleWatch(config, messages, publish, clock)
+        self.stalls = StallWatch(self.history, clock)
         self._link = LinkWatch(server.address, self.console, messages, clock)
-        self._restart = Restart(config.device, state_file, self.lifecycle, messages, tasks)
+        self._around = Surroundings(
+            self.machine,
+            self.planner,
+            self.data_watch,
+            self._folder,
+            self.project_files,
+            state_file,
+            self.outcomes,
+            messages,
+            publish,
+            clock,
+            Worker("scan"),
+            fits.buffer_integrations,
+        )
+        self.run: ScanRun | None = None
+        self.closing = False
+        self.something_changed = asyncio.Event()  # for the follower, which clears it
+        self._recording: asyncio.Task[None] | None = None
         self._changed = asyncio.Event()
         self._switching = asyncio.Lock()
         self._announced: tuple[Parameters, tuple[Port, ...]] | None = None
-        self.closing = False
+        self._totals: Counter[str] = Counter()  # of the scans that have ended
+        self._commit_s = 0.0
         self._received = 0
 
+    def jobs(self) -> list[Job]:
+        """What must run for as long as the daemon takes calls."""
+        warn_bytes, guarded = self._config.fits.warn_free_mb * 10**6, self.guard.keep_running
+        jobs: list[Job] = [
+            self.server.run,
+            self.stalls.run,
+            functools.partial(self.project_files.watch_space, warn_bytes),
+            functools.partial(guarded, Advisory.MONITOR_LOG, self.server_watch.write_log),
+        ]
+        if cal_file := self._config.cal_file:
+            read = functools.partial(self.data_watch.read_cal_file, Path(cal_file))
+            jobs.append(functools.partial(guarded, Advisory.TSYS, read))
+        return jobs
+
     def release(self) -> None:
-        for part in (self.server, self.planner, self.lifecycle, self.server_watch, self.console):
+        parts = (self.server, self.planner, self.project_files, self.server_watch, self.console)
+        for part in (*parts, self._around.worker):
             part.close()
 
     def status(self) -> dict[str, Any]:
-        account, ended = self.machine.account, self.lifecycle.ended
+        account, ended = self.machine.account, self.outcomes.records
         ports = account.plan.ports if account else self.planner.ports
         setup = account.plan.setup if account else self.planner.parameters
         quality = account.plan.quality if account else self._config.quality
@@ -104,22 +150,32 @@ class Manager:
             "ports": ports_as_json(ports, self.data_watch.tsys_k),
             "counters": {
                 "received": self._received,
-                **self.lifecycle.counters(),
+                **self._row_counters(),
                 "strays": self.machine.strays,
                 "reconnects": max(0, self._link.links - 1),
                 **self.server_watch.counters(),
                 "log_lines_dropped": log_lines_dropped(),
-                **{f"scans_{outcome}": count for outcome, count in self.history.counts().items()},
+                **{f"scans_{outcome}": count for outcome, count in self.outcomes.counts().items()},
                 "history_dropped": self.history.dropped,
             },
-            "events": self._control.events_url,
-            "following": self.following,
+            "events": self._outlets.events_url,
+            "following": following_as_json(self._follower),
+        }
+
+    def _row_counters(self) -> dict[str, float]:
+        """Totals since the daemon started, with the scan under way."""
+        run, names = self.run, ("written", "missing", "dropped", "rejected")
+        now = run.counts() if run else {}
+        return {
+            **{name: self._totals[name] + now.get(name, 0) for name in names},
+            "buffered": run.account.pending if run else 0,
+            "commit_seconds": round(run.buffer.commit_s if run else self._commit_s, 6),
         }
 
     def publish(self, topic: str, content: Mapping[str, Any]) -> None:
-        self._control.publish(topic, content)
-        for listener in self.listeners:
-            listener(topic, content)
+        self.guard.run(Advisory.EVENTS, self._outlets.events, topic, content)
+        if self._outlets.ygor:
+            self.guard.run(Advisory.YGOR, self._outlets.ygor, topic, content)
 
     def publish_status(self) -> None:
         self.publish("status", self.status())
@@ -130,22 +186,21 @@ class Manager:
         self.server_watch.tick(now)
         self._note_faults(now)
         machine.tick(now)
-        self._note_host_start(now)
-        self.apply_queued_if_idle()
-        self.lifecycle.report()
-        self.console.tick()
+        if self.run:
+            self.run.tick(now)
+        elif not self._will_arm_again():
+            self.apply_queued_if_idle()
+        self.guard.run(Advisory.CONSOLE, self.console.tick)
         account, parameters = machine.account, self.planner.parameters
         setup = account.plan.setup if account else parameters.between_scans()
         flowing = machine.linked and machine.wanted is State.READY
         self.data_watch.tick(setup.duration_s if flowing else None, now)
         self._link.report()
-        if self._announced != (standing := (parameters, self.planner.cabled)):
-            self._announced = standing
-            for listener in self.listeners:
-                listener("parameters", self.planner.values())
+        self._announce_parameters()
+        self._note_change()
 
     async def until(self, condition: Callable[[], bool]) -> None:
-        """Wait for `condition`. It is tested at each change of state and each attempt to link."""
+        """Wait for `condition`. It is tested at each tick, change of state and attempt to link."""
         while not condition():
             self._changed.clear()
             await self._changed.wait()
@@ -153,17 +208,31 @@ class Manager:
     # Commands
 
     async def resume_after_restart(self) -> None:
-        if resumed := await self._restart.resume_or_finish(self.clock.now()):
-            account, writer = resumed
-            log.warning(
-                "Scan %d was under way, and goes on if the server has it", account.plan.number
+        """Go on with the scan that the last run left, if that is possible, and seal the rest."""
+        state, device = self.state_file.state, self._config.device
+        self.project_files.catch_up()
+        scan_path = self._folder.path_of(state.account.plan) if state.account else None
+        if state.account:
+            if run := await ScanRun.resumed(state.account, self._around):
+                self._begin(run, resuming=True)
+        elif state.running:
+            record = await restart.finish_scan_of_1_0(
+                state.running, device, self._folder, self.messages
             )
-            self._open(account, self.machine.resume, writer)
-            return
-        self.requests.apply_queued()
-        self.machine.want(self.requests.wanted_state)
-        if self.machine.wanted is State.OFF:
-            await self.server.switch_off()
+            self.planner.use_up_number()
+            self.outcomes.recording_ended(record)
+        others = [path for path in self.state_file.open_files.paths() if path != scan_path]
+        sealing = restart.finish_others(others, device, self._folder, self.outcomes, self.messages)
+        # A stalled log folder must hold up neither the start nor a scan that is going on.
+        patience_s = 0 if self.run else restart.PATIENCE_S
+        await within(patience_s, asyncio.shield(self._tasks.create_task(sealing)))
+        if self.run is None:
+            self.requests.apply_queued()
+            self.machine.want(self.requests.wanted_state)
+            if self.machine.wanted is State.OFF:
+                await self.server.switch_off()
+        self._announce_parameters()
+        self.state_changed()
 
     async def switch(self, call: str, state: State, caller: str) -> None:
         """Carry out on, standby or off."""
@@ -197,15 +266,17 @@ class Manager:
             self.planner.adopt(parameters, cabled, caller)
         await self.server.flush()
 
-    async def start(self, request: ScanRequest) -> Account:
+    async def start(self, request: ScanRequest) -> ScanPlan:
         """Arm a scan with the request's parameters, or raise CcbError and change nothing."""
         planner, standing = self.planner, self.planner.parameters
         self.machine.require("start", State.READY)
         parameters = planner.parameters_for(request)
         kept = standing if request.once else parameters
         async with self._activating("start", parameters) as cabled:
-            draft, seconds = planner.draft(request, parameters, cabled, self.clock.now())
-            taken = await self.lifecycle.check_disk(draft, seconds)
+            draft = planner.draft(request, parameters, cabled, self.clock.now())
+            draft, taken = await self._around.worker.run_with_timeout(
+                planner.check_disk, draft, request, self._folder, self.clock.now()
+            )
             plan = await self.server.arm(
                 draft.setup,
                 kept.between_scans(),
@@ -215,30 +286,35 @@ class Manager:
             planner.adopt(kept, cabled, request.caller)
             plan = dataclasses.replace(plan, simulated=self._link.simulated)
             planner.note_armed(request, plan)
-            account = Account(plan, once=request.once)
-            self._open(account, self.machine.commit)
+            self._begin(ScanRun.armed(plan, request.once, request.provisional, self._around))
             self._note_server_clock()
-        when = f"for {iso(plan.tick_s)} by {request.caller}"
-        log.info("Scan %d is armed %s: %s", plan.number, when, account.path)
-        return account
+        return plan
 
     async def end_scan_for_operator(self, how: Literal["stop", "abort"], caller: str) -> None:
         """End the scan, even one that is only being armed, and stay out of the rest of it."""
         await self.has_scan()
-        account, in_hand = self.machine.account, self.state_file.state.following.in_hand
+        plan = self.run.account.plan if self.run else None
         # Ending a scan of our own is how an operator makes way for the coordinator's.
-        if in_hand and (account is None or account.followed):
-            in_hand.kept_out = f"an operator gave the command {how}"
-            self.state_file.save()
-        await self.end_scan(how, caller)
+        if self._follower and (plan is None or plan.followed):
+            self._follower.keep_out(how)
+            self._note_change()
+        is_their_own = plan is not None and is_same_user(caller, plan.started_by)
+        await self.end_scan(how, caller, EndedBy.CALLER if is_their_own else EndedBy.OPERATOR)
 
-    async def end_scan(self, how: Literal["stop", "abort"], caller: str, reason: str = "") -> None:
+    async def end_scan(
+        self, how: Literal["stop", "abort"], caller: str, by: EndedBy, reason: str = ""
+    ) -> None:
         """Stop or abort the scan, if there is one, and wait until its file is closed."""
-        machine = self.machine
-        if account := machine.account:
-            log.info("Told to %s scan %d by %s", how, account.plan.number, caller)
-            (machine.stop if how == "stop" else machine.abort)(self.clock.monotonic(), reason)
-            await self.until(lambda: machine.account is not account)
+        if run := self.run:
+            log.info("Told to %s scan %d by %s", how, run.account.plan.number, caller)
+            run.end(how, by, reason)
+            await self.until(lambda: self.run is not run)
+
+    async def suspend_scan(self) -> None:
+        """Leave the scan under way on disk and in the saved state, for the next run to resume."""
+        if self.run and self._recording:
+            self.run.suspend()
+            await asyncio.shield(self._recording)
 
     @contextlib.asynccontextmanager
     async def _activating(
@@ -257,32 +333,32 @@ class Manager:
             if self.machine.state is State.ACTIVATING:
                 self.machine.deactivate()
 
-    def _open(
-        self,
-        account: Account,
-        begin: Callable[[Account, float, float], None],
-        writer: CcbWriter | None = None,
-    ) -> None:
-        machine, clock = self.machine, self.clock
-        self.lifecycle.open(
-            account, lambda reason: machine.fail(reason, clock.monotonic()), self._closed, writer
-        )
-        now = clock.monotonic()
-        begin(account, now + account.due_s - clock.now(), now)
+    def _begin(self, run: ScanRun, resuming: bool = False) -> None:
+        self.run = run
+        self.guard.new_scan()
+        run.begin(resuming)
+        self._recording = self._tasks.create_task(self._see_through(run))
 
-    def _closed(self) -> None:
-        """The scan's file is closed. Queued changes are made before another scan can be armed."""
-        account, in_hand = self.machine.account, self.state_file.state.following.in_hand
-        assert account is not None
-        withdrawn = account.followed and not account.path
-        to_be_armed_again = withdrawn and in_hand is not None and not in_hand.armed
-        if not to_be_armed_again:
-            self.requests.apply_queued()
-        self.machine.closed()
-        self._enter_standby_if_wanted()
+    async def _see_through(self, run: ScanRun) -> None:
+        """Once the file is closed, queued changes are made before another scan can be armed."""
+        if await run.run():
+            self._totals.update(run.counts())
+            self.run, self._commit_s = None, run.buffer.commit_s
+            if not self._will_arm_again():
+                self.requests.apply_queued()
+            self.machine.closed()
+            self._enter_standby_if_wanted()
+
+    def _will_arm_again(self) -> bool:
+        """Changes that wait for the coordinator's scan to end also wait for its further parts."""
+        current = self._follower.current if self._follower else None
+        if not (current and current.armed and current.scan.start) or current.kept_out:
+            return False
+        now = self.clock.now()
+        return self.planner.has_time_for(current.scan.start, current.planned_end(now), now)
 
     def apply_queued_if_idle(self) -> None:
-        """For a scan that was withdrawn to be armed again, but then was not."""
+        """For a scan that was to be armed again, but then was not."""
         if self.state_file.state.queued and self.machine.state in IDLE:
             self.requests.apply_queued()
             self._enter_standby_if_wanted()
@@ -292,18 +368,31 @@ class Manager:
             self.machine.want(State.STANDBY)
             self.rest_server()
 
+    def _announce_parameters(self) -> None:
+        standing = (self.planner.parameters, self.planner.cabled)
+        if self._outlets.ygor and self._announced != standing:
+            self._announced = standing
+            self.guard.run(Advisory.YGOR, self._outlets.ygor, "parameters", self.planner.values())
+
+    def _note_change(self) -> None:
+        """Record what keeps us from recording, and wake whoever waits for a change."""
+        wanted, kept_out = self.requests.wanted_state, self.requests.kept_out
+        no_link = "there was no link to the CCB server" if self._link.fault else None
+        with self.guard.catching(Advisory.HISTORY):
+            self.history.keep_outage(
+                Obstacle.STANDBY, kept_out if wanted is State.STANDBY else None
+            )
+            self.history.keep_outage(Obstacle.OFF, kept_out if wanted is State.OFF else None)
+            self.history.keep_outage(Obstacle.NO_LINK, no_link)
+        self._changed.set()
+        self.something_changed.set()
+
     def _note_server_clock(self) -> None:
         self.machine.server_behind(self.server_watch.clock_check.behind_s, self.clock.monotonic())
 
     def _want(self, state: State, caller: str) -> None:
         self.requests.remember_state(state, caller)
         self.machine.want(state)
-
-    def _note_host_start(self, now: float) -> None:
-        """Keep the scan's start up to date with the host's clock, which a restart must go by."""
-        account, elapsed_s = self.machine.account, self.machine.elapsed_s(now)
-        if account and account.spanned and elapsed_s is not None:
-            account.host_start_s = self.clock.now() - elapsed_s
 
     def _note_faults(self, now: float) -> None:
         """Note the troubles that a scan's rows cannot show, such as a lost link."""
@@ -320,7 +409,7 @@ class Manager:
 
     def state_changed(self) -> None:
         log.debug("State: %s", self.machine.state)
-        self._changed.set()
+        self._note_change()
         self.publish_status()
 
     def rest_server(self) -> None:
@@ -331,32 +420,28 @@ class Manager:
         self.server.rearm(plan)
 
     def write(self, batch: Batch) -> None:
-        recorder, now = self.lifecycle.recorder, self.clock.monotonic()
-        assert recorder is not None
-        account = recorder.account
-        if account.host_start_s is None:
-            self._note_host_start(now)
-        for found in self.data_watch.see_scan(batch, account.plan, account.start_ns or 0, now):
-            account.note(found.kind.id, found.trouble)
-        self._note_faults(now)
-        recorder.add(batch)
+        assert self.run is not None
+        self.run.write(batch)
+        self._note_faults(self.clock.monotonic())
 
     def close(self) -> None:
-        self.lifecycle.wake()
+        assert self.run is not None
+        self.run.wake()
+        self._note_change()
 
     # What the server reports
 
     @property
     def congested(self) -> bool:
-        return self.lifecycle.recorder is not None and self.lifecycle.recorder.congested
+        return self.run is not None and self.run.congested
 
     def link_up(self, simulated: bool) -> None:
-        now, account = self.clock.monotonic(), self.machine.account
+        now = self.clock.monotonic()
         self._link.up(simulated)
-        self._changed.set()
+        self._note_change()
         self.server_watch.sensors.set_linked(True, now)
-        if account and not account.end and account.plan.simulated != simulated:
-            self.lifecycle.relabel(simulated)
+        if self.run:
+            self.run.link_up(simulated)
         self.machine.link_up(now)
 
     def link_down(self, cause: LinkError) -> None:
@@ -395,5 +480,5 @@ class Manager:
 
     def _lose_link(self, cause: LinkError | None) -> None:
         self._link.down(cause)
-        self._changed.set()
+        self._note_change()
         self.server_watch.sensors.set_linked(False, self.clock.monotonic())

@@ -31,6 +31,12 @@ class OperatorRequests:
         requested = self._saved.requested
         return State(requested.state) if requested else State.READY
 
+    @property
+    def kept_out(self) -> str:
+        """Why an operator wants no scans, or "" if none does."""
+        requested = self._saved.requested
+        return f"an operator had put the manager in {requested.state}" if requested else ""
+
     def remember_state(self, state: State, caller: str) -> None:
         since = iso(self._clock.now())
         match state:

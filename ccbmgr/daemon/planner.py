@@ -9,22 +9,28 @@ from pathlib import Path
 from typing import Any
 
 from ccbmgr import catalogue
+from ccbmgr.archive.data_folder import DataFolder
 from ccbmgr.base.errors import DiskError, ParameterError
 from ccbmgr.base.times import iso
 from ccbmgr.base.worker import Worker
+from ccbmgr.control.phrases import assignment
 from ccbmgr.daemon.config import Config
+from ccbmgr.daemon.recording.history_keeper import HistoryKeeper
 from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.setup_warnings import warnings_for
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.plan import ScanPlan
-from ccbmgr.instrument.setup import U32_MAX
+from ccbmgr.instrument.setup import U32_MAX, Setup
 from ccbmgr.scan.parameters import Parameters, updated, values_of
 
 log = logging.getLogger(__name__)
 
 SECONDS_CHECKED = 12  # with no start given, this many are checked for files that exist
 NUMBERS_REMEMBERED = 1000
+MAX_PARTS = 10  # a fault that keeps coming back must not fill a project with files
+OVERHANG_S = 0.25  # how far the last integration may run past the end of the coordinator's scan
+_LABELS_AND_LENGTH = ("projectId", "source", "scanId", "scanNumber", "scanLength")
 _WARNINGS = (
     catalogue.SETUP_OVERFLOW,
     catalogue.SETUP_BLANKING,
@@ -43,11 +49,15 @@ class ScanRequest:
     start_s: int | None = None  # None for the first second that can be armed
     end_s: float | None = None
     once: bool = False  # the changes are for this scan alone
+    provisional: bool = False  # the coordinator may still call it off
 
 
 class Planner:
-    def __init__(self, config: Config, state_file: StateFile, messages: Messages) -> None:
-        self._config, self._state_file, self._messages = config, state_file, messages
+    def __init__(
+        self, config: Config, state_file: StateFile, history: HistoryKeeper, messages: Messages
+    ) -> None:
+        self._config, self._state_file = config, state_file
+        self._history, self._messages = history, messages
         self.cabled = config.read_cabling()
         self._worker = Worker("cabling")
         # Counted from a random place, so that a restart does not reuse a recent tag.
@@ -75,9 +85,16 @@ class Planner:
         before = self.values()
         self._state_file.state.parameters, self.cabled = parameters, cabled
         self._state_file.save()
-        if changed := [f"{n}={v!r}" for n, v in self.values().items() if v != before[n]]:
-            log.info("Set by %s: %s", caller, " ".join(changed))
+        changed = {name: value for name, value in self.values().items() if value != before[name]}
+        if changed:
+            log.info("Set by %s: %s", caller, " ".join(f"{n}={v!r}" for n, v in changed.items()))
+        if setup := [assignment(n, v) for n, v in changed.items() if n not in _LABELS_AND_LENGTH]:
+            self._history.action("set-up", caller, " ".join(setup))
         self._warn()
+
+    def use_up_number(self) -> None:
+        self._state_file.state.parameters = self.parameters.after_scan()
+        self._state_file.save()
 
     def change(self, changes: Mapping[str, object], cabled: tuple[Port, ...], caller: str) -> None:
         parameters = updated(self.parameters, changes)
@@ -104,11 +121,14 @@ class Planner:
 
     def draft(
         self, request: ScanRequest, parameters: Parameters, cabled: tuple[Port, ...], now: float
-    ) -> tuple[ScanPlan, range]:
-        """A provisional plan for checking the disk, and the seconds on which it might start."""
+    ) -> ScanPlan:
+        """A plan for checking the disk, whose start may still be moved."""
         self._tag = self._tag % U32_MAX + 1
         start_s = self._first_tick(now) if request.start_s is None else request.start_s
-        plan = ScanPlan(
+        length_s = parameters.scanLength
+        if request.end_s is not None:
+            length_s = request.end_s - max(start_s, now)
+        return ScanPlan(
             device=self._config.device,
             project=parameters.projectId,
             source=parameters.source,
@@ -117,7 +137,7 @@ class Planner:
             tag=self._tag,
             start_s=start_s,
             tick_s=start_s,
-            expected=parameters.integrations,
+            expected=parameters.integrations_in(length_s),
             setup=parameters.setup,
             ports=parameters.ports_in_use(cabled),
             cabled=cabled,
@@ -125,30 +145,49 @@ class Planner:
             simulated=False,
             started_by=request.caller,
             quality=self._config.quality,
+            followed=request.end_s is not None,
         )
-        return plan, range(start_s, start_s + (SECONDS_CHECKED if request.start_s is None else 1))
+
+    def check_disk(
+        self, draft: ScanPlan, request: ScanRequest, folder: DataFolder, now: float
+    ) -> tuple[ScanPlan, dict[int, Path]]:
+        """Return the draft with its part, and the starts whose names are taken. This blocks."""
+        if draft.followed and (parts := folder.count_parts(draft)):
+            if parts >= MAX_PARTS:
+                raise ParameterError(f"it has failed in {parts} parts, so the manager gave up")
+            start_s = self._first_tick(now)
+            draft = dataclasses.replace(draft, part=parts + 1, start_s=start_s, tick_s=start_s)
+        can_move = request.start_s is None or draft.part > 1
+        seconds = range(draft.start_s, draft.start_s + (SECONDS_CHECKED if can_move else 1))
+        return draft, folder.check(draft, seconds)
 
     def timed(
         self, draft: ScanPlan, request: ScanRequest, taken: Mapping[int, Path], now: float
     ) -> ScanPlan:
         """The plan with its start, which is chosen last so that it is neither missed nor late."""
-        tick_s = self._first_tick(now)
-        if request.start_s is None:
+        start_s, tick_s = draft.start_s, self._first_tick(now)
+        if request.start_s is None or draft.part > 1:  # it is named for when it really starts
             while tick_s in taken:
                 tick_s += 1
-            return dataclasses.replace(draft, start_s=tick_s, tick_s=tick_s)
-        if path := taken.get(request.start_s):
+            start_s = tick_s
+        elif path := taken.get(start_s):
             raise DiskError(f"{path} exists and is never overwritten; start a second later")
+        else:
+            tick_s = max(tick_s, start_s) if draft.followed else start_s
+        plan = dataclasses.replace(draft, start_s=start_s, tick_s=tick_s)
         if request.end_s is None:
-            return draft
-        tick_s = max(tick_s, request.start_s)
-        if (length_s := round(request.end_s - tick_s, 6)) <= 0:
+            return plan
+        if request.end_s <= tick_s:
             raise ParameterError(
                 f"it ends before {iso(tick_s)}, the first second that can be armed"
             )
-        return dataclasses.replace(
-            draft, tick_s=tick_s, expected=draft.setup.integrations_in(length_s)
-        )
+        expected = _integrations_within(plan.setup, request.end_s - tick_s)
+        return dataclasses.replace(plan, expected=max(1, expected))
+
+    def has_time_for(self, start_s: float, end_s: float, now: float) -> bool:
+        """Whether a scan can be armed for its start, or late for at least one integration."""
+        tick_s = self._first_tick(now)
+        return tick_s <= start_s or _integrations_within(self.parameters, end_s - tick_s) > 0
 
     def _first_tick(self, now: float) -> int:
         return math.ceil(now + self._config.server.start_lead)
@@ -161,3 +200,11 @@ class Planner:
             warnings[catalogue.SETUP_PORTS] = f"No scan can start: {error}"
         for kind in _WARNINGS:
             self._messages.keep(kind, warnings.get(kind))
+
+
+def _integrations_within(setup: Setup, length_s: float) -> int:
+    """As many as cover the length, less the last if it would run far past the end."""
+    if length_s <= 0:
+        return 0
+    count = setup.integrations_in(round(length_s, 6))
+    return count - 1 if count * setup.duration_s - length_s > OVERHANG_S else count

@@ -5,7 +5,7 @@ import contextlib
 import functools
 import ipaddress
 import logging
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from pathlib import Path
 
 from zmq.utils import z85
@@ -20,9 +20,11 @@ from ccbmgr.control.access import Access
 from ccbmgr.control.protocol import Methods
 from ccbmgr.control.server import ControlServer
 from ccbmgr.daemon import systemd
+from ccbmgr.daemon.advisory import Advisory
 from ccbmgr.daemon.calls import Calls
 from ccbmgr.daemon.config import Config, ControlConfig, YgorConfig
-from ccbmgr.daemon.manager import Manager
+from ccbmgr.daemon.events import Outlets
+from ccbmgr.daemon.manager import Job, Manager
 from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.daemon.shutdown import shut_down
 from ccbmgr.health.messages import Message, Messages
@@ -30,6 +32,7 @@ from ccbmgr.link.interface import MakeServer
 from ccbmgr.link.tcp_server import TcpServer
 from ccbmgr.scan.states import IDLE
 from ccbmgr.ygor.endpoints_file import Endpoints, read_endpoints
+from ccbmgr.ygor.follower import Follower
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +89,6 @@ class Service:
         self._stopping = asyncio.Event()
         self._manager: Manager | None = None
         self._status_due = False
-        self._ygor_jobs: list[Callable[[], Coroutine[None, None, None]]] = []
 
     def stop(self) -> None:
         self._stopping.set()
@@ -102,21 +104,38 @@ class Service:
             parts.callback(state_file.close)
             server = ControlServer(control.requests, control.events, access, self._clock)
             parts.callback(server.close)
+            observatory = publishing = follower = None
+            if endpoints:
+                from ccbmgr.daemon.observatory.startup import Observatory
+
+                observatory = Observatory(config, endpoints, parts)
+                if config.ygor.publish:
+                    publishing = observatory.publishing(messages, self._clock)
+                if config.ygor.follow:
+                    follower = Follower(state_file.state.following)
+            to_ygor = publishing.on_event if publishing else None
+            outlets = Outlets(server.events_url, server.publish, to_ygor)
             manager = Manager(
-                config, state_file, messages, server, tasks, self._clock, self._make_server
+                config,
+                state_file,
+                messages,
+                outlets,
+                follower,
+                tasks,
+                self._clock,
+                self._make_server,
             )
             parts.callback(manager.release)
             parser = parts.enter_context(contextlib.closing(Worker("parser")))
             methods = Methods(Calls(manager, config.device, parser), ["ccb", config.device])
-            if endpoints:
-                from ccbmgr.daemon.observatory.startup import join_observatory
-
-                self._ygor_jobs = join_observatory(manager, config, endpoints, parts)
+            jobs: list[Job] = [functools.partial(server.serve, methods)]
+            if observatory:
+                jobs += observatory.jobs(manager, follower, publishing)
             manager.console.start()
             self._manager = manager
             parts.callback(setattr, self, "_manager", None)
             try:
-                await self._serve(manager, server, methods, tasks, on_ready)
+                await self._serve(manager, server, jobs, tasks, on_ready)
             except* _ShutDown:
                 log.info("Shut down")
             except* Exception as errors:
@@ -130,26 +149,21 @@ class Service:
         self,
         manager: Manager,
         server: ControlServer,
-        methods: Methods,
+        jobs: list[Job],
         tasks: asyncio.TaskGroup,
         on_ready: Callable[[str], None],
     ) -> None:
-        device, warn_bytes = self._config.device, self._config.fits.warn_free_mb * 10**6
+        device = self._config.device
         async with tasks:
             tasks.create_task(manager.state_file.run())
-            tasks.create_task(manager.history.run())
+            tasks.create_task(manager.guard.keep_running(Advisory.HISTORY, manager.history.run))
             await manager.resume_after_restart()
-            jobs = (
-                server.serve(methods),
-                manager.server.run(),
-                manager.server_watch.write_log(),
-                manager.lifecycle.project_files.watch_space(warn_bytes),
-                self._keep_time(manager),
-                *(job() for job in self._ygor_jobs),
-            )
-            running = {tasks.create_task(job) for job in jobs}
-            if cal_file := self._config.cal_file:
-                tasks.create_task(manager.data_watch.read_cal_file(Path(cal_file)))
+            all_jobs: list[Job] = [
+                *jobs,
+                *manager.jobs(),
+                functools.partial(self._keep_time, manager),
+            ]
+            running = {tasks.create_task(job()) for job in all_jobs}
             log.info(
                 "%s takes calls on %s; events on %s", device, server.requests_url, server.events_url
             )
@@ -189,7 +203,8 @@ class Service:
 
     def _announce(self, message: Message, active: bool) -> None:
         if self._manager:
-            self._manager.history.message_changed(message, active)
+            with self._manager.guard.catching(Advisory.HISTORY):
+                self._manager.history.message_changed(message, active)
             self._manager.publish("message", {**message.as_json(), "active": active})
             # Soon, not now: the message may come from the middle of a change of state.
             if not self._status_due:

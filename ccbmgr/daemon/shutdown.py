@@ -4,7 +4,9 @@ import asyncio
 import logging
 
 from ccbmgr.base.worker import within
+from ccbmgr.daemon.advisory import Advisory
 from ccbmgr.daemon.manager import Manager
+from ccbmgr.history.record import EndedBy
 from ccbmgr.scan.states import State
 
 log = logging.getLogger(__name__)
@@ -21,29 +23,30 @@ async def shut_down(manager: Manager) -> None:
     await _unlink(manager)
     _, project_files_written, saved = await asyncio.gather(
         manager.server_watch.close_log(),
-        manager.lifecycle.project_files.settled(LAST_PATIENCE_S),
+        manager.project_files.settled(LAST_PATIENCE_S),
         _save_history_and_state(manager),
     )
     if not project_files_written:
         log.error("The IF file or the ScanLog is not complete: its folder is locked or stalled")
     if not saved:
-        log.error("The parameters were not saved: data_dir has stalled")
+        log.error("The parameters were not saved: data_dir has stalled or failed")
 
 
 async def _leave_scan(manager: Manager) -> None:
     """Stop a scan of our own. The coordinator's goes on, so it is left for the next run."""
     await manager.has_scan()
     account, state = manager.machine.account, manager.machine.state
-    if account and account.followed and state in (State.COMMITTED, State.RUNNING):
+    if account and account.plan.followed and state in (State.COMMITTED, State.RUNNING):
         log.info("Scan %d is left for the next run to resume", account.plan.number)
         await _unlink(manager)
-        await manager.lifecycle.suspend()
+        await manager.suspend_scan()
     else:
-        await manager.end_scan("stop", "a shutdown", "the manager was shut down")
+        await manager.end_scan("stop", "a shutdown", EndedBy.MANAGER, "the manager was shut down")
 
 
 async def _save_history_and_state(manager: Manager) -> bool:
-    await manager.history.close()  # what it cannot write, it hands to the saved state
+    with manager.guard.catching(Advisory.HISTORY):
+        await manager.history.close()
     return await manager.state_file.saved(LAST_PATIENCE_S)
 
 

@@ -89,6 +89,11 @@ class Messages:
         self.clear(kind)
         self.keep(kind, what)
 
+    def announce(self, kind: Kind, what: str) -> None:
+        """Tell of something that has happened, and that does not stand as part of the status."""
+        self.post(kind, what)
+        self._on_change(self._current.pop(kind.id), False)
+
     def clear(self, kind: Kind) -> None:
         if old := self._current.pop(kind.id, None):
             self._log(old, logging.INFO, "cleared")

@@ -1,6 +1,6 @@
-"""The lasting history of scans, messages and down time, and the report that is made from it.
+"""The lasting history of scans, outages and messages, and the report that is made from it.
 
-Read `entries` first: it is the format. `store` keeps the entries in files, `outcome` judges a
-scan, `period` reads the times that people type, and `report` puts these together. The daemon
-writes the history through `ccbmgr.daemon.recording.history_keeper`.
+Read `entries` first: it is the format. `store` keeps the entries in files, `matching` pairs our
+recordings with the telescope's scans, `outcome` judges each scan, and `report` puts a period's
+together. The daemon writes the history through `ccbmgr.daemon.recording.history_keeper`.
 """

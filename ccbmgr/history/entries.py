@@ -2,26 +2,25 @@
 
 An entry describes a span of time, and is written once that span is over. It therefore makes
 sense alone, and a damaged line costs only itself. What is not over yet (the daemon's run, and the
-messages that still stand) is in the heartbeat file, from which the next run finishes it.
+messages and outages that still stand) is in the heartbeat file, and the next run finishes it.
 
-A later release may add fields. It must raise FORMAT only if this release would misread them.
+A later release may add fields and kinds. It must raise FORMAT only if this one would misread them.
 """
 
 from datetime import UTC, datetime
-from typing import Annotated, Any
+from enum import StrEnum
+from typing import Annotated
 
-import msgspec
 from msgspec import Meta, Struct
 
-from ccbmgr.base.coordinator_name import COORDINATOR_NAME
-from ccbmgr.base.times import from_iso, utc
+from ccbmgr.base.times import utc
+from ccbmgr.history.record import Count, ScanRecord, Seconds
 
 FORMAT = 1
 EARLIEST, LATEST = datetime(1900, 1, 1, tzinfo=UTC), datetime(9000, 1, 1, tzinfo=UTC)
+NOT_OVER = LATEST  # the `until` of a message or an outage that still stands
 
 Instant = Annotated[datetime, Meta(tz=True)]
-Seconds = Annotated[float, Meta(ge=0, le=1e9)]
-Count = Annotated[int, Meta(ge=0, le=2**53)]
 
 
 class Span(Struct, tag_field="kind", kw_only=True):
@@ -35,71 +34,37 @@ class Span(Struct, tag_field="kind", kw_only=True):
             raise ValueError("its times are impossible")
 
 
-class ScanFacts(Struct):
-    """The fields of a scan's record that the history needs in order to judge it."""
+class Recording(Span, tag="scan"):
+    """A file that the manager wrote, or an attempt that left none."""
+
+    record: ScanRecord
+
+    @classmethod
+    def of(cls, record: ScanRecord) -> "Recording":
+        return cls(since=utc(record.start_s), until=utc(record.reached_s), record=record)
+
+
+class TelescopeScan(Span, tag="telescope"):
+    """A scan of the coordinator's, whether or not we recorded it.
+
+    The span runs from its start to its announced end, or to the end that it was seen to have. If
+    its start is not known, the span is the time within which it must have run.
+    """
 
     number: int
     project: str
     source: str
-    start: str
-    tint: Seconds
-    expected: Count
-    rows: Count
-    missing: Count
-    path: str | None = None
-    late_s: Seconds = 0.0
-    selftest: bool = False
-    troubles: dict[str, list[int]] = {}
-    started_by: str | None = None
-    end: str | None = None
-    reason: str | None = None
-
-    @property
-    def followed_without_file(self) -> bool:
-        return self.started_by == COORDINATOR_NAME and not self.path
-
-    @property
-    def ran_s(self) -> float:
-        """From the scan's start to the end of its last integration, including any gaps."""
-        return self.late_s + (self.rows + self.missing) * self.tint
-
-
-class ArmedScan(Span, tag="scan"):
-    """A scan that the manager armed. `record` is kept whole, as `last_scan` gave it."""
-
-    record: dict[str, Any]
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        datetime.fromisoformat(self.facts().start)  # either raises if the record is unusable
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "ArmedScan":
-        facts = msgspec.convert(record, ScanFacts)
-        start_s = from_iso(facts.start)
-        return cls(since=utc(start_s), until=utc(start_s + facts.ran_s), record=record)
-
-    def facts(self) -> ScanFacts:
-        return msgspec.convert(self.record, ScanFacts)
-
-    @property
-    def project(self) -> str:
-        return str(self.record["project"])
-
-    @property
-    def number(self) -> int:
-        return int(self.record["number"])
-
-    @property
-    def start_known(self) -> bool:
-        return True
+    start_known: bool = True
+    length_s: Seconds | None = None  # as announced
+    for_us: bool = True  # also if we refused it although the CCB was selected
+    why_not: str = ""  # why the configuration kept us from following it
+    ran: bool = True  # as far as we can tell; otherwise it was called off
+    last_seen_running: Instant | None = None
+    end: str | None = None  # "stopped" or "aborted", if we saw that
 
 
 class MissedScan(Span, tag="missed"):
-    """A scan of the coordinator's that the manager did not take.
-
-    If its start is not known, the span is the moment at which the manager noticed it.
-    """
+    """What release 1.2 stored for a scan of the coordinator's that had no file."""
 
     number: int
     project: str
@@ -107,7 +72,59 @@ class MissedScan(Span, tag="missed"):
     reason: str
     start_known: bool
     length_s: Seconds | None
-    unseen_since: Instant | None = None  # with no known start, it may have run as early as this
+    unseen_since: Instant | None = None
+
+    def upgraded(self) -> TelescopeScan:
+        return TelescopeScan(
+            since=min(self.since, self.unseen_since or self.since),
+            until=self.until,
+            number=self.number,
+            project=self.project,
+            source=self.source,
+            start_known=self.start_known,
+            length_s=self.length_s,
+            why_not=self.reason,
+        )
+
+
+class UnseenTime(Span, tag="unseen"):
+    """A break in contact in which the coordinator may have run scans that we cannot name."""
+
+
+class Obstacle(StrEnum):
+    """Why we could not record. If two overlap a loss equally, the earlier here is its cause."""
+
+    STANDBY = "standby"
+    OFF = "off"
+    OPERATOR = "operator"  # an operator stopped our part in this one scan
+    DOWN = "down"
+    STALLED = "stalled"
+    NO_LINK = "no link"
+    NO_CONTACT = "no contact"
+    DISK = "disk"
+    BUSY = "busy"
+    REFUSED = "refused"  # by the server, or because of the scan's own values
+
+    @property
+    def by_request(self) -> bool:
+        return self in (Obstacle.STANDBY, Obstacle.OFF, Obstacle.OPERATOR)
+
+
+class Outage(Span, tag="outage"):
+    """A time in which we could not record."""
+
+    obstacle: Obstacle
+    text: str
+
+
+class Downtime(Span, tag="down"):
+    """From the end of one run of the daemon to the start of the next."""
+
+    shut_down: bool  # otherwise it was killed, or it crashed, or the host did
+
+    def as_outage(self) -> Outage:
+        text = "the manager was not running"
+        return Outage(since=self.since, until=self.until, obstacle=Obstacle.DOWN, text=text)
 
 
 class PastMessage(Span, tag="message"):
@@ -120,46 +137,54 @@ class PastMessage(Span, tag="message"):
     first_text: str | None = None  # if the wording changed while the message stood
 
 
-class Downtime(Span, tag="down"):
-    """From the end of one run of the daemon to the start of the next."""
+class Action(Span, tag="action"):
+    """Something that a person did, such as a change of the set-up. It takes no time."""
 
-    shut_down: bool  # otherwise it was killed, or it crashed, or the host did
+    action: str  # such as "set-up"
+    by: str
+    text: str
 
 
 class LostEntries(Span, tag="lost"):
-    """Entries that were dropped because the history could not be written for too long."""
+    """A hole in the history, which could not be written for too long or until a restart."""
 
-    count: Count
+    count: Count  # 0 if it is not known
 
 
-Scan = ArmedScan | MissedScan
-Entry = ArmedScan | MissedScan | PastMessage | Downtime | LostEntries
+Entry = (
+    Recording
+    | TelescopeScan
+    | MissedScan
+    | UnseenTime
+    | Outage
+    | Downtime
+    | PastMessage
+    | Action
+    | LostEntries
+)
 
 
 class Heartbeat(Struct, kw_only=True):
-    """The daemon's latest sign of life, and the messages that stood then."""
+    """The daemon's latest sign of life, and the messages and outages that stood then."""
 
     format: int = FORMAT
     time: Instant
     shut_down: bool
     messages: list[PastMessage]
-    unwritten: list[Entry] = []  # entries that no day's file had yet
+    outages: list[Outage] = []
+    unwritten: list[Entry] = []  # only release 1.2 kept entries here
 
     def __post_init__(self) -> None:
         _require_known_format(self.format)
         if not EARLIEST <= self.time <= LATEST:
             raise ValueError("its time is impossible")
 
-    def entries_at_restart(self, restart: datetime) -> list[Entry]:
-        """Finish the run that left this heartbeat: its messages end, and down time begins."""
+    def unfinished(self) -> list[Entry]:
+        return [*self.unwritten, *self.messages, *self.outages]
+
+    def downtime(self, restart: datetime) -> Downtime:
         until = max(restart, self.time)  # the clock may have been set back since
-        downtime = Downtime(since=self.time, until=until, shut_down=self.shut_down)
-        return [*self.unwritten, *self.messages, downtime]
-
-
-def scan_identity(scan: Scan) -> tuple[str, int, int | None]:
-    """The project, number and starting second. Two entries that share them are of one scan."""
-    return scan.project, scan.number, int(scan.since.timestamp()) if scan.start_known else None
+        return Downtime(since=self.time, until=until, shut_down=self.shut_down)
 
 
 def _require_known_format(version: int) -> None:

@@ -19,7 +19,7 @@ import msgspec
 
 from ccbmgr.base import disk
 from ccbmgr.base.errors import DiskError, cause_of
-from ccbmgr.history.entries import ArmedScan, Entry, Heartbeat
+from ccbmgr.history.entries import Entry, Heartbeat
 
 MAX_LINE_BYTES = 2**20  # far more than any entry needs; it bounds what a damaged file can cost
 # A thread that reads without a break can keep Python's interpreter lock from the daemon's event
@@ -69,14 +69,6 @@ class Store:
     def check_from(self, first_day: date, damage: Damage) -> None:
         for _ in self.read_from(first_day, damage):
             pass
-
-    def not_yet_stored(self, scans: list[ArmedScan], damage: Damage) -> list[ArmedScan]:
-        absent = list(scans)
-        for path in {self._path_of(scan) for scan in scans}:
-            for entry in _read_file(path, damage):
-                if isinstance(entry, ArmedScan) and entry in absent:
-                    absent.remove(entry)
-        return absent
 
     def write_heartbeat(self, heartbeat: Heartbeat) -> None:
         disk.write_file(self._heartbeat_path, msgspec.json.encode(heartbeat) + b"\n", replace=True)

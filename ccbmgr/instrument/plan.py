@@ -40,6 +40,7 @@ class ScanPlan:
     started_by: str
     quality: QualityLimits = field(default_factory=QualityLimits)  # what its rows are checked by
     part: int = 1  # a scan that was interrupted goes on in a further file, which is part 2
+    followed: bool = False  # it is a scan of the coordinator's
 
     @property
     def length_s(self) -> float:

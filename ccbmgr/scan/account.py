@@ -1,55 +1,24 @@
 """The running totals of one scan: which rows arrived, which are on disk, and what went wrong.
 
 The status, the file's header, the saved state and the events are all made from this one account.
-The daemon saves it, so its field names must not change.
+Only the state machine and the scan's `ScanRun` change it. It is saved, so its keys must not change.
 """
 
 from collections.abc import Iterable
 
-from msgspec import Struct
-from msgspec.structs import replace
+from msgspec import Struct, field
 
 from ccbmgr import catalogue
-from ccbmgr.base.coordinator_name import COORDINATOR_NAME
 from ccbmgr.base.times import NS_PER_S, iso
+from ccbmgr.history.record import EndedBy, ScanRecord
 from ccbmgr.instrument.plan import End, Progress, ScanPlan
-from ccbmgr.instrument.troubles import Trouble, Troubles, merged
+from ccbmgr.instrument.troubles import Trouble, merged
 
 GAPS, DROPPED = catalogue.SCAN_GAPS.id, catalogue.SCAN_BUFFER_FULL.id
 RESUMED, LATE = catalogue.SCAN_RESUMED.id, catalogue.SCAN_LATE.id
 UNCONFIRMED = catalogue.YGOR_UNCONFIRMED.id
 ON_TIME_S = 0.001
-
-
-class ScanRecord(Struct, omit_defaults=True):
-    """A scan as callers see it. It has an `end` once it is over."""
-
-    number: int
-    path: str | None
-    start: str
-    project: str
-    source: str
-    tint: float
-    expected: int
-    rows: int
-    missing: int
-    troubles: dict[str, list[int]] = {}
-    trouble_times: dict[str, tuple[float, float]] = {}
-    started_by: str | None = None
-    end: str | None = None
-    reason: str | None = None
-    late_s: int = 0  # how much of its beginning a followed scan lacks
-    selftest: bool = False
-
-    def with_troubles(self, troubles: Troubles) -> "ScanRecord":
-        return replace(
-            self,
-            troubles={name: list(trouble.ports) for name, trouble in troubles.items()},
-            trouble_times={
-                name: (round(trouble.first_s, 3), round(trouble.last_s, 3))
-                for name, trouble in troubles.items()
-            },
-        )
+CONFIRM_MARGIN_S = 0.5  # a row may end this long after the last confirmation, and still be clean
 
 
 class Account(Struct):
@@ -59,7 +28,7 @@ class Account(Struct):
     path: str | None = None  # None once it has ended with no file
     once: bool = False  # its parameters were for this scan only, so it uses no scan number
     start_ns: int | None = None  # when integration 0 began, whether or not it came
-    spanned: int = 0  # how many integrations it has got past, which is the next number due
+    next_number: int = field(default=0, name="spanned")  # all before it have come or are lost
     pending: int = 0  # accepted, and on their way to the disk
     committed: int = 0
     lost_on_link: int = 0  # how many of the missing ones never reached us
@@ -71,14 +40,13 @@ class Account(Struct):
     restarts: int = 0  # of the manager, in quick succession
     resuming: bool = False  # no row has arrived since the latest restart
     end: End | None = None  # set when the file is told to close
+    ended_by: EndedBy | None = None
     reason: str = ""
+    spoiled_rows: int | None = None  # on its worst port; None if they could not all be counted
     # These two are for a followed scan.
     confirmed_s: float = 0.0  # the coordinator has confirmed the rows up to this time in the file
-    withheld: bool = False  # it may still be called off, so its rows wait and no file is begun
-
-    @property
-    def followed(self) -> bool:
-        return self.plan.started_by == COORDINATOR_NAME
+    # The coordinator may still call it off, so its rows wait and no file is begun.
+    provisional: bool = field(default=False, name="withheld")
 
     @property
     def late_join_s(self) -> int:
@@ -86,15 +54,12 @@ class Account(Struct):
         return self.plan.tick_s - self.plan.start_s
 
     @property
-    def has_file(self) -> bool:
-        """Whether it has a file, or rows on their way to one."""
-        return self.accepted > 0 and not self.withheld
-
-    @property
-    def unconfirmed(self) -> bool:
-        """Whether it has rows that began after the coordinator last confirmed the scan."""
-        last_row_s = (self.spanned - 1) * self.plan.setup.duration_s
-        return self.followed and self.has_file and last_row_s >= self.confirmed_s
+    def first_unconfirmed(self) -> int | None:
+        """The first integration that ends too long after the coordinator's last confirmation."""
+        confirmed_s = self.confirmed_s + CONFIRM_MARGIN_S if self.confirmed_s else 0
+        first = int(round(confirmed_s / self.plan.setup.duration_s, 6))
+        has_such_rows = self.plan.followed and self.accepted > 0 and first < self.next_number
+        return first if has_such_rows else None
 
     @property
     def accepted(self) -> int:
@@ -102,14 +67,14 @@ class Account(Struct):
 
     @property
     def missing(self) -> int:
-        return self.spanned - self.accepted
+        return self.next_number - self.accepted
 
     @property
     def finished(self) -> bool:
-        return self.spanned >= self.plan.expected
+        return self.next_number >= self.plan.expected
 
     @property
-    def start_s(self) -> float:
+    def true_start_s(self) -> float:
         """The true start by the server's clock, or until that is known, the second armed for."""
         return self.plan.tick_s if self.start_ns is None else self.start_ns / NS_PER_S
 
@@ -127,13 +92,13 @@ class Account(Struct):
     @property
     def late_s(self) -> float:
         """How long after its second the server began the scan, or 0 if it was on time."""
-        late_s = self.start_s - self.plan.tick_s
+        late_s = self.true_start_s - self.plan.tick_s
         return late_s if abs(late_s) > min(ON_TIME_S, self.plan.setup.duration_s / 2) else 0.0
 
     @property
     def reached_s(self) -> float:
-        """The end of the last integration spanned."""
-        return self.start_s + self.spanned * self.plan.setup.duration_s
+        """The end of the last integration that it has got past."""
+        return self.true_start_s + self.next_number * self.plan.setup.duration_s
 
     # Entries
 
@@ -146,17 +111,17 @@ class Account(Struct):
     def accept(self, first: int, count: int) -> None:
         """Enter a run of integrations that begins at or after the next number due."""
         self.span_to(first)
-        self.spanned += count
+        self.next_number += count
         self.pending += count
         self.resuming = False
 
     def span_to(self, number: int) -> None:
         """Count as missing whatever is still due before this number."""
         number = min(number, self.plan.expected)
-        if number > self.spanned:
-            self.note(RESUMED if self.resuming else GAPS, self.during(self.spanned, number))
-            self.lost_on_link += 0 if self.resuming else number - self.spanned
-            self.spanned = number
+        if number > self.next_number:
+            self.note(RESUMED if self.resuming else GAPS, self.during(self.next_number, number))
+            self.lost_on_link += 0 if self.resuming else number - self.next_number
+            self.next_number = number
 
     def drop(self, first: int, last: int, count: int) -> None:
         self.pending -= count
@@ -172,22 +137,16 @@ class Account(Struct):
         """Count the pending rows as missing, because they will never reach the disk."""
         self.pending = 0
 
-    def confirm(self, until_s: float) -> None:
-        self.confirmed_s = max(self.confirmed_s, until_s)
-
     def note_unconfirmed_rows(self) -> None:
-        if self.unconfirmed:
-            first = int(self.confirmed_s / self.plan.setup.duration_s)
-            self.note(UNCONFIRMED, self.during(first, self.spanned))
+        if (first := self.first_unconfirmed) is not None:
+            self.note(UNCONFIRMED, self.during(first, self.next_number))
+            if self.spoiled_rows is not None:
+                self.spoiled_rows += min(self.next_number - first, self.accepted)
 
-    def close_books(self) -> None:
-        """Settle what could not be known until the scan ended."""
-        self.note_unconfirmed_rows()
-        if self.withheld:  # it was called off, so its rows belong to no scan
-            self.spanned = self.pending = self.lost_on_link = self.dropped = 0
-            self.troubles = {}
-            if self.end is End.COMPLETE:
-                self.end, self.reason = End.ABORTED, f"{COORDINATOR_NAME} called the scan off"
+    def discard_rows(self) -> None:
+        """The scan was called off, so its rows belong to no scan."""
+        self.next_number = self.pending = self.lost_on_link = self.dropped = 0
+        self.troubles, self.spoiled_rows = {}, None
 
     def lose_file(self) -> None:
         self.path, self.committed = None, 0
@@ -203,9 +162,10 @@ class Account(Struct):
     def restate(self, rows: int, found: Progress | None) -> None:
         """After a restart, replace the saved totals with what really reached the file."""
         self.committed, self.pending = rows, 0
-        self.spanned = rows + (found.missing if found else 0)
+        self.next_number = rows + (found.missing if found else 0)
         self.lost_on_link = self.dropped = self.rejected = 0
-        # A gap that was noted after the last commit lies beyond what the scan now spans.
+        self.spoiled_rows = None
+        # A gap that was noted after the last commit lies beyond where the scan has now got to.
         others = [each for each in self.troubles.items() if each[0] not in (GAPS, DROPPED, RESUMED)]
         self.troubles = merged(found.troubles if found else {}, others)
         if found:
@@ -215,7 +175,7 @@ class Account(Struct):
         """Note that the file was cut down to this many rows while the manager was away."""
         if rows < self.committed:
             self.committed = rows
-            self.note(RESUMED, self.during(rows, self.spanned))
+            self.note(RESUMED, self.during(rows, self.next_number))
 
     # Views
 
@@ -237,8 +197,16 @@ class Account(Struct):
             rows=self.committed,
             missing=self.missing,
             started_by=plan.started_by,
-            end=self.end.value if closed and self.end else None,
+            end=self.end if closed else None,
             reason=self.reason if closed else None,
+            ended_by=self.ended_by if closed else None,
+            followed=plan.followed,
+            part=plan.part,
             late_s=self.late_join_s,
+            spoiled_rows=self.spoiled_rows or None,
             selftest=plan.setup.selftest,
+            simulated=plan.simulated,
+            no_cal_cycle=len(plan.setup.cal_steps(plan.cal_a)) < 2,
+            checks_off=list(plan.quality.off),
+            ports_left_out=[port.number for port in plan.cabled if port not in plan.ports],
         ).with_troubles(self.troubles)

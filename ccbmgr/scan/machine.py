@@ -6,7 +6,7 @@ It does no I/O and reads no clock. A property test checks that these always hold
 2. There is a scan exactly in Committed, Running, Stopping and Aborting.
 3. Only the scan's own integrations are written, in rising order, below the expected count.
 4. Each scan is closed exactly once, with an end, and nothing is written after that.
-5. At its close, accepted + missing = spanned <= expected; `complete` means spanned = expected.
+5. At its close, accepted + missing <= expected, and `complete` means that they are equal.
 6. The server is never sent to rest, or armed again, while a scan wants its integrations.
 7. With no scan, the state is Off exactly when there is no link.
 8. Given time alone, every scan ends.
@@ -18,6 +18,7 @@ from typing import Protocol
 
 from ccbmgr.base.errors import StateError
 from ccbmgr.base.times import NS_PER_S
+from ccbmgr.history.record import EndedBy
 from ccbmgr.instrument.integrations import INTRA_SCAN, Batch
 from ccbmgr.instrument.plan import End, ScanPlan
 from ccbmgr.instrument.troubles import Trouble
@@ -28,6 +29,7 @@ from ccbmgr.scan.states import IDLE, TRANSITIONS, State, Trigger
 
 DRAIN_S = 5.0  # how long a stopped scan waits for proof that all of it has arrived
 REARM_LEAD_S = 2.0
+FORGOTTEN_AFTER_S = 0.5  # a server that we were away from, and that is this late, has lost the scan
 MAX_BEHIND_S = 60.0  # the longest that a server's slow clock is waited for
 EARLY_BATCHES = 100
 IN_FLIGHT_S = 0.5  # how overdue an integration can be and still be on its way
@@ -40,6 +42,7 @@ class _Scan:
     server: ServerProgress
     stopped_at: float | None = None  # set while it drains
     awaits_first_link: bool = False  # since a restart
+    was_away: bool = False  # the link has been down since it was armed, so it may be forgotten
 
 
 class Effects(Protocol):
@@ -120,16 +123,16 @@ class Machine:
         """Wait for a link, to go on with the scan that an earlier run left."""
         account.resuming, self._down_since = True, now
         # It has begun if it has rows, whatever the clock of a host that has just booted says.
-        scan = self._begin(account, min(due_at, now) if account.spanned else due_at, now)
-        scan.awaits_first_link = True
-        self._fire(Trigger.RESUME_RUNNING if account.spanned else Trigger.RESUME_ARMED)
+        scan = self._begin(account, min(due_at, now) if account.next_number else due_at, now)
+        scan.awaits_first_link = scan.was_away = True
+        self._fire(Trigger.RESUME_RUNNING if account.next_number else Trigger.RESUME_ARMED)
 
-    def stop(self, now: float, reason: str = "") -> None:
+    def stop(self, now: float, by: EndedBy, reason: str = "") -> None:
         scan = self._scan
         if scan is None or self.state not in (State.COMMITTED, State.RUNNING):
             return
         begun = self.state is State.RUNNING or now >= scan.server.starts_at
-        scan.account.reason = reason
+        scan.account.ended_by, scan.account.reason = by, reason
         self._fire(Trigger.STOP)
         if begun and self.linked:
             scan.stopped_at = now
@@ -138,8 +141,9 @@ class Machine:
             self._count_silence(scan, now)
             self._close(scan, End.STOPPED)
 
-    def abort(self, now: float, reason: str = "") -> None:
+    def abort(self, now: float, by: EndedBy, reason: str = "") -> None:
         if scan := self._open_scan():
+            scan.account.ended_by = scan.account.ended_by or by  # it may be stopping already
             scan.account.reason = reason or scan.account.reason
             self._count_silence(scan, now)
             self._fire(Trigger.ABORT)
@@ -148,7 +152,7 @@ class Machine:
     def fail(self, reason: str, now: float) -> None:
         if not (scan := self._open_scan()):
             return
-        resuming = scan.account.resuming
+        resuming, scan.account.ended_by = scan.account.resuming, EndedBy.MANAGER
         scan.account.reason = f"the manager restarted, and {reason}" if resuming else reason
         if not resuming:
             self._count_silence(scan, now)
@@ -177,12 +181,14 @@ class Machine:
         self.linked, self._down_since = False, now
         if self.state in IDLE:
             self._fire(Trigger.LINK_LOST)
-        elif (scan := self._open_scan()) and self.state is State.STOPPING:
-            self._give_up_draining(scan, now)
+        elif scan := self._open_scan():
+            scan.was_away = True
+            if self.state is State.STOPPING:
+                self._give_up_draining(scan, now)
 
     def server_behind(self, seconds: float, now: float) -> None:
         """Note how slow the server's clock is (negative if fast), since it starts the scan."""
-        if (scan := self._open_scan()) and not scan.account.spanned:
+        if (scan := self._open_scan()) and not scan.account.next_number:
             scan.account.server_behind_s = min(seconds, MAX_BEHIND_S)
             # After a restart the host's clock may be wrong, so only now is the lead known.
             if scan.account.resuming and self.linked:
@@ -210,7 +216,7 @@ class Machine:
         # An intra-scan integration shows that the server has left our scan, unless it is from
         # before our start or is followed by one of ours.
         after_all_of_ours = ours.cumsum() == ours.sum()
-        after_our_start = batch["time_ns"] > scan.account.start_s * NS_PER_S
+        after_our_start = batch["time_ns"] > scan.account.true_start_s * NS_PER_S
         proof = batch[between_scans & after_all_of_ours & after_our_start]
         if len(proof) and not scan.account.end:
             self._server_left(scan, int(proof["time_ns"][0]), now)
@@ -238,7 +244,7 @@ class Machine:
         return self._scan if self._scan and self._scan.account.end is None else None
 
     def _accept(self, scan: _Scan, batch: Batch, now: float) -> None:
-        account, before = scan.account, scan.account.spanned
+        account, before = scan.account, scan.account.next_number
         if self._stamps_end:
             batch = batch.copy()
             batch["time_ns"] -= account.plan.setup.duration_ns
@@ -246,9 +252,9 @@ class Machine:
             self.fail("by then its end had passed", now)
             return
         batch = scan.sequencer.accept(batch)
-        if account.spanned == before:
+        if account.next_number == before:
             return
-        scan.server.arrival(account.spanned, now)
+        scan.server.arrival(account.next_number, now)
         if self.state is State.COMMITTED:
             self._fire(Trigger.FIRST_INTEGRATION)
         if len(batch):
@@ -258,24 +264,24 @@ class Machine:
         elif account.finished:
             if self.state is State.RUNNING:
                 self._fire(Trigger.LAST_INTEGRATION)
-            account.reason = ""
+            account.ended_by, account.reason = None, ""
             self._close(scan, End.COMPLETE)
 
     def _rearm_if_in_time(self, scan: _Scan, now: float) -> None:
         """The server may have rebooted. Armed after the start, it would number the scan afresh."""
         lead_s = scan.server.due_at + min(0, scan.account.server_behind_s) - now
         if self.state is State.COMMITTED and lead_s > REARM_LEAD_S:
-            scan.account.resuming = False
+            scan.account.resuming = scan.was_away = False
             self._effects.rearm(scan.account.plan)
 
     def _server_left(self, scan: _Scan, intra_scan_ns: int, now: float) -> None:
         account = scan.account
         # A server that is only late may yet begin. One that we were away from is not waited for.
-        long_after_start = intra_scan_ns / NS_PER_S > account.start_s + REARM_LEAD_S
+        long_after_start = intra_scan_ns / NS_PER_S > account.true_start_s + FORGOTTEN_AFTER_S
         if scan.stopped_at is not None:
             self._count_up_to_stop(scan, scan.stopped_at, intra_scan_ns)
             self._close(scan, End.STOPPED)
-        elif self.state is State.RUNNING or (account.resuming and long_after_start):
+        elif self.state is State.RUNNING or (scan.was_away and long_after_start):
             self.fail("the CCB server is no longer running this scan; it may have rebooted", now)
 
     def _overdue(self, server: ServerProgress, now: float) -> str:
@@ -308,7 +314,9 @@ class Machine:
     def _count_silence(self, scan: _Scan, now: float) -> None:
         """When a scan ends in silence, only the clock can say how much of it was lost."""
         server, until = scan.server, now if scan.stopped_at is None else scan.stopped_at
-        overdue = scan.account.spanned and server.silence_s(until) > server.duration_s + IN_FLIGHT_S
+        overdue = (
+            scan.account.next_number and server.silence_s(until) > server.duration_s + IN_FLIGHT_S
+        )
         if (overdue or not self.linked) and until > server.starts_at:
             scan.account.span_to(server.ended_by(until))
 
@@ -329,5 +337,5 @@ class Machine:
 def _after_the_end(account: Account, batch: Batch) -> bool:
     """Whether the batch is from after the scan. A number can be corrupt, so stamps must agree."""
     plan = account.plan
-    last_s = account.start_s + plan.length_s - plan.setup.duration_s / 2
+    last_s = account.true_start_s + plan.length_s - plan.setup.duration_s / 2
     return bool(batch["number"].min() >= plan.expected and batch["time_ns"][0] / NS_PER_S > last_s)

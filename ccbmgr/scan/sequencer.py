@@ -46,10 +46,10 @@ class Sequencer:
         if account.finished:
             return run[:0]
         first = int(run["number"][0])
-        ahead = first - account.spanned
+        ahead = first - account.next_number
         if ahead < 0:
             account.rejected += min(-ahead, len(run))
-            run, first = run[-ahead:], account.spanned
+            run, first = run[-ahead:], account.next_number
         elif len(run) <= self._rows_in_doubt(run, ahead):
             account.rejected += len(run)
             self._doubted, run = [run], run[:0]
@@ -70,7 +70,7 @@ class Sequencer:
         stamps_jump_too = abs(off_ns) < duration_ns / 2
         if stamps_jump_too:
             return 0
-        left = account.plan.expected - account.spanned
+        left = account.plan.expected - account.next_number
         stamps_have_no_gap = abs(off_ns + ahead * duration_ns) < duration_ns / 2
         if stamps_have_no_gap or ahead >= left:
             # Wait until leaving these rows out has cost as many rows as a wrong jump would.

@@ -32,9 +32,9 @@ class ServerProgress:
         """How many integrations had certainly ended by `time`."""
         return max(0, int((time - self.starts_at) / self.duration_s))
 
-    def arrival(self, spanned: int, now: float) -> None:
+    def arrival(self, next_number: int, now: float) -> None:
         """Every arrival has some delay, so the best estimate is the earliest start implied."""
-        start = now - spanned * self.duration_s
+        start = now - next_number * self.duration_s
         if self._seen_start is not None:
             start = min(start, self._seen_start + DRIFT * (now - self.arrived_at))
         self._seen_start, self.arrived_at = start, now

@@ -12,6 +12,7 @@ from typing import Protocol
 import zmq
 
 from ccbmgr.base.text import quoted
+from ccbmgr.base.times import Clock
 from ccbmgr.ygor.directory import RETRY_S, Directory
 from ccbmgr.ygor.endpoints_file import is_tcp_url
 from ccbmgr.ygor.messages import YgorError, decode_value
@@ -32,25 +33,27 @@ Values = dict[str, object]
 class Observer(Protocol):
     def heard(self, state: str) -> None: ...
     def interrupted(self) -> None: ...
-    def saw(self, values: Mapping[str, object]) -> None: ...
+    def saw(self, values: Mapping[str, object], asked_at: float) -> None: ...
     def lost(self, problem: str) -> None: ...
 
 
 class Coordinator:
-    """Reports what the coordinator does to `observer`. The caller must call `close`."""
+    """Reports what the coordinator does to `observer`. The caller must call `close`.
 
-    def __init__(self, directory: Directory, observer: Observer) -> None:
-        self._directory, self._observer = directory, observer
+    Setting `read_soon` has the snapshot read again at once.
+    """
+
+    def __init__(
+        self, directory: Directory, observer: Observer, read_soon: asyncio.Event, clock: Clock
+    ) -> None:
+        self._directory, self._observer, self._clock = directory, observer, clock
         self._context = new_context()
         self._news = directory.news_of(COORDINATOR)
-        self._read_soon = asyncio.Event()
+        self._read_soon = read_soon
+        self._asked_at = 0.0  # by the monotonic clock, for the latest reading
 
     def close(self) -> None:
         self._context.destroy()
-
-    def look_now(self) -> None:
-        """Read the snapshot again at once."""
-        self._read_soon.set()
 
     async def run(self) -> None:
         throttle = Throttle(burst=6, per_s=2)
@@ -129,7 +132,7 @@ class Coordinator:
             if blind:
                 self._observer.interrupted()
             read_at = clock()
-            self._observer.saw(known)
+            self._observer.saw(known, self._asked_at)
             prompted = await wait_for(self._read_soon, wait_s)
             wait_s = FIRST_POLL_S if prompted else min(2 * wait_s, POLL_S)
 
@@ -149,6 +152,7 @@ class Coordinator:
 
     async def _read(self, snapshots: Reader, names: Sequence[str]) -> Values:
         values: Values = {}
+        self._asked_at = self._clock.monotonic()
         replies = await snapshots.ask([_KEYS[name] for name in names], self._directory.timeout_s)
         for name, (key, *kept) in zip(names, replies, strict=True):
             if key not in (_KEYS[name], NO_KEY):

@@ -19,7 +19,7 @@ _LAST_MJD = 200_000  # in the 25th century
 Label = str | bool | int | float | None  # None if it is absent or unreadable
 
 
-class Scan(Struct, frozen=True):
+class Announcement(Struct, frozen=True):
     """A scan as the coordinator describes it. The daemon saves this, so keep the field names."""
 
     start: float | None  # Unix time; None if startTime is cleared or makes no sense
@@ -27,6 +27,8 @@ class Scan(Struct, frozen=True):
     labels: dict[str, Label] = {}
     for_us: bool = True  # False if it is for another receiver, or the CCB is not selected
     corrections: tuple[str, ...] = ()  # what was wrong with its length, and what we do instead
+    why_not: str = ""  # if it is not for us
+    wanted_anyway: bool = False  # the CCB is selected, but its receiver is not one that we follow
 
     @property
     def second(self) -> int | None:
@@ -42,7 +44,7 @@ class Scan(Struct, frozen=True):
     def project(self) -> Label:
         return self.labels.get("projectId")
 
-    def has_number_of(self, other: "Scan") -> bool:
+    def has_number_of(self, other: "Announcement") -> bool:
         """Whether the two have the same project and the same scan number."""
         same = (self.project, self.number) == (other.project, other.number)
         return same and self.number is not None
@@ -53,7 +55,7 @@ class Scan(Struct, frozen=True):
         return f"scan {number} of {quoted(self.project, 40)}{start}"
 
 
-def scan_of(values: Mapping[str, object], near: float, for_us: bool = True) -> Scan:
+def scan_of(values: Mapping[str, object], near: float) -> Announcement:
     """The scan that decoded parameters describe, whatever they hold.
 
     `near` is a time close to the scan. It gives the day if startTime has no MJD.
@@ -73,7 +75,7 @@ def scan_of(values: Mapping[str, object], near: float, for_us: bool = True) -> S
             f"coordinator stops it, or for {length_s:g} s"
         )
     labels = {name: _label_of(values.get(name)) for name in LABELS}
-    return Scan(start, length_s, labels, for_us, tuple(corrections))
+    return Announcement(start, length_s, labels, corrections=tuple(corrections))
 
 
 def start_of(start_time: object, near: float) -> float | None:

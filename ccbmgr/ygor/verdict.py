@@ -1,17 +1,17 @@
-"""The one rule for following: compare the scan in hand with the coordinator's latest snapshot.
+"""The one rule for following: compare the current scan with the coordinator's latest snapshot.
 
 `verdict_on` is a pure function. It is not told the time of day, so a step of the host's clock
 cannot change its answer. Nor is it told whether the daemon has restarted: a restart is only a
 break in contact.
 """
 
-from enum import Enum, auto
+from enum import Enum, StrEnum, auto
 from typing import Literal, NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ccbmgr.ygor.scans import Scan
+from ccbmgr.ygor.scans import UNKNOWN_LENGTH_S, Announcement
 
 Stage = Literal["Activating", "Committed", "Running"]
 STAGES: tuple[Stage, ...] = ("Activating", "Committed", "Running")  # in the order that they come
@@ -26,32 +26,48 @@ class Verdict(Enum):
 
 class Snapshot(NamedTuple):
     state: str
-    scan: Scan
+    scan: Announcement
+    selected: bool | None = None  # whether subsystemSelect has the CCB on, if it says
 
 
-class ScanInHand(Struct):
-    """The coordinator's scan that we are taking, or should be. The daemon saves this."""
+class Ending(StrEnum):
+    STOPPED = "stopped"
+    ABORTED = "aborted"
+    UNSEEN = "unseen"  # we only found afterwards that it was over
 
-    scan: Scan
+
+class CurrentScan(Struct):
+    """The scan that the coordinator is running, or is about to. The daemon saves this."""
+
+    scan: Announcement
     stage: Stage  # the furthest that we have seen it get
-    last_shown: Scan | None = None  # what the coordinator showed when it last confirmed the scan
-    armed: bool = False  # the followed scan that the manager has, or last had, is this one
-    has_file: bool = False
+    last_shown: Announcement | None = None  # what the coordinator showed when it last confirmed it
+    first_seen: float | None = None
+    running_until: float | None = None  # it is known to have been Running up to this time
+    overran: bool = False  # it went on long after its announced end, so its length is unknown
+    unknown_since: float | None = None  # what the coordinator shows has not said what became of it
+    ending: Ending | None = None  # set once it is over
+    ran: bool = False  # also set then; if it did not, it was called off
+    armed: bool = False  # the manager has armed it at least once
     kept_out: str = ""  # how an operator stopped us from taking it
-    obstacle: str = ""  # the latest reason why we could not take it
+
+    def planned_end(self, now: float) -> float:
+        """When it should end. With no known start, it is taken to begin `now`."""
+        if self.overran:
+            return now + UNKNOWN_LENGTH_S
+        return (self.scan.start or now) + self.scan.length_s
 
 
-def verdict_on(ours: ScanInHand, now: Snapshot, watched: bool, elapsed_s: float | None) -> Verdict:
+def verdict_on(ours: CurrentScan, now: Snapshot, watched: bool, elapsed_s: float | None) -> Verdict:
     """Say what has become of our scan.
 
     `watched` is true if contact has been unbroken since the scan was last confirmed, so that the
     coordinator cannot have ended it and begun another unseen. `elapsed_s` is the time since the
     scan's start, if that is known.
     """
-    if now.state in ("Off", "Standby"):  # no scan ends in these, so it has restarted
-        return Verdict.UNKNOWN
     if now.state not in STAGES:
-        forgot = now.state == "Ready" and not watched and not _remembers(ours.scan, now.scan)
+        at_rest = now.state in ("Off", "Standby", "Ready")
+        forgot = at_rest and not watched and not _remembers(ours.scan, now.scan)
         return Verdict.UNKNOWN if forgot else Verdict.OVER
     if STAGES.index(now.state) < STAGES.index(ours.stage):  # a scan never goes backwards
         return Verdict.OVER
@@ -83,7 +99,7 @@ def verdict_on(ours: ScanInHand, now: Snapshot, watched: bool, elapsed_s: float 
     return Verdict.SAME if same_number or unchanged else Verdict.UNKNOWN
 
 
-def as_meant_for(ours: Scan, now: Snapshot, elapsed_s: float | None) -> Scan:
+def as_meant_for(ours: Announcement, now: Snapshot, elapsed_s: float | None) -> Announcement:
     """The scan that the coordinator shows, with our start if its own cannot be the current one.
 
     The coordinator may clear startTime. While it is Running, it may also set it for the next scan.
@@ -97,7 +113,7 @@ def as_meant_for(ours: Scan, now: Snapshot, elapsed_s: float | None) -> Scan:
     return shown if has_come else replace(shown, start=ours.start)
 
 
-def _remembers(ours: Scan, shown: Scan) -> bool:
+def _remembers(ours: Announcement, shown: Announcement) -> bool:
     """Whether an idle coordinator shows any scan: ours or a later one. A restarted one does not."""
     if shown.start is not None:
         return True

@@ -103,7 +103,8 @@ def test_standby_and_off_survive_a_restart(site, state, signal):
     tell_stand_in(site, "scan scanLength=600 lead=0")
     wait_until(lambda: following_state(site) == "Running")
     status = site.client.get_status()
-    assert (status["state"], status["requested"], status["messages"]) == (state, requested, [])
+    assert (status["state"], status["requested"]) == (state, requested)
+    assert [message["id"] for message in status["messages"]] == ["ygor.kept_out"]
     assert requested["since"] in run("status", "--url", site.url).stdout
     assert site.client.on()["requested"] is None
     site.wait_state("Running")

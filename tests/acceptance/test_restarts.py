@@ -174,7 +174,7 @@ def test_damage_to_what_a_scan_left_is_reported_and_does_not_stop_the_start(site
         path, pattern, wild = Path(path), rb"(UTDSTART= +) {3}(\d{5})", rb"\g<1>900\2"
     else:
         path = next(site.folder.glob("data/.ccbmgr/*/state.json"))
-        pattern, wild = rb'("start_s": \d+)', rb"\g<1>000"
+        pattern, wild = rb'("start_s":\d+)', rb"\g<1>000"
     path.write_bytes(re.sub(pattern, wild, path.read_bytes()))
     site.start_daemon()
     assert said in [message["id"] for message in site.client.get_status()["messages"]]

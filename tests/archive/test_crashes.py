@@ -15,7 +15,7 @@ from astropy.io import fits
 
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.archive.progress_cards import read_progress
-from ccbmgr.archive.recovery import Outcome, recover, recover_listed
+from ccbmgr.archive.recovery import Result, recover, recover_listed
 from ccbmgr.base.errors import DiskError, FileError
 from ccbmgr.fits import stream
 from ccbmgr.instrument.plan import End
@@ -165,7 +165,7 @@ def killed(tmp_path):
     files.write(make_batch([*range(10), *range(11, 30)]))
     with before_each(SYNCS, failing(errno.ENOSPC)), pytest.raises(DiskError):
         files.write(make_batch(range(30, 60)))
-    assert recover(files.path) is Outcome.BEING_WRITTEN
+    assert recover(files.path) is Result.BEING_WRITTEN
     assert verify_file(files.path).ok
     copy = shutil.copytree(tmp_path / "live", tmp_path / "dead")
     return copy / files.path.relative_to(tmp_path / "live")
@@ -173,7 +173,7 @@ def killed(tmp_path):
 
 def test_recovery_keeps_the_committed_rows_and_the_count_of_the_missing(killed):
     assert "ccbmgr recover" in str(verify_file(killed).findings[0])
-    assert recover(killed) is Outcome.RECOVERED
+    assert recover(killed) is Result.RECOVERED
     fitsverify(killed)
     header = fits.getheader(killed, "DATA")
     assert (header["NAXIS2"], header["NMISSING"], header["SCANEND"]) == (29, 1, "recovered")
@@ -184,7 +184,7 @@ def test_recovery_records_the_ending_that_it_is_given(killed):
     before = read_progress(killed)[1].troubles
     more = {"scan.gaps": Trouble((), 0.1, 0.2), "ygor.unconfirmed": Trouble((9,), 0.0, 0.1)}
     listed = OpenFiles(killed.parents[2] / "open")
-    assert recover_listed(killed, listed, f"{killed} is too old", more) is Outcome.RECOVERED
+    assert recover_listed(killed, listed, f"{killed} is too old", more) is Result.RECOVERED
     fitsverify(killed)
     progress = read_progress(killed)[1]
     assert (progress.end, progress.reason) == (End.RECOVERED, "this file is too old")
@@ -205,7 +205,7 @@ def test_recovery_survives_being_killed(killed):
     copies = crashes(folder, lambda: recover(killed))
     assert len(copies) > 4
     for copy, _ in copies:
-        assert recover(copy / killed.relative_to(folder)) is Outcome.RECOVERED
+        assert recover(copy / killed.relative_to(folder)) is Result.RECOVERED
         for name in (killed.relative_to(folder), "TEST/ScanLog.fits"):
             assert (copy / name).read_bytes() == (folder / name).read_bytes()
 
@@ -214,7 +214,7 @@ def test_a_partial_copy_of_a_live_file_keeps_its_whole_rows(killed):
     with fits.open(killed) as hdus:
         rows_at, width = hdus.fileinfo(3)["datLoc"], hdus[3].header["NAXIS1"]
     os.truncate(killed, rows_at + 5 * width + 7)
-    assert recover(killed) is Outcome.RECOVERED
+    assert recover(killed) is Result.RECOVERED
     assert check_sealed(killed, 5) == "recovered"
     assert fits.getheader(killed, "DATA")["NMISSING"] == 25
 
@@ -228,11 +228,11 @@ def test_recovery_leaves_other_files_alone(tmp_path):
         hdus[0].header["OBJECT"] = "edited by its owner"
         hdus.writeto(tmp_path / "edited.fits", checksum="remove")
     for path, outcome in [
-        (finished, Outcome.FINISHED),
-        (tmp_path / "edited.fits", Outcome.FINISHED),
-        (tmp_path / "dcr.fits", Outcome.NOT_OURS),
-        (tmp_path / "packed.fits.gz", Outcome.COMPRESSED),
-        (tmp_path / "notes.fits", Outcome.NOT_OURS),
+        (finished, Result.FINISHED),
+        (tmp_path / "edited.fits", Result.FINISHED),
+        (tmp_path / "dcr.fits", Result.NOT_OURS),
+        (tmp_path / "packed.fits.gz", Result.COMPRESSED),
+        (tmp_path / "notes.fits", Result.NOT_OURS),
     ]:
         before = path.read_bytes(), path.stat().st_mtime_ns
         assert recover(path) is outcome
@@ -315,7 +315,7 @@ def test_after_a_passing_error_at_any_step_the_same_rows_can_be_written_again(tm
             assert (error.temporary, files.rows) == (True, 30)  # noqa: PT017
             files.writer.write([batch], files.account.progress())
     assert next(calls) > nth
-    assert recover(files.path) is Outcome.BEING_WRITTEN
+    assert recover(files.path) is Result.BEING_WRITTEN
     files.account.commit(files.rows)
     files.close()
     assert check_sealed(files.path, 90) == "complete"
@@ -440,7 +440,7 @@ def test_recovery_writes_no_scan_log_beside_the_observatory_s_if_file(tmp_path):
     files.writer.close()
     (tmp_path / "TEST" / "IF").mkdir()
     other_devices.note_4_primary("IFManager").writeto(tmp_path / "TEST" / "IF" / files.path.name)
-    assert recover(files.path) is Outcome.RECOVERED
+    assert recover(files.path) is Result.RECOVERED
     assert not (tmp_path / "TEST" / "ScanLog.fits").exists()
 
 

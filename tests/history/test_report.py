@@ -7,7 +7,7 @@ import pytest
 
 from ccbmgr.base.times import S_PER_DAY, iso, utc
 from ccbmgr.cli.report import text_for_terminal
-from ccbmgr.history import report as report_module
+from ccbmgr.history import selection
 from ccbmgr.history.entries import Downtime
 from ccbmgr.history.period import Period
 from ccbmgr.history.report import make_report
@@ -128,8 +128,8 @@ def test_what_reaches_into_the_period_is_in_it(report_of):
 
 
 def test_a_huge_report_says_what_it_leaves_out(report_of, monkeypatch):
-    for limit in ("MAX_SCANS", "MAX_MESSAGES", "MAX_DOWNTIMES"):
-        monkeypatch.setattr(report_module, limit, 10)
+    for limit in ("MAX_SCANS", "MAX_MESSAGES", "MAX_OTHERS"):
+        monkeypatch.setattr(selection, limit, 10)
     report = report_of(*(armed(n, MIDNIGHT + 200 * n) for n in range(100)))
     assert outcomes(report) == [(n, "clean") for n in range(90, 100)]
     assert report["since"] == iso(MIDNIGHT + 200 * 89 + 100)

@@ -11,7 +11,7 @@ TODAY = date(2026, 12, 21)
 
 def numbers_and_damage(store):
     damage = {}
-    return [scan.number for scan in store.read_from(date.min, damage)], list(damage.values())
+    return [scan.record.number for scan in store.read_from(date.min, damage)], list(damage.values())
 
 
 def test_a_write_that_is_cut_at_any_byte_costs_only_itself(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 import msgspec
 
+from ccbmgr.history.record import EndedBy
 from ccbmgr.instrument.plan import End, Progress
 from ccbmgr.instrument.troubles import Trouble
 from ccbmgr.scan.account import Account
@@ -9,7 +10,7 @@ START_NS = START_S * 10**9
 
 
 def busy_account():
-    """Of 40 spanned: 4 lost on the link, 6 dropped, 20 committed and 10 pending."""
+    """Of the first 40: 4 lost on the link, 6 dropped, 20 committed and 10 pending."""
     account = Account(make_plan(100), path="/data/x.fits")
     account.begin([START_NS])
     account.accept(4, 30)
@@ -21,9 +22,9 @@ def busy_account():
     return account
 
 
-def test_every_integration_spanned_is_committed_pending_or_missing():
+def test_every_integration_so_far_is_committed_pending_or_missing():
     account = busy_account()
-    assert (account.spanned, account.committed, account.pending, account.missing) == (
+    assert (account.next_number, account.committed, account.pending, account.missing) == (
         40,
         20,
         10,
@@ -38,7 +39,7 @@ def test_every_integration_spanned_is_committed_pending_or_missing():
 
 def test_the_views_tell_of_the_end_only_when_the_file_is_closed():
     account = busy_account()
-    account.end, account.reason = End.STOPPED, "why"
+    account.end, account.ended_by, account.reason = End.STOPPED, EndedBy.CALLER, "why"
     account.note("data.level", account.during(1, 3, (9,)))
     account.note("data.level", Trouble((10,), 0.01234, 0.01567))
     assert account.progress() == Progress(START_NS, 10, account.troubles)
@@ -62,10 +63,12 @@ def test_the_views_tell_of_the_end_only_when_the_file_is_closed():
             "data.level": (0.005, 0.016),
         },
         "started_by": "a test",
+        "simulated": True,
+        "no_cal_cycle": True,
     }
     assert msgspec.to_builtins(account.record()) == record
     closed = msgspec.to_builtins(account.record(closed=True))
-    assert closed == record | {"end": "stopped", "reason": "why"}
+    assert closed == record | {"end": "stopped", "reason": "why", "ended_by": "caller"}
 
 
 def test_an_account_comes_back_whole_from_json():
@@ -78,9 +81,14 @@ def test_after_a_restart_the_file_has_the_last_word():
     account.rejected = 3
     account.note("sensor.pps_ok", Trouble((), 0, 0))
     account.restate(25, Progress(START_NS + 1, 5, {"link": Trouble((), 1, 2)}))
-    assert (account.spanned, account.committed, account.pending, account.missing) == (30, 25, 0, 5)
+    assert (account.next_number, account.committed, account.pending, account.missing) == (
+        30,
+        25,
+        0,
+        5,
+    )
     assert (account.lost_on_link, account.dropped, account.rejected) == (0, 0, 0)
     assert account.start_ns == START_NS + 1
     assert list(account.troubles) == ["link", "sensor.pps_ok"]
     account.restate(0, None)
-    assert (account.spanned, account.missing) == (0, 0)
+    assert (account.next_number, account.missing) == (0, 0)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 from ccbmgr.base.errors import StateError
+from ccbmgr.history.record import EndedBy
 from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.instrument.troubles import Trouble
@@ -62,10 +63,12 @@ class Watcher:
         assert self.closes == 1
         assert isinstance(scan.end, End)
         assert (
-            scan.committed + len(self.written) + scan.missing == scan.spanned <= scan.plan.expected
+            scan.committed + len(self.written) + scan.missing
+            == scan.next_number
+            <= scan.plan.expected
         )
-        assert scan.spanned > max(self.written, default=-1)
-        assert scan.spanned == scan.plan.expected or scan.end is not End.COMPLETE
+        assert scan.next_number > max(self.written, default=-1)
+        assert scan.next_number == scan.plan.expected or scan.end is not End.COMPLETE
         assert scan.reason or scan.end is not End.FAULT
 
 
@@ -101,7 +104,10 @@ class AnyOrder(RuleBasedStateMachine):
 
     @rule(how=st.sampled_from(["stop", "abort", "fail"]))
     def end(self, how):
-        getattr(self.machine, how)(*["the disk failed"] * (how == "fail"), self.now)
+        if how == "fail":
+            self.machine.fail("the disk failed", self.now)
+        else:
+            getattr(self.machine, how)(self.now, EndedBy.CALLER)
 
     @precondition(lambda self: self.machine.wanted is not State.OFF)
     @rule()
@@ -186,7 +192,7 @@ def test_integrations_that_overtake_the_answer_to_the_start_are_kept(watcher):
 
 def test_stop_drains_until_the_first_intra_scan_integration(watcher, running):
     machine, scan = running
-    machine.stop(1)
+    machine.stop(1, EndedBy.CALLER)
     machine.integrations(make_batch([99], tag=0, start_s=START_S - 5), 1)  # a straggler
     machine.integrations(make_batch([5, 6]), 1)
     assert scan.end is None
@@ -196,7 +202,7 @@ def test_stop_drains_until_the_first_intra_scan_integration(watcher, running):
 
 def test_a_drain_that_is_never_proved_still_ends(running):
     machine, scan = running
-    machine.stop(1)
+    machine.stop(1, EndedBy.CALLER)
     machine.tick(6.1)
     assert (scan.end, scan.missing) == ("stopped", 0)
     assert "never confirmed" in scan.reason
@@ -209,11 +215,11 @@ def test_a_drain_that_is_never_proved_still_ends(running):
 )
 def test_what_was_lost_just_before_a_stop_is_counted(running, stopped_at, intra_scan_ms, missing):
     machine, scan = running
-    machine.stop(stopped_at)
+    machine.stop(stopped_at, EndedBy.CALLER)
     first_between = make_batch([0], tag=0)
     first_between["time_ns"] += intra_scan_ms * 10**6
     machine.integrations(first_between, 1.5)
-    assert (scan.end, scan.spanned, scan.missing) == ("stopped", 5 + missing, missing)
+    assert (scan.end, scan.next_number, scan.missing) == ("stopped", 5 + missing, missing)
 
 
 def test_a_server_that_is_slower_than_tint_has_lost_nothing_at_a_stop(running):
@@ -221,19 +227,19 @@ def test_a_server_that_is_slower_than_tint_has_lost_nothing_at_a_stop(running):
     slow = make_batch(range(5, 200))
     slow["time_ns"] += slow["number"].astype("i8") * 5 * 10**6
     machine.integrations(slow, 3)
-    machine.stop(3)
+    machine.stop(3, EndedBy.CALLER)
     first_between = make_batch([0], tag=0)
     first_between["time_ns"] = slow["time_ns"][-1] + 7 * 10**6
     machine.integrations(first_between, 3.1)
-    assert (scan.end, scan.spanned, scan.missing) == ("stopped", 200, 0)
+    assert (scan.end, scan.next_number, scan.missing) == ("stopped", 200, 0)
 
 
 def test_a_late_delivery_does_not_hide_what_was_lost_after_it(running):
     machine, scan = running
     machine.integrations(make_batch(range(5, 10)), 1.15)  # it had ended at 1.05
     machine.link_down(1.2)
-    machine.stop(1.202)
-    assert (scan.spanned, scan.missing) == (40, 30)
+    machine.stop(1.202, EndedBy.CALLER)
+    assert (scan.next_number, scan.missing) == (40, 30)
 
 
 def test_a_server_whose_clock_runs_slow_is_not_owed_the_difference(watcher):
@@ -242,20 +248,20 @@ def test_a_server_whose_clock_runs_slow_is_not_owed_the_difference(watcher):
         now = 1 + second * 1.0001
         watcher.machine.integrations(make_batch(range(200 * second - 200, 200 * second)), now)
     watcher.machine.link_down(now)
-    watcher.machine.stop(now)
+    watcher.machine.stop(now, EndedBy.CALLER)
     assert scan.missing == 0
 
 
 def test_a_link_lost_while_draining_counts_up_to_the_stop(running):
     machine, scan = running
-    machine.stop(1.276)
+    machine.stop(1.276, EndedBy.CALLER)
     machine.link_down(3)
     assert (scan.end, scan.missing) == ("stopped", 50)
 
 
 def test_a_stop_after_the_tick_drains_even_if_nothing_has_arrived_yet(watcher):
     scan = watcher.arm()
-    watcher.machine.stop(1.1)
+    watcher.machine.stop(1.1, EndedBy.CALLER)
     watcher.machine.integrations(make_batch([0, 1, 2], tag=[TAG, TAG, 0]), 1.2)
     assert (scan.end, watcher.written) == ("stopped", [0, 1])
 
@@ -296,7 +302,7 @@ def test_past_the_grace_time_the_silence_is_counted(running):
 def test_stop_with_no_link_ends_at_once_and_counts_the_silence(running):
     machine, scan = running
     machine.link_down(1)
-    machine.stop(3.026)
+    machine.stop(3.026, EndedBy.CALLER)
     assert (scan.end, scan.missing) == ("stopped", 400)
 
 
@@ -305,7 +311,7 @@ def test_a_scan_that_is_far_off_is_not_overdue(watcher):
     watcher.machine.tick(3609)
     assert scan.end is None
     watcher.machine.tick(3611)
-    assert (scan.end, scan.spanned) == ("fault", 0)
+    assert (scan.end, scan.next_number) == ("fault", 0)
 
 
 def test_a_failed_write_blames_nothing_on_the_link(running):
@@ -329,14 +335,14 @@ def test_a_server_whose_clock_is_behind_is_waited_for(watcher):
     watcher.machine.tick(23.9)
     assert scan.end is None
     watcher.machine.tick(24.1)
-    assert (scan.end, scan.spanned) == ("fault", 0)
+    assert (scan.end, scan.next_number) == ("fault", 0)
 
 
 def test_a_fault_is_a_trouble_only_while_the_scan_is_under_way(watcher):
     scan = watcher.arm(expected=1000)
     for name, now in [("before", 0.9), ("during", 1.5), ("during", 3), ("overdue", 9)]:
         watcher.machine.trouble(name, now)
-    watcher.machine.abort(9)
+    watcher.machine.abort(9, EndedBy.CALLER)
     watcher.machine.trouble("after", 9)
     assert scan.troubles == {"during": Trouble((), 0.5, 2), "overdue": Trouble((), 5, 5)}
 
@@ -345,7 +351,7 @@ def test_an_abort_counts_only_a_silence_that_is_overdue(watcher):
     for now, missing in ((1.52, 0), (1.541, 103)):
         scan = watcher.arm(expected=1000)
         watcher.machine.integrations(make_batch(range(5)), 1.025)
-        watcher.machine.abort(now, "why")
+        watcher.machine.abort(now, EndedBy.CALLER, "why")
         assert (scan.end, scan.reason, scan.missing) == ("aborted", "why", missing)
         watcher.machine.closed()
         watcher.machine.activate("start")
@@ -361,7 +367,7 @@ def test_integrations_of_another_scan_are_counted_and_left_out(watcher, running)
 def resumed():
     """A restart at 3 s, in a scan of 5 s that began at 1 s and has 100 rows on disk."""
     watcher = Watcher()
-    scan = Account(make_plan(1000), start_ns=START_S * 10**9, spanned=100, committed=100)
+    scan = Account(make_plan(1000), start_ns=START_S * 10**9, next_number=100, committed=100)
     watcher.machine.resume(scan, due_at=1, now=3)
     assert watcher.machine.state == "Running"
     return watcher, watcher.machine, scan
@@ -395,7 +401,7 @@ def test_a_scan_that_cannot_be_resumed_ends_as_recovered_at_its_last_commit(
     machine.tick(12.9)
     assert bool(scan.end) == (reason[:3] in ("no ", "its"))
     machine.tick(13.1)
-    assert (scan.end, scan.spanned, scan.troubles) == ("recovered", 100, {})
+    assert (scan.end, scan.next_number, scan.troubles) == ("recovered", 100, {})
     assert scan.reason.startswith("the manager restarted, and ")
     assert reason in scan.reason
 
@@ -443,8 +449,8 @@ def test_a_refused_change_of_state_names_the_call_and_what_it_needs(watcher):
 
 def test_a_stop_before_the_tick_closes_at_once(watcher):
     scan = watcher.arm()
-    watcher.machine.stop(0.5, "why")
-    assert (scan.end, scan.reason, scan.spanned) == ("stopped", "why", 0)
+    watcher.machine.stop(0.5, EndedBy.CALLER, "why")
+    assert (scan.end, scan.reason, scan.next_number) == ("stopped", "why", 0)
 
 
 @pytest.mark.parametrize(
@@ -452,7 +458,7 @@ def test_a_stop_before_the_tick_closes_at_once(watcher):
 )
 def test_a_drain_has_5_s_and_keeps_the_reason_for_the_stop(running, given, begins):
     machine, scan = running
-    machine.stop(1.03, given)
+    machine.stop(1.03, EndedBy.CALLER, given)
     machine.tick(6)
     assert scan.end is None
     machine.tick(6.1)
@@ -481,7 +487,7 @@ def test_long_integrations_get_two_of_their_lengths_on_top_of_the_grace_time(wat
 def test_a_link_lost_within_the_first_integration_loses_none(watcher):
     scan = watcher.arm()
     watcher.machine.link_down(1)
-    watcher.machine.stop(1.004)
+    watcher.machine.stop(1.004, EndedBy.CALLER)
     assert scan.missing == 0
 
 
@@ -513,7 +519,7 @@ def test_no_clock_is_so_wrong_that_a_scan_never_ends(watcher, resumed):
 
 def test_a_scan_with_rows_has_begun_whatever_a_rebooted_host_s_clock_says():
     machine = Watcher().machine
-    scan = Account(make_plan(1000), start_ns=START_S * 10**9, spanned=100, committed=100)
+    scan = Account(make_plan(1000), start_ns=START_S * 10**9, next_number=100, committed=100)
     machine.resume(scan, due_at=3e7, now=3)
     machine.tick(13.1)
     assert (scan.end, machine.linked) == ("recovered", False)
@@ -539,7 +545,7 @@ def test_a_prompt_delivery_corrects_the_pace_of_a_late_first_one(watcher):
     watcher.machine.integrations(make_batch(range(5)), 1.2)
     watcher.machine.integrations(make_batch(range(5, 60)), 1.3)
     watcher.machine.link_down(1.3)
-    watcher.machine.stop(1.402)
+    watcher.machine.stop(1.402, EndedBy.CALLER)
     assert scan.missing == 20
 
 

@@ -1,393 +1,300 @@
-"""Takes part in the coordinator's scans: `ygor/follower.py` decides, and this module acts."""
+"""Takes part in the coordinator's scans, by acting on the difference between it and us.
+
+| The coordinator                   | We                   | What we do             |
+|-----------------------------------|----------------------|------------------------|
+| Has a scan for us, with time left | Are not recording it | `Joiner.join`          |
+| Has that scan                     | Are recording it     | `_confirm`             |
+| Has another scan, or none         | Are recording        | `_stop`                |
+| Is not known                      | Are recording        | `_run_on_unconfirmed`  |
+
+Whether the scan already has a file is not an input. After a failure the first row applies again.
+"""
 
 import asyncio
 import logging
-import math
 from collections import deque
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import msgspec
 from msgspec.structs import replace
 
-from ccbmgr import catalogue
 from ccbmgr.base.coordinator_name import COORDINATOR_NAME
-from ccbmgr.base.errors import CcbError, StateError
-from ccbmgr.base.times import iso
+from ccbmgr.base.times import utc
 from ccbmgr.base.worker import within
 from ccbmgr.daemon.config import YgorConfig
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.observatory.follow_messages import FollowMessages
-from ccbmgr.daemon.observatory.safe_labels import safe_labels
-from ccbmgr.daemon.planner import ScanRequest
+from ccbmgr.daemon.observatory.joiner import Joiner
+from ccbmgr.daemon.observatory.telescope_scans import entry_for_past, entry_for_unseen, snapshot_of
+from ccbmgr.daemon.recording.scan_run import ScanRun
+from ccbmgr.history.entries import Obstacle, UnseenTime
+from ccbmgr.history.record import EndedBy
 from ccbmgr.instrument.plan import ScanPlan
-from ccbmgr.scan.account import Account
-from ccbmgr.scan.states import State
-from ccbmgr.ygor.follower import (
-    Action,
-    Confirm,
-    EndScan,
-    Follower,
-    KeepRows,
-    Mislabelled,
-    Missed,
-    Recording,
-)
-from ccbmgr.ygor.scans import COORDINATOR, Label, Scan, is_selected, scan_of
-from ccbmgr.ygor.verdict import ScanInHand, Snapshot, Verdict
+from ccbmgr.ygor.coordinator import BLIND_S
+from ccbmgr.ygor.follower import Follower
+from ccbmgr.ygor.missed_scans import Unseen
+from ccbmgr.ygor.scans import Announcement, Label
+from ccbmgr.ygor.verdict import CurrentScan, Ending
 
 log = logging.getLogger(__name__)
 
-PATIENCE_S = 1.0  # how long an obstacle must last before the operator is told
-LONGEST_RETRY_S = 5.0  # between attempts to arm a scan that is refused
+END_MARGIN_S = 0.5  # a recording that is this near to its planned end is left to reach it
 LAST_LOOK_S = 0.4  # this long before the planned end, the coordinator is read once more
-LAST_WORD_S = 1.0  # how long a file waits to be sealed for a last confirmation
 UNCOMMITTED_S = 5.0  # how long past its start we hold the rows of a scan that is still Activating
 QUEUED_NEWS = 200
 SAVE_LOOK_EVERY_S = 60.0
+_NO_CONTACT = "there was no contact with the coordinator"
 
 
 class Following:
-    """The observer of a `ccbmgr.ygor.coordinator.Coordinator`."""
+    """The observer of a `Coordinator`, which reads a snapshot whenever `read_soon` is set."""
 
-    def __init__(self, manager: Manager, config: YgorConfig, device: str) -> None:
-        self.look_now: Callable[[], None] = lambda: None  # asks for a fresh snapshot
-        self._manager, self._machine, self._clock = manager, manager.machine, manager.clock
-        self._config, self._device = config, device
-        self._follower = Follower(manager.state_file.state.following)
-        self._saved_memory = b""
+    def __init__(
+        self,
+        manager: Manager,
+        follower: Follower,
+        config: YgorConfig,
+        device: str,
+        read_soon: asyncio.Event,
+    ) -> None:
+        self._manager, self._clock, self._follower = manager, manager.clock, follower
+        self._config, self._device, self._read_soon = config, device, read_soon
         self._messages = FollowMessages(manager.messages)
-        # News waits here while we are arming, so that the scan in hand cannot change meanwhile.
+        self._joiner = Joiner(manager, follower, self._messages)
+        # News waits here while we are arming, so that the current scan cannot change meanwhile.
         self._news: deque[Callable[[], None]] = deque()
-        self._changed, self._snapshot_taken = asyncio.Event(), asyncio.Event()
         self._contact_problem: str | None = None  # None until we first have or lose contact
-        self._selected: bool | None = None
-        self._blocked_since: float | None = None
-        self._retry_at = -math.inf
-        manager.listeners.append(self._on_event)
-        manager.lifecycle.before_sealing = self._wait_for_last_word
-        self._show_contact()
+        self._stalls_seen = 0
+        self._snapshot_at = self._clock.monotonic()
+        self._saved_memory = b""
+        self._shown = (follower.state, follower.selected)
+        # The scan that the latest followed recording is for, and its values when we armed it
+        self._recorded: CurrentScan | None = None
+        self._as_armed: Announcement | None = None
+        self._epoch: float | None = None  # see `_time_of`
 
     # What the coordinator does
 
     def heard(self, state: str) -> None:
-        self._queue(lambda: self._follower.heard(state))
+        published_by = self._clock.monotonic() - self._manager.stalls.lag_s()
+        self._queue(lambda: self._follower.heard(state, self._time_of(published_by)))
 
     def interrupted(self) -> None:
         self._queue(self._follower.interrupted)
 
-    def saw(self, values: Mapping[str, object]) -> None:
-        self._queue(lambda: self._take_snapshot(values))
+    def saw(self, values: Mapping[str, object], asked_at: float) -> None:
+        self._queue(lambda: self._take_snapshot(values, asked_at))
 
     def lost(self, problem: str) -> None:
         self._queue(lambda: self._lose_contact(problem))
 
+    def _queue(self, news: Callable[[], None]) -> None:
+        stalls = self._manager.stalls
+        stalls.lag_s()
+        if len(self._news) >= QUEUED_NEWS:  # what is dropped is made good as after a silence
+            self._news = deque([self._follower.interrupted])
+        if stalls.count != self._stalls_seen:
+            self._stalls_seen = stalls.count
+            self._news.append(self._follower.interrupted)
+        self._news.append(news)
+        self._manager.something_changed.set()
+
     # The loop
 
     async def run(self) -> None:
+        self._adopt_resumed_scan()
+        changed = self._manager.something_changed
         while True:
             last_look_in_s = self._time_to_last_look()
             if last_look_in_s is None:
-                await self._changed.wait()
-            elif not await within(last_look_in_s, self._changed.wait()):
-                self.look_now()
-            self._changed.clear()
-            await self.step()
+                await changed.wait()
+            elif not await within(last_look_in_s, changed.wait()):
+                self._read_soon.set()
+            changed.clear()
+            while self._news:
+                self._news.popleft()()
+            if self._contact_problem is not None:
+                await self._act()
 
-    async def step(self) -> None:
-        """Act on all that the coordinator and the manager have done since the last step."""
-        self._adopt_resumed_scan()
-        while self._news:
-            self._note_file()
-            self._news.popleft()()
-        if self._contact_problem is None:
-            return
-        self._note_file()
-        self._hold_or_release_rows()
-        await self._try_to_join()
+    async def _act(self) -> None:
+        run, current = self._followed_run(), self._follower.current
+        if run is None:
+            if await self._joiner.join(current, self._now()) and current:
+                self._recorded, self._as_armed = current, current.scan
+        elif self._recorded is None or self._recorded.ending:
+            self._stop(run, self._recorded)
+            await self._joiner.join(current, self._now())  # which notes that we are busy
+        elif self._follower.knows_what_runs:
+            self._confirm(run, self._recorded)
+        else:
+            self._run_on_unconfirmed(run)
         self._save_memory()
-        self._show_contact()
+        self._show_state()
 
-    def _queue(self, news: Callable[[], None]) -> None:
-        if len(self._news) >= QUEUED_NEWS:  # what is dropped is made good as after a silence
-            self._news = deque([self._follower.interrupted])
-        self._news.append(news)
-        self._changed.set()
+    def _confirm(self, run: ScanRun, ours: CurrentScan) -> None:
+        account = run.account
+        if self._as_armed and ours.scan != self._as_armed:
+            self._handle_changed_values(run, self._as_armed, ours.scan)
+            self._as_armed = ours.scan
+        elif ours.stage != "Activating":
+            run.keep_rows()
+            _confirm_rows(run, ours)
+        elif account.accepted * account.plan.setup.duration_s > UNCOMMITTED_S:
+            run.withdraw(f"{COORDINATOR_NAME} did not commit the scan")
+        if run.awaits_confirmation:
+            self._read_soon.set()
 
-    def _on_event(self, topic: str, content: Mapping[str, Any]) -> None:
-        if topic == "status":  # at each change of state, and each second
-            self._changed.set()
-        elif topic == "scan" and content["event"] == "end":
-            self._messages.ended(content)
+    def _stop(self, run: ScanRun, ours: CurrentScan | None) -> None:
+        account = run.account
+        aborted = ours is not None and ours.ending is Ending.ABORTED
+        reason = f"{COORDINATOR_NAME} {'aborted' if aborted else 'stopped'} the scan"
+        if account.provisional and not (ours and ours.ran):
+            run.withdraw(reason)
+            return
+        run.keep_rows()
+        if ours:
+            _confirm_rows(run, ours)
+        run.stop_confirming()
+        time_left_s = self._time_left_s(run)
+        is_nearly_done = time_left_s is not None and time_left_s <= (0 if aborted else END_MARGIN_S)
+        is_ending = account.end or account.ended_by
+        if not (is_ending or (is_nearly_done and ours and ours.ran)):
+            log.info("Scan %d is ended, because %s", account.plan.number, reason)
+            run.end("abort" if aborted else "stop", EndedBy.COORDINATOR, reason)
 
-    def _take_snapshot(self, values: Mapping[str, object]) -> None:
+    def _run_on_unconfirmed(self, run: ScanRun) -> None:
+        run.keep_rows()
+        if run.awaits_confirmation:
+            run.stop_confirming()
+
+    def _handle_changed_values(
+        self, run: ScanRun, taken: Announcement, meant: Announcement
+    ) -> None:
+        """Arm again if no row is on its way to a file yet. Otherwise mark the file."""
+        reason = f"{COORDINATOR_NAME} changed the scan's values"
+        if run.account.provisional or not run.account.accepted:
+            run.withdraw(reason)
+            return
+        self._messages.mislabelled(taken, meant)
+        run.mislabelled()
+        if meant.second != taken.second:  # even the file's name is wrong
+            run.stop_confirming()
+            run.end("stop", EndedBy.COORDINATOR, reason)
+
+    # The record of the telescope's scans
+
+    def _take_snapshot(self, values: Mapping[str, object], asked_at: float) -> None:
         self._contact_problem = ""
-        self._selected = is_selected(values.get("subsystemSelect"), self._device)
-        unreadable = self._config.only_when_selected and self._selected is None
+        self._note_contact(regained=True)
+        run, current, now = self._followed_run(), self._follower.current, self._time_of(asked_at)
+        snapshot = snapshot_of(values, now, self._config, self._device)
+        unreadable = self._config.only_when_selected and snapshot.selected is None
         self._messages.selection(self._device, unreadable)
 
-        now, ours, account = self._clock.now(), self._follower.memory.in_hand, self._account()
-        near = ours.scan.start if account and ours and ours.scan.start else now
-        snapshot = Snapshot(str(values["state"]), scan_of(values, near, self._is_for_us(values)))
-        recording = self._recording(account) if account else None
-        actions = self._follower.saw(snapshot, recording, self._kept_out(), now)
-        for action in actions:
-            self._carry_out(action, account)
-        if self._follower.memory.in_hand is not ours:
-            self._blocked_since, self._retry_at = None, -math.inf
-        missed = [each for each in actions if isinstance(each, Missed) and not each.by_request]
-        self._messages.missed(missed, snapshot.scan)
-        self._snapshot_taken.set()
+        time_is_known = not (run and run.account.resuming)
+        past, unseen = self._follower.saw(snapshot, now, time_is_known)
+        if self._follower.current is not current:
+            self._epoch = None
+        entries = [entry_for_past(each) for each in past]
+        entries += [entry_for_unseen(scan, unseen.since or now, now) for scan in unseen.scans]
+        if entries:
+            self._messages.scan_over()
+            under_way = run.account.record() if run else None
+            self._manager.outcomes.telescope_scans_ended(entries, under_way)
+        if unseen.maybe_more:
+            self._warn_of_unseen_scans(unseen, now)
+
+    def _warn_of_unseen_scans(self, unseen: Unseen, now: float) -> None:
+        since_s = min(unseen.since or now, now)
+        self._messages.unseen(since_s, now)
+        self._manager.history.add(UnseenTime(since=utc(since_s), until=utc(now)))
 
     def _lose_contact(self, problem: str) -> None:
         self._follower.lost()
-        self._contact_problem, self._selected = problem, None
-        self._snapshot_taken.set()
+        self._contact_problem = problem
+        self._note_contact(regained=False)
 
-    def _carry_out(self, action: Action, account: Account | None) -> None:
-        match action:
-            case KeepRows() if account:
-                self._release_rows(account)
-            case Confirm(until_s) if account:
-                account.confirm(until_s - account.late_join_s)
-                self._manager.state_file.save()
-            case EndScan(how, why) if account:
-                self._end(account, how, f"{COORDINATOR_NAME} {why}")
-            case Mislabelled():
-                self._messages.mislabelled(action)
-                if account:
-                    whole_scan = account.during(0, account.plan.expected)
-                    account.note(catalogue.YGOR_MISLABELLED.id, whole_scan)
-            case Missed():
-                self._record_missed(action)
-
-    def _end(self, account: Account, how: str, reason: str) -> None:
-        now = self._clock.monotonic()
-        log.info("Scan %d is ended, because %s", account.plan.number, reason)
-        if account.resuming and account.has_file:  # it ended at some time while we were away
-            self._machine.fail(reason, now)
-        elif how == "stop":
-            self._machine.stop(now, reason)
-        else:
-            self._machine.abort(now, reason)
-
-    # The scan in hand, and its file
-
-    def _account(self) -> Account | None:
-        """The manager's account of the scan in hand, unless it has ended with no rows."""
-        ours, account = self._follower.memory.in_hand, self._machine.account
-        if ours and ours.armed and account and account.followed:
-            return account if account.end is None or account.accepted else None
-        return None
-
-    def _recording(self, account: Account) -> Recording:
-        elapsed_s = self._machine.elapsed_s(self._clock.monotonic())
-        if elapsed_s is None:
-            return Recording(None)
-        first_row_due = 0 < elapsed_s < account.plan.setup.duration_s + PATIENCE_S
-        has_rows = account.accepted > 0 or (first_row_due and self._machine.linked)
-        return Recording(elapsed_s + account.late_join_s, has_rows)
-
-    def _note_file(self) -> None:
-        """Find out whether the scan in hand has a file, open or closed."""
-        ours = self._follower.memory.in_hand
-        if ours is None or ours.has_file or ours.scan.second is None:
-            return
-        if account := self._account():
-            ours.has_file = account.has_file
-            return
-        start, labels = iso(ours.scan.second), safe_labels(ours.scan.labels)[0]
-        ours.has_file = any(
-            record.path and (record.start, record.number) == (start, labels["scanNumber"])
-            for record in self._manager.lifecycle.ended
-            if record.started_by == COORDINATOR_NAME
-        )
+    def _note_contact(self, regained: bool) -> None:
+        """A silence is the coordinator's only for as long as we were awake to listen."""
+        history, now = self._manager.history, self._clock.monotonic()
+        silent_s = now - max(self._snapshot_at, self._manager.stalls.ended_at)
+        if silent_s > BLIND_S or not regained:
+            history.keep_outage(Obstacle.NO_CONTACT, _NO_CONTACT, silent_s)
+        if regained:
+            history.keep_outage(Obstacle.NO_CONTACT, None)
+            self._snapshot_at = now
 
     def _adopt_resumed_scan(self) -> None:
-        """Release 1.1 saved a followed scan's plan, but not the coordinator's description of it."""
-        account, memory = self._machine.account, self._follower.memory
-        if self._contact_problem is None and account and account.followed and not self._account():
-            stage: Any = "Running" if account.spanned else "Committed"
-            scan = _scan_of_plan(account.plan)
-            memory.tally.count(scan)
-            memory.tally.last_shown = scan
-            memory.in_hand = ScanInHand(scan, stage, armed=True)
-
-    def _hold_or_release_rows(self) -> None:
-        """No file is begun while the coordinator can still call an activation off."""
-        ours, account = self._follower.memory.in_hand, self._account()
-        if not (ours and account and account.withheld):
-            return
-        if self._follower.verdict is Verdict.UNKNOWN:
-            self._release_rows(account)
-        elif account.accepted * account.plan.setup.duration_s > UNCOMMITTED_S:
-            ours.armed = False
-            self._end(account, "withdraw", f"{COORDINATOR_NAME} did not commit the scan")
-
-    def _release_rows(self, account: Account) -> None:
-        if account.withheld:
-            account.withheld = False
-            self._manager.lifecycle.wake()
-
-    def _time_to_last_look(self) -> float | None:
-        ours, account = self._follower.memory.in_hand, self._account()
-        if not (ours and account) or (elapsed_s := self._recording(account).elapsed_s) is None:
-            return None
-        wait_s = ours.scan.length_s - LAST_LOOK_S - elapsed_s
-        return wait_s if wait_s > 0 else None
-
-    async def _wait_for_last_word(self) -> None:
-        """The latest rows are never yet confirmed when a scan ends, so ask before sealing."""
-        account = self._account()
-        if account and self._follower.verdict is not Verdict.UNKNOWN:
-            await within(LAST_WORD_S, self._until_confirmed(account))
-        if account := self._account():  # it was not called off, as far as we know
-            self._release_rows(account)
-
-    async def _until_confirmed(self, account: Account) -> None:
-        while (
-            (account.unconfirmed or account.withheld) and self._account() and self._follower.state
-        ):
-            self._snapshot_taken.clear()
-            self.look_now()
-            await self._snapshot_taken.wait()
-
-    # Joining
-
-    async def _try_to_join(self) -> None:
-        ours, now = self._follower.scan_to_arm(), self._clock.monotonic()
-        if ours is None or self._account():
-            self._blocked_since = None
-            return
-        if kept_out := self._kept_out():
-            ours.obstacle, self._blocked_since = kept_out, None
-            return
-        start_has_come = (ours.scan.start or 0) <= self._clock.now()
-        if now < self._retry_at or (ours.stage == "Activating" and start_has_come):
-            return
-        obstacle = self._follower.why_not_now(ours, self._clock.now()) or self._busy_with()
-        if not obstacle:
-            await self._arm(ours)
-            return
-        has_lasted = self._blocked_for_s() >= PATIENCE_S
-        if has_lasted or not ours.obstacle:  # a brief one must not hide an earlier cause
-            ours.obstacle = obstacle
-        # A file that is closing, say, is no news while the scan can still be armed in time.
-        may_clear_in_time = self._machine.linked and not start_has_come
-        if has_lasted and not may_clear_in_time:
-            self._messages.cannot_join(ours.scan, obstacle)
-
-    async def _arm(self, ours: ScanInHand) -> None:
-        scan = ours.scan
-        assert scan.start is not None
-        labels, corrections = safe_labels(scan.labels)
-        asked_in_time = self._clock.now() < scan.start - PATIENCE_S
-        request = ScanRequest(
-            COORDINATOR_NAME,
-            labels | {"scanLength": scan.length_s},
-            start_s=scan.second,
-            end_s=scan.start + scan.length_s,
-            once=True,  # so that no later scan of our own lands in the observer's project
-        )
-        try:
-            account = await self._manager.start(request)
-        except StateError:  # another caller came first; the next change of state tries again
-            return
-        except CcbError as error:
-            ours.obstacle = str(error)
-            self._messages.cannot_join(scan, ours.obstacle)
-            wait_s = min(max(PATIENCE_S, self._blocked_for_s()), LONGEST_RETRY_S)
-            self._retry_at = self._clock.monotonic() + wait_s
-        else:
-            ours.armed = True
-            account.withheld = ours.stage == "Activating"
-            if account.late_join_s:
-                account.note(catalogue.YGOR_LATE.id, account.during(0, 0))
-            cause = (
-                "the CCB server or the disk was slow to arm it" if asked_in_time else ours.obstacle
-            )
-            self._messages.armed(scan, account, corrections, cause)
-            ours.obstacle = ""
-
-    def _blocked_for_s(self) -> float:
-        now = self._clock.monotonic()
-        if self._blocked_since is None:
-            self._blocked_since = now
-        return now - self._blocked_since
-
-    def _busy_with(self) -> str:
-        """What on our own side prevents arming a scan now, or ""."""
-        machine = self._machine
-        if machine.state is State.OFF:
-            return "there is no link to the CCB server"
-        if machine.account:
-            plan = machine.account.plan
-            return f"the CCB was busy with scan {plan.number}, started by {plan.started_by}"
-        if machine.state is not State.READY:
-            return "the manager is busy with the CCB server or the disk"
-        return ""
-
-    def _kept_out(self) -> str:
-        requested = self._manager.state_file.state.requested
-        return f"an operator had put the manager in {requested.state}" if requested else ""
-
-    def _is_for_us(self, values: Mapping[str, object]) -> bool:
-        """A receiver or a selection that cannot be read is taken to include us."""
-        receiver, followed = values.get("receiver"), self._config.receivers
-        name = receiver.strip().lower() if isinstance(receiver, str) else ""
-        other_receiver = name and followed and name not in [each.lower() for each in followed]
-        deselected = self._config.only_when_selected and self._selected is False
-        return not (other_receiver or deselected)
-
-    # Keeping the record
-
-    def _record_missed(self, missed: Missed) -> None:
-        scan = missed.scan
-        log.info("The coordinator's %s has no file: %s", scan, missed.cause)
-        labels: dict[str, Any] = safe_labels(scan.labels)[0]
-        self._manager.history.scan_missed(
-            labels["scanNumber"],
-            labels["projectId"],
-            labels.get("source", ""),
-            scan.second,
-            None if scan.start is None or scan.corrections else scan.length_s,
-            missed.cause,
-            self._clock.now(),
-            missed.unseen_since,
-        )
+        if run := self._followed_run():
+            plan = run.account.plan
+            if self._follower.memory.tally.last_shown is None:
+                self._follower.adopt(_announcement_of(plan), running=run.account.next_number > 0)
+            current = self._follower.current
+            if current and current.armed and (current.scan.second or 0) <= plan.start_s:
+                self._recorded, self._as_armed = current, current.scan
 
     def _save_memory(self) -> None:
-        """Every snapshot changes `looked_at`, so that alone is saved only once in a while."""
-        memory = self._follower.memory
-        roughly = (memory.tally.looked_at or 0) // SAVE_LOOK_EVERY_S
-        news = msgspec.json.encode(replace(memory, tally=replace(memory.tally, looked_at=roughly)))
+        """Every snapshot changes two times, so those alone are saved only once in a while."""
+        current, tally = self._follower.current, self._follower.memory.tally
+        roughly = replace(tally, looked_at=(tally.looked_at or 0) // SAVE_LOOK_EVERY_S)
+        news = msgspec.json.encode([current and replace(current, running_until=None), roughly])
         if news != self._saved_memory:
             self._saved_memory = news
             self._manager.state_file.save()
 
-    def _show_contact(self) -> None:
-        follower, manager = self._follower, self._manager
-        idle = follower.state in ("Off", "Standby", "Ready")
-        forgot_our_scan = idle and bool(self._account()) and follower.verdict is Verdict.UNKNOWN
+    def _show_state(self) -> None:
+        follower = self._follower
+        at_rest = follower.state in ("Off", "Standby", "Ready")
+        forgot_our_scan = at_rest and not follower.knows_what_runs
         self._messages.contact(self._contact_problem or "", forgot_our_scan)
-        before, manager.following = (
-            manager.following,
-            {
-                "coordinator": COORDINATOR,
-                "reachable": follower.state is not None,
-                "state": follower.state,
-                "selected": self._selected,
-            },
-        )
-        if before not in (None, manager.following):
-            manager.publish_status()
+        kept_out = self._joiner.kept_out(follower.current)
+        self._messages.kept_out(kept_out if follower.selected else "")
+        if self._shown != (shown := (follower.state, follower.selected)):
+            self._shown = shown
+            self._manager.publish_status()
+
+    # Time
+
+    def _followed_run(self) -> ScanRun | None:
+        run = self._manager.run
+        return run if run and run.account.plan.followed else None
+
+    def _time_of(self, monotonic: float) -> float:
+        """That moment on the scale of startTime.
+
+        Once we record a scan, its time is kept by its rows and the monotonic clock, so that a step
+        of the host's clock changes no decision about it.
+        """
+        run, now = self._followed_run(), self._clock.monotonic()
+        elapsed_s = self._manager.machine.elapsed_s(now)
+        if run and elapsed_s is not None and self._recorded is self._follower.current:
+            self._epoch = run.account.plan.tick_s + elapsed_s - now
+        return monotonic + (self._clock.now() - now if self._epoch is None else self._epoch)
+
+    def _now(self) -> float:
+        return self._time_of(self._clock.monotonic())
+
+    def _time_left_s(self, run: ScanRun) -> float | None:
+        elapsed_s = self._manager.machine.elapsed_s(self._clock.monotonic())
+        return None if elapsed_s is None else run.account.plan.length_s - elapsed_s
+
+    def _time_to_last_look(self) -> float | None:
+        run = self._followed_run()
+        wait_s = ((run and self._time_left_s(run)) or 0) - LAST_LOOK_S
+        return wait_s if wait_s > 0 else None
 
 
-def _scan_of_plan(plan: ScanPlan) -> Scan:
+def _confirm_rows(run: ScanRun, ours: CurrentScan) -> None:
+    """The coordinator may stay Running for some seconds after the scan's announced end."""
+    if ours.running_until:
+        run.confirm(min(ours.running_until, ours.planned_end(ours.running_until)))
+
+
+def _announcement_of(plan: ScanPlan) -> Announcement:
     labels: dict[str, Label] = {
         "projectId": plan.project,
         "source": plan.source,
         "scanId": plan.obsid,
         "scanNumber": plan.number,
     }
-    return Scan(float(plan.start_s), plan.tick_s - plan.start_s + plan.length_s, labels)
+    return Announcement(float(plan.start_s), plan.tick_s - plan.start_s + plan.length_s, labels)

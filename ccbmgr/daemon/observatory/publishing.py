@@ -7,10 +7,10 @@ from typing import Any
 
 from ccbmgr.base.line_queue import LineQueue
 from ccbmgr.base.text import printable
-from ccbmgr.base.times import from_iso, iso
+from ccbmgr.base.times import Clock, from_iso, iso
 from ccbmgr.catalogue import YGOR_CLIENT, YGOR_DIRECTORY
 from ccbmgr.control.access import Network
-from ccbmgr.daemon.manager import Manager
+from ccbmgr.health.messages import Messages
 from ccbmgr.ygor.directory import Directory
 from ccbmgr.ygor.messages import Quantity, encode_parameter, encode_sampler
 from ccbmgr.ygor.publisher import Publisher
@@ -46,22 +46,23 @@ class Publishing:
     """Binds its sockets when it is made. The caller must call `close`."""
 
     def __init__(
-        self, manager: Manager, device: str, address: str, networks: Sequence[Network]
+        self,
+        device: str,
+        address: str,
+        networks: Sequence[Network],
+        messages: Messages,
+        clock: Clock,
     ) -> None:
-        self._manager, self._clock = manager, manager.clock
+        self._messages, self._clock = messages, clock
         self.publisher = Publisher(f"{device}.{device}", address, networks, self._on_trouble)
         self._published: dict[str, object] = {}
         self._sampled_at = self._troubled_at = -math.inf
         self._log_lines = _LogLines()
         logging.getLogger("ccbmgr").addHandler(self._log_lines)
-        manager.listeners.append(self._on_event)
-        self._on_event("status", manager.status())
-        self._on_event("parameters", manager.planner.values())
         service = self.publisher.service
         log.info("Ygor values on %s; snapshots on %s", service.publish[0], service.snapshot[0])
 
     def close(self) -> None:
-        self._manager.listeners.remove(self._on_event)
         logging.getLogger("ccbmgr").removeHandler(self._log_lines)
         self._publish_parameters({"state": "Off"})
         self._publish_log()
@@ -70,17 +71,17 @@ class Publishing:
     async def keep_registered(self, directory: Directory) -> None:
         def report(problem: str) -> None:
             text = f"The directory at {directory.endpoints.request} {problem}"
-            self._manager.messages.keep(YGOR_DIRECTORY, problem and text)
+            self._messages.keep(YGOR_DIRECTORY, problem and text)
 
         await directory.keep_registered(self.publisher.service, report)
 
-    def _on_event(self, topic: str, content: Mapping[str, Any]) -> None:
+    def on_event(self, topic: str, content: Mapping[str, Any]) -> None:
         match topic:
             case "status":  # at least once a second
                 self._publish_parameters({name: content[name] for name in ("state", "status")})
                 self._publish_log()
                 if self._clock.monotonic() - self._troubled_at > CLIENT_NOTICE_S:
-                    self._manager.messages.clear(YGOR_CLIENT)
+                    self._messages.clear(YGOR_CLIENT)
             case "parameters":
                 # In the form of the coordinator's, which is how Ygor's clients read this name.
                 length = {"seconds": Quantity(content["scanLength"], "s")}
@@ -111,7 +112,7 @@ class Publishing:
 
     def _on_trouble(self, trouble: str) -> None:
         self._troubled_at = self._clock.monotonic()
-        self._manager.messages.post(YGOR_CLIENT, f"On the observatory's interface, {trouble}")
+        self._messages.post(YGOR_CLIENT, f"On the observatory's interface, {trouble}")
 
 
 def _real(value: float | None) -> float:

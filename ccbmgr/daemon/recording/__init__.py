@@ -1,4 +1,4 @@
 """Gets each scan to disk, and picks it up again after a restart.
 
-Read `scan_lifecycle.py` first. It opens a scan's file, saves the scan and announces its end.
+Read `scan_run.py` first. It has the whole life of a scan's file, from arming to settling.
 """

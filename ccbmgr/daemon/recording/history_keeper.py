@@ -1,43 +1,42 @@
-"""Writing the history as things happen, and answering requests for a report.
+"""Writes the history as things happen, and answers requests for a report.
 
-Nothing here makes a scan wait. Entries are queued in memory, and a thread writes them. If the
-disk fails they stay queued, where a report still finds them, and the write is tried again.
-Meanwhile the heartbeat carries the latest of them, and the saved state carries the heartbeat, so
-that a restart loses nothing in silence.
+Nothing here makes a scan wait. Entries go into one bounded queue, and a thread writes them. If the
+disk fails they stay queued, where a report still finds them, and the write is tried again. If the
+daemon restarts before it succeeds, the next run records that the history has a hole.
 """
 
 import asyncio
 import logging
-from collections import Counter, deque
-from collections.abc import Callable, Iterable
+from collections import deque
 from datetime import date, datetime, timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import msgspec
 from msgspec.structs import replace
 
 from ccbmgr.base.errors import DiskError
 from ccbmgr.base.text import printable
-from ccbmgr.base.times import S_PER_DAY, Clock, utc
+from ccbmgr.base.times import Clock, utc
 from ccbmgr.base.worker import Worker, within
 from ccbmgr.catalogue import DISK_HISTORY
+from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.health.messages import Message, Messages
 from ccbmgr.history.entries import (
-    ArmedScan,
+    NOT_OVER,
+    Action,
+    Downtime,
     Entry,
     Heartbeat,
     LostEntries,
-    MissedScan,
+    Obstacle,
+    Outage,
     PastMessage,
-    Scan,
-    scan_identity,
+    Recording,
 )
-from ccbmgr.history.outcome import COUNTED, Outcome, judge
 from ccbmgr.history.period import parse_period
-from ccbmgr.history.report import NOT_OVER, make_report
+from ccbmgr.history.record import ScanRecord
+from ccbmgr.history.report import make_report, outages_in
 from ccbmgr.history.store import Damage, Store
-from ccbmgr.scan.account import ScanRecord
 
 log = logging.getLogger(__name__)
 
@@ -48,110 +47,104 @@ REPORT_PATIENCE_S = 20.0
 DAMAGE_SHOWN_S = 3600.0  # damage cannot be undone, so its message does not stand for ever
 # Messages may fill only half of the queue, so that one that flickers cannot crowd out the scans.
 MAX_QUEUED = 10_000
-SCANS_REMEMBERED = 200  # so that a scan that is reported twice is counted once
-QUEUED_IN_HEARTBEAT = 100
+OUTAGES_REMEMBERED = 100
 LONGEST_TEXT = 2000
+
+Standing = TypeVar("Standing", PastMessage, Outage)
 
 
 class HistoryKeeper:
-    def __init__(self, folder: Path, keep_days: int, messages: Messages, clock: Clock) -> None:
-        self.keep_elsewhere: Callable[[Heartbeat | None], None] = lambda heartbeat: None
-        self._store, self._keep_days = Store(folder), keep_days
+    def __init__(
+        self, folder: Path, keep_days: int, state_file: StateFile, messages: Messages, clock: Clock
+    ) -> None:
+        self._store, self._keep_days, self._state_file = Store(folder), keep_days, state_file
         self._messages, self._clock = messages, clock
         self._writer, self._reader = Worker("history"), Worker("report")
-        self._started = self._now()
         self._queue: list[Entry] = []
-        self._standing: dict[str, PastMessage] = {}
-        self._counted_scans: deque[object] = deque(maxlen=SCANS_REMEMBERED)
-        self._failed_attempt: object = None  # the identity of a scan that is not counted yet
-        self._earlier_scans: list[ArmedScan] = []
-        self._kept_heartbeat: Heartbeat | None = None
-        self._counts: Counter[str] = Counter()
         self._lost: LostEntries | None = None  # dropped since the last successful write
+        self.dropped = 0  # entries for which the queue had no room
+        self._standing_messages: dict[str, PastMessage] = {}
+        self._standing_outages: dict[Obstacle, Outage] = {}
+        self._ended_outages: deque[Outage] = deque(maxlen=OUTAGES_REMEMBERED)
         self._changed, self._saving = asyncio.Event(), asyncio.Lock()
-        self._last_run_finished = asyncio.Event()
         self._pruned_on: date | None = None
         self._closed = False
         self._write_problem = self._damage_problem = ""
         self._damage_found_at = 0.0
         self._known_damage: Damage = {}
-        self.dropped = 0  # entries for which the queue had no room
+        self._finish_last_run()
 
     # What the daemon reports
 
-    def catch_up(self, records: Iterable[ScanRecord], heartbeat: Heartbeat | None = None) -> None:
-        """Add what the saved state knows of earlier runs. Their scans are not counted."""
-        self._kept_heartbeat = heartbeat
-        self._earlier_scans += filter(None, map(_entry_of, records))
+    def add(self, entry: Entry) -> None:
+        self._ended_outages += outages_in([entry])
+        if len(self._queue) < (MAX_QUEUED // 2 if isinstance(entry, PastMessage) else MAX_QUEUED):
+            self._queue.append(entry)
+        else:
+            now = self._now()
+            lost = self._lost or LostEntries(since=now, until=now, count=0)
+            self._lost = replace(lost, until=max(now, lost.until), count=lost.count + 1)
+            self.dropped += 1
         self._changed.set()
 
-    def scan_ended(self, record: ScanRecord) -> None:
-        if scan := _entry_of(record):
-            self._add_scan(scan)
-
-    def scan_missed(
-        self,
-        number: int,
-        project: str,
-        source: str,
-        start_s: float | None,
-        length_s: float | None,
-        reason: str,
-        noticed_s: float,
-        unseen_since_s: float | None = None,
-    ) -> None:
-        """The values are the coordinator's, so a time that makes no sense counts as unknown."""
-        if start_s is not None and not abs(start_s - noticed_s) < 365 * S_PER_DAY:
-            start_s = None
-        if length_s is not None and not 0 <= length_s < 365 * S_PER_DAY:
-            length_s = None
-        scan = MissedScan(
-            since=utc(noticed_s if start_s is None else start_s),
-            until=utc(noticed_s if start_s is None else start_s + (length_s or 0)),
-            number=number,
-            project=_storable(project),
-            source=_storable(source),
-            reason=_storable(reason),
-            start_known=start_s is not None,
-            length_s=length_s,
-            unseen_since=utc(unseen_since_s) if unseen_since_s and start_s is None else None,
-        )
-        self._add_scan(scan)
+    def action(self, action: str, by: str, text: str) -> None:
+        now = self._now()
+        self.add(Action(since=now, until=now, action=action, by=by, text=_storable(text)))
 
     def message_changed(self, message: Message, active: bool) -> None:
         self._note_message(message)
         if not active:
-            self._end_message(message.id)
+            self.add(_ended(self._standing_messages.pop(message.id), self._now()))
         self._changed.set()
+
+    def keep_outage(self, obstacle: Obstacle, text: str | None, for_s: float = 0.0) -> None:
+        """Begin an outage, which has already lasted `for_s`, or reword it. With no text, end it."""
+        standing = self._standing_outages.pop(obstacle, None)
+        if text:
+            since = standing.since if standing else utc(self._clock.now() - for_s)
+            self._standing_outages[obstacle] = Outage(
+                since=since, until=NOT_OVER, obstacle=obstacle, text=_storable(text)
+            )
+            if not standing:
+                self._changed.set()
+        elif standing:
+            self.add(_ended(standing, self._now()))
+
+    def past_outage(self, obstacle: Obstacle, text: str, lasted_s: float) -> None:
+        self.keep_outage(obstacle, text, lasted_s)
+        self.keep_outage(obstacle, None)
 
     # What the daemon asks
 
-    def counts(self) -> dict[str, int]:
-        """The scans of each outcome since the daemon started."""
-        return {outcome.value: self._counts[outcome] for outcome in COUNTED}
+    def recent_outages(self) -> list[Outage]:
+        return [*self._ended_outages, *self._standing_outages.values()]
 
     async def report(
-        self, since: object = None, until: object = None, project: object = None
+        self,
+        since: object = None,
+        until: object = None,
+        project: object = None,
+        under_way: ScanRecord | None = None,
     ) -> dict[str, Any]:
         """Raises RequestError for a bad argument, and DiskError if the files do not answer."""
         period = parse_period(since, until, self._now())
+        unwritten = [*self._unwritten(), *self._messages_now(), *self._standing_outages.values()]
         damage: Damage = {}
         try:
             async with asyncio.timeout(REPORT_PATIENCE_S):
-                await self._last_run_finished.wait()
-                unwritten = [*self._earlier_scans, *self._unwritten(), *self._standing_messages()]
                 report = await self._reader.run(
-                    make_report, self._store, period, project, unwritten, damage
+                    make_report, self._store, period, project, unwritten, damage, under_way
                 )
         except TimeoutError:
             waited = f"{REPORT_PATIENCE_S:g} s"
             raise DiskError(f"{self._store.folder} could not be read within {waited}") from None
         self._note_damage(damage)
-        if self._write_problem:  # so earlier runs, too, may have left nothing in the files
+        if self._write_problem:
             report["warnings"].append(f"The history is not being saved: {self._write_problem}")
         return report
 
     async def run(self) -> None:
+        await self._look_for_damage()
         while not self._closed:
             self._changed.clear()
             if await self._save():
@@ -163,41 +156,39 @@ class HistoryKeeper:
         """Record a clean shutdown. It waits only a few seconds for the disk."""
         self._closed = True
         if not await within(CLOSE_PATIENCE_S, self._save()) or self._write_problem:
-            self._leave_heartbeat_elsewhere()
+            self._note_writing(self._write_problem or f"{self._store.folder} has stalled")
             log.error("The history could not be closed; %d entries are unwritten", len(self._queue))
         self._changed.set()
         self._writer.close()
         self._reader.close()
 
-    # The queue
-
-    def _add_scan(self, scan: Scan) -> None:
-        """Every account of a scan is kept, since only the report can tell which to believe."""
-        self._enqueue(scan, MAX_QUEUED)
-        identity, outcome = scan_identity(scan), judge(scan).outcome
-        # A followed scan with no file may yet be joined, so it is counted when more news comes.
-        if self._failed_attempt not in (None, identity):
-            self._count_once(self._failed_attempt, Outcome.MISSED)
-        self._failed_attempt = None
-        if outcome is Outcome.MISSED and _is_failed_attempt(scan):
-            self._failed_attempt = identity
-        elif outcome in COUNTED:
-            self._count_once(identity, outcome)
-
-    def _count_once(self, identity: object, outcome: Outcome) -> None:
-        if identity not in self._counted_scans:
-            self._counted_scans.append(identity)
-            self._counts[outcome] += 1
-
-    def _enqueue(self, entry: Entry, limit: int) -> None:
-        if len(self._queue) < limit:
-            self._queue.append(entry)
-        else:
-            now = self._now()
-            lost = self._lost or LostEntries(since=now, until=now, count=0)
-            self._lost = replace(lost, until=max(now, lost.until), count=lost.count + 1)
-            self.dropped += 1
-        self._changed.set()
+    def _finish_last_run(self) -> None:
+        """Queue what the last run left unfinished, and the time since then."""
+        state, now = self._state_file.state, self._now()
+        damage: Damage = {}
+        on_file = self._store.read_heartbeat(damage)
+        self._note_damage(damage)
+        heartbeats = filter(None, (state.heartbeat, on_file))
+        heartbeat = max(heartbeats, key=lambda each: each.time, default=None)
+        state.heartbeat = None
+        entries = heartbeat.unfinished() if heartbeat else []
+        if state.history_unwritten_since:
+            since = min(state.history_unwritten_since, now)
+            entries.append(LostEntries(since=since, until=now, count=0))
+        elif heartbeat:
+            entries.append(heartbeat.downtime(now))
+        else:  # this is the first run, so nothing is known of the time before it
+            entries.append(Downtime(since=now, until=now, shut_down=True).as_outage())
+        # The saved state has the latest recordings too. A report ignores any that are repeated.
+        if state.history_unwritten_since or not heartbeat:
+            entries += map(Recording.of, state.scans)
+        elif not heartbeat.shut_down:
+            entries += map(Recording.of, state.scans[-1:])
+        for entry in entries:
+            if isinstance(entry, Outage) and entry.obstacle in (Obstacle.STANDBY, Obstacle.OFF):
+                self._standing_outages[entry.obstacle] = replace(entry, until=NOT_OVER)  # it lasts
+            else:
+                self.add(entry)
 
     def _unwritten(self) -> list[Entry]:
         return [*self._queue, self._lost] if self._lost else list(self._queue)
@@ -205,14 +196,14 @@ class HistoryKeeper:
     def _note_message(self, message: Message) -> None:
         """A change of level or ports begins a new entry. New words only update the present one."""
         level, text = message.severity.label, message.text[:LONGEST_TEXT]
-        old = self._standing.get(message.id)
+        old = self._standing_messages.get(message.id)
         if old and (old.level, old.ports) == (level, message.ports):
             if text != old.text:
                 old.first_text, old.text = old.first_text or old.text, text
             return
         if old:
-            self._end_message(message.id)
-        self._standing[message.id] = PastMessage(
+            self.add(_ended(old, self._now()))
+        self._standing_messages[message.id] = PastMessage(
             since=self._now() if old else utc(message.since),
             until=NOT_OVER,
             id=message.id,
@@ -221,15 +212,21 @@ class HistoryKeeper:
             text=text,
         )
 
-    def _end_message(self, message_id: str) -> None:
-        self._enqueue(_ended(self._standing.pop(message_id), self._now()), MAX_QUEUED // 2)
-
-    def _standing_messages(self) -> list[PastMessage]:
+    def _messages_now(self) -> list[PastMessage]:
         for message in self._messages.current():  # new words alone are not announced
             self._note_message(message)
-        return [replace(message) for message in self._standing.values()]  # copies, for a thread
+        return [replace(each) for each in self._standing_messages.values()]  # copies, for a thread
 
     # The disk
+
+    async def _look_for_damage(self) -> None:
+        damage: Damage = {}
+        yesterday = (self._now() - timedelta(days=1)).date()
+        try:
+            await self._writer.run(self._store.check_from, yesterday, damage)
+        except DiskError as error:
+            damage[self._store.folder] = str(error)
+        self._note_damage(damage)
 
     async def _save(self) -> bool:
         """Bring the files up to date, or say why that cannot be done. Returns whether it was."""
@@ -237,7 +234,6 @@ class HistoryKeeper:
             stalled = f"{self._store.folder} has not answered for {STALL_S:g} s"
             alarm = asyncio.get_running_loop().call_later(STALL_S, self._note_writing, stalled)
             try:
-                await self._finish_last_run()
                 problem = await self._write_entries()
                 await self._writer.run(self._store.write_heartbeat, self._heartbeat())
                 await self._prune()
@@ -246,29 +242,7 @@ class HistoryKeeper:
             finally:
                 alarm.cancel()
             self._note_writing(problem)
-            if problem:
-                self._leave_heartbeat_elsewhere()
-            else:
-                self.keep_elsewhere(None)
             return not problem
-
-    async def _finish_last_run(self) -> None:
-        """Queue whatever earlier runs left unwritten, and look for recent damage."""
-        damage: Damage = {}
-        if not self._last_run_finished.is_set():
-            on_file = await self._writer.run(self._store.read_heartbeat, damage)
-            heartbeats = filter(None, (self._kept_heartbeat, on_file))
-            if heartbeat := max(heartbeats, key=lambda each: each.time, default=None):
-                self._queue += heartbeat.entries_at_restart(self._started)
-            self._last_run_finished.set()
-            self._note_damage(damage)
-            yesterday = (self._started - timedelta(days=1)).date()
-            await self._writer.run(self._store.check_from, yesterday, damage)
-        if scans := list(self._earlier_scans):
-            absent = await self._writer.run(self._store.not_yet_stored, scans, damage)
-            self._queue += absent
-            del self._earlier_scans[: len(scans)]
-        self._note_damage(damage)
 
     async def _write_entries(self) -> str:
         """Returns why some entries are still queued, or nothing if all were written."""
@@ -283,15 +257,9 @@ class HistoryKeeper:
 
     def _heartbeat(self) -> Heartbeat:
         now = self._now()
-        messages = [_ended(message, now) for message in self._standing_messages()]
-        unwritten = self._unwritten()
-        if older := unwritten[:-QUEUED_IN_HEARTBEAT]:
-            unwritten = [_count_as_lost(older), *unwritten[-QUEUED_IN_HEARTBEAT:]]
-        return Heartbeat(time=now, shut_down=self._closed, messages=messages, unwritten=unwritten)
-
-    def _leave_heartbeat_elsewhere(self) -> None:
-        if self._last_run_finished.is_set():  # until then, the last run's must stay there
-            self.keep_elsewhere(self._heartbeat())
+        messages = [_ended(message, now) for message in self._messages_now()]
+        outages = [_ended(outage, now) for outage in self._standing_outages.values()]
+        return Heartbeat(time=now, shut_down=self._closed, messages=messages, outages=outages)
 
     async def _prune(self) -> None:
         today = self._now().date()
@@ -302,6 +270,11 @@ class HistoryKeeper:
     # The message about the history itself
 
     def _note_writing(self, problem: str) -> None:
+        state = self._state_file.state
+        if bool(problem) != bool(state.history_unwritten_since):
+            oldest = min((entry.until for entry in self._queue), default=self._now())
+            state.history_unwritten_since = oldest if problem else None
+            self._state_file.save()
         self._write_problem = problem
         self._show_problems()
 
@@ -316,10 +289,8 @@ class HistoryKeeper:
         if self._write_problem:
             dropped = f" ({self._lost.count} entries are lost)" if self._lost else ""
             problems.append(f"The history is not being saved{dropped}: {self._write_problem}")
-        if (
-            self._damage_problem
-            and self._clock.monotonic() - self._damage_found_at < DAMAGE_SHOWN_S
-        ):
+        damage_is_recent = self._clock.monotonic() - self._damage_found_at < DAMAGE_SHOWN_S
+        if self._damage_problem and damage_is_recent:
             problems.append(f"The history is damaged: {self._damage_problem}")
         self._messages.keep(DISK_HISTORY, ". ".join(problems))
 
@@ -327,27 +298,8 @@ class HistoryKeeper:
         return utc(self._clock.now())
 
 
-def _entry_of(record: ScanRecord) -> ArmedScan | None:
-    """None for a record that makes no sense, as one from an edited state file may not."""
-    try:
-        return ArmedScan.from_record(msgspec.json.decode(msgspec.json.encode(record)))
-    except (ValueError, OverflowError, msgspec.MsgspecError) as error:
-        log.warning("Scan %d is left out of the history: %s", record.number, error)
-        return None
-
-
-def _is_failed_attempt(scan: Scan) -> bool:
-    return isinstance(scan, ArmedScan) and scan.facts().followed_without_file
-
-
-def _count_as_lost(entries: list[Entry]) -> LostEntries:
-    count = sum(entry.count if isinstance(entry, LostEntries) else 1 for entry in entries)
-    since, until = min(entry.since for entry in entries), max(entry.until for entry in entries)
-    return LostEntries(since=since, until=until, count=count)
-
-
-def _ended(message: PastMessage, now: datetime) -> PastMessage:
-    return replace(message, until=max(now, message.since))  # the clock may have been set back
+def _ended(standing: Standing, now: datetime) -> Standing:
+    return replace(standing, until=max(now, standing.since))  # the clock may have been set back
 
 
 def _storable(text: str) -> str:

@@ -4,11 +4,13 @@ import math
 
 from ccbmgr import catalogue
 from ccbmgr.catalogue import Kind
-from ccbmgr.daemon.recording.recorder import Recorder
+from ccbmgr.daemon.recording.row_buffer import RowBuffer
 from ccbmgr.health.messages import Messages
+from ccbmgr.history.outcome import JudgedScan, Outcome
+from ccbmgr.history.record import ScanRecord
 from ccbmgr.instrument.plan import End
-from ccbmgr.instrument.troubles import Trouble, describe
-from ccbmgr.scan.account import ScanRecord
+from ccbmgr.instrument.troubles import describe
+from ccbmgr.scan.account import Account
 
 SLOW_DISK_S = 2.0
 _OF_ONE_SCAN = [
@@ -23,9 +25,7 @@ def clear_all(messages: Messages) -> None:
         messages.clear(kind)
 
 
-def report_progress(messages: Messages, recorder: Recorder) -> None:
-    account = recorder.account
-
+def report_progress(messages: Messages, account: Account, buffer: RowBuffer) -> None:
     def say(kind: Kind, text: str) -> None:
         messages.post(kind, f"Scan {account.plan.number} {text}")
 
@@ -43,12 +43,12 @@ def report_progress(messages: Messages, recorder: Recorder) -> None:
         say(catalogue.SCAN_BUFFER_FULL, f"lost {account.dropped} integrations, {why}")
     if catalogue.SCAN_RESUMED.id in account.troubles:
         say(catalogue.SCAN_RESUMED, "has a gap, in which the manager restarted")
-    if recorder.stalled_s > SLOW_DISK_S:
-        why = f" ({recorder.retrying})" if recorder.retrying else ""
-        held = f"{account.pending} of {recorder.capacity} integrations buffered"
-        waited = f"has waited {recorder.stalled_s:.0f} s for the disk{why}"
+    if buffer.stalled_s > SLOW_DISK_S:
+        why = f" ({buffer.retrying})" if buffer.retrying else ""
+        held = f"{account.pending} of {buffer.capacity} integrations buffered"
+        waited = f"has waited {buffer.stalled_s:.0f} s for the disk{why}"
         say(catalogue.SCAN_DISK_SLOW, f"{waited}, with {held}")
-    elif not recorder.congested:
+    elif account.pending < buffer.congested_rows:
         messages.clear(catalogue.SCAN_DISK_SLOW)
 
 
@@ -63,6 +63,12 @@ def _describe_lateness(late_s: float, tint_s: float) -> str:
     )
 
 
+def report_other_server(messages: Messages, number: int, simulated: bool) -> None:
+    kinds = ("the CCB server", "a simulator")
+    text = f"was armed on {kinds[not simulated]}, and now {kinds[simulated]} answers"
+    messages.post(catalogue.SCAN_OTHER_SERVER, f"Scan {number} {text}")
+
+
 def report_end(messages: Messages, record: ScanRecord) -> None:
     scan = f"Scan {record.number}"
     messages.clear(catalogue.SCAN_DISK_SLOW)
@@ -72,12 +78,26 @@ def report_end(messages: Messages, record: ScanRecord) -> None:
     if record.end == End.RECOVERED:
         text = f"{scan} has {record.rows} of its {record.expected} rows: {record.reason}"
         messages.post(catalogue.SCAN_RECOVERED, text)
-    if record.trouble_times:
-        troubles = "; ".join(_describe_trouble(record, name) for name in record.trouble_times)
-        messages.post(catalogue.SCAN_TROUBLES, f"{scan} had troubles: {troubles}")
+    if record.followed and record.path:
+        span = record.trouble_times.get(catalogue.YGOR_UNCONFIRMED.id)
+        unconfirmed = span and (
+            f"The end of the coordinator's scan {record.number} was not seen, so the rows from "
+            f"{span[0]:g} to {span[1]:g} s of its file may be from after that end"
+        )
+        messages.renew(catalogue.YGOR_UNCONFIRMED, unconfirmed or None)
 
 
-def _describe_trouble(record: ScanRecord, name: str) -> str:
-    """For example "no signal (data.no_signal on port 9 from 0 to 3 s)"."""
-    trouble = Trouble(tuple(record.troubles[name]), *record.trouble_times[name])
-    return f"{catalogue.short_name(name)} ({describe(name, trouble)})"
+def report_troubles(messages: Messages, judged: JudgedScan) -> None:
+    """List the troubles, as in "no signal (data.no_signal on port 9 from 0 to 3 s)"."""
+    if judged.outcome is not Outcome.TROUBLED:
+        return
+    troubles = [
+        f"{catalogue.short_name(name)} ({describe(name, trouble)})"
+        for record in judged.scan.files or judged.scan.recordings
+        for name, trouble in record.timed_troubles().items()
+        if name in record.trouble_times
+    ]
+    # If it was cut short, either another message says so, or it was an operator's own doing.
+    if troubles or not judged.scan.recordings[-1].cut_short:
+        text = f"Scan {judged.scan.number} had troubles: {'; '.join(troubles) or judged.cause}"
+        messages.post(catalogue.SCAN_TROUBLES, text)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import fcntl
 import os
 from pathlib import Path
@@ -12,16 +13,18 @@ import msgspec
 from ccbmgr.archive.open_files import OpenFiles
 from ccbmgr.archive.progress_cards import progress_cards
 from ccbmgr.base import disk
+from ccbmgr.base.coordinator_name import COORDINATOR_NAME
 from ccbmgr.base.errors import CcbError, ConfigError, DiskError, cause_of
-from ccbmgr.base.times import from_iso, iso
+from ccbmgr.base.times import iso
 from ccbmgr.base.worker import Worker, within
 from ccbmgr.catalogue import DISK_STATE, SETUP_SAVED_STATE
 from ccbmgr.fits.header import Header
 from ccbmgr.health.messages import Messages
-from ccbmgr.history.entries import Heartbeat
+from ccbmgr.history.entries import Heartbeat, Instant, Recording
+from ccbmgr.history.record import ScanRecord
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, U32_MAX
-from ccbmgr.scan.account import Account, ScanRecord
+from ccbmgr.scan.account import Account
 from ccbmgr.scan.parameters import Parameters, field_named, updated
 from ccbmgr.ygor.follower import Memory
 
@@ -61,7 +64,8 @@ class SavedState(msgspec.Struct):
     # The project and number of recent scans that were started with `once`, for later ones to skip
     numbers_used_once: list[tuple[str, int]] = msgspec.field(default_factory=list)
     following: Memory = msgspec.field(default_factory=Memory)
-    heartbeat: Heartbeat | None = None  # the history's, while its own folder cannot be written
+    history_unwritten_since: Instant | None = None  # while the history cannot be written
+    heartbeat: Heartbeat | None = None  # which release 1.2 kept here at such times
 
 
 class StateFile:
@@ -73,8 +77,9 @@ class StateFile:
         self._messages = messages
         self._lock_fd = _lock(folder, f"{device} in {data_dir}")
         self._worker = Worker("state")
-        self._changed, self._saved = asyncio.Event(), asyncio.Event()
-        self._saved.set()
+        self._changed, self._attempted = asyncio.Event(), asyncio.Event()
+        self._attempted.set()
+        self._failed = False  # the latest attempt
         self.open_files = OpenFiles(folder / "open")
         self.state = self._load()
 
@@ -83,35 +88,35 @@ class StateFile:
         os.close(self._lock_fd)
 
     def save(self) -> None:
-        self._saved.clear()
+        self._attempted.clear()
         self._changed.set()
 
-    def keep_heartbeat(self, heartbeat: Heartbeat | None) -> None:
-        if heartbeat != self.state.heartbeat:
-            self.state.heartbeat = heartbeat
-            self.save()
-
     async def saved(self, patience_s: float = SAVE_PATIENCE_S) -> bool:
-        return await within(patience_s, self._saved.wait())
+        """Whether every change has reached the disk, within `patience_s`."""
+        return await within(patience_s, self._attempted.wait()) and not self._failed
 
     async def run(self) -> None:
         while True:
-            await self._changed.wait()
+            if self._failed:
+                await within(RETRY_S, self._changed.wait())
+            else:
+                await self._changed.wait()
             self._changed.clear()
             if self.state.account:
                 self.state.running = self.state.account.record()
             try:
                 await self._worker.run(self._write, msgspec.json.encode(self.state))
+                self._failed = False
                 self._messages.clear(DISK_STATE)
             except DiskError as error:
+                self._failed = True
                 text = f"The parameters would not survive a restart: {error}"
                 self._messages.post(DISK_STATE, text)
-                asyncio.get_running_loop().call_later(RETRY_S, self._changed.set)
             if not self._changed.is_set():
-                self._saved.set()
+                self._attempted.set()
 
     def _write(self, content: bytes) -> None:
-        disk.write_file(self._path, msgspec.json.format(content) + b"\n", replace=True)
+        disk.write_file(self._path, content + b"\n", replace=True)
 
     def _load(self) -> SavedState:
         try:
@@ -131,6 +136,8 @@ class StateFile:
             text = f"The saved state could not be read ({cause_of(error)}), and is kept as {kept}"
             self._messages.post(SETUP_SAVED_STATE, text)
             return SavedState()
+        if state.account and state.account.plan.started_by == COORDINATOR_NAME:
+            state.account.plan = dataclasses.replace(state.account.plan, followed=True)  # for 1.2
         return state
 
     def _set_aside(self) -> Path:
@@ -149,17 +156,19 @@ def _check_state(state: SavedState) -> None:
     if account := state.account:
         _check_plan(account.plan, account.reached_s)
         Header(progress_cards(account.progress()))  # raises if a card does not fit
-    if state.running:
-        from_iso(state.running.start)
+    for record in state.scans:
+        Recording.of(record)
     if queued := state.queued:
         _check_parameters(queued.parameters or Parameters())
         for name in queued.names:
             field_named(name)
-    in_hand, tally = state.following.in_hand, state.following.tally
-    for scan in (in_hand and in_hand.scan, tally.last_shown):
+    current, tally = state.following.current, state.following.tally
+    for scan in (current and current.scan, tally.last_shown):
         if scan and scan.start is not None:
             iso(scan.start + scan.length_s)
-    iso(tally.looked_at or 0)
+    times = (current.first_seen, current.running_until, current.unknown_since) if current else ()
+    for time_s in (tally.looked_at, *times):
+        iso(time_s or 0)
 
 
 def _check_parameters(parameters: Parameters) -> None:

@@ -9,6 +9,7 @@ from ccbmgr.archive.cal_file import CalFile, read_cal_file
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.worker import Worker
 from ccbmgr.catalogue import DATA_NONE, SETUP_CAL_FILE
+from ccbmgr.daemon.advisory import Advisory, Guard
 from ccbmgr.daemon.events import Publish
 from ccbmgr.daemon.watch.data_messages import DataMessages
 from ccbmgr.daemon.watch.data_tcal import cal_file_problem, tcal_k
@@ -41,19 +42,28 @@ class _Run(NamedTuple):
     cal_a: Diode
     limits: QualityLimits
 
+    def layout(self) -> RowLayout:
+        return RowLayout.of(self.setup, self.ports, self.cal_a)
+
 
 class DataWatch:
     """`limits` and `cal_a` apply between scans. A scan has its own, in its plan."""
 
     def __init__(
-        self, limits: QualityLimits, cal_a: Diode, messages: Messages, publish: Publish
+        self,
+        limits: QualityLimits,
+        cal_a: Diode,
+        messages: Messages,
+        publish: Publish,
+        guard: Guard,
     ) -> None:
+        self._guard = guard
         self._data_messages = DataMessages(messages)
         self._limits, self._cal_a = limits, cal_a
         self._messages, self._publish = messages, publish
         self._run: _Run | None = None
-        self._checker: DataChecker
-        self._quick_look: QuickLook
+        self._checker: DataChecker | None = None
+        self._quick_look: QuickLook | None = None
         self._unshown: list[Batch] = []
         self._unchecked: list[Batch] = []
         self._latest_intra_scan_number = -1
@@ -76,13 +86,13 @@ class DataWatch:
         """Note that integrations have come, whatever scan they belong to."""
         self._arrived_at = now
 
-    def see_scan(self, batch: Batch, plan: ScanPlan, start_ns: int, now: float) -> list[Finding]:
-        """Check rows that are about to be written to a scan's file."""
-        self._follow(_Run(plan.tag, plan.setup, plan.ports, plan.cal_a, plan.quality))
-        self._show(batch, now)
-        findings = self._check(batch, start_ns, now)
-        self.spoiled_rows = self._checker.spoiled_rows
-        return findings
+    def see_scan(
+        self, batch: Batch, plan: ScanPlan, start_ns: int, now: float
+    ) -> list[Finding] | None:
+        """Check rows that are on their way to a scan's file. None if the checks have failed."""
+        run = self._follow(_Run(plan.tag, plan.setup, plan.ports, plan.cal_a, plan.quality))
+        self._guard.run(Advisory.QUICK_LOOK, self._show, run, batch, now)
+        return self._guard.run(Advisory.CHECKS, self._check, run, batch, start_ns, now)
 
     def see_intra_scan(
         self, batch: Batch, setup: Setup, ports: tuple[Port, ...], now: float
@@ -90,24 +100,27 @@ class DataWatch:
         batch = self._since_latest_restart(batch)
         if not ports:
             return
-        self._follow(_Run(INTRA_SCAN, setup, ports, self._cal_a, self._limits))
-        self._show(batch, now)
+        run = self._follow(_Run(INTRA_SCAN, setup, ports, self._cal_a, self._limits))
+        self._guard.run(Advisory.QUICK_LOOK, self._show, run, batch, now)
         self._unchecked.append(batch)
         waiting = sum(map(len, self._unchecked))
         if now - self._checked_at >= CHECK_EVERY_S or waiting >= CHECK_MAX_ROWS:
-            self._check(joined(self._unchecked), None, now)
+            rows, self._unchecked, self._checked_at = joined(self._unchecked), [], now
+            self._guard.run(Advisory.CHECKS, self._check, run, rows, None, now)
 
     def tick(self, due_every_s: float | None, now: float) -> None:
         """`due_every_s` is how often integrations should come, or None if they should not."""
         if due_every_s is None or due_every_s != self._due_every_s:
             self._due_every_s, self._arrived_at = due_every_s, now
         silent = now - self._arrived_at > SILENT_AFTER_S + (due_every_s or 0)
+        if self._guard.has_failed(Advisory.CHECKS):
+            self._data_messages.reset()
         if due_every_s is None or silent:
             self._data_messages.reset()
             self._sky, self._unchecked = [], []
             self._forget_intra_scan()
         if now - self._tsys_at >= TSYS_EVERY_S:
-            self._tsys_at, self.tsys_k = now, self._read_tsys()
+            self._tsys_at, self.tsys_k = now, self._guard.run(Advisory.TSYS, self._read_tsys) or {}
         complain = silent and DATA_NONE.id not in self._limits.off
         silence = "The CCB server is connected but sends no integrations"
         self._messages.keep(DATA_NONE, silence if complain else None)
@@ -126,22 +139,23 @@ class DataWatch:
         if self._run and self._run.tag == INTRA_SCAN:
             self._run = None
 
-    def _follow(self, run: _Run) -> None:
+    def _follow(self, run: _Run) -> _Run:
         """Start afresh if these rows belong to a new run."""
         if run != self._run:
-            layout = RowLayout.of(run.setup, run.ports, run.cal_a)
-            self._run, self._live_tsys = run, None
+            self._run, self._live_tsys, self._checker, self._quick_look = run, None, None, None
             self._unchecked, self._unshown, self._sky = [], [], []
-            self._checker, self._quick_look = DataChecker(layout, run.limits), QuickLook(layout)
-            self._data_messages.keep_to(layout.ports)
+            self._data_messages.keep_to(port.number for port in run.ports)
+        return run
 
-    def _check(self, batch: Batch, start_ns: int | None, now: float) -> list[Finding]:
+    def _check(self, run: _Run, batch: Batch, start_ns: int | None, now: float) -> list[Finding]:
+        self._checker = self._checker or DataChecker(run.layout(), run.limits)
         findings = self._checker.see(batch, start_ns)
-        self._unchecked, self._checked_at = [], now
+        self.spoiled_rows = self._checker.spoiled_rows
         self._data_messages.report(findings, self._checker, now)
         return findings
 
-    def _show(self, batch: Batch, now: float) -> None:
+    def _show(self, run: _Run, batch: Batch, now: float) -> None:
+        self._quick_look = self._quick_look or QuickLook(run.layout())
         enough = len(batch) >= LOOK_MAX_ROWS
         self._unshown = [batch[-LOOK_MAX_ROWS:]] if enough else [*self._unshown, batch]
         if now - self._shown_at < LOOK_EVERY_S:
@@ -157,7 +171,7 @@ class DataWatch:
 
     def _read_tsys(self) -> dict[int, float]:
         cal, run = self._cal_file, self._run
-        if not (cal and run and self._sky):
+        if not (cal and run and self._sky and self._checker):
             return {}
         if self._live_tsys is None:
             self._live_tsys = LiveTsys(run.ports, run.cal_a, functools.partial(tcal_k, cal))

@@ -25,6 +25,7 @@ from ccbmgr.link.interface import LogLine, Readings
 log = logging.getLogger(__name__)
 
 QUEUED_READINGS, SLOW_READINGS = 600, 10
+SLOW_LOG_S = 2.0
 REPORT_EVERY_S = 1.0
 SKIPPED_NOTICE_S = 60.0
 LOGGED_CHARACTERS = 500
@@ -50,7 +51,7 @@ class ServerWatch:
         self._unlogged: asyncio.Queue[tuple[Readings, bool]] = asyncio.Queue(QUEUED_READINGS)
         self._lines = RateLimit(burst=20, per_s=5)
         self._lines_log = QuietLog(log, burst=200, every_s=10)
-        self._reported_at = self._skipped_at = 0.0
+        self._reported_at = self._skipped_at = self._logging_since = 0.0
         self._skipped_frames = self._lost_readings = 0
         self._malformed_at = -math.inf
 
@@ -70,6 +71,8 @@ class ServerWatch:
         self.sensors.update(readings.time_ns / NS_PER_S, readings.values, self._clock.monotonic())
         if prompt:
             self.clock_check.compare(readings.time_ns / NS_PER_S - self._clock.now())
+        if self._unlogged.empty():
+            self._logging_since = self._clock.monotonic()
         try:
             self._unlogged.put_nowait((readings, simulated))
         except asyncio.QueueFull:
@@ -98,7 +101,9 @@ class ServerWatch:
 
     def tick(self, now: float) -> None:
         self.sensors.tick(now)
-        if (waiting := self._unlogged.qsize()) > SLOW_READINGS and not self._unlogged.full():
+        # Readings also pile up when the daemon itself has stalled, but then they go at once.
+        waiting, is_slow = self._unlogged.qsize(), now - self._logging_since > SLOW_LOG_S
+        if waiting > SLOW_READINGS and is_slow and not self._unlogged.full():
             text = f"{waiting} monitor readings are waiting, because the disk has stalled"
             self._messages.post(catalogue.DISK_LOG, text)
         if now - self._skipped_at > SKIPPED_NOTICE_S:

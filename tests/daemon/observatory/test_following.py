@@ -61,7 +61,7 @@ def test_a_commit_is_armed_with_the_coordinators_values_and_our_set_up(rig):
 
 def test_a_commit_while_our_last_scan_is_ending_is_armed_after_it(rig):
     rig.client.set_param(tint=2)
-    first = rig.begin()  # its one integration outlasts the coordinator's half second
+    first = rig.begin("scanLength=1.8")  # its one integration outlasts the scan
     second = rig.commit(f"lead=60 start={iso(first + 8)}")
     wait_until(lambda: (rig.status()["scan"] or {}).get("number") == 2)
     last = rig.status()["last_scan"]
@@ -76,7 +76,7 @@ def test_a_scan_that_is_not_for_us_is_sat_out_with_no_alarm(follow, why):
     rig = follow('ygor.receivers = ["Rcvr26_40"]')
     if why != "receiver":
         getattr(rig.client, why)()
-    start = rig.commit(LONG + " receiver=Rcvr1_2" * (why == "receiver"))
+    start = rig.commit(f"{LONG} selected=false" + " receiver=Rcvr1_2" * (why == "receiver"))
     rig.wait_coordinator("Committed")
     rig.skip_to(start + 2)
     rig.wait_coordinator("Running")
@@ -149,7 +149,7 @@ def test_a_scan_that_is_found_running_is_joined(tmp_path):
 
 def test_the_planned_end_does_not_cut_off_the_last_integration(rig):
     rig.client.set_param(tint=1, selftest=True)
-    rig.begin("scanLength=1.1")
+    rig.begin("scanLength=1.8")
     assert "test pattern" in rig.wait_message("ygor.pattern")["text"]
     scan = rig.finish()
     assert (scan["end"], check_pattern_scan(scan)) == ("complete", [0, 1])
@@ -273,7 +273,7 @@ def test_a_local_stop_ends_our_part_for_good(tmp_path):
         with rig:
             rig.wait_coordinator("Running")
             rig.check_next_scan()
-            assert rig.ygor_messages() == {}
+            assert list(rig.ygor_messages()) == ["ygor.kept_out"]
     assert [path.parts[-3] for path in rig.files()] == ["JUNK", "JUNK", "STANDIN"]
 
 

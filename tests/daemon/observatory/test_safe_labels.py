@@ -21,7 +21,7 @@ from ccbmgr.ygor.scans import LABELS, scan_of
         ("scanId", 12, "12"),
         ("scanNumber", -4, 1),
         ("scanNumber", 2**40, 2**31 - 1),
-        ("scanNumber", "305", 305),
+        ("scanNumber", "305.2", 305),
     ],
 )
 def test_a_refused_value_gets_the_nearest_legal_one(name, value, safe):

@@ -81,7 +81,7 @@ def test_parameters_can_be_set_while_the_disk_stalls(rig):
 def test_a_disk_that_dies_in_mid_scan_is_a_fault_and_the_file_is_mended_later(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("ccbmgr.daemon.recording.recorder.RETRY_S", 0.01)
+    monkeypatch.setattr("ccbmgr.daemon.recording.row_buffer.RETRY_S", 0.01)
     with Rig(tmp_path) as rig:
         rig.start(scanLength=600)
         rig.wait_rows(1)
@@ -175,7 +175,7 @@ def test_a_saved_state_that_cannot_be_read_is_kept_and_reported(tmp_path, make_r
 def test_a_task_that_dies_takes_the_daemon_down_loudly(tmp_path, monkeypatch, caplog):
     def crash():
         with Rig(tmp_path):
-            monkeypatch.setattr("ccbmgr.quality.checks.DataChecker.see", lambda *_: 1 / 0)
+            monkeypatch.setattr("ccbmgr.scan.machine.Machine.integrations", lambda *_: 1 / 0)
             wait_until(lambda: "A task died, so the manager exits: ZeroDivision" in caplog.text)
 
     with pytest.raises(TaskDied):

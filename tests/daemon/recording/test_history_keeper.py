@@ -3,8 +3,8 @@ import contextlib
 import errno
 import functools
 import json
-import math
 from datetime import date
+from types import SimpleNamespace
 
 import msgspec
 import pytest
@@ -14,12 +14,13 @@ from ccbmgr.base.times import S_PER_DAY, Clock, iso, utc
 from ccbmgr.catalogue import DISK_HISTORY, DISK_SPACE, LINK
 from ccbmgr.daemon.recording import history_keeper
 from ccbmgr.daemon.recording.history_keeper import HistoryKeeper
+from ccbmgr.daemon.recording.state_file import SavedState
 from ccbmgr.health.messages import Messages
-from ccbmgr.history.entries import ArmedScan, Heartbeat, Scan, ScanFacts
+from ccbmgr.history.entries import Heartbeat, Recording
+from ccbmgr.history.record import ScanRecord
 from ccbmgr.history.store import Store, history_folder
-from ccbmgr.scan.account import ScanRecord
 from tests.support.disks import failing, stalled
-from tests.support.history import MIDNIGHT, PROJECT, armed, record
+from tests.support.history import MIDNIGHT, armed, missed, ran, record
 from tests.support.rig import Rig
 
 
@@ -36,13 +37,18 @@ class SetClock(Clock):
 class Run:
     """One run of a daemon's keeper."""
 
-    def __init__(self, folder, now):
-        self.clock, self.store = SetClock(now), Store(folder)
-        self.messages = Messages(self.clock, lambda *news: self.keeper.message_changed(*news))
-        self.keeper = HistoryKeeper(folder, 3, self.messages, self.clock)
+    def __init__(self, folder, now, state):
+        self.clock, self.store, self.state, self.keeper = SetClock(now), Store(folder), state, None
+        self.messages = Messages(self.clock, self._tell_keeper)
+        state_file = SimpleNamespace(state=state, save=lambda: None)
+        self.keeper = HistoryKeeper(folder, 3, state_file, self.messages, self.clock)
+
+    def _tell_keeper(self, *news):
+        if self.keeper:
+            self.keeper.message_changed(*news)
 
     def end_scan(self, number):
-        self.keeper.scan_ended(scan(number))
+        self.keeper.add(Recording.of(scan(number)))
 
     def problem(self):
         return next((m.text for m in self.messages.current() if m.id == DISK_HISTORY.id), "")
@@ -58,9 +64,9 @@ class Run:
 
 
 @contextlib.asynccontextmanager
-async def running(folder, now=MIDNIGHT + 1000):
+async def running(folder, now=MIDNIGHT + 1000, **saved):
     """The end of the block is a kill, unless the keeper has been closed."""
-    run = Run(folder, now)
+    run = Run(folder, now, SavedState(**saved))
     task = asyncio.create_task(run.keeper.run())
     yield run
     if not run.keeper._closed:
@@ -134,71 +140,50 @@ async def test_new_words_update_a_message_and_new_ports_begin_another(tmp_path):
 
 
 @in_loop
-async def test_a_scan_that_is_reported_again_is_listed_and_counted_once(tmp_path):
+async def test_a_scan_that_a_kill_kept_from_the_history_is_taken_from_the_saved_state(tmp_path):
     async with running(tmp_path) as run:
-        for _ in range(2):
-            run.end_scan(1)
-            run.keeper.scan_missed(2, PROJECT, "", None, None, "down", MIDNIGHT + 2)
-        assert run.keeper.counts() == {"clean": 1, "troubled": 0, "missed": 1}
-        await run.keeper.close()
+        run.end_scan(1)
+        await run.saved()
     for _ in range(2):
-        async with running(tmp_path) as run:
-            run.keeper.catch_up([scan(1), scan(3)])
-            assert numbers(await run.keeper.report()) == [1, 2, 3]
-            assert not any(run.keeper.counts().values())
+        async with running(tmp_path, scans=[scan(1), scan(3)]) as run:
+            assert numbers(await run.keeper.report()) == [1, 3]
             await run.keeper.close()
     stored = Store(tmp_path).read_from(date.min, {})
-    # Both accounts of scans 1 and 2 are kept, and catching up adds only scan 3, once.
-    assert [entry.number for entry in stored if isinstance(entry, Scan)] == [1, 2, 1, 2, 3]
+    assert [entry.record.number for entry in stored if isinstance(entry, Recording)] == [1, 3]
 
 
 @in_loop
-async def test_a_failed_attempt_neither_hides_the_scan_s_file_nor_counts_twice(tmp_path):
+async def test_what_could_not_be_written_before_a_restart_is_a_hole(tmp_path):
     async with running(tmp_path) as run:
-        failed = {"rows": 0, "path": None, "end": "fault", "reason": "no link"}
-        run.keeper.scan_ended(scan(1, **failed))
-        run.keeper.scan_ended(scan(1, troubles={"ygor.late": []}))
-        run.keeper.scan_ended(scan(2, **failed))
-        run.keeper.scan_ended(scan(3, **failed))
-        run.keeper.scan_missed(3, PROJECT, "", MIDNIGHT + 3, 100, "no link", MIDNIGHT + 103)
-        scans = (await run.keeper.report())["scans"]
-    assert [(s["outcome"], s["rows"]) for s in scans] == [
-        ("troubled", 10_000),
-        *[("missed", 0)] * 2,
-    ]
-    assert run.keeper.counts() == {"clean": 0, "troubled": 1, "missed": 2}
-
-
-@in_loop
-async def test_what_could_not_be_written_outlives_a_restart_or_is_counted(tmp_path, monkeypatch):
-    monkeypatch.setattr(history_keeper, "QUEUED_IN_HEARTBEAT", 3)
-    kept = []
-    async with running(tmp_path) as run:
-        run.keeper.keep_elsewhere = kept.append
         await run.saved()
         with failing("pwrite", errno.ENOSPC):
-            for number in range(1, 6):
-                run.keeper.scan_missed(number, PROJECT, "", MIDNIGHT + number, 1, "why", MIDNIGHT)
+            run.keeper.add(ran(1, MIDNIGHT + 900))
             await until(run.problem)
             run.clock.time += 99
             await run.keeper.close()
-    async with running(tmp_path, MIDNIGHT + 2000) as run:
-        run.keeper.catch_up([], kept[-1])
+    left = {"history_unwritten_since": run.state.history_unwritten_since, "scans": [scan(2)]}
+    async with running(tmp_path, MIDNIGHT + 2000, **left) as run:
         report = await run.keeper.report()
-    assert numbers(report) == [3, 4, 5]
-    assert report["warnings"] == ["2 entries were lost while the history could not be written"]
-    assert [each["id"] for each in report["messages"]] == ["disk.history"]
-    assert report["summary"]["down"] == [
-        {"since": iso(MIDNIGHT + 1100), "until": iso(MIDNIGHT + 2000), "shut_down": True}
+    assert (numbers(report), report["summary"]["down"]) == ([2], [])
+    between = f"between {iso(MIDNIGHT + 1000)} and {iso(MIDNIGHT + 2000)}"
+    assert report["warnings"] == [
+        f"Entries may have been lost {between}, while the history could not be written"
     ]
+
+
+@in_loop
+async def test_the_entries_that_release_1_2_kept_in_the_saved_state_are_written(tmp_path):
+    kept = Heartbeat(time=utc(MIDNIGHT + 900), shut_down=True, messages=[], unwritten=[missed(7)])
+    async with running(tmp_path, heartbeat=kept) as run:
+        assert (numbers(await run.keeper.report()), run.state.heartbeat) == ([7], None)
 
 
 @in_loop
 async def test_an_old_heartbeat_in_the_saved_state_yields_to_a_newer_file(tmp_path):
     async with running(tmp_path) as run:
         await run.saved()
-    async with running(tmp_path, MIDNIGHT + 2000) as run:
-        run.keeper.catch_up([], Heartbeat(time=utc(MIDNIGHT), shut_down=False, messages=[]))
+    old = Heartbeat(time=utc(MIDNIGHT), shut_down=False, messages=[])
+    async with running(tmp_path, MIDNIGHT + 2000, heartbeat=old) as run:
         (down,) = (await run.keeper.report())["summary"]["down"]
     assert down["since"] == iso(MIDNIGHT + 1001)
 
@@ -212,15 +197,8 @@ async def test_a_heartbeat_with_an_impossible_time_is_damage(tmp_path):
 
 
 @in_loop
-async def test_nonsense_from_a_peer_or_a_caller_is_harmless(tmp_path):
+async def test_nonsense_from_a_caller_is_refused(tmp_path):
     async with running(tmp_path) as run:
-        for number, wild in enumerate((math.nan, math.inf, -1e300, 1e18)):
-            run.keeper.scan_missed(number, "\udc80", "\0" * 10**6, wild, wild, "why", MIDNIGHT)
-        run.keeper.scan_ended(msgspec.structs.replace(scan(9), start="soon"))
-        await run.saved()
-        report = await run.keeper.report()
-        assert [(s["start"], s["length_s"]) for s in report["scans"]] == [(None, None)] * 4
-        assert not run.problem()
         with pytest.raises(RequestError, match="project must be text"):
             await run.keeper.report(project=5)
 
@@ -229,6 +207,7 @@ async def test_nonsense_from_a_peer_or_a_caller_is_harmless(tmp_path):
 async def test_a_full_disk_is_reported_and_drops_messages_before_scans(tmp_path, monkeypatch):
     monkeypatch.setattr(history_keeper, "MAX_QUEUED", 10)
     async with running(tmp_path) as run:
+        await run.saved()
         with failing("pwrite", errno.ENOSPC):
             for _ in range(8):
                 run.messages.post(LINK, "No link")
@@ -241,10 +220,11 @@ async def test_a_full_disk_is_reported_and_drops_messages_before_scans(tmp_path,
         await until(lambda: not run.problem())
         assert run.keeper.dropped == 3
         await run.keeper.close()
-    async with running(tmp_path) as run:
+    async with running(tmp_path, MIDNIGHT + 2000) as run:
         report = await run.keeper.report()
     assert numbers(report) == [1, 2, 3, 4]
-    assert report["warnings"] == ["3 entries were lost while the history could not be written"]
+    (warning,) = report["warnings"]
+    assert warning.startswith("3 entries were lost")
 
 
 @in_loop
@@ -283,10 +263,6 @@ async def test_each_new_day_prunes_the_oldest(tmp_path):
         assert numbers(await run.keeper.report("9d")) == [2, 1, 0]
 
 
-def test_the_history_reads_a_scan_s_record_by_the_names_that_the_daemon_uses():
-    assert set(ScanFacts.__struct_fields__) <= set(ScanRecord.__struct_fields__)
-
-
 def test_a_history_that_cannot_be_written_costs_no_scan(tmp_path, make_rig):
     obstacle = history_folder(tmp_path / "data", "CCB26_40")
     obstacle.parent.mkdir(parents=True)
@@ -301,18 +277,21 @@ def test_a_history_that_cannot_be_written_costs_no_scan(tmp_path, make_rig):
     rig.wait_cleared("disk.history")
     assert rig.client.get_report()["warnings"] == []
     stored = Store(obstacle).read_from(date.min, {})
-    assert [entry.record for entry in stored if isinstance(entry, ArmedScan)] == [taken]
+    records = [entry.record for entry in stored if isinstance(entry, Recording)]
+    assert records == [msgspec.convert(taken, ScanRecord)]
 
 
-def test_the_saved_state_carries_an_unwritable_history_through_a_restart(tmp_path):
+def test_a_history_that_was_unwritable_until_a_restart_says_that_it_has_a_hole(tmp_path):
     obstacle = history_folder(tmp_path / "data", "CCB26_40")
     obstacle.parent.mkdir(parents=True)
     obstacle.touch()
     with Rig(tmp_path) as rig:
         rig.wait_message("disk.history")
+        taken = rig.scan()
     obstacle.unlink()
-    with Rig(tmp_path) as rig:
+    with Rig(tmp_path, now=rig.clock.now()) as rig:
         report = rig.client.get_report()
-    assert "disk.history" in [each["id"] for each in report["messages"]]
-    assert [down["shut_down"] for down in report["summary"]["down"]] == [True]
-    assert json.loads(obstacle.with_name("state.json").read_text())["heartbeat"] is None
+    assert [each["path"] for each in report["scans"]] == [taken["path"]]
+    assert any("Entries may have been lost" in warning for warning in report["warnings"])
+    state = json.loads(obstacle.with_name("state.json").read_text())
+    assert state["history_unwritten_since"] is None

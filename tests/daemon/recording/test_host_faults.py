@@ -199,8 +199,8 @@ def test_a_server_whose_clock_is_13_s_behind_still_gives_its_scan(rig):
 @pytest.mark.parametrize("call", ["pwrite", "fdatasync"])
 @pytest.mark.parametrize("code", [errno.EIO, errno.ESTALE])
 def test_a_scan_and_the_monitor_log_ride_out_an_outage(tmp_path, monkeypatch, caplog, call, code):
-    monkeypatch.setattr("ccbmgr.daemon.recording.recorder.TRIES", 1000)
-    monkeypatch.setattr("ccbmgr.daemon.recording.recorder.RETRY_S", 0.1)
+    monkeypatch.setattr("ccbmgr.daemon.recording.row_buffer.TRIES", 1000)
+    monkeypatch.setattr("ccbmgr.daemon.recording.row_buffer.RETRY_S", 0.1)
     with Rig(tmp_path) as rig:
         rig.start(scanLength=600)
         rig.wait_rows(1)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from ccbmgr.daemon.advisory import Guard
 from ccbmgr.daemon.watch.data import DataWatch
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.sensor_limits import DEFAULT_SENSORS
@@ -26,7 +27,8 @@ class Bench:
             limits,
             self.plan.cal_a,
             self.messages,
-            lambda _, look: self.looks.append(look),
+            guard=Guard(self.messages),
+            publish=lambda _, look: self.looks.append(look),
         )
         self.backend = simulated_backend(self.plan, self.faults)
 
