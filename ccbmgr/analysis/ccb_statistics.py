@@ -31,10 +31,13 @@ def power_and_signal(rows: ScanData, samples: int) -> NDArray[np.float64]:
 
     A scan with one phase has no SIG − REF, so its signal is the power again.
     """
-    levels = rows.data.data / samples
-    power = np.einsum("rpc->rc", levels) / len(rows.phases)  # `mean` is slow on so short an axis
-    signal = sig_minus_ref(levels, rows.phases) if len(rows.phases) > 1 else power
-    return np.stack([power, signal])
+    phases = len(rows.phases)
+    for_power = np.full(phases, 1 / phases)
+    for_signal = sig_minus_ref(np.eye(phases), rows.phases) if phases > 1 else for_power
+    # Each port's values are kept together in memory, because they are used a port at a time.
+    sums_by_port = np.ascontiguousarray(rows.data.data.T, np.float64)
+    by_port = np.stack([for_power, for_signal]) @ sums_by_port / samples
+    return np.asarray(by_port.transpose(1, 2, 0))
 
 
 class CcbStatistics:
@@ -82,8 +85,7 @@ def _add_clean_rows(
     reader: CcbReader,
 ) -> None:
     states = cal_state(rows)
-    values = power_and_signal(rows, reader.setup.samples)
-    values_by_port = np.ascontiguousarray(values.transpose(2, 0, 1))
+    values_by_port = power_and_signal(rows, reader.setup.samples).transpose(2, 0, 1)
     sorters: dict[bytes, RowSorter] = {}
     for port, its_values, is_clean in zip(sums, values_by_port, clean.T, strict=True):
         if (mask := is_clean.tobytes()) not in sorters:

@@ -33,8 +33,10 @@ def running_sum(values: NDArray[Any], reach: int) -> NDArray[Any]:
 
 def median(values: Values) -> float:
     """The median of numbers that include no NaN. It is several times quicker than numpy's."""
-    ordered = np.sort(values)
-    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+    half, is_odd = divmod(len(values), 2)
+    parted = values.copy()
+    parted.partition(half)
+    return float(parted[half] if is_odd else (parted[:half].max() + parted[half]) / 2)
 
 
 def spread(deviations: Values) -> float:
