@@ -51,4 +51,7 @@ def measure_readers():
         for command, compared_with in commands.items():
             name, arguments = f"ccbmgr {command}, a million rows", [*command.split(), path]
             results += measure_command(name, arguments, site.folder, compared_with)
+        export = ["export", path, "--cal-file", "cal.fits", "--overwrite", "-o", "out.csv"]
+        name = "ccbmgr export, a million rows with no trouble, CSV"
+        results += measure_command(name, export, site.folder, old)
     return results
