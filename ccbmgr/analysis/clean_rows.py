@@ -6,6 +6,7 @@ daemon's checks with the limits that the file records.
 
 import contextlib
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,15 @@ from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.archive.check_settings_reader import read_check_settings
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.times import NS_PER_S
-from ccbmgr.catalogue import CHECKS, DATA_LEVEL, DATA_NO_SIGNAL, Effect, effect_of
+from ccbmgr.catalogue import (
+    CHECKS,
+    DATA_LEVEL,
+    DATA_NO_SIGNAL,
+    DATA_SLAVE,
+    DATA_UNUSABLE,
+    Effect,
+    effect_of,
+)
 from ccbmgr.instrument.integrations import unix_ns
 from ccbmgr.instrument.setup import Diode
 from ccbmgr.instrument.troubles import Trouble
@@ -47,18 +56,32 @@ class CleanRows:
 
         The troubles whose ids are in `ignore` mask nothing.
         """
-        clean = rows.good
+        clean = self._without_ignored_flags(rows, first_row, ignore).good
         for name, trouble in self.troubles.items():
             if not _spoils(name) or name in ignore:
                 continue
             if name in self._spoiled:
-                bits = self._spoiled[name][first_row : first_row + len(clean)]
-                clean &= np.unpackbits(bits, axis=1, count=clean.shape[1]) == 0
+                clean &= ~self._spoiled_by(name, rows, first_row)
             # If the rows do not show where a trouble was, it is taken to cover its whole span.
             ports = self._ports_of(trouble) & ~self._located.get(name, np.False_)
             if ports.any():
                 clean[np.ix_(self._during(trouble, rows), ports)] = False
         return clean
+
+    def _without_ignored_flags(
+        self, rows: ScanData, first_row: int, ignore: Collection[str]
+    ) -> ScanData:
+        """Two troubles are the hardware's own flags. Rows in which a diode settles stay flagged."""
+        if DATA_SLAVE.id in ignore:
+            rows = replace(rows, slave_ok=np.ones_like(rows.slave_ok))
+        if DATA_UNUSABLE.id in ignore and DATA_UNUSABLE.id in self._spoiled:
+            for_no_cause = self._spoiled_by(DATA_UNUSABLE.id, rows, first_row).any(axis=1)
+            rows = replace(rows, usable=rows.usable | for_no_cause)
+        return rows
+
+    def _spoiled_by(self, name: str, rows: ScanData, first_row: int) -> NDArray[np.bool_]:
+        bits = self._spoiled[name][first_row : first_row + len(rows.dmjd)]
+        return np.unpackbits(bits, axis=1, count=len(rows.ports)).astype(bool)
 
     def chunks(self, ignore: Collection[str] = ()) -> Iterator[tuple[ScanData, NDArray[np.bool_]]]:
         """The whole file, a piece at a time, with the mask of each piece."""

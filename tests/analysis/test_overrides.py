@@ -44,6 +44,21 @@ def test_an_ignored_trouble_masks_nothing_and_the_others_still_do(tmp_path):
     assert "\nIgnored: data.level\n" in run("inspect", path, "--ignore", "data.level").stdout
 
 
+@pytest.mark.parametrize(
+    ("flag", "trouble"), [("slave_ok", "data.slave"), ("usable", "data.unusable")]
+)
+def test_a_flag_that_the_hardware_raised_for_no_cause_can_be_ignored(tmp_path, flag, trouble):
+    def spoil(batch):
+        batch["usable"][20::26] = False  # while a diode settles, as it should be
+        batch[flag][55:65] = False
+        return batch
+
+    path = sky_scan(tmp_path, 1, spoil=spoil)
+    assert not ccbmgr.read_scan(path).clean[55:65].any()
+    clean = ccbmgr.read_scan(path, ignore=[trouble]).clean
+    assert np.flatnonzero(~clean.all(axis=1)).tolist() == list(range(20, 200, 26))
+
+
 def test_an_overflow_has_no_value_to_use(tmp_path):
     def overflow(batch):
         batch["words"][:, 32] = 2**32 - 1
