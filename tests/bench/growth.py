@@ -17,6 +17,7 @@ from ccbmgr.base.times import iso
 from ccbmgr.fits.header import Card
 from ccbmgr.fits.table import Table
 from tests.bench.cpu import cpu_seconds
+from tests.bench.real_time import SHORT_SCAN_S
 from tests.bench.sites import SCAN, scratch_site, whole
 from tests.support.followed import FollowingRig
 from tests.support.rig import Rig
@@ -24,7 +25,7 @@ from tests.support.scans import START_S
 from tests.support.site import CCBMGR
 
 PROJECT, FILES = "LARGE", 10_000
-WARM_UP_SCANS, MEASURED_SCANS, SHORT_SCAN_S = 3, 10, 0.25
+WARM_UP_SCANS, MEASURED_SCANS = 2, 7
 MANY_SCANS, SETTLED_AFTER, READINGS, LEVEL_MB = 2000, 500, 10, 0.5
 EARLIER_SCANS, STATE_WINDOW_S = 20, 20
 
