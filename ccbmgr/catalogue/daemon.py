@@ -308,6 +308,12 @@ YGOR_CLIENT = Kind(
 
 # The host
 
+ALARM_ACK = Kind(
+    "alarm.ack",
+    NOTICE,
+    "Someone acknowledged or shelved alarms. It ends at once, and stays in the log and the report.",
+    "",
+)
 PART_FAILED = Kind(
     "manager.part_failed",
     ERROR,

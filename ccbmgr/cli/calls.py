@@ -44,9 +44,6 @@ def _status_command(
     return command
 
 
-status = _status_command(
-    "status", "get_status", "Show the state, the set-up, the scan and the messages."
-)
 on = _status_command(
     "on", "on", "Connect to the CCB server and go to Ready.", fails_in=("Off", "Standby")
 )

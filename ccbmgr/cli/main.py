@@ -14,7 +14,8 @@ from ccbmgr.cli.show import wrapped_for_output
 SECTIONS = {
     "Run": {"serve": "serve", "sim": "sim", "coordinator": "coordinator", "demo": "demo"},
     "Control": {
-        **dict.fromkeys(["status", "get", "set", "configure"], "calls"),
+        **dict.fromkeys(["status", "ack"], "alarms"),
+        **dict.fromkeys(["get", "set", "configure"], "calls"),
         **dict.fromkeys(["on", "off", "standby", "withdraw", "prepare"], "calls"),
         "scan": "scan",
         **dict.fromkeys(["stop", "abort"], "calls"),

@@ -1,15 +1,18 @@
 """Options and helpers that several commands share."""
 
+import contextlib
 import functools
 import json
 from collections.abc import Callable
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import click
 
-from ccbmgr.base.errors import ParameterError
-from ccbmgr.control.client import Client
+from ccbmgr.base.errors import CcbError, ParameterError
+from ccbmgr.cli.show import echo_at_level
+from ccbmgr.control.client import CallRefused, Client
 from ccbmgr.control.endpoints import DEFAULT_REQUESTS, reachable
 from ccbmgr.instrument.nod_timing import OBSERVATORY_TIMING, Timing, timing_from, timing_text
 
@@ -61,6 +64,32 @@ def with_overrides(command: Callable[..., None]) -> Callable[..., None]:
     return overridden
 
 
+class _CommandClient(Client):
+    """Warns once if the daemon is of another release, which may lack a call or a field."""
+
+    _has_compared = False
+
+    def call(self, proc: str, /, *args: object, **kwargs: object) -> Any:
+        # The call goes first, so that nothing delays an abort.
+        try:
+            reply = super().call(proc, *args, **kwargs)
+        except CallRefused:
+            self._compare_releases()
+            raise
+        self._compare_releases()
+        return reply
+
+    def _compare_releases(self) -> None:
+        if self._has_compared:
+            return
+        self._has_compared = True
+        with contextlib.suppress(CcbError):
+            theirs = super().call("get_status").get("version", "1.2 or earlier")
+            if theirs != (ours := version("ccbmgr")):
+                text = f"The manager is of release {theirs}, and this command is of {ours}."
+                echo_at_level("Warning", text, err=True)
+
+
 def with_client(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the options that find the daemon, and a Client as its first argument."""
 
@@ -100,7 +129,7 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
                     raise click.UsageError(
                         "this manager needs a key: give --key, or set control.own_client_key"
                     )
-        with Client(url or DEFAULT_REQUESTS, key=key, server_key=server_key) as client:
+        with _CommandClient(url or DEFAULT_REQUESTS, key=key, server_key=server_key) as client:
             command(client, **options)
 
     return connected

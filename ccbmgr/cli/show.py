@@ -121,10 +121,19 @@ def warn_of_setup(parameters: Mapping[str, Any], changes: Mapping[str, object]) 
         echo_at_level(kind.severity.label, f"{text}. {kind.advice}", err=True)
 
 
+def _echo_alarms(status: Status) -> None:
+    if count := phrases.alarm_count(status):
+        click.echo(click.style(count, fg="red", bold=True) + ". To acknowledge, run `ccbmgr ack`.")
+        for alarm in status["alarms"]:
+            echo_at_level(alarm["level"], phrases.alarm(alarm))
+        click.echo()
+
+
 def echo_status(status: Status) -> None:
     level = click.style(status["status"], fg=COLOURS[status["status"]], bold=True)
     device = printable(status["device"])
     click.echo(f"{device}  {status['state']}  {level}{bracketed_cautions(status)}")
+    _echo_alarms(status)
     if following := status.get("following"):
         echo_wrapped(phrases.following(following))
     if setup := status.get("setup"):
@@ -137,4 +146,5 @@ def echo_status(status: Status) -> None:
             echo_wrapped(f"{title} {phrases.scan_progress(scan)}")
             echo_wrapped(f"  {phrases.scan_origin(scan)}")
             click.echo(printable(f"  {scan['path'] or 'It has no file.'}"))
-    echo_messages(status["messages"])
+    already_shown = [alarm["text"] for alarm in status.get("alarms", [])]
+    echo_messages(message for message in status["messages"] if message["text"] not in already_shown)

@@ -32,6 +32,7 @@ class Watcher:
             maxlen=LOOKS_AVERAGED * TREND_POINTS
         )
         self._looked_at = 0.0
+        self._alarms_seen: set[tuple[str, str]] = set()
 
     def follow_for(self, seconds: float) -> None:
         until = time.monotonic() + seconds
@@ -39,6 +40,12 @@ class Watcher:
             event = self.live.follow()
             if event and event.topic == "quicklook":
                 self._add_look(event.data)
+
+    def has_new_alarm(self) -> bool:
+        """Whether an alarm has been raised since the last time that this was asked."""
+        alarms = self.live.status.get("alarms", []) if self.live.status else []
+        before, self._alarms_seen = self._alarms_seen, {(a["id"], a["since"]) for a in alarms}
+        return bool(self._alarms_seen - before)
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -85,7 +92,9 @@ class Watcher:
 @json_option
 @with_client
 def watch(client: Client, once: bool, follow: bool, as_json: bool) -> None:
-    """Show the state, scan, messages, ports and sensors, live.
+    """Show the alarms, state, scan, ports and sensors, live.
+
+    A new alarm rings the terminal's bell.
 
     Ports with a trouble come first. If the terminal is small, the view is shortened to fit, and
     `ccbmgr status` has the messages in full. Ctrl-C leaves the view and does not affect the scan.
@@ -123,6 +132,8 @@ def _fill_terminal(watcher: Watcher, console: Console) -> None:
     with Live(console=console, screen=True, auto_refresh=False) as display:
         while True:
             display.update(_drawn(watcher, console, console.height), refresh=True)
+            if watcher.has_new_alarm():
+                console.bell()
             watcher.follow_for(REDRAW_EVERY_S)
 
 

@@ -1,8 +1,8 @@
 """Draws the screen of `ccbmgr watch`, so that it fits the terminal.
 
-From the top, it has the state and the scan, the messages, the ports and the sensors. When these do
-not fit, `_layouts` says which details are given up first. Every line is a rich `Text`, so that no
-user's words are read as markup.
+From the top, it has the state, the alarms, the scan, the messages, the ports and the sensors. When
+these do not fit, `_layouts` says which details are given up first. Every line is a rich `Text`, so
+that no user's words are read as markup.
 """
 
 import time
@@ -25,6 +25,7 @@ _LEAST_TREND_SPAN = 5.0  # counts per sample, so that noise alone looks flat
 _LABEL_WIDTH = 20
 _PROGRESS_WIDTH = 20
 _MOST_HEADER_LINES = 2  # for any one fact above the messages
+_ALARMS_SHARE = 0.2  # of the screen's lines, at most
 
 
 class PortReadings(NamedTuple):
@@ -122,7 +123,7 @@ class Screen:
         return self._wrapped(f"MANAGER LOST: {view.lost}", "bold white on red") if view.lost else []
 
     def _header(self, status: Status, view: View) -> list[Text]:
-        lines = [self._cut(_headline(status, view))]
+        lines = [self._cut(_headline(status, view)), *self._alarms(status)]
         if following := status.get("following"):
             is_normal = following["reachable"] and following.get("selected") is not False
             lines += self._fact(phrases.following(following), "" if is_normal else "bold yellow")
@@ -134,6 +135,20 @@ class Screen:
             lines += self._fact(f"Set-up: {phrases.setup(setup)}")
         for reminder in phrases.reminders(status):
             lines += self._fact(reminder, "cyan")
+        return lines
+
+    def _alarms(self, status: Status) -> list[Text]:
+        """A banner, and then the worst alarms, which share their room equally."""
+        alarms = status.get("alarms", [])
+        if not alarms:
+            return []
+        room = max(1, int(_ALARMS_SHARE * self.height))
+        advice = "`ccbmgr status` lists them all, and " if len(alarms) > room else ""
+        banner = f"{phrases.alarm_count(status)}: {advice}`ccbmgr ack` acknowledges"
+        lines = [self._line(banner, "bold white on red")]
+        for alarm in alarms[:room]:
+            in_full = self._wrapped(phrases.alarm(alarm), show.COLOURS[alarm["level"]])
+            lines += self._shortened(in_full, max(1, room // len(alarms)))
         return lines
 
     def _scan(self, scan: ScanStatus, is_under_way: bool) -> list[Text]:

@@ -24,7 +24,7 @@ from ccbmgr.control.endpoints import (
     is_on_this_host,
     reachable,
 )
-from ccbmgr.control.status import ScanStatus, Status, is_same_scan
+from ccbmgr.control.status import AlarmStatus, ScanStatus, Shelved, Status, is_same_scan
 from ccbmgr.control.subscription import Subscription
 
 CONNECT_TIMEOUT_S = 2.0
@@ -191,6 +191,14 @@ class Client:
     def abort(self) -> Status:
         """End the scan at once, keeping the data received, and wait until its file closes."""
         return self._status("abort")
+
+    def ack(self, *ids: str) -> list[AlarmStatus]:
+        """Acknowledge the alarms with these message ids, or all, and return them."""
+        return list(self.call("ack", ids or None))
+
+    def shelve(self, *ids: str, duration: float | str) -> list[Shelved]:
+        """Keep these message ids from raising alarms for some seconds, or a time such as "8h"."""
+        return list(self.call("shelve", ids, duration))
 
     def get_sensors(self) -> dict[str, dict[str, Any]]:
         return dict(self.call("get_sensors"))

@@ -4,8 +4,16 @@ They may quote users and peers, so whoever shows one must make it `printable`.
 """
 
 from ccbmgr.base.text import name_ports
-from ccbmgr.catalogue import short_name
-from ccbmgr.control.status import Following, NextChange, ScanStatus, SetupStatus, Status
+from ccbmgr.catalogue import SCAN_REPEAT, short_name
+from ccbmgr.control.status import (
+    AlarmStatus,
+    Following,
+    NextChange,
+    ScanStatus,
+    SetupStatus,
+    Shelved,
+    Status,
+)
 
 _CLOSED = {"A": "switch A closed", "B": "switch B closed", "Both": "both switches closed"}
 
@@ -100,6 +108,26 @@ def typed(value: object) -> str:
     return str(value)
 
 
+def alarm(raised: AlarmStatus) -> str:
+    """For example, `link (2 times since 2026-12-21T03:00:07, now over): No link to ...`."""
+    when = f"at {raised['since']}"
+    if raised["count"] > 1:
+        when = f"{raised['count']} times since {raised['since']}"
+    if not raised["standing"] and raised["id"] != SCAN_REPEAT.id:  # which never stands
+        when += ", now over"
+    return f"{raised['id']} ({when}): {raised['text']}"
+
+
+def alarm_count(status: Status) -> str:
+    """For example, `2 ALARMS`. It is empty if there is none."""
+    count = len(status.get("alarms", []))
+    return f"{count} ALARM{'S' if count > 1 else ''}" if count else ""
+
+
+def shelved(entry: Shelved) -> str:
+    return f"Shelved until {entry['until']}: {entry['id']} (by {entry['by']})"
+
+
 def reminders(status: Status) -> list[str]:
     """What people have asked for that is still in force, and is easy to forget."""
     lines = []
@@ -115,7 +143,7 @@ def reminders(status: Status) -> list[str]:
         )
     if checks_off := status.get("checks_off"):
         lines.append(f"Checks turned off: {', '.join(checks_off)}")
-    return lines
+    return lines + [shelved(entry) for entry in status.get("shelved", [])]
 
 
 def cautions(status: Status) -> list[str]:

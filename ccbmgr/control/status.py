@@ -17,6 +17,26 @@ class Message(TypedDict):
     ports: NotRequired[list[int]]
 
 
+class AlarmStatus(TypedDict):
+    """A message at Error or worse that nobody has acknowledged."""
+
+    id: str
+    level: str
+    text: str
+    since: str
+    latest: str
+    count: int
+    standing: bool  # false once its message has gone
+
+
+class Shelved(TypedDict):
+    """A message id that raises no alarm for a time."""
+
+    id: str
+    until: str
+    by: str
+
+
 class ScanStatus(TypedDict):
     """A scan that is under way, or one that has ended (which has an `end`)."""
 
@@ -100,6 +120,10 @@ class Status(TypedDict):
     next: NotRequired[NextChange | None]
     requested: NotRequired[RequestedState | None]
     checks_off: NotRequired[list[str]]  # the message ids of the data checks that are turned off
+    alarms: NotRequired[list[AlarmStatus]]
+    shelved: NotRequired[list[Shelved]]
+    free_bytes: NotRequired[int | None]  # on the data disk; None if that is not known
+    version: NotRequired[str]
 
 
 def is_same_scan(scan: ScanStatus | None, ours: ScanStatus) -> bool:

@@ -5,7 +5,9 @@ from typing import Any
 from ccbmgr.base.errors import ParameterError, RequestError, StateError
 from ccbmgr.base.text import quoted
 from ccbmgr.base.worker import Worker
+from ccbmgr.catalogue import ALARM_ACK
 from ccbmgr.control.protocol import CALLER
+from ccbmgr.control.status import AlarmStatus, Shelved
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.planner import ScanRequest
 from ccbmgr.history.record import ScanRecord
@@ -116,6 +118,21 @@ class Calls:
         await self._manager.end_scan_for_operator("abort", CALLER.get())
         return self._manager.status()
 
+    async def ack(self, ids: Any = None) -> list[AlarmStatus]:
+        """Acknowledge the alarms with these message ids, or all. Returns those alarms."""
+        alarms = self._manager.alarms.acknowledge(ids)
+        if alarms:
+            await self._record(f"acknowledged {', '.join(alarm['id'] for alarm in alarms)}")
+        return alarms
+
+    async def shelve(self, ids: Any, duration: Any) -> list[Shelved]:
+        """Keep these message ids from alarming for some seconds, or a time such as `8h`."""
+        shelved = self._manager.alarms.shelve(ids, duration, CALLER.get())
+        if shelved:
+            names = ", ".join(entry["id"] for entry in shelved)
+            await self._record(f"shelved {names} until {shelved[0]['until']}")
+        return shelved
+
     async def get_sensors(self) -> Json:
         """Each monitor point's value, unit, time and status."""
         return self._manager.server_watch.sensors.as_json()
@@ -148,6 +165,11 @@ class Calls:
             values = self._planner.values()
         await self._manager.state_file.saved()
         return values
+
+    async def _record(self, action: str) -> None:
+        """Put the caller's action in the log and the history."""
+        self._manager.messages.announce(ALARM_ACK, f"{CALLER.get()} {action}")
+        await self._manager.state_file.saved()
 
     def _require_idle(self, call: str) -> None:
         try:

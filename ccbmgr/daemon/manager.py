@@ -7,6 +7,7 @@ import functools
 import logging
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,6 +18,7 @@ from ccbmgr.base.times import Clock
 from ccbmgr.base.worker import Worker, within
 from ccbmgr.control.caller import is_same_user
 from ccbmgr.daemon.advisory import Advisory, Guard
+from ccbmgr.daemon.alarms import Alarms
 from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.events import Outlets
 from ccbmgr.daemon.log import log_lines_dropped
@@ -49,6 +51,7 @@ from ccbmgr.ygor.follower import Follower
 
 log = logging.getLogger(__name__)
 
+VERSION = version("ccbmgr")
 Job = Callable[[], Coroutine[None, None, None]]
 
 
@@ -69,6 +72,7 @@ class Manager:
         server, fits, publish = config.server, config.fits, self.publish
         data_dir, open_files = Path(fits.data_dir), state_file.open_files
         self.guard = Guard(messages)
+        self.alarms = Alarms(state_file.state.alarms, state_file.save, clock)
         self.machine = Machine(self, server.grace, stamps_end=server.stamp == "end")
         self.server = make_server(self)
         history_dir, keep_days = history_folder(data_dir, config.device), config.history.keep_days
@@ -140,6 +144,8 @@ class Manager:
             "requested": self.state_file.state.requested,
             "status": self.messages.status,
             "messages": [message.as_json() for message in self.messages.current()],
+            "alarms": self.alarms.unacknowledged(),
+            "shelved": self.alarms.shelved(),
             "scan": account and account.record(),
             "last_scan": ended[-1] if ended else None,
             "simulated": self._link.simulated,
@@ -160,6 +166,8 @@ class Manager:
             },
             "events": self._outlets.events_url,
             "following": following_as_json(self._follower),
+            "free_bytes": self.project_files.free_bytes,
+            "version": VERSION,
         }
 
     def _row_counters(self) -> dict[str, float]:
@@ -196,6 +204,7 @@ class Manager:
         flowing = machine.linked and machine.wanted is State.READY
         self.data_watch.tick(setup.duration_s if flowing else None, now)
         self._link.report()
+        self.alarms.tick()
         self._announce_parameters()
         self._note_change()
 

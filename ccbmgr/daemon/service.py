@@ -24,7 +24,7 @@ from ccbmgr.daemon.advisory import Advisory
 from ccbmgr.daemon.calls import Calls
 from ccbmgr.daemon.config import Config, ControlConfig, YgorConfig
 from ccbmgr.daemon.events import Outlets
-from ccbmgr.daemon.manager import Job, Manager
+from ccbmgr.daemon.manager import VERSION, Job, Manager
 from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.daemon.shutdown import shut_down
 from ccbmgr.health.messages import Message, Messages
@@ -95,6 +95,7 @@ class Service:
 
     async def run(self, on_ready: Callable[[str], None]) -> None:
         """Serve until `stop`, giving `on_ready` the address. A bad start raises CcbError."""
+        log.info("Starting ccbmgr %s", VERSION)
         config, control = self._config, self._config.control
         access, endpoints = load_access(control), load_endpoints(config.ygor)
         messages = Messages(self._clock, self._announce)
@@ -203,6 +204,7 @@ class Service:
 
     def _announce(self, message: Message, active: bool) -> None:
         if self._manager:
+            self._manager.alarms.message_changed(message, active)
             with self._manager.guard.catching(Advisory.HISTORY):
                 self._manager.history.message_changed(message, active)
             self._manager.publish("message", {**message.as_json(), "active": active})

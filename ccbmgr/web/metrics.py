@@ -1,7 +1,7 @@
 """The daemon's status and sensors as Prometheus metrics."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -70,6 +70,7 @@ class DaemonCollector(Collector):
         if status is not None:
             yield from _counter_metrics(status["counters"])
             yield from _state_metrics(status)
+            yield from _alarm_metrics(status)
             yield from sensor_metrics(self._live.sensors)
 
 
@@ -100,6 +101,27 @@ def _state_metrics(status: Status) -> Iterator[Metric]:
     if following := status.get("following"):
         text = "1 if the scan coordinator can be reached."
         yield GaugeMetricFamily("ccbmgr_coordinator_up", text, following["reachable"])
+    if (free_bytes := status.get("free_bytes")) is not None:
+        yield GaugeMetricFamily("ccbmgr_disk_free_bytes", "Room on the data disk.", free_bytes)
+    if "version" in status:
+        yield _one_for_each("ccbmgr_build_info", "The manager's release.", [status], "version")
+
+
+def _alarm_metrics(status: Status) -> Iterator[Metric]:
+    yield _one_for_each("ccbmgr_message", "A current message.", status["messages"], "id", "level")
+    if "alarms" in status:  # an older daemon keeps none
+        alarms = status["alarms"]
+        yield GaugeMetricFamily("ccbmgr_alarms", "Alarms not yet acknowledged.", len(alarms))
+        yield _one_for_each("ccbmgr_alarm", "An alarm not yet acknowledged.", alarms, "id", "level")
+        yield _one_for_each("ccbmgr_shelved", "A shelved message id.", status["shelved"], "id")
+
+
+def _one_for_each(name: str, text: str, items: Iterable[Mapping[str, Any]], *keys: str) -> Metric:
+    """A gauge that is 1 for each item, with the item's `keys` as its labels."""
+    gauge = GaugeMetricFamily(name, text, labels=keys)
+    for item in items:
+        gauge.add_metric([item[key] for key in keys], 1)
+    return gauge
 
 
 def sensor_metrics(sensors: Sensors) -> Iterator[Metric]:

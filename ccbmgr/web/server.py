@@ -146,6 +146,8 @@ def _phrases(status: Status, scans: list[ScanStatus]) -> dict[str, Any]:
     """The sentences that `ccbmgr status` prints, so that the page words things the same way."""
     setup, following, scan = status.get("setup"), status.get("following"), status["scan"]
     return {
+        "alarm_count": phrases.alarm_count(status),
+        "alarms": [phrases.alarm(alarm) for alarm in status.get("alarms", [])],
         "cautions": phrases.cautions(status),
         "following": following and phrases.following(following),
         "setup": setup and f"{phrases.setup(setup)}; {name_ports(setup['ports'])}",

@@ -146,7 +146,8 @@ def test_watch_shows_ports_sensors_and_messages_with_text_as_text(rig, ask, monk
     rig.wait_message("data.no_signal")
     screen = words(ask("watch").stdout)
     assert screen[0].startswith("CCB26_40 Running Error SIMULATED")
-    assert "[bold]x[/bold] :star:" in screen[2]
+    assert screen[1].startswith("1 ALARM")
+    assert any(line.startswith("[bold]x[/bold] :star: for JUNK") for line in screen)
     assert any(
         line.startswith("10 feed 1 R 34.75 GHz 3.0") and "no signal" in line for line in screen
     )

@@ -97,6 +97,18 @@ def test_a_bad_night_with_16_ports_fits_80_by_24_with_the_sickest_first():
         assert wanted in text
 
 
+@pytest.mark.parametrize(("count", "listed"), [(1, 1), (3, 3), (9, 4)])
+def test_alarms_come_first_and_leave_room_for_every_port(count, listed):
+    facts = {"latest": SINCE, "count": 2, "standing": False}
+    alarms = [message(f"data.{n}", "Error", 9) | facts for n in range(count)]
+    lines = lines_of(view(SEVERAL, alarms=alarms))
+    assert lines[1].startswith(f"{count} ALARM")
+    assert ("`ccbmgr status` lists them all" in lines[1]) == (listed < count)
+    assert lines[2].startswith(f"data.0 (2 times since {SINCE}, now over): Something")
+    assert sum("now over" in line for line in lines) == listed
+    assert len(ports_in_order(lines)) == 16
+
+
 def test_a_large_terminal_loses_nothing():
     text = " ".join(" ".join(lines_of(view(SEVERAL), 120, 50)).split())
     assert all(each["text"] in text for each in SEVERAL)

@@ -26,7 +26,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_command_and_option_that_the_manual_shows_exists():
-    shown = re.findall(r"(?m)(?:^|`|bin/|\$ )ccbmgr ([a-z][a-z-]+)([^`\n#]*)", MANUAL)
+    shown = re.findall(r"(?m)(?:^|`|bin/|\$ )ccbmgr ([a-z][a-z-]+)([^`\n#;]*)", MANUAL)
     assert {name for name, _ in shown} == set(MODULES)
     for name, rest in shown:
         options = {o for p in cli.get_command(None, name).params for o in p.opts + p.secondary_opts}

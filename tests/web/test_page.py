@@ -100,7 +100,7 @@ def check_that_hidden_tabs_leave_room_for_more(viewer, page):
         browser.get(page)
         viewer.wait_for("#state", "Standby")
     browser.switch_to.window(first)
-    wait_until(lambda: browser.title.startswith("Standby") and not viewer.lost())
+    wait_until(lambda: "ALARMS · Standby" in browser.title and not viewer.lost())
 
 
 def test_metrics_and_the_report_route(site, page):

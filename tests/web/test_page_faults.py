@@ -90,12 +90,13 @@ def press_show(viewer, **fields):
 
 def test_a_bad_night_can_be_read_on_a_phone_and_on_a_wall(site, bad_night, viewer):
     site.scan()
-    viewer.wait_for("#report-scans tr:first-child", "JUNK", "test pattern")
+    viewer.wait_for("#report-scans tr:first-child", "JUNK", "simulated, test pattern")
     viewer.wait_for("#report-scans tr:nth-child(2)", f"AGBT26B_101_{MISSED}", "missed", CAUSE)
     assert "Recent scans" not in viewer.text("main")
 
     for screen in (PHONE, WALL):
         use_screen(viewer.browser, *screen)
+        viewer.browser.execute_async_script("requestAnimationFrame(arguments[0])")  # it redraws
         lines = find_all(viewer, "#summary p, #summary dt, .lane-name")
         assert sum(CAUSE in line.text for line in lines) == MISSED
         assert sum("killed" in line.text for line in lines) == 10

@@ -37,6 +37,7 @@ class ProjectFiles:
         self._messages, self._tasks = messages, tasks
         self._writer, self._surveyor = Worker("side files"), Worker("survey")
         self._writing: asyncio.Task[None] | None = None  # the latest
+        self.free_bytes: int | None = None  # as last measured
 
     def close(self) -> None:
         self._writer.close()
@@ -77,8 +78,8 @@ class ProjectFiles:
     async def watch_space(self, warn_bytes: int) -> None:
         while True:
             with contextlib.suppress(DiskError):  # a folder that fails has messages of its own
-                free = await self._surveyor.run(self._folder.free_bytes)
-                left = max(0, free - self._folder.keep_free_bytes)
+                self.free_bytes = await self._surveyor.run(self._folder.free_bytes)
+                left = max(0, self.free_bytes - self._folder.keep_free_bytes)
                 text = f"Only {left / 1e6:,.0f} MB is left for scans in {self._folder.data_dir}"
                 self._messages.keep(DISK_SPACE, text if left < warn_bytes else None)
             await asyncio.sleep(SPACE_EVERY_S)

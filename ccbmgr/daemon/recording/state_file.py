@@ -18,6 +18,7 @@ from ccbmgr.base.errors import CcbError, ConfigError, DiskError, cause_of
 from ccbmgr.base.times import iso
 from ccbmgr.base.worker import Worker, within
 from ccbmgr.catalogue import DISK_STATE, SETUP_SAVED_STATE
+from ccbmgr.daemon.alarms import SavedAlarms
 from ccbmgr.fits.header import Header
 from ccbmgr.health.messages import Messages
 from ccbmgr.history.entries import Heartbeat, Instant, Recording
@@ -64,6 +65,7 @@ class SavedState(msgspec.Struct):
     # The project and number of recent scans that were started with `once`, for later ones to skip
     numbers_used_once: list[tuple[str, int]] = msgspec.field(default_factory=list)
     following: Memory = msgspec.field(default_factory=Memory)
+    alarms: SavedAlarms = msgspec.field(default_factory=SavedAlarms)
     history_unwritten_since: Instant | None = None  # while the history cannot be written
     heartbeat: Heartbeat | None = None  # which release 1.2 kept here at such times
 

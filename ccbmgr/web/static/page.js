@@ -1,12 +1,14 @@
 // The page's entry point. It holds the stream of events from the web server, and hands each event
 // to the part of the page that shows it.
 
+import { soundIfDue } from "./alarms.js";
 import { SPAN_S, drawChart } from "./chart.js";
 import { byId } from "./elements.js";
 import { forgetReport, noteStatus, refreshReportIfDue } from "./report.js";
 import { showStatus } from "./status.js";
 
 const SILENCE_S = 4; // the server sends the state every second, so this long means that it is lost
+const HIDDEN_POLL_S = 3;
 const LOOK_GAP_S = 0.7; // quick looks further apart than this and one integration leave a gap
 
 const now = () => performance.now() / 1000;
@@ -20,6 +22,7 @@ function showLost(text) {
   byId("lost").hidden = !text;
   byId("lost").textContent = text ?? "";
   document.body.classList.toggle("lost", Boolean(text));
+  soundIfDue(Boolean(text));
   if (!text) return;
   document.title = "LOST · CCB manager";
   forgetReport();
@@ -73,15 +76,17 @@ function connect() {
 }
 
 // A browser allows only six connections to one server, and a stream keeps one busy. So a hidden tab
-// gives up its stream, or a seventh tab could never load. Its title must not show an old state.
+// gives up its stream, or a seventh tab could never load. It polls instead, for its title and tone.
 function followVisibility() {
-  if (document.hidden) {
-    stream?.close();
-    showLost("Connecting…");
-    document.title = `Paused · ${byId("device").textContent}`;
-  } else {
-    connect();
-  }
+  if (document.hidden) stream?.close();
+  else connect();
+}
+
+function pollIfHidden() {
+  if (!document.hidden) return;
+  fetch("state", { signal: AbortSignal.timeout(SILENCE_S * 1000) })
+    .then((response) => response.json())
+    .then(showState, showServerLost);
 }
 
 function tick() {
@@ -98,3 +103,4 @@ function tick() {
 document.addEventListener("visibilitychange", followVisibility);
 followVisibility();
 setInterval(tick, 200);
+setInterval(pollIfHidden, HIDDEN_POLL_S * 1000);

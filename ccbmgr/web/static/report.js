@@ -77,10 +77,12 @@ function showReport(report) {
   const messages = [...report.messages].reverse();
   fill("report-scans", scans.reverse(), scanRow);
   fill("report-messages", messages, messageRow);
-  drawTimeline(byId("timeline"), report, {
+  const clicks = {
     onScan: (scan) => revealRow("report-scans", scans.indexOf(scan)),
     onMessage: (message) => revealRow("report-messages", messages.indexOf(message)),
-  });
+  };
+  window.onresize = () => drawTimeline(byId("timeline"), report, clicks); // its ticks depend on the width
+  window.onresize();
 }
 
 function showSummary({ summary, scans, warnings }) {

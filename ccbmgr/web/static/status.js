@@ -1,5 +1,6 @@
 // The live parts of the page: the header, the scan, the set-up, messages, ports and sensors.
 
+import { showAlarms } from "./alarms.js";
 import { byId, dateAndTime, element, fill, row } from "./elements.js";
 
 const joined = (parts, separator) => parts.filter(Boolean).join(separator);
@@ -12,6 +13,8 @@ function setText(id, text) {
 // `phrases` are sentences that the web server has made from the status.
 export function showStatus({ status, sensors, phrases }) {
   showHeader(status, phrases);
+  setText("alarm-count", phrases.alarm_count);
+  showAlarms(status.alarms ?? [], phrases.alarms);
   showScan(status, phrases);
   setText("setup", phrases.setup && `Set-up: ${phrases.setup}`);
   fill("reminders", phrases.reminders, (text) => element("p", text));
@@ -21,7 +24,7 @@ export function showStatus({ status, sensors, phrases }) {
 }
 
 function showHeader(status, phrases) {
-  document.title = `${status.state} · ${status.status} · ${status.device}`;
+  document.title = joined([phrases.alarm_count, status.state, status.status, status.device], " · ");
   setText("device", status.device);
   setText("state", status.state);
   setText("status", status.status);

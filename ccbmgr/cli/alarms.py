@@ -1,0 +1,112 @@
+"""`ccbmgr status`, with its check for cron and Nagios, and `ccbmgr ack`."""
+
+from enum import IntEnum
+from typing import Any, NoReturn
+
+import click
+
+from ccbmgr.base.errors import CcbError
+from ccbmgr.base.severity import Severity
+from ccbmgr.base.text import printable
+from ccbmgr.cli import show
+from ccbmgr.cli.options import echo_json, json_option, with_client
+from ccbmgr.control import phrases
+from ccbmgr.control.client import Client, NoReply
+from ccbmgr.control.status import Message, Status
+
+
+class Health(IntEnum):
+    """The exit statuses of a Nagios plugin."""
+
+    OK = 0
+    WARNING = 1
+    CRITICAL = 2
+    UNKNOWN = 3
+
+
+class _StatusCommand(click.Command):
+    """With --check, a failure too is one line and a plugin's exit status."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (CcbError, click.UsageError) as error:
+            if not ctx.params["check"]:
+                raise
+            health = Health.CRITICAL if isinstance(error, NoReply) else Health.UNKNOWN
+            _exit_with(health, str(error))
+
+
+@click.command(cls=_StatusCommand)
+@click.option("--check", is_flag=True, help="Print one line, and exit as a Nagios plugin does.")
+@json_option
+@with_client
+def status(client: Client, check: bool, as_json: bool) -> None:
+    """Show the alarms, state, set-up, scan and messages.
+
+    With --check, the exit status is 2 for an alarm or no manager, 1 for any other message at
+    Warning or worse that is not shelved, 3 if the check cannot be made, and otherwise 0.
+    """
+    if check and as_json:
+        raise click.UsageError("give --check or --json, not both")
+    now = client.get_status()
+    if check:
+        _exit_with(*_health_of(now))
+    elif as_json:
+        echo_json(now)
+    else:
+        show.echo_status(now)
+
+
+def _health_of(status: Status) -> tuple[Health, str]:
+    state = f"{status['device']} is {status['state']}"
+    # An older daemon keeps no alarms, so its standing errors take their place.
+    alarms = status.get("alarms", _unshelved(status, Severity.ERROR))
+    warnings = _unshelved(status, Severity.WARNING)
+    for health, causes in ((Health.CRITICAL, alarms), (Health.WARNING, warnings)):
+        if causes:
+            ids = ", ".join(cause["id"] for cause in causes)
+            return health, f"{state}, with {ids}. {causes[0]['text']}"
+    return Health.OK, state
+
+
+def _unshelved(status: Status, least: Severity) -> list[Message]:
+    shelved = [entry["id"] for entry in status.get("shelved", [])]
+    serious = (m for m in status["messages"] if Severity[m["level"].upper()] >= least)
+    return [message for message in serious if message["id"] not in shelved]
+
+
+def _exit_with(health: Health, text: str) -> NoReturn:
+    # Nagios would read whatever follows a | as performance data.
+    click.echo(f"CCB {health.name}: {printable(text).replace('|', '/')}")
+    raise SystemExit(int(health))
+
+
+@click.command()
+@click.argument("ids", metavar="[ID]...", nargs=-1)
+@click.option("--for", "duration", metavar="TIME", help="Shelve them for a time, such as 8h.")
+@json_option
+@with_client
+def ack(client: Client, ids: tuple[str, ...], duration: str | None, as_json: bool) -> None:
+    """Acknowledge the named alarms, or all.
+
+    An ID is a message's id, such as data.no_signal. A shelved ID raises no alarm until its time is
+    up. To end that early, shelve it with --for 0.
+    """
+    if duration is None:
+        alarms = client.ack(*ids)
+        lines = [f"Acknowledged {phrases.alarm(alarm)}" for alarm in alarms]
+        _echo_reply(alarms, lines or ["There was no alarm to acknowledge."], as_json)
+    elif ids:
+        shelved = client.shelve(*ids, duration=duration)
+        _echo_reply(shelved, [phrases.shelved(entry) for entry in shelved], as_json)
+    else:
+        raise click.UsageError("--for needs the ID of each message to shelve")
+
+
+def _echo_reply(reply: object, lines: list[str], as_json: bool) -> None:
+    if as_json:
+        echo_json(reply)
+    else:
+        for line in lines:
+            show.echo_wrapped(line)
