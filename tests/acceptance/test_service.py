@@ -78,6 +78,7 @@ def test_a_parameter_is_safe_once_its_reply_has_come(site):
 def refusal(site, *options, status=1):
     process = site.spawn("serve", "--config", site.config, *options, stderr=subprocess.PIPE)
     _, errors = process.communicate(timeout=60)
+    errors = re.sub(r"\A.* Starting ccbmgr \S+\n", "", errors)
     assert (process.returncode, len(errors.splitlines())) == (status, 1), errors
     return errors
 
