@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
@@ -19,6 +19,14 @@ CLEAR_AFTER_S = 2.5  # a message is raised at once, but clears only after this l
 _NO_LIMITS = SensorLimits()
 
 
+class _Breach(NamedTuple):
+    """A reading that breaks a limit. The worse of two is the greater."""
+
+    severity: Severity
+    excess: float
+    words: str
+
+
 @dataclass
 class _Sensor:
     kind: Kind  # its message
@@ -27,6 +35,8 @@ class _Sensor:
     time_s: float = 0.0  # by the server's clock
     arrived_at: float = 0.0  # by the host's monotonic clock
     stale: bool = False
+    worst: _Breach | None = None  # since its message was raised
+    worst_reading: str = ""  # with its time
     warning: Hysteresis = field(default_factory=lambda: Hysteresis(0, CLEAR_AFTER_S))
     error: Hysteresis = field(default_factory=lambda: Hysteresis(0, CLEAR_AFTER_S))
 
@@ -40,7 +50,8 @@ class _Sensor:
     @property
     def reads_error(self) -> bool:
         """Whether the latest reading is itself an Error."""
-        return self.error.on and _breach(self.value, self.limits)[0] is Severity.ERROR
+        breach = _breach(self.value, self.limits)
+        return self.error.on and breach is not None and breach.severity is Severity.ERROR
 
     def mark_stale(self) -> None:
         """An old reading says nothing about the present, so it no longer breaks any limit."""
@@ -142,15 +153,18 @@ class Sensors:
         self._messages.clear(self._sensors.pop(name).kind)
 
     def _check_limits(self, name: str, sensor: _Sensor, now: float) -> None:
-        severity, breach = _breach(sensor.value, sensor.limits)
-        sensor.warning.update(severity is not None, now)
-        sensor.error.update(severity is Severity.ERROR, now)
+        breach = _breach(sensor.value, sensor.limits)
+        reading = f"{sensor.value:.4g} {sensor.limits.unit}".strip()
+        if sensor.worst is None or sensor.severity is None or (breach and breach > sensor.worst):
+            sensor.worst, sensor.worst_reading = breach, f"{reading} at {iso(sensor.time_s)}"
+        sensor.warning.update(breach is not None, now)
+        sensor.error.update(breach is not None and breach.severity is Severity.ERROR, now)
         if sensor.severity is None:
             self._messages.clear(sensor.kind)
-        elif sensor.severity is severity:  # otherwise an earlier, worse reading is still shown
-            reading = f"{sensor.value:.4g} {sensor.limits.unit}".strip()
-            kind = replace(sensor.kind, severity=severity)
-            self._messages.post(kind, f"{name} reads {reading}, {breach}")
+        elif breach and breach.severity is sensor.severity:  # or an earlier, worse one is shown
+            worst = "" if breach == sensor.worst else f" (at worst {sensor.worst_reading})"
+            kind = replace(sensor.kind, severity=breach.severity)
+            self._messages.post(kind, f"{name} reads {reading}, {breach.words}{worst}")
 
 
 def _name_some(names: list[str]) -> str:
@@ -158,16 +172,15 @@ def _name_some(names: list[str]) -> str:
     return ", ".join(names[:MAX_NAMES_IN_MESSAGE]) + (f" and {more} more" if more > 0 else "")
 
 
-def _breach(value: float, limits: SensorLimits) -> tuple[Severity | None, str]:
-    """How serious it is to read `value`, and the words for the limit that it breaks."""
+def _breach(value: float, limits: SensorLimits) -> _Breach | None:
     if not math.isfinite(value):
-        return Severity.ERROR, "which is not a number"
+        return _Breach(Severity.ERROR, 0, "which is not a number")
     for severity, low, high in (
         (Severity.ERROR, limits.error_below, limits.error_above),
         (Severity.WARNING, limits.warn_below, limits.warn_above),
     ):
         if low is not None and value < low:
-            return severity, f"under its limit of {low:g}"
+            return _Breach(severity, low - value, f"under its limit of {low:g}")
         if high is not None and value > high:
-            return severity, f"over its limit of {high:g}"
-    return None, ""
+            return _Breach(severity, value - high, f"over its limit of {high:g}")
+    return None

@@ -74,6 +74,25 @@ def test_a_reading_that_hovers_at_its_limit_raises_one_message(sensors, messages
     assert announced == [("sensor.temp_master", True), ("sensor.temp_master", False)]
 
 
+@pytest.mark.parametrize(
+    ("name", "readings", "words"),
+    [
+        ("temp_master", [56, 64], "64 degC, over its limit of 55. "),
+        ("temp_master", [56, 64, 57], "of 55 (at worst 64 degC at 2026-01-05T03:00:01). "),
+        ("temp_master", [64, 50, 57], "of 55 (at worst 64 degC at 2026-01-05T03:00:00). "),
+        ("temp_master", [64, 50, 50, 50, 50, 57], "57 degC, over its limit of 55. "),
+        ("temp_master", [71, 69, 69, 69, 69], "of 55 (at worst 71 degC at 2026-01-05T03:00:00). "),
+        ("temp_master", [90, float("nan")], "not a number (at worst 90 degC at "),
+        ("supply_5v", [4.7, 4.55, 5.3], "over its limit of 5.25 (at worst 4.55 V at "),
+        ("pps_ok", [0, 0], "reads 0, under its limit of 0.5. "),
+    ],
+)
+def test_a_message_keeps_its_worst_reading(sensors, messages, name, readings, words):
+    for second, value in enumerate(readings):
+        sensors.update(START_S + second, {name: value}, second)
+    assert words in messages.current()[0].text
+
+
 def test_points_with_no_limits_are_named(sensors, messages):
     sensors.update(START_S, {"fpga_temp": 95, "pps_ok": 1, "vcc": 5}, 0)
     sensors.tick(0)
