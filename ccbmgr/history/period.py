@@ -23,6 +23,7 @@ _UNIT_S = {
 }
 _AMOUNT = r"(\d+(?:\.\d+)?) ?([a-z]+) ?"
 _TIME_OF_DAY = re.compile(r"\s*\d\d?:")
+_DATE = re.compile(r"\s*\d{4}(-|\d{4})")
 _LONGEST_TIME = 64  # characters
 
 
@@ -34,17 +35,19 @@ class Period(NamedTuple):
 def parse_period(since: object, until: object, now: datetime) -> Period:
     """`until` defaults to now, and `since` to 24 hours before `until`.
 
-    A time of day means its latest occurrence; for `since`, the latest before `until`. Two times of
-    day mean the latest such period that has begun. So 18:00 to 06:00 is last night if it is asked
-    for at noon, and this night if it is asked for at 03:00.
+    Beside a date, a time of day is the nearest that makes a period, whatever today is. Otherwise it
+    is its latest occurrence, except that `until` is never before `since`. So 18:00 to 06:00 is last
+    night if it is asked for at noon, and this night if it is asked for at 03:00.
     """
-    latest_end = now
-    if isinstance(since, str) and _TIME_OF_DAY.match(since):
-        latest_end = _parse_time("since", since, now, not_after=now) + timedelta(days=1)
-    end = now if until is None else _parse_time("until", until, now, not_after=latest_end)
+    end = now if until is None else _parse_time("until", until, now, not_after=now)
     if since is None:
         return Period(end - DEFAULT_LENGTH, end)
-    start = _parse_time("since", since, now, not_after=end - timedelta(microseconds=1))
+    if _TIME_OF_DAY.match(str(until)):
+        start = _parse_time("since", since, now, not_after=now)
+        first_end = _parse_time("until", until, now, not_after=start + timedelta(days=1))
+        end = first_end if _DATE.match(str(since)) else max(end, first_end)
+    else:
+        start = _parse_time("since", since, now, not_after=end - timedelta(microseconds=1))
     if start > end:
         limit = "now" if until is None else "until"
         raise RequestError(
