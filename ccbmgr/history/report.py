@@ -2,8 +2,8 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from datetime import timedelta
+from collections.abc import Sequence
+from datetime import date, datetime, timedelta
 from typing import Any
 
 import msgspec
@@ -16,6 +16,7 @@ from ccbmgr.history.entries import (
     NOT_OVER,
     Downtime,
     Entry,
+    Obstacle,
     Outage,
     PastMessage,
     Recording,
@@ -30,6 +31,7 @@ from ccbmgr.history.selection import Selection, time_json
 from ccbmgr.history.store import Damage, Store
 
 MAX_PROJECTS_SUGGESTED = 20
+OLDEST_ENTRIES = 50  # more than the scans that a first run copies from the saved state
 
 Json = dict[str, Any]
 
@@ -38,7 +40,7 @@ def make_report(
     store: Store,
     period: Period,
     project: object,
-    unwritten: Iterable[Entry],
+    unwritten: Sequence[Entry],
     damage: Damage,
     under_way: ScanRecord | None = None,
 ) -> Json:
@@ -63,6 +65,11 @@ def make_report(
     judged = [each for each in of_any_project if project in (None, "", each.scan.project)]
     scans = [each for each in judged if each.outcome is not Outcome.CALLED_OFF]
     warnings = [*damage.values(), *selection.warnings()]
+    begins = _beginning(store, unwritten)
+    if begins and selection.since < begins:
+        warnings.append(
+            f"The history begins at {time_json(begins)}, so earlier scans may be absent"
+        )
     if project and of_any_project and not judged:  # or a typing error would read as a good night
         others = sorted({each.scan.project for each in of_any_project})[:MAX_PROJECTS_SUGGESTED]
         hint = suggest(project, others)
@@ -106,6 +113,20 @@ def judge_entries(entries: Sequence[Entry], under_way: ScanRecord | None) -> lis
     return [each for each in judged if under_way not in each.scan.recordings]
 
 
+def _beginning(store: Store, unwritten: Sequence[Entry]) -> datetime | None:
+    """A history that was pruned, or that release 1.2 began, has no marker to say when it begins."""
+    oldest = list(itertools.islice(store.read_from(date.min, {}), OLDEST_ENTRIES))
+    markers = [entry.since for entry in [*oldest, *unwritten] if _marks_the_beginning(entry)]
+    # An entry proves nothing about the days before its own, whose files may have been deleted.
+    starts = [max(e.since, e.until.replace(hour=0, minute=0, second=0)) for e in oldest]
+    return min(markers or starts or [entry.since for entry in unwritten], default=None)
+
+
+def _marks_the_beginning(entry: Entry) -> bool:
+    """The daemon's first run writes this. Its real down times are `Downtime` entries."""
+    return isinstance(entry, Outage) and entry.obstacle is Obstacle.DOWN
+
+
 def _summary(scans: list[JudgedScan], selection: Selection) -> Json:
     """Time is counted only within the period, so that adjoining reports add up."""
     since_s, until_s = selection.since.timestamp(), selection.until.timestamp()
@@ -126,10 +147,7 @@ def _summary(scans: list[JudgedScan], selection: Selection) -> Json:
         ],
         "down": [{**_span_json(down), "shut_down": down.shut_down} for down in downtimes],
         "down_s": round(sum(down_in_period, timedelta()).total_seconds(), 3),
-        "outages": [
-            {**_span_json(outage), "obstacle": outage.obstacle.value, "text": outage.text}
-            for outage in selection.outages()
-        ],
+        "outages": [_outage_json(o) for o in selection.outages() if not _marks_the_beginning(o)],
     }
 
 
@@ -164,12 +182,18 @@ def _as_one_record(scan: MatchedScan) -> ScanRecord:
             first,
             rows=first.rows + part.rows,
             missing=first.missing + part.missing,
-            troubles=part.troubles | first.troubles,
+            troubles=first.troubles | {n: _ports(n, first, part) for n in part.troubles},
             end=part.end,
             reason=part.reason,
             ended_by=part.ended_by,
         )
     return first
+
+
+def _ports(trouble: str, *records: ScanRecord) -> list[int]:
+    """An empty list means all ports."""
+    lists = [record.troubles[trouble] for record in records if trouble in record.troubles]
+    return sorted(set().union(*lists)) if all(lists) else []
 
 
 def _unrecorded_json(judged: JudgedScan) -> Json:
@@ -213,6 +237,12 @@ def _message_json(message: PastMessage) -> Json:
     if message.ports:
         fields["ports"] = list(message.ports)
     return fields | _span_json(message)
+
+
+def _outage_json(outage: Outage) -> Json:
+    length_s = None if outage.until == NOT_OVER else (outage.until - outage.since).total_seconds()
+    fields = {"length_s": _rounded(length_s), "obstacle": outage.obstacle.value}
+    return _span_json(outage) | fields | {"text": outage.text}
 
 
 def _span_json(span: Span) -> Json:

@@ -4,7 +4,8 @@ Only a bounded number are kept, so a report costs the same memory however long t
 same thing may have been written twice, around a kill or a failed write. It is kept once.
 """
 
-from collections import Counter, deque
+import itertools
+from collections import Counter, defaultdict, deque
 from datetime import datetime, timedelta
 
 from ccbmgr.base.times import iso
@@ -25,7 +26,8 @@ from ccbmgr.history.period import Period
 
 MAX_SCANS = MAX_MESSAGES = 5000
 MAX_OTHERS = 5000  # outages, down times and actions
-# A scan that reaches into the period can have parts and outages on either side of it.
+# A scan that reaches into the period can have parts and outages on either side of it. This many of
+# each kind are kept, so that a run of stalls cannot crowd out a part.
 NEIGHBOURS = 100
 
 
@@ -33,8 +35,8 @@ class Selection:
     def __init__(self, period: Period) -> None:
         self.since, self.until = period  # `since` moves forward if the period has too much in it
         self._asked_since = period.since
-        self._earlier: deque[Entry] = deque(maxlen=NEIGHBOURS)
-        self._later: list[Entry] = []
+        self._earlier: dict[type, deque[Entry]] = defaultdict(lambda: deque(maxlen=NEIGHBOURS))
+        self._later: dict[type, list[Entry]] = defaultdict(list)
         self._recordings: list[Recording] = []
         self._scans: list[TelescopeScan] = []
         self._others: dict[object, Entry] = {}
@@ -48,9 +50,10 @@ class Selection:
                 key = (entry.id, entry.since, entry.level, entry.ports)
                 self._messages[key] = _longer(self._messages.get(key, entry), entry)
         elif entry.until < self.since:
-            self._earlier.append(entry)
+            self._earlier[type(entry)].append(entry)
         elif entry.since > self.until:
-            self._later += [entry] if len(self._later) < NEIGHBOURS else []
+            if len(later := self._later[type(entry)]) < NEIGHBOURS:
+                later.append(entry)
         elif isinstance(entry, Recording):
             self._recordings.append(entry)
         elif isinstance(entry, TelescopeScan):
@@ -68,7 +71,7 @@ class Selection:
     def with_neighbours(self) -> list[Entry]:
         """All but the messages, with the nearest entries on both sides of the period."""
         within = [*self._recordings, *self._scans, *self._others.values()]
-        return [*self._earlier, *within, *self._later]
+        return list(itertools.chain(*self._earlier.values(), within, *self._later.values()))
 
     def messages(self) -> list[PastMessage]:
         return sorted(self._messages.values(), key=lambda message: message.since)
@@ -122,7 +125,8 @@ class Selection:
                 self.since = max(self.since, last_dropped + timedelta(microseconds=1))
         scans: list[Entry] = [*self._recordings, *self._scans]
         dropped = [scan for scan in scans if not self._in_period(scan)]
-        self._earlier += sorted(dropped, key=lambda scan: scan.until)
+        for scan in sorted(dropped, key=lambda scan: scan.until):
+            self._earlier[type(scan)].append(scan)
         self._recordings = list(filter(self._in_period, self._recordings))
         self._scans = list(filter(self._in_period, self._scans))
         self._others = {k: e for k, e in self._others.items() if self._in_period(e)}

@@ -3,16 +3,17 @@ import json
 import shutil
 
 import click
+import msgspec
 import pytest
 
-from ccbmgr.base.times import S_PER_DAY, iso, utc
+from ccbmgr.base.times import S_PER_DAY, from_iso, iso, utc
 from ccbmgr.cli.report import text_for_terminal
 from ccbmgr.history import selection
-from ccbmgr.history.entries import Downtime
+from ccbmgr.history.entries import NOT_OVER, Action, Downtime, Obstacle
 from ccbmgr.history.period import Period
-from ccbmgr.history.report import make_report
+from ccbmgr.history.report import make_report, report_without_daemon
 from ccbmgr.history.store import Store
-from tests.support.history import MIDNIGHT, PROJECT, armed, message, missed, record
+from tests.support.history import MIDNIGHT, PROJECT, armed, message, missed, outage, ran, record
 from tests.support.tools import FIXTURES, REPO, run
 
 NIGHT = Period(utc(MIDNIGHT), utc(MIDNIGHT + 36_000))
@@ -23,16 +24,31 @@ WITHDRAWN = {"rows": 0, "path": None, "end": "aborted", "reason": "the scan coor
 def report_of(tmp_path):
     folders = (tmp_path / str(count) for count in itertools.count())
 
-    def report_of(*entries, project=None):
+    def report_of(*entries, project=None, period=NIGHT):
         store = Store(next(folders))
         store.append(entries)
-        return make_report(store, NIGHT, project, [], {})
+        return make_report(store, period, project, [], {})
 
     return report_of
 
 
 def outcomes(report):
     return [(scan["number"], scan["outcome"]) for scan in report["scans"]]
+
+
+def text_of(report, show_all=False):
+    return click.unstyle(text_for_terminal(report, 999, 9999, show_all))
+
+
+def tags(text):
+    return " ".join(line.split()[1] for line in text.splitlines() if line[2:3] == ":")
+
+
+def section(report, label):
+    """The summary's lines under this label."""
+    lines = text_of(report).partition(f"\n{label:10}")[2].splitlines()
+    further = itertools.takewhile(lambda line: line.startswith(" "), lines[1:])
+    return [*lines[:1], *map(str.strip, further)]
 
 
 def test_every_scan_has_the_fields_of_last_scan(report_of):
@@ -105,7 +121,7 @@ def test_a_mistyped_project_does_not_pass_for_a_good_night(report_of):
 
 def test_the_text_says_how_long_a_scan_ran_and_why_one_was_called_off(report_of):
     stopped = armed(1, late_s=2, rows=300, missing=100, end="stopped")
-    text = text_for_terminal(report_of(stopped, armed(2, **WITHDRAWN)), 200, 50)
+    text = text_for_terminal(report_of(stopped, armed(2, **WITHDRAWN)), 200, 50, True)
     assert "stopped after 6 s" in text
     assert "scan 2, 3C286: the scan coordinator aborted it" in text
 
@@ -141,6 +157,173 @@ def test_a_huge_report_says_what_it_leaves_out(report_of, monkeypatch):
     assert report["warnings"][0].startswith("90 earlier repeats")
 
 
+def in_two_parts(start_s, first=None, second=None):
+    """A scan of 100 s that has no rows from 20 to 50 s."""
+    return [
+        ran(1, start_s),
+        armed(1, start_s, rows=2000, end="fault", reason="why", **first or {}),
+        armed(1, start_s + 50, part=2, expected=5000, rows=5000, **second or {}),
+    ]
+
+
+@pytest.mark.parametrize("start_s", [MIDNIGHT + 600, MIDNIGHT - 10, MIDNIGHT - 30, MIDNIGHT - 70])
+@pytest.mark.parametrize(("boundary_s", "lost_before_s"), [(10, 0), (20, 0), (35, 15), (70, 30)])
+def test_adjoining_reports_share_the_loss_of_a_scan_in_two_parts(
+    report_of, start_s, boundary_s, lost_before_s
+):
+    times = [utc(start_s + seconds) for seconds in (-3600, boundary_s, 3600)]
+    for period, lost_s in zip(
+        itertools.pairwise(times), (lost_before_s, 30 - lost_before_s), strict=True
+    ):
+        report = report_of(*in_two_parts(start_s), period=Period(*period))
+        (scan,) = report["scans"]
+        assert (report["summary"]["lost_s"], scan["lost_s"], len(scan["parts"])) == (lost_s, 30, 2)
+
+
+def test_many_short_reports_add_up_to_a_long_one(report_of):
+    gaps = {"troubles": {"scan.gaps": []}, "trouble_times": {"scan.gaps": (10, 90)}}
+    entries = [
+        missed(7, MIDNIGHT - 290),
+        armed(8, MIDNIGHT - 170, rows=9000, missing=1000, **gaps),
+        *in_two_parts(MIDNIGHT - 30),
+        ran(2, MIDNIGHT + 90),
+    ]
+    times = [utc(MIDNIGHT + seconds) for seconds in range(-300, 300, 25)]
+    reports = [report_of(*entries, period=Period(*pair)) for pair in itertools.pairwise(times)]
+    assert sum(each["summary"]["lost_s"] for each in reports) == pytest.approx(100 + 10 + 30 + 100)
+
+
+@pytest.mark.parametrize(("since_s", "until_s"), [(0, 10), (60, 200)])
+def test_stalls_outside_the_period_do_not_hide_a_part(report_of, monkeypatch, since_s, until_s):
+    monkeypatch.setattr(selection, "NEIGHBOURS", 5)
+    telescope, first, second = in_two_parts(MIDNIGHT)
+    stalls = [outage(Obstacle.STALLED, at, at + 0.6) for at in range(21, 49)]
+    period = Period(utc(MIDNIGHT + since_s), utc(MIDNIGHT + until_s))
+    (scan,) = report_of(first, *stalls, second, telescope, period=period)["scans"]
+    assert (scan["lost_s"], len(scan["parts"])) == (30, 2)
+
+
+def test_a_scan_has_the_troubled_ports_of_all_its_parts(report_of):
+    first = {"troubles": {"data.stuck": [9], "data.level": [], "link": []}}
+    second = {"troubles": {"data.stuck": [10], "data.level": [3], "data.slave": [1]}}
+    (scan,) = report_of(*in_two_parts(MIDNIGHT, first, second))["scans"]
+    expected = {"data.stuck": [9, 10], "data.level": [], "link": [], "data.slave": [1]}
+    assert scan["troubles"] == expected
+
+
+@pytest.mark.parametrize(
+    ("entries", "begins_s"),
+    [
+        ([outage(Obstacle.DOWN, 60, 60)], 60),
+        ([outage(Obstacle.DOWN, 0, 0), armed(1, MIDNIGHT + 900)], None),
+        ([outage(Obstacle.DOWN, -400 * S_PER_DAY, -400 * S_PER_DAY)], None),
+        ([outage(Obstacle.DOWN, 9 * S_PER_DAY, 9 * S_PER_DAY)], 9 * S_PER_DAY),
+        # The first run copies the latest scans from the saved state.
+        ([armed(1, MIDNIGHT - 2 * S_PER_DAY), outage(Obstacle.DOWN, 60, 60)], 60),
+        # Release 1.2 wrote no marker, and pruning deletes it.
+        ([armed(1, MIDNIGHT + 900)], 900),
+        ([armed(1, MIDNIGHT - 5 * S_PER_DAY)], None),
+        ([message("link", MIDNIGHT - S_PER_DAY, MIDNIGHT + 2.5 * S_PER_DAY)], 2 * S_PER_DAY),
+    ],
+)
+def test_a_period_that_begins_before_the_history_gets_a_warning(report_of, entries, begins_s):
+    report = report_of(*entries)
+    begins = begins_s and iso(MIDNIGHT + begins_s)
+    expected = [f"The history begins at {begins}, so earlier scans may be absent"] if begins else []
+    assert (report["warnings"], report["summary"]["outages"]) == (expected, [])
+
+
+def test_outages_of_one_kind_take_one_line(report_of):
+    stalls = [outage(Obstacle.STALLED, 60 * n, 60 * n + 0.6) for n in range(1, 51)]
+    refusals = [outage(Obstacle.REFUSED, 4000, 4002), outage(Obstacle.REFUSED, 5000, 5090)]
+    refusals[1].text = "no such port"
+    standby = msgspec.structs.replace(outage(Obstacle.STANDBY, 7200, 7200), until=NOT_OVER)
+    down = Downtime(since=utc(MIDNIGHT), until=utc(MIDNIGHT + 30), shut_down=False)
+    report = report_of(down, *stalls, *refusals, standby)
+    assert section(report, "Outages") == [
+        "Dec 21 00:00, for 30 s: the manager was killed or crashed",
+        "50 times from Dec 21 00:01 to Dec 21 00:50, for 30 s in all: stalled",
+        "2 times from Dec 21 01:06 to Dec 21 01:23, for 1 min 32 s in all, the longest: "
+        "no such port",
+        "Dec 21 02:00, not over yet: standby",
+    ]
+    assert (tags(text_of(report)), tags(text_of(report, True)).count("outage")) == ("", 54)
+
+
+def test_the_summary_has_the_worst_messages_and_the_latest_changes(report_of):
+    def said(name, at_s, for_s, level):
+        return message(name, MIDNIGHT + at_s, MIDNIGHT + at_s + for_s, f"{name}. Do it.", level)
+
+    times = [utc(MIDNIGHT + 60 * n) for n in range(5)]
+    report = report_of(
+        said("notice", 0, 9000, "Notice"),
+        *(said(f"warning{n}", 0, n, "Warning") for n in (1, 2, 3)),
+        said("link", 60, 1, "Error"),
+        said("link", 120, 9, "Error"),
+        said("stuck", 180, 2, "Fault"),
+        said("scan.repeat", 0, 0, "Fatal"),
+        *(
+            Action(since=at, until=at, action="set-up", by="ann", text=f"tint={at.minute}")
+            for at in times
+        ),
+    )
+    assert section(report, "Messages") == [
+        "Dec 21 00:03, for 2 s, Fault: stuck.",
+        "Dec 21 00:02, for 9 s, Error (worst of 2): link.",
+        "Dec 21 00:00, for 3 s, Warning: warning3.",
+        "and 2 more in the full list",
+    ]
+    assert section(report, "Set-up")[::3] == [
+        "Dec 21 00:04: tint=4, by ann",
+        "and 2 more in the full list",
+    ]
+    brief, full = text_of(report), text_of(report, True)
+    assert (brief.count("Do it."), full.count("Do it."), tags(brief).count("set-up")) == (1, 7, 5)
+    assert "scan.repeat" not in brief + full
+    assert "scan.repeat" in [each["id"] for each in report["messages"]]
+
+
+def test_the_text_of_a_report_that_a_daemon_of_release_1_2_gave():
+    report = json.loads((FIXTURES / "1.2" / "report.json").read_text())
+    assert section(report, "Outages") == [
+        "Dec 20 23:58, for 12 min 27 s: the manager was killed or crashed",
+        "Dec 21 00:20, not over yet: the manager was shut down",
+    ]
+    assert section(report, "Repeat")[0] == "AGBT26B_101_01 scan 2: no signal on port 10"
+    assert tags(text_of(report, True)).startswith("clean troubled Error missed outage")
+    report["scans"][0]["selftest"] = True
+    assert section(report, "Marked") == ["AGBT26B_101_01 scan 1: test pattern"]
+
+
+@pytest.fixture
+def night_of_1_3():
+    period = Period(*(utc(from_iso(f"2026-01-05T0{hour}:00")) for hour in (2, 4)))
+    return report_without_daemon(Store(FIXTURES / "1.3" / "history"), period, None)
+
+
+def test_the_history_that_release_1_3_stored(night_of_1_3):
+    report, summary = night_of_1_3, night_of_1_3["summary"]
+    assert outcomes(report) == [(5, "clean"), (6, "troubled"), (7, "missed"), (11, "missed")]
+    assert [(scan["wanted_s"], scan["lost_s"], len(scan["parts"])) for scan in report["scans"]] == [
+        (20, 0, 1),
+        (40, 5.1, 2),
+        (9.9, 9.9, 0),
+        (5, 5, 0),
+    ]
+    obstacles = ["no link", *["stalled"] * 5, "standby", "off"]  # the last is in the heartbeat
+    assert [each["obstacle"] for each in summary["outages"]] == obstacles
+    assert [each["text"].split()[-1] for each in report["actions"]] == ["tint=0.25", "tint=0.1"]
+    unseen, begins = report["warnings"]
+    assert "may have been missed between 2026-01-05T03:02:00 and 2026-01-05T03:02:32" in unseen
+    assert begins.startswith("The history begins at 2026-01-05T02:59:49")
+
+
+def test_a_summary_that_is_taller_than_the_screen_still_shows_the_repeats(night_of_1_3):
+    lines = click.unstyle(text_for_terminal(night_of_1_3, 80, 24)).splitlines()
+    labels = [line[:10].strip() for line in lines[-23:] if line[:1].isalpha()]
+    assert labels == ["Period", "Scans", "Sky time", "Repeat", "Outages", "Note"]
+
+
 @pytest.fixture
 def stored_night(tmp_path):
     """Runs `ccbmgr report` on the history that release 1.2 stored, with no daemon."""
@@ -170,7 +353,8 @@ def test_the_stored_history_as_json(stored_night):
         ("data.no_signal", "Error", "2026-12-20T23:53:10"),
         ("disk.space", "Warning", "2026-12-21T00:20:00"),
     ]
-    lost, from_files = report["warnings"]
+    lost, begins, from_files = report["warnings"]
+    assert begins.startswith("The history begins at 2026-12-20T23:40:00")
     assert lost.startswith("2 entries were lost")
     assert from_files.startswith("The manager does not answer")
     assert from_files.endswith("will be listed once it is back")
@@ -184,8 +368,10 @@ def test_the_stored_history_as_text(stored_night):
         "Repeat    AGBT26B_101_01 scan 2: no signal on port 10",
     ]
     assert "          AGBT26B_101_01 scans 4-5: the manager was not running" in lines
-    tags = " ".join(line.split()[1] for line in lines if line[2:3] == ":")
-    assert tags == "clean troubled Error missed down missed missed troubled Warning down"
+    assert tags(stored_night()) == "troubled Error missed missed missed troubled Warning"
+    assert tags(stored_night("--all")) == (
+        "clean troubled Error missed outage missed missed troubled Warning outage"
+    )
 
 
 def test_a_small_terminal_still_shows_the_summary(stored_night):
@@ -199,4 +385,4 @@ def test_a_small_terminal_still_shows_the_summary(stored_night):
 def test_a_peer_s_text_cannot_steer_the_terminal(stored_night, tmp_path):
     store = Store(tmp_path / "data/.ccbmgr/CCB26_40/history")
     store.append([armed(7, MIDNIGHT + 1000, source="a\x1b[2Jb\nc")])
-    assert r"a\x1b[2Jb\nc" in stored_night()
+    assert r"a\x1b[2Jb\nc" in stored_night("--all")

@@ -156,7 +156,7 @@ function messageRow(message) {
     [message.until ? lasted(message) : "still standing", { className: "number" }],
     [message.level, { level: message.level }],
     [message.id],
-    [message.text, { title: message.first_text && `At first: ${message.first_text}` }],
+    [message.first_text ? `${message.first_text} Later: ${message.text}` : message.text],
   );
 }
 

@@ -167,7 +167,8 @@ async def test_what_could_not_be_written_before_a_restart_is_a_hole(tmp_path):
     assert (numbers(report), report["summary"]["down"]) == ([2], [])
     between = f"between {iso(MIDNIGHT + 1000)} and {iso(MIDNIGHT + 2000)}"
     assert report["warnings"] == [
-        f"Entries may have been lost {between}, while the history could not be written"
+        f"Entries may have been lost {between}, while the history could not be written",
+        f"The history begins at {iso(MIDNIGHT + 1000)}, so earlier scans may be absent",
     ]
 
 
@@ -223,7 +224,7 @@ async def test_a_full_disk_is_reported_and_drops_messages_before_scans(tmp_path,
     async with running(tmp_path, MIDNIGHT + 2000) as run:
         report = await run.keeper.report()
     assert numbers(report) == [1, 2, 3, 4]
-    (warning,) = report["warnings"]
+    warning, _history_begins = report["warnings"]
     assert warning.startswith("3 entries were lost")
 
 
@@ -271,11 +272,11 @@ def test_a_history_that_cannot_be_written_costs_no_scan(tmp_path, make_rig):
     rig.wait_message("disk.history")
     taken = rig.scan()
     assert (taken["end"], taken["rows"]) == ("complete", taken["expected"])
-    (warning,) = rig.client.get_report()["warnings"]
+    begins, warning = rig.client.get_report()["warnings"]
     assert warning.startswith("The history is not being saved")
     obstacle.unlink()
     rig.wait_cleared("disk.history")
-    assert rig.client.get_report()["warnings"] == []
+    assert rig.client.get_report()["warnings"] == [begins]
     stored = Store(obstacle).read_from(date.min, {})
     records = [entry.record for entry in stored if isinstance(entry, Recording)]
     assert records == [msgspec.convert(taken, ScanRecord)]
