@@ -66,7 +66,7 @@ def make_report(
     scans = [each for each in judged if each.outcome is not Outcome.CALLED_OFF]
     warnings = [*damage.values(), *selection.warnings()]
     begins = _beginning(store, unwritten)
-    if begins and selection.since < begins:
+    if begins and selection.since < begins.replace(microsecond=0):
         warnings.append(
             f"The history begins at {time_json(begins)}, so earlier scans may be absent"
         )

@@ -215,6 +215,7 @@ def test_a_scan_has_the_troubled_ports_of_all_its_parts(report_of):
     ("entries", "begins_s"),
     [
         ([outage(Obstacle.DOWN, 60, 60)], 60),
+        ([outage(Obstacle.DOWN, 0.5, 0.5)], None),
         ([outage(Obstacle.DOWN, 0, 0), armed(1, MIDNIGHT + 900)], None),
         ([outage(Obstacle.DOWN, -400 * S_PER_DAY, -400 * S_PER_DAY)], None),
         ([outage(Obstacle.DOWN, 9 * S_PER_DAY, 9 * S_PER_DAY)], 9 * S_PER_DAY),
