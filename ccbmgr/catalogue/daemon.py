@@ -243,12 +243,12 @@ YGOR_KEPT_OUT = Kind(
     "ygor.kept_out",
     WARNING,
     "The coordinator has the CCB selected, but an operator keeps it out of the scans.",
-    "After `standby` or `off`, run `ccbmgr on`. After `stop` or `abort`, it takes the next scan.",
+    "If it is in Standby or Off, run `ccbmgr on` after the scan, or now to join this one.",
 )
 YGOR_UNSEEN = Kind(
     "ygor.unseen",
     WARNING,
-    "The project changed while the manager was not looking, so it cannot tell what it missed.",
+    "After a break in contact, the manager cannot tell whether it has missed scans.",
     "Ask the observer what was run between those times.",
 )
 YGOR_LATE = TroubleKind(

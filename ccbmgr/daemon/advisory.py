@@ -24,6 +24,7 @@ class Advisory(StrEnum):
     QUICK_LOOK = "the quick look"
     TSYS = "the live Tsys"
     HISTORY = "the history"
+    ALARMS = "the alarms"
     MONITOR_LOG = "the monitor log"
     CONSOLE = "the console"
     EVENTS = "the publisher of events"

@@ -76,7 +76,9 @@ class Manager:
         self.machine = Machine(self, server.grace, stamps_end=server.stamp == "end")
         self.server = make_server(self)
         history_dir, keep_days = history_folder(data_dir, config.device), config.history.keep_days
-        self.history = HistoryKeeper(history_dir, keep_days, state_file, messages, clock)
+        self.history = HistoryKeeper(
+            history_dir, keep_days, state_file, messages, self.guard, clock
+        )
         self.outcomes = Outcomes(state_file, self.history, messages, publish, self.guard)
         self.planner = Planner(config, state_file, self.history, messages)
         self.requests = OperatorRequests(state_file, self.planner, clock)
@@ -204,7 +206,7 @@ class Manager:
         flowing = machine.linked and machine.wanted is State.READY
         self.data_watch.tick(setup.duration_s if flowing else None, now)
         self._link.report()
-        self.alarms.tick()
+        self.guard.run(Advisory.ALARMS, self.alarms.tick)
         self._announce_parameters()
         self._note_change()
 
@@ -387,12 +389,9 @@ class Manager:
         """Record what keeps us from recording, and wake whoever waits for a change."""
         wanted, kept_out = self.requests.wanted_state, self.requests.kept_out
         no_link = "there was no link to the CCB server" if self._link.fault else None
-        with self.guard.catching(Advisory.HISTORY):
-            self.history.keep_outage(
-                Obstacle.STANDBY, kept_out if wanted is State.STANDBY else None
-            )
-            self.history.keep_outage(Obstacle.OFF, kept_out if wanted is State.OFF else None)
-            self.history.keep_outage(Obstacle.NO_LINK, no_link)
+        self.history.keep_outage(Obstacle.STANDBY, kept_out if wanted is State.STANDBY else None)
+        self.history.keep_outage(Obstacle.OFF, kept_out if wanted is State.OFF else None)
+        self.history.keep_outage(Obstacle.NO_LINK, no_link)
         self._changed.set()
         self.something_changed.set()
 

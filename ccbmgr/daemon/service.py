@@ -204,9 +204,9 @@ class Service:
 
     def _announce(self, message: Message, active: bool) -> None:
         if self._manager:
-            self._manager.alarms.message_changed(message, active)
-            with self._manager.guard.catching(Advisory.HISTORY):
-                self._manager.history.message_changed(message, active)
+            self._manager.history.message_changed(message, active)
+            with self._manager.guard.catching(Advisory.ALARMS):
+                self._manager.alarms.message_changed(message, active)
             self._manager.publish("message", {**message.as_json(), "active": active})
             # Soon, not now: the message may come from the middle of a change of state.
             if not self._status_due:

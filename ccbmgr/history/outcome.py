@@ -140,9 +140,10 @@ def _end_of_time_wanted(scan: MatchedScan, limit_s: float) -> float:
         last = scan.recordings[-1]
         until_s = last.planned_end_s if last.cut_short else last.reached_s
     until_s = min(until_s, limit_s) if scan.start_known else until_s
-    reached_s = scan.files[-1].reached_s if scan.files else -math.inf
-    reached_the_end = scan.followed and abs(until_s - reached_s) <= END_KNOWN_TO_S
-    return reached_s if reached_the_end else until_s
+    # An end that was seen is known less exactly than the end of our rows, or the announced one.
+    announced_s = (scan.telescope.length_s if scan.telescope else None) or math.inf
+    exact_s = scan.files[-1].reached_s if scan.files else scan.since_s + announced_s
+    return exact_s if scan.followed and abs(until_s - exact_s) <= END_KNOWN_TO_S else until_s
 
 
 def _losses(scan: MatchedScan, until_s: float, outages: Sequence[Outage]) -> Iterator[Loss]:

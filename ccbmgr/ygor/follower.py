@@ -159,6 +159,8 @@ class Follower:
             ours.running_until = max(ours.running_until or over_at, over_at)
         self.memory.current = None
         self.memory.tally.count(ours.scan, ours.ran)
+        if not ours.ran and snapshot.scan.has_number_of(ours.scan):
+            self.memory.tally.note_snapshot(snapshot.scan, now)  # so that number is no news
         return PastScan(ours, over_at)
 
     def _has_run(self, ours: CurrentScan, over_at: float, stopped: bool) -> bool:

@@ -10,14 +10,14 @@ from ccbmgr.ygor.scans import Announcement
 
 MAX_UNSEEN = 1000  # a longer jump in the numbers is someone setting them, and not a night's scans
 PROJECTS_REMEMBERED = 100
-SHORTEST_SCAN_S = 2.0  # with its activation; a shorter break can hide no scan of another project
+SHORTEST_SCAN_S = 2.0  # with its activation; a shorter break can hide no scan
 
 
 class Unseen(NamedTuple):
     """The scans that ran during a break in contact."""
 
     scans: Sequence[Announcement] = ()
-    maybe_more: bool = False  # the project changed, so the numbers do not tell
+    maybe_more: bool = False  # the numbers do not tell, as when the project has changed
     since: float | None = None  # when the break began
 
 
@@ -56,24 +56,22 @@ class ScanTally(Struct):
         changed_unseen = not watched and shown != before
         self.looked_away = self.looked_away or changed_unseen
         scans = self._numbered_before(shown, before, now) if self.looked_away else []
-        maybe_more = (
-            changed_unseen
-            and shown.project != before.project
-            and (shown.for_us or before.for_us)
-            and self._length_of_break(now) > SHORTEST_SCAN_S
-        )
-
         last_number = self.numbers.get(str(shown.project))
+        has_new_number = last_number is not None and (shown.number or 0) > last_number
         is_staged = shown.start is not None and (
             shown.start > now or shown.start == self.last_start
         )
+        # A new number beside a start that is not yet due may be the next scan's, or the last one's.
+        cannot_tell = shown.project != before.project or (idle and is_staged and has_new_number)
+        had_room = changed_unseen and self._length_of_break(now) > SHORTEST_SCAN_S
+        maybe_more = cannot_tell and had_room and (shown.for_us or before.for_us)
+
         if not idle or is_staged:  # whether it runs is yet to be seen
             if shown.number is not None and shown.number != last_number:
                 self._set_number(shown, shown.number - 1)
             self.looked_away = self.looked_away and not idle
         else:
             has_new_start = shown.start not in (None, before.start)
-            has_new_number = last_number is not None and (shown.number or 0) > last_number
             has_run = bool(self.looked_away) and (has_new_start or has_new_number)
             scans += [shown] if has_run else []
             self.count(shown, ran=has_run or shown.number == last_number)

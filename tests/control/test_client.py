@@ -91,7 +91,7 @@ def test_a_bad_address(url):
 
 def test_the_public_api():
     names = ["CallRefused", "CcbError", "Client", "FileError", "NoReply"]
-    names += ["calibrate", "measure_noise", "read_scan", "summarize"]
+    names += ["calibrate", "fit_nod", "measure_noise", "read_scan", "summarize"]
     assert ccbmgr.__all__ == names
     assert all(callable(getattr(ccbmgr, name)) for name in names)
 

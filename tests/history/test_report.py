@@ -308,7 +308,7 @@ def test_the_history_that_release_1_3_stored(night_of_1_3):
     assert [(scan["wanted_s"], scan["lost_s"], len(scan["parts"])) for scan in report["scans"]] == [
         (20, 0, 1),
         (40, 5.1, 2),
-        (9.9, 9.9, 0),
+        (10, 10, 0),
         (5, 5, 0),
     ]
     obstacles = ["no link", *["stalled"] * 5, "standby", "off"]  # the last is in the heartbeat

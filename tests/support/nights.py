@@ -32,7 +32,7 @@ OVERRUN_S = 10
 # Each cause that the report can give, and the mishaps that can truly be behind it
 CAUSES = {
     "there was no contact with the coordinator": ["silent"],
-    "the manager was not running": ["down"],
+    "the manager was not running": ["down", "killed in a stall"],
     "the manager was stalled": ["stall"],
     "there was no link": ["no link", "reboot"],
     "MB free": ["disk full"],
@@ -91,9 +91,12 @@ class Night:
             begins = self._moment(T - 1, now)
             length_s = chance.choice([0.75, 1.25, 2, 5, 9, 25])
             self.mishaps.append((chance.choice([*MISHAPS, "down"]), begins, begins + length_s))
-        if count == 0 and self.tint < 1:
-            scan = chance.choice(self.scans)
+        scan = chance.choice(self.scans)
+        if count == 0 and self.tint < 1 and not scan.overran:  # a part is armed by the host's clock
             self.mishaps.append(("clock step", scan.start + 1, scan.over + 0.5))
+        for kind, begins, ends in list(self.mishaps):
+            if kind == "stall" and self.suffers(["down"], begins, ends):  # it leaves no record
+                self.mishaps.append(("killed in a stall", begins, ends))
         self.step_s = chance.choice([-4, 3600])
         self.over = max(now + 15, *(ends + 15 for *_, ends in self.mishaps), 0)
         if self.tint > 0.5:
@@ -181,9 +184,9 @@ class Night:
     def _look_at_status(self, site, now):
         scan = next((each for each in self.scans if each.start + 1.5 <= now < each.end - 1), None)
         # It takes a timeout to notice a silence, and a moment to wake from a stall or a kill.
-        unaware = self.suffers(["down", "stall"], now - 0.5, now) or any(
-            kind == "silent" and now - 5 <= begins <= now for kind, begins, _ in self.mishaps
-        )
+        fell_silent = any(k == "silent" and now - 5 <= a <= now for k, a, _ in self.mishaps)
+        waking_s = 5 if self.suffers(["silent"], now - 0.5, now) else 0.5
+        unaware = fell_silent or self.suffers(["down", "stall"], now - waking_s, now)
         if scan and not unaware and not site.manager.run:
             last_row_would_not_fit = scan.is_overdue(now + self.tint)
             warned = [name for name in site.standing() if not name.startswith("setup.")]
@@ -209,9 +212,10 @@ def check_night(seed):
             own = [file for start, file in files.items() if scan.start <= start < scan.over]
             entry = _entry_of(night, scan, report)
             _check_we_recorded(night, scan, own)
-            _check_the_sum(night, scan, own, entry)
             _check_rows_after_the_end(scan, own)
-            _check_causes(night, scan, entry)
+            if entry:
+                _check_the_sum(night, scan, own, entry)
+                _check_causes(night, scan, entry)
         _check_the_list(night, files, report, site.counts())
         assert night.unwarned == [], "rule 6"
 
@@ -220,8 +224,12 @@ def _entry_of(night, scan, report):
     same = [entry for entry in report["scans"] if entry["number"] == scan.number]
     timed = [entry for entry in same if entry["start"] and from_iso(entry["start"]) == scan.start]
     # A scan that reuses the number of one that was called off unseen is taken for that one.
-    assert timed or same, f"rule 2: scan {scan.number} is not listed"
-    return (timed or same)[0]
+    if same:
+        return (timed or same)[0]
+    warned = any("may have been missed" in warning for warning in report["warnings"])
+    assert warned, f"rule 2: scan {scan.number} is not listed"
+    assert night.suffers(BLIND, scan.start, scan.start), f"rule 2: {scan.number} is not listed"
+    return None
 
 
 def _check_we_recorded(night, scan, files):
@@ -286,7 +294,8 @@ def _check_the_list(night, files, report, counted):
             # If we could not see an activation being called off, its entry says so.
             assert start in night.false_starts, "rule 5"
             assert night.suffers(BLIND, start - 3, start + 2), "rule 5"
-            assert "not seen running" in entry["marks"], "rule 5"
+            taken_for_the_next = night.scans[entry["number"] - 1].staged_at < math.inf
+            assert taken_for_the_next or "not seen running" in entry["marks"], "rule 5"
         assert entry["number"] in (1, 2, 3), "rule 5"
     for start, file in files.items():
         if start in night.false_starts:
@@ -298,7 +307,11 @@ def _check_the_list(night, files, report, counted):
     for key in ("rows", "missing"):
         total = sum(entry[key] for entry in entries if entry["parts"])
         assert total == sum(getattr(file.record, key) for file in with_rows), f"rule 5: {key}"
-    assert counted == {outcome: report["summary"][outcome] for outcome in counted}, "rule 5: counts"
+    surplus = {outcome: count - report["summary"][outcome] for outcome, count in counted.items()}
+    # A counter cannot go down when a scan that seemed missed turns out to be a later one.
+    unseen_false_starts = sum(night.suffers(BLIND, at - 3, at + 2) for at in night.false_starts)
+    assert 0 <= surplus.pop("missed") <= unseen_false_starts, "rule 5: counts"
+    assert not any(surplus.values()), "rule 5: counts"
 
 
 def main(first, count):

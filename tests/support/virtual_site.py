@@ -12,6 +12,7 @@ import os
 import shutil
 from types import SimpleNamespace
 
+import msgspec
 import pytest
 
 from ccbmgr.archive.progress_cards import read_progress
@@ -73,8 +74,7 @@ class _NoSockets:
         self._site = site
 
     def publish(self, topic, content):
-        if topic == "message" and content["active"]:
-            self._site.said.append((content["id"], content["text"]))
+        self._site.hear_event(topic, content)
 
     def news_of(self, _device):
         return asyncio.Event()
@@ -176,13 +176,21 @@ class VirtualSite(VirtualClock, contextlib.AbstractContextManager):
         self.loop.close()
         self.publications = self._service = None
 
-    def call(self, name, **arguments):
+    def call(self, name, /, **arguments):
         call = getattr(Calls(self.manager, "CCB26_40", None), name)
-        return self._wait(self.loop.create_task(call(**arguments)))
+        reply = self.wait_for(call(**arguments))
+        return msgspec.json.decode(msgspec.json.encode(reply))
+
+    def wait_for(self, coroutine):
+        return self._wait(self.loop.create_task(coroutine))
+
+    def hear_event(self, topic, content):
+        if topic == "message" and content["active"]:
+            self.said.append((content["id"], content["text"]))
 
     def run_to(self, time):
         if self._service and not self.stalled:
-            self._wait(self.loop.create_task(asyncio.sleep(time - self.time)))
+            self.wait_for(asyncio.sleep(time - self.time))
         else:
             self.elapsed += max(0, time - self.time)
 

@@ -31,7 +31,7 @@ class FollowMessages:
 
     def unseen(self, since_s: float, until_s: float) -> None:
         between = f"between {iso(since_s)} and {iso(until_s)}"
-        text = f"Scans may have been missed {between}, when the project changed unseen"
+        text = f"Scans may have been missed {between}, when the manager could not see them"
         self._messages.renew(catalogue.YGOR_UNSEEN, text)
 
     def scan_over(self) -> None:

@@ -38,7 +38,9 @@ from ccbmgr.ygor.verdict import CurrentScan, Ending
 
 log = logging.getLogger(__name__)
 
-END_MARGIN_S = 0.5  # a recording that is this near to its planned end is left to reach it
+# A recording this near to its planned end is left to reach it. Its last row then ends within the
+# 0.5 s that a confirmation covers, allowing for the time that the news took.
+END_MARGIN_S = 0.35
 LAST_LOOK_S = 0.4  # this long before the planned end, the coordinator is read once more
 UNCOMMITTED_S = 5.0  # how long past its start we hold the rows of a scan that is still Activating
 QUEUED_NEWS = 200
@@ -174,12 +176,14 @@ class Following:
         reason = f"{COORDINATOR_NAME} changed the scan's values"
         if run.account.provisional or not run.account.accepted:
             run.withdraw(reason)
+            self._recorded = None
             return
         self._messages.mislabelled(taken, meant)
         run.mislabelled()
         if meant.second != taken.second:  # even the file's name is wrong
             run.stop_confirming()
             run.end("stop", EndedBy.COORDINATOR, reason)
+            self._recorded = None
 
     # The record of the telescope's scans
 
@@ -267,8 +271,12 @@ class Following:
         """
         run, now = self._followed_run(), self._clock.monotonic()
         elapsed_s = self._manager.machine.elapsed_s(now)
-        if run and elapsed_s is not None and self._recorded is self._follower.current:
-            self._epoch = run.account.plan.tick_s + elapsed_s - now
+        is_current = self._recorded is not None and self._recorded is self._follower.current
+        if run and is_current and elapsed_s is not None:
+            epoch = run.account.true_start_s + elapsed_s - now
+            # Rows that waited in a backlog make the scan seem younger than it is.
+            is_by_rows = self._epoch is not None and run.account.next_number > 0
+            self._epoch = max(epoch, self._epoch or epoch) if is_by_rows else epoch
         return monotonic + (self._clock.now() - now if self._epoch is None else self._epoch)
 
     def _now(self) -> float:

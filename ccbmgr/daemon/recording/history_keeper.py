@@ -19,6 +19,7 @@ from ccbmgr.base.text import printable
 from ccbmgr.base.times import Clock, utc
 from ccbmgr.base.worker import Worker, within
 from ccbmgr.catalogue import DISK_HISTORY
+from ccbmgr.daemon.advisory import Advisory, Guard
 from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.health.messages import Message, Messages
 from ccbmgr.history.entries import (
@@ -55,10 +56,16 @@ Standing = TypeVar("Standing", PastMessage, Outage)
 
 class HistoryKeeper:
     def __init__(
-        self, folder: Path, keep_days: int, state_file: StateFile, messages: Messages, clock: Clock
+        self,
+        folder: Path,
+        keep_days: int,
+        state_file: StateFile,
+        messages: Messages,
+        guard: Guard,
+        clock: Clock,
     ) -> None:
         self._store, self._keep_days, self._state_file = Store(folder), keep_days, state_file
-        self._messages, self._clock = messages, clock
+        self._messages, self._guard, self._clock = messages, guard, clock
         self._writer, self._reader = Worker("history"), Worker("report")
         self._queue: list[Entry] = []
         self._lost: LostEntries | None = None  # dropped since the last successful write
@@ -74,41 +81,47 @@ class HistoryKeeper:
         self._known_damage: Damage = {}
         self._finish_last_run()
 
-    # What the daemon reports
+    # What the daemon reports. None of these raises, whatever is wrong with the history.
 
     def add(self, entry: Entry) -> None:
-        self._ended_outages += outages_in([entry])
-        if len(self._queue) < (MAX_QUEUED // 2 if isinstance(entry, PastMessage) else MAX_QUEUED):
-            self._queue.append(entry)
-        else:
-            now = self._now()
-            lost = self._lost or LostEntries(since=now, until=now, count=0)
-            self._lost = replace(lost, until=max(now, lost.until), count=lost.count + 1)
-            self.dropped += 1
+        with self._guard.catching(Advisory.HISTORY):
+            self._ended_outages += outages_in([entry])
+            if len(self._queue) < (
+                MAX_QUEUED // 2 if isinstance(entry, PastMessage) else MAX_QUEUED
+            ):
+                self._queue.append(entry)
+            else:
+                now = self._now()
+                lost = self._lost or LostEntries(since=now, until=now, count=0)
+                self._lost = replace(lost, until=max(now, lost.until), count=lost.count + 1)
+                self.dropped += 1
         self._changed.set()
 
     def action(self, action: str, by: str, text: str) -> None:
-        now = self._now()
-        self.add(Action(since=now, until=now, action=action, by=by, text=_storable(text)))
+        with self._guard.catching(Advisory.HISTORY):
+            now = self._now()
+            self.add(Action(since=now, until=now, action=action, by=by, text=_storable(text)))
 
     def message_changed(self, message: Message, active: bool) -> None:
-        self._note_message(message)
-        if not active:
-            self.add(_ended(self._standing_messages.pop(message.id), self._now()))
+        with self._guard.catching(Advisory.HISTORY):
+            self._note_message(message)
+            if not active:
+                self.add(_ended(self._standing_messages.pop(message.id), self._now()))
         self._changed.set()
 
     def keep_outage(self, obstacle: Obstacle, text: str | None, for_s: float = 0.0) -> None:
         """Begin an outage, which has already lasted `for_s`, or reword it. With no text, end it."""
-        standing = self._standing_outages.pop(obstacle, None)
-        if text:
-            since = standing.since if standing else utc(self._clock.now() - for_s)
-            self._standing_outages[obstacle] = Outage(
-                since=since, until=NOT_OVER, obstacle=obstacle, text=_storable(text)
-            )
-            if not standing:
-                self._changed.set()
-        elif standing:
-            self.add(_ended(standing, self._now()))
+        with self._guard.catching(Advisory.HISTORY):
+            standing = self._standing_outages.pop(obstacle, None)
+            if text:
+                since = standing.since if standing else utc(self._clock.now() - for_s)
+                self._standing_outages[obstacle] = Outage(
+                    since=since, until=NOT_OVER, obstacle=obstacle, text=_storable(text)
+                )
+                if not standing:
+                    self._changed.set()
+            elif standing:
+                self.add(_ended(standing, self._now()))
 
     def past_outage(self, obstacle: Obstacle, text: str, lasted_s: float) -> None:
         self.keep_outage(obstacle, text, lasted_s)

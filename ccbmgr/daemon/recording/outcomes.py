@@ -94,8 +94,7 @@ class Outcomes:
         state = self._state_file.state
         state.scans, state.running = records[-SCANS_REMEMBERED:], None
         self._state_file.save()
-        with self._guard.catching(Advisory.HISTORY):
-            self._history.add(Recording.of(new))
+        self._history.add(Recording.of(new))
 
     def _judge(
         self, scans: Sequence[TelescopeScan], under_way: ScanRecord | None

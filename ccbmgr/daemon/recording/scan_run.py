@@ -252,7 +252,7 @@ class ScanRun:
     def confirm(self, until: float) -> None:
         """The coordinator was running this scan up to the Unix time `until`."""
         account = self.account
-        account.confirmed_s = max(account.confirmed_s, until - account.plan.tick_s)
+        account.confirmed_s = max(account.confirmed_s, until - account.true_start_s)
         if account.end and not self.awaits_confirmation:
             self.stop_confirming()
 

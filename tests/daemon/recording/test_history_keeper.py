@@ -12,6 +12,7 @@ import pytest
 from ccbmgr.base.errors import RequestError
 from ccbmgr.base.times import S_PER_DAY, Clock, iso, utc
 from ccbmgr.catalogue import DISK_HISTORY, DISK_SPACE, LINK
+from ccbmgr.daemon.advisory import Guard
 from ccbmgr.daemon.recording import history_keeper
 from ccbmgr.daemon.recording.history_keeper import HistoryKeeper
 from ccbmgr.daemon.recording.state_file import SavedState
@@ -41,7 +42,9 @@ class Run:
         self.clock, self.store, self.state, self.keeper = SetClock(now), Store(folder), state, None
         self.messages = Messages(self.clock, self._tell_keeper)
         state_file = SimpleNamespace(state=state, save=lambda: None)
-        self.keeper = HistoryKeeper(folder, 3, state_file, self.messages, self.clock)
+        self.keeper = HistoryKeeper(
+            folder, 3, state_file, self.messages, Guard(self.messages), self.clock
+        )
 
     def _tell_keeper(self, *news):
         if self.keeper:
