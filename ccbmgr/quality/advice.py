@@ -29,6 +29,8 @@ def advise(
     untroubled = [p for p in layout.ports if not any(p in ports for ports in blamed.values())]
     if kind is catalogue.DATA_LEVEL and clues.highest_level > FULL_SCALE:
         return "No 14-bit ADC can read that, so check the byte order and the sample count."
+    if kind is catalogue.DATA_NO_SIGNAL and clues.highest_level > FULL_SCALE:
+        return "Other values are more than a 14-bit ADC can read, so check the byte order first."
     if kind is catalogue.DATA_SWAPPED:
         return _diodes_or_cables(blamed[kind], untroubled, layout)
     if kind is catalogue.DATA_TIME and clues.worst_time_error_s < layout.setup.duration_s:

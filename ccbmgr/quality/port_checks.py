@@ -126,7 +126,9 @@ class PortChecks:
     def _check_pattern(self, window: Window) -> Iterator[PortFault]:
         pattern = pattern_words(window.rows["number"]).take(self._layout.index, axis=1)
         wrong = over_phases(np.logical_or, window.sums != pattern)
-        yield from self._claim(window, DATA_PATTERN, wrong, fixed("other values came"))
+        is_reversed = wrong.any() and np.array_equal(window.sums, pattern.byteswap())
+        seen = "each word came in the other byte order" if is_reversed else "other values came"
+        yield from self._claim(window, DATA_PATTERN, wrong, fixed(seen))
 
     def _check_overflow(self, window: Window) -> Iterator[PortFault]:
         def name_phases(row: int, column: int) -> str:

@@ -29,6 +29,19 @@ def test_words_in_the_other_byte_order_are_not_blamed_on_the_cables():
     assert "cables" not in text
 
 
+def test_a_daemon_names_the_byte_order_of_the_sky_and_of_the_test_pattern(rig):
+    rig.inject("byte-order")
+    rig.start(scanLength=600, selftest=False)
+    assert "check the byte order and the sample count" in rig.wait_message("data.level")["text"]
+    # Now and then a reversed word is small enough to look like a dead port's.
+    text = rig.wait_message("data.no_signal")["text"]
+    assert ("check the byte order" in text, "cables" in text) == (True, False)
+    rig.client.stop()
+    rig.wait_state("Ready")
+    rig.start(scanLength=600, selftest=True)
+    assert "in the other byte order" in rig.wait_message("data.pattern")["text"]
+
+
 def test_an_overflow_elsewhere_is_not_taken_for_a_wrong_byte_order():
     assert "Check the cables" in texts_with({"saturated": [9], "hot-load": [10]})["data.level"]
 
