@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ccbmgr.base import disk
 from ccbmgr.base.errors import DiskError, cause_of
+from ccbmgr.base.text import command_line
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,8 @@ class OpenFiles:
         try:
             disk.write_file(note, target, replace=True)
         except DiskError as error:  # the file's own volume may still have room
-            log.warning("If the manager is killed, run `ccbmgr recover %s`: %s", path, error)
+            command = command_line("recover", path)
+            log.warning("If the manager is killed, run %s: %s", command, error)
         try:
             yield
         finally:

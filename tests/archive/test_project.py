@@ -228,3 +228,10 @@ def test_a_log_that_another_program_sealed_in_an_outage_gives_way_to_a_new_one(
     monitor_log.close()
     recover_listed(first, OpenFiles(tmp_path / "open"))
     assert [len(fits.getdata(path)) for path in logs(tmp_path)] == [1, 1]
+
+
+def test_a_file_that_cannot_be_listed_as_open_is_logged_with_a_command_to_paste(tmp_path, caplog):
+    (tmp_path / "open").touch()  # where the folder should be
+    with OpenFiles(tmp_path / "open").creating(tmp_path / "my data.fits"):
+        pass
+    assert f"run `ccbmgr recover '{tmp_path}/my data.fits'`: cannot write" in caplog.text
