@@ -18,7 +18,7 @@ COMMAND = re.compile(r"`ccbmgr ([^`]+)`")
 PLACEHOLDER = re.compile(r"\.\.\.|^[A-Z_]+$")
 NEED_NO_SCAN = {"on", "off", "prepare", "scan", "selftest"}
 NEED_NEXT = {"set", "configure", "standby"}
-SAYS_LATER = re.compile(r"(?i)after the scan|between scans")
+SAYS_LATER = re.compile(r"(?i)after the scan|between scans|after `standby` or `off`")
 # The packages whose strings can reach the operator as a message or a refusal.
 SPEAKING_PACKAGES = ("archive", "daemon", "health", "quality", "scan", "ygor")
 

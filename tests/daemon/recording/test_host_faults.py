@@ -21,6 +21,7 @@ from ccbmgr.verify.checker import verify_file
 from tests.support.disks import failing, stalled
 from tests.support.rig import Rig
 from tests.support.scans import check_pattern_scan
+from tests.support.sky import simulator_s_cal
 from tests.support.tools import FIXTURES, wait_until
 
 
@@ -87,8 +88,10 @@ def test_fitsio_is_never_given_a_file_that_could_stall(tmp_path, monkeypatch, py
     if python == "without memfd_create":
         monkeypatch.delattr(os, "memfd_create", raising=False)
     shutil.copytree(FIXTURES / "1.0" / "killed", tmp_path, dirs_exist_ok=True)
-    with Rig(tmp_path, "fits.standalone = true") as rig:
+    simulator_s_cal().writeto(tmp_path / "cal.fits")
+    with Rig(tmp_path, "cal_file = 'cal.fits'\nfits.standalone = true") as rig:
         rig.scan()
+        wait_until(lambda: len(opened) > 1)  # the cal file is read in the background
     assert opened == {"mem://", "memfd:fits" if hasattr(os, "memfd_create") else "dev/shm"}
 
 
