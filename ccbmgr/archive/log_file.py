@@ -27,8 +27,8 @@ _FITS_UNITS = {"degC": "Celsius", "counts": "count"}  # the spellings that astro
 class MonitorLog:
     """A series of log files.
 
-    A new file begins when the last is full, the set of points changes, or the time steps back or
-    leaps ahead, as it does when the server boots with an old date and then sets its clock.
+    A new file begins when the last is full, the points or their `units` change, or the time steps
+    back or leaps ahead, as it does when the server boots with an old date and then sets its clock.
     """
 
     def __init__(
@@ -36,23 +36,24 @@ class MonitorLog:
     ) -> None:
         self._folder = log_dir / f"{device}-{device}-{SAMPLER}"
         self._device = device
-        self._units = units
+        self.units = units
         self._open_files = open_files
         self._stream: StreamingTable | None = None
         self._column_of: dict[str, str] = {}
-        # The points in the open file, and whether they are simulated. None forces a new file.
-        self._open_for: tuple[list[str], bool] | None = None
+        # The open file's points and units, and whether they are simulated. None forces a new file.
+        self._open_for: tuple[dict[str, str], bool] | None = None
         self._last_dmjd = 0.0
 
     def write(self, time_ns: int, values: Mapping[str, float], simulated: bool) -> None:
         """Commit one sample. Raises DiskError."""
-        points, sample_dmjd = sorted(values), float(dmjd(np.array([time_ns]))[0])
+        points = {point: self.units.get(point, "") for point in sorted(values)}
+        sample_dmjd = float(dmjd(np.array([time_ns]))[0])
         if not self._open_file_takes(points, simulated, sample_dmjd):
             with contextlib.suppress(DiskError):  # failing to close must not lose this sample
                 self.close()
         if self._stream is None:
-            self._column_of = _column_names(points)
-            self._stream = self._begin(time_ns // NS_PER_S, sample_dmjd, simulated)
+            self._column_of = _column_names(list(points))
+            self._stream = self._begin(time_ns // NS_PER_S, sample_dmjd, points, simulated)
         self._open_for, self._last_dmjd = (points, simulated), sample_dmjd
         readings = {column: values[point] for point, column in self._column_of.items()}
         try:
@@ -71,7 +72,7 @@ class MonitorLog:
                 stream.seal()
             self._open_files.forget(stream.path)
 
-    def _open_file_takes(self, points: list[str], simulated: bool, sample_dmjd: float) -> bool:
+    def _open_file_takes(self, points: dict[str, str], simulated: bool, sample_dmjd: float) -> bool:
         return (
             self._stream is not None
             and self._stream.committed < ROWS_PER_FILE
@@ -79,7 +80,9 @@ class MonitorLog:
             and 0 < sample_dmjd - self._last_dmjd <= MAX_STEP_S / S_PER_DAY
         )
 
-    def _begin(self, first_s: int, first_dmjd: float, simulated: bool) -> StreamingTable:
+    def _begin(
+        self, first_s: int, first_dmjd: float, units: Mapping[str, str], simulated: bool
+    ) -> StreamingTable:
         cards = [
             *gbt.date_cards(first_s, "time of the first sample"),
             Card("DEVICE", self._device, "device that was sampled"),
@@ -91,7 +94,7 @@ class MonitorLog:
         ]
         columns = [Column("DMJD", "1D", "d", "time of the sample, by the server")]
         for point, name in self._column_of.items():
-            unit = self._units.get(point, "")
+            unit = units[point]
             columns.append(Column(name, "1E", _FITS_UNITS.get(unit, unit), card_text(point)))
 
         # Two files can begin in one second, and neither may replace the other.

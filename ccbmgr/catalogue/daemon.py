@@ -84,7 +84,7 @@ MONITOR_NO_LIMITS = Kind(
     "monitor.no_limits",
     NOTICE,
     "The server sends monitor points that have no limits, so a bad reading would go unnoticed.",
-    "Give each its limits in a [sensors.NAME] table of the configuration.",
+    "Give each a [sensors.NAME] table in the configuration, and run `ccbmgr reload`.",
 )
 
 # The parameters
@@ -121,7 +121,7 @@ SETUP_CAL_FILE = Kind(
     "setup.cal_file",
     WARNING,
     "`cal_file` cannot be read, or has no Tcal for the ports.",
-    "There is no live Tsys without it.",
+    "There is no live Tsys until you correct it and run `ccbmgr reload`.",
 )
 
 # The scan. These stay until the next is armed.
@@ -313,6 +313,24 @@ ALARM_ACK = Kind(
     NOTICE,
     "Someone acknowledged or shelved alarms. It ends at once, and stays in the log and the report.",
     "",
+)
+CONFIG_REFUSED = Kind(
+    "config.refused",
+    WARNING,
+    "The latest reload could not read the configuration, or found a mistake in it.",
+    "Nothing has changed. Correct the file, and run `ccbmgr reload`.",
+)
+CONFIG_WAITING = Kind(
+    "config.waiting",
+    NOTICE,
+    "The configuration was reloaded during a scan.",
+    "The changes apply from the next scan on.",
+)
+CONFIG_RESTART = Kind(
+    "config.restart",
+    NOTICE,
+    "The latest reload found changes that it cannot make.",
+    "Restart the daemon between scans.",
 )
 PART_FAILED = Kind(
     "manager.part_failed",

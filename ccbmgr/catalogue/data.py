@@ -77,8 +77,9 @@ DATA_SWAPPED = Check(
     "data.swapped",
     ERROR,
     "A cal diode moved SIG − REF the wrong way on these ports.",
-    "If this names most ports, the diodes are swapped: change cal_a in the configuration. "
-    "Otherwise these cables come from the other feed: fix them, or the cabling file.",
+    "If this names most ports, the diodes are swapped: change cal_a in the configuration, and "
+    "run `ccbmgr reload`. Otherwise these cables come from the other feed: fix them, or the "
+    "cabling file.",
     effect=Effect.DOUBTS,
     short_name="swapped cal diodes",
     headline="A cal diode shows in the wrong feed",

@@ -92,6 +92,27 @@ def withdraw(client: Client, as_json: bool) -> None:
 @click.command()
 @json_option
 @with_client
+def reload(client: Client, as_json: bool) -> None:
+    """Make the daemon read its configuration file again.
+
+    Changes to [sensors], [quality], cal_a, slaves, cal_file and server.stamp apply now, or when the
+    scan under way ends. Other changes need a restart. A file with a mistake changes nothing.
+    """
+    reply = client.reload()
+    if as_json:
+        echo_json(reply)
+        return
+    for line in phrases.config_changes(reply["changed"]) or ["Nothing has changed."]:
+        show.echo_wrapped(line)
+    if reply["waiting"]:
+        click.echo("This takes effect when the scan ends.")
+    if keys := reply["needs_restart"]:
+        show.echo_at_level("Warning", f"Changes to {', '.join(keys)} need a restart.", err=True)
+
+
+@click.command()
+@json_option
+@with_client
 def sensors(client: Client, as_json: bool) -> None:
     """Show the CCB's temperatures, voltages and other sensors, with their limits."""
     points = client.get_sensors()

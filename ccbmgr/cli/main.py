@@ -16,7 +16,7 @@ SECTIONS = {
     "Control": {
         **dict.fromkeys(["status", "ack"], "alarms"),
         **dict.fromkeys(["get", "set", "configure"], "calls"),
-        **dict.fromkeys(["on", "off", "standby", "withdraw", "prepare"], "calls"),
+        **dict.fromkeys(["on", "off", "standby", "withdraw", "prepare", "reload"], "calls"),
         "scan": "scan",
         **dict.fromkeys(["stop", "abort"], "calls"),
     },

@@ -3,7 +3,6 @@
 import asyncio
 import faulthandler
 import functools
-import logging
 import signal
 import sys
 from pathlib import Path
@@ -19,8 +18,6 @@ from ccbmgr.daemon.log import QueuedOutput, log_to_stderr
 from ccbmgr.daemon.service import Service, TaskDied, load_access, load_endpoints
 from ccbmgr.link.tcp_server import TcpServer
 from ccbmgr.link.trace import LIMIT_MB, Trace
-
-log = logging.getLogger(__name__)
 
 # Sending a reply releases the GIL at each socket call, and a busy disk thread can then hold it for
 # this long. Python's default, 5 ms, is as long as a whole reply should take.
@@ -47,7 +44,7 @@ def serve(config: Path, config_error_status: int, trace_link: Path | None) -> No
     """Run the manager daemon.
 
     The daemon prints its address when it is ready for calls. After that, SIGTERM or Ctrl-C makes it
-    stop any scan, close the file, and exit with status 0. It ignores SIGHUP.
+    stop any scan, close the file, and exit with status 0. SIGHUP does as `ccbmgr reload`.
     """
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -61,7 +58,7 @@ def serve(config: Path, config_error_status: int, trace_link: Path | None) -> No
         print(f"Error: {printable(str(error))}", file=sys.stderr)
         raise SystemExit(config_error_status) from None
     try:
-        asyncio.run(_serve(checked, trace))
+        asyncio.run(_serve(checked, config, trace))
     except TaskDied:
         raise SystemExit(1) from None
     finally:
@@ -86,13 +83,11 @@ def _load_and_check(path: Path) -> Config:
     return config
 
 
-async def _serve(config: Config, trace: Trace | None) -> None:
+async def _serve(config: Config, path: Path, trace: Trace | None) -> None:
     clock = Clock()
     make_server = functools.partial(TcpServer, config.server, clock, trace=trace)
-    service, loop = Service(config, clock, make_server), asyncio.get_running_loop()
-    loop.add_signal_handler(
-        signal.SIGHUP, log.warning, "Ignored SIGHUP. To read the configuration again, restart."
-    )
+    service, loop = Service(config, clock, make_server, path), asyncio.get_running_loop()
+    loop.add_signal_handler(signal.SIGHUP, service.hang_up)
 
     def on_ready(url: str) -> None:
         # Not earlier: start-up may hang on a disk, and then only an unhandled signal can end it.

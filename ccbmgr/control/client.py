@@ -33,7 +33,7 @@ SLOW_CALL_TIMEOUT_S = 60.0
 CONNECTION_CHECK_MS = 50  # ZeroMQ waits at least twice this long before it connects again
 RESTART_MARGIN_S = 60.0  # how long after a scan's planned end we wait for a daemon to come back
 # These calls wait for the CCB server or the disk.
-_SLOW_CALLS = ("on", "standby", "prepare", "start", "stop", "abort", "get_report")
+_SLOW_CALLS = ("on", "standby", "prepare", "reload", "start", "stop", "abort", "get_report")
 
 
 class CallRefused(CcbError):
@@ -164,6 +164,10 @@ class Client:
     def prepare(self) -> Status:
         """Reread the cabling, and load the set-up into the CCB server."""
         return self._status("prepare")
+
+    def reload(self) -> dict[str, Any]:
+        """Have the daemon read its configuration file again, and return what changed."""
+        return dict(self.call("reload"))
 
     def earliest_start(self) -> list[int]:
         """The first time that `start` would accept, as [Y, M, D, h, m, s, 0] in UTC."""

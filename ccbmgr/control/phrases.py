@@ -3,6 +3,8 @@
 They may quote users and peers, so whoever shows one must make it `printable`.
 """
 
+from collections.abc import Mapping
+
 from ccbmgr.base.text import name_ports
 from ccbmgr.catalogue import SCAN_REPEAT, short_name
 from ccbmgr.control.status import (
@@ -90,6 +92,15 @@ def waiting_changes(waiting: NextChange) -> str:
     """For example, `tint=0.02 ports=9,10 and Standby`."""
     assignments = " ".join(assignment(*item) for item in waiting["parameters"].items())
     return " and ".join(filter(None, [assignments, "Standby" if waiting["standby"] else ""]))
+
+
+def config_changes(changed: Mapping[str, Mapping[str, object]]) -> list[str]:
+    """For example, `cal_a=YR (was XL)`, for each key that a reload changed."""
+
+    def shown(value: object) -> str:
+        return "unset" if value is None else typed(value)
+
+    return [f"{key}={shown(to['now'])} (was {shown(to['was'])})" for key, to in changed.items()]
 
 
 def assignment(name: str, value: object) -> str:

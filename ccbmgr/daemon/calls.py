@@ -8,6 +8,7 @@ from ccbmgr.base.worker import Worker
 from ccbmgr.catalogue import ALARM_ACK
 from ccbmgr.control.protocol import CALLER
 from ccbmgr.control.status import AlarmStatus, Shelved
+from ccbmgr.daemon.live_config import Reloaded
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.planner import ScanRequest
 from ccbmgr.history.record import ScanRecord
@@ -92,6 +93,10 @@ class Calls:
         """Read the cabling again, and load the parameters into the server."""
         await self._manager.prepare(CALLER.get())
         return self._manager.status()
+
+    async def reload(self) -> Reloaded:
+        """Read the configuration file again. During a scan, its changes wait for the end."""
+        return await self._manager.reload(CALLER.get())
 
     async def earliest_start(self) -> tuple[bool, list[int]]:
         """The first UTC second 1 s away: [true, [Y, M, D, h, m, s, 0]]. `Client` omits `true`."""

@@ -17,10 +17,11 @@ from ccbmgr.base.errors import LinkError, StateError
 from ccbmgr.base.times import Clock
 from ccbmgr.base.worker import Worker, within
 from ccbmgr.control.caller import is_same_user
+from ccbmgr.control.phrases import config_changes
 from ccbmgr.daemon.advisory import Advisory, Guard
 from ccbmgr.daemon.alarms import Alarms
-from ccbmgr.daemon.config import Config
 from ccbmgr.daemon.events import Outlets
+from ccbmgr.daemon.live_config import LiveConfig, Reloaded
 from ccbmgr.daemon.log import log_lines_dropped
 from ccbmgr.daemon.operator_requests import OperatorRequests
 from ccbmgr.daemon.planner import Planner, ScanRequest
@@ -58,7 +59,7 @@ Job = Callable[[], Coroutine[None, None, None]]
 class Manager:
     def __init__(
         self,
-        config: Config,
+        live: LiveConfig,
         state_file: StateFile,
         messages: Messages,
         outlets: Outlets,
@@ -67,26 +68,27 @@ class Manager:
         clock: Clock,
         make_server: MakeServer,
     ) -> None:
-        self._config, self._outlets, self._follower, self._tasks = config, outlets, follower, tasks
+        self._config, self._outlets, self._follower, self._tasks = live, outlets, follower, tasks
+        config = live.current
         self.state_file, self.messages, self.clock = state_file, messages, clock
         server, fits, publish = config.server, config.fits, self.publish
         data_dir, open_files = Path(fits.data_dir), state_file.open_files
         self.guard = Guard(messages)
         self.alarms = Alarms(state_file.state.alarms, state_file.save, clock)
-        self.machine = Machine(self, server.grace, stamps_end=server.stamp == "end")
+        self.machine = Machine(self, server.grace, lambda: live.current.server.stamp == "end")
         self.server = make_server(self)
         history_dir, keep_days = history_folder(data_dir, config.device), config.history.keep_days
         self.history = HistoryKeeper(
             history_dir, keep_days, state_file, messages, self.guard, clock
         )
         self.outcomes = Outcomes(state_file, self.history, messages, publish, self.guard)
-        self.planner = Planner(config, state_file, self.history, messages)
+        self.planner = Planner(live, state_file, self.history, messages)
         self.requests = OperatorRequests(state_file, self.planner, clock)
         self._folder = DataFolder(
             data_dir, LAYOUTS[fits.layout], fits.standalone, fits.keep_free_mb * 10**6, open_files
         )
         self.project_files = ProjectFiles(self._folder, state_file, messages, tasks)
-        self.data_watch = DataWatch(config.quality, config.cal_a, messages, publish, self.guard)
+        self.data_watch = DataWatch(live, messages, publish, self.guard)
         self.server_watch = ServerWatch(config, open_files, messages, publish, clock)
         self.console = ConsoleWatch(config, messages, publish, clock)
         self.stalls = StallWatch(self.history, clock)
@@ -118,30 +120,30 @@ class Manager:
 
     def jobs(self) -> list[Job]:
         """What must run for as long as the daemon takes calls."""
-        warn_bytes, guarded = self._config.fits.warn_free_mb * 10**6, self.guard.keep_running
-        jobs: list[Job] = [
+        warn_bytes, guarded = (
+            self._config.current.fits.warn_free_mb * 10**6,
+            self.guard.keep_running,
+        )
+        return [
             self.server.run,
             self.stalls.run,
             functools.partial(self.project_files.watch_space, warn_bytes),
             functools.partial(guarded, Advisory.MONITOR_LOG, self.server_watch.write_log),
+            self._read_cal_file,
         ]
-        if cal_file := self._config.cal_file:
-            read = functools.partial(self.data_watch.read_cal_file, Path(cal_file))
-            jobs.append(functools.partial(guarded, Advisory.TSYS, read))
-        return jobs
 
     def release(self) -> None:
         parts = (self.server, self.planner, self.project_files, self.server_watch, self.console)
-        for part in (*parts, self._around.worker):
+        for part in (*parts, self.data_watch, self._config, self._around.worker):
             part.close()
 
     def status(self) -> dict[str, Any]:
         account, ended = self.machine.account, self.outcomes.records
         ports = account.plan.ports if account else self.planner.ports
         setup = account.plan.setup if account else self.planner.parameters
-        quality = account.plan.quality if account else self._config.quality
+        quality = account.plan.quality if account else self._config.current.quality
         return {
-            "device": self._config.device,
+            "device": self._config.current.device,
             "state": self.machine.state,
             "requested": self.state_file.state.requested,
             "status": self.messages.status,
@@ -220,7 +222,7 @@ class Manager:
 
     async def resume_after_restart(self) -> None:
         """Go on with the scan that the last run left, if that is possible, and seal the rest."""
-        state, device = self.state_file.state, self._config.device
+        state, device = self.state_file.state, self._config.current.device
         self.project_files.catch_up()
         scan_path = self._folder.path_of(state.account.plan) if state.account else None
         if state.account:
@@ -273,14 +275,32 @@ class Manager:
     async def prepare(self, caller: str) -> None:
         parameters = self.planner.parameters
         async with self._activating("prepare", parameters) as cabled:
-            await self.server.load(parameters, self._config.cal_a)
+            await self.server.load(parameters, self._config.current.cal_a)
             self.planner.adopt(parameters, cabled, caller)
         await self.server.flush()
+
+    async def reload(self, caller: str) -> Reloaded:
+        """Read the configuration again, or raise CcbError and change nothing."""
+        read = await self._config.read()
+        await self.until(
+            lambda: self.machine.state is not State.ACTIVATING and not self._switching.locked()
+        )
+        must_wait = self.machine.state not in IDLE or self._will_arm_again()
+        reloaded = self._config.queue(read, must_wait)
+        text = "; ".join(config_changes(reloaded.changed)) or "no change"
+        text += ", when the scan ends" if reloaded.waiting else ""
+        log.info("Reloaded by %s: %s", caller, text)
+        self.history.action("reload", caller, text)
+        if not must_wait:
+            self._apply_reload()
+        return reloaded
 
     async def start(self, request: ScanRequest) -> ScanPlan:
         """Arm a scan with the request's parameters, or raise CcbError and change nothing."""
         planner, standing = self.planner, self.planner.parameters
         self.machine.require("start", State.READY)
+        if not self._will_arm_again():
+            self._apply_reload()
         parameters = planner.parameters_for(request)
         kept = standing if request.once else parameters
         async with self._activating("start", parameters) as cabled:
@@ -356,6 +376,7 @@ class Manager:
             self._totals.update(run.counts())
             self.run, self._commit_s = None, run.buffer.commit_s
             if not self._will_arm_again():
+                self._apply_reload()
                 self.requests.apply_queued()
             self.machine.closed()
             self._enter_standby_if_wanted()
@@ -370,9 +391,27 @@ class Manager:
 
     def apply_queued_if_idle(self) -> None:
         """For a scan that was to be armed again, but then was not."""
-        if self.state_file.state.queued and self.machine.state in IDLE:
+        if self.machine.state not in IDLE:
+            return
+        self._apply_reload()
+        if self.state_file.state.queued:
             self.requests.apply_queued()
             self._enter_standby_if_wanted()
+
+    def _apply_reload(self) -> None:
+        """Put any configuration that is waiting in force, and renew what was made from the old."""
+        if self._config.waiting is None:
+            return
+        old_cal_a = self._config.current.cal_a
+        self._config.apply_waiting()
+        self.planner.adopt_slaves()
+        self.server_watch.adopt_sensors(self._config.current)
+        self._tasks.create_task(self._read_cal_file())
+        if self._config.current.cal_a != old_cal_a and self.machine.linked:
+            self.rest_server()
+
+    async def _read_cal_file(self) -> None:
+        await self.guard.keep_running(Advisory.TSYS, self.data_watch.read_cal_file)
 
     def _enter_standby_if_wanted(self) -> None:
         if self.requests.wanted_state is State.STANDBY:
@@ -422,7 +461,9 @@ class Manager:
 
     def rest_server(self) -> None:
         standby = self.machine.wanted is State.STANDBY
-        self.server.rest(self.planner.parameters.between_scans(), self._config.cal_a, standby)
+        self.server.rest(
+            self.planner.parameters.between_scans(), self._config.current.cal_a, standby
+        )
 
     def rearm(self, plan: ScanPlan) -> None:
         self.server.rearm(plan)

@@ -14,7 +14,7 @@ from ccbmgr.base.errors import DiskError, ParameterError
 from ccbmgr.base.times import iso
 from ccbmgr.base.worker import Worker
 from ccbmgr.control.phrases import assignment
-from ccbmgr.daemon.config import Config
+from ccbmgr.daemon.live_config import LiveConfig
 from ccbmgr.daemon.recording.history_keeper import HistoryKeeper
 from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.health.messages import Messages
@@ -54,11 +54,11 @@ class ScanRequest:
 
 class Planner:
     def __init__(
-        self, config: Config, state_file: StateFile, history: HistoryKeeper, messages: Messages
+        self, config: LiveConfig, state_file: StateFile, history: HistoryKeeper, messages: Messages
     ) -> None:
         self._config, self._state_file = config, state_file
         self._history, self._messages = history, messages
-        self.cabled = config.read_cabling()
+        self.cabled = config.current.read_cabling()
         self._worker = Worker("cabling")
         # Counted from a random place, so that a restart does not reuse a recent tag.
         self._tag = secrets.randbelow(U32_MAX)
@@ -79,7 +79,13 @@ class Planner:
         return values_of(self.parameters, self.cabled)
 
     async def read_cabling(self) -> tuple[Port, ...]:
-        return await self._worker.run_with_timeout(self._config.read_cabling)
+        return await self._worker.run_with_timeout(self._config.current.read_cabling)
+
+    def adopt_slaves(self) -> None:
+        slaves = self._config.current.slaves
+        self.cabled = tuple(
+            dataclasses.replace(port, slave=slaves[port.number - 1]) for port in self.cabled
+        )
 
     def adopt(self, parameters: Parameters, cabled: tuple[Port, ...], caller: str) -> None:
         before = self.values()
@@ -129,7 +135,7 @@ class Planner:
         if request.end_s is not None:
             length_s = request.end_s - max(start_s, now)
         return ScanPlan(
-            device=self._config.device,
+            device=self._config.current.device,
             project=parameters.projectId,
             source=parameters.source,
             obsid=parameters.scanId,
@@ -141,10 +147,10 @@ class Planner:
             setup=parameters.setup,
             ports=parameters.ports_in_use(cabled),
             cabled=cabled,
-            cal_a=self._config.cal_a,
+            cal_a=self._config.current.cal_a,
             simulated=False,
             started_by=request.caller,
-            quality=self._config.quality,
+            quality=self._config.current.quality,
             followed=request.end_s is not None,
         )
 
@@ -190,7 +196,7 @@ class Planner:
         return tick_s <= start_s or _integrations_within(self.parameters, end_s - tick_s) > 0
 
     def _first_tick(self, now: float) -> int:
-        return math.ceil(now + self._config.server.start_lead)
+        return math.ceil(now + self._config.current.server.start_lead)
 
     def _warn(self) -> None:
         warnings = warnings_for(self.parameters)

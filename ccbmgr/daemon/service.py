@@ -10,7 +10,7 @@ from pathlib import Path
 
 from zmq.utils import z85
 
-from ccbmgr.base.errors import ConfigError, cause_of
+from ccbmgr.base.errors import CcbError, ConfigError, cause_of
 from ccbmgr.base.optional_imports import import_extra
 from ccbmgr.base.timers import sleep_to_next
 from ccbmgr.base.times import Clock
@@ -24,6 +24,7 @@ from ccbmgr.daemon.advisory import Advisory
 from ccbmgr.daemon.calls import Calls
 from ccbmgr.daemon.config import Config, ControlConfig, YgorConfig
 from ccbmgr.daemon.events import Outlets
+from ccbmgr.daemon.live_config import LiveConfig
 from ccbmgr.daemon.manager import VERSION, Job, Manager
 from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.daemon.shutdown import shut_down
@@ -81,17 +82,25 @@ def load_endpoints(ygor: YgorConfig) -> Endpoints | None:
 
 class Service:
     def __init__(
-        self, config: Config, clock: Clock | None = None, make_server: MakeServer | None = None
+        self,
+        config: Config,
+        clock: Clock | None = None,
+        make_server: MakeServer | None = None,
+        path: Path | None = None,
     ) -> None:
-        self._config = config
+        """`path` is the file that `config` came from, which a reload reads again."""
+        self._config, self._path = config, path
         self._clock = clock or Clock()
         self._make_server = make_server or functools.partial(TcpServer, config.server, self._clock)
-        self._stopping = asyncio.Event()
+        self._stopping, self._hung_up = asyncio.Event(), asyncio.Event()
         self._manager: Manager | None = None
         self._status_due = False
 
     def stop(self) -> None:
         self._stopping.set()
+
+    def hang_up(self) -> None:
+        self._hung_up.set()
 
     async def run(self, on_ready: Callable[[str], None]) -> None:
         """Serve until `stop`, giving `on_ready` the address. A bad start raises CcbError."""
@@ -117,7 +126,7 @@ class Service:
             to_ygor = publishing.on_event if publishing else None
             outlets = Outlets(server.events_url, server.publish, to_ygor)
             manager = Manager(
-                config,
+                LiveConfig(config, self._path, messages),
                 state_file,
                 messages,
                 outlets,
@@ -163,6 +172,7 @@ class Service:
                 *jobs,
                 *manager.jobs(),
                 functools.partial(self._keep_time, manager),
+                functools.partial(self._reload_at_each_hangup, manager),
             ]
             running = {tasks.create_task(job()) for job in all_jobs}
             log.info(
@@ -180,6 +190,12 @@ class Service:
             finally:
                 await _cancel(running)
             raise _ShutDown
+
+    async def _reload_at_each_hangup(self, manager: Manager) -> None:
+        while await self._hung_up.wait():
+            self._hung_up.clear()
+            with contextlib.suppress(CcbError):  # a message tells the operator
+                await manager.reload("SIGHUP")
 
     async def _keep_time(self, manager: Manager) -> None:
         """The heartbeat of the main loop: deadlines, the periodic status, and the watchdog."""

@@ -12,7 +12,7 @@ Limit = float | None
 LIMIT_NAMES = ("error_below", "warn_below", "warn_above", "error_above")
 
 
-class SensorLimits(Struct, frozen=True):
+class SensorLimits(Struct, frozen=True, omit_defaults=True):
     unit: Annotated[
         str,
         Meta(

@@ -91,6 +91,13 @@ class Sensors:
         self._sensors: dict[str, _Sensor] = {}
         self._linked_at: float | None = None
 
+    def set_limits(self, limits: Mapping[str, SensorLimits], required: Iterable[str]) -> None:
+        """Judge each point by these from its next reading on."""
+        self._limits, self._required = limits, list(required)
+        for name, sensor in self._sensors.items():
+            sensor.limits = limits.get(name, _NO_LIMITS)
+            sensor.kind = replace(sensor.kind, advice=sensor.limits.advice)
+
     def set_linked(self, linked: bool, now: float) -> None:
         """Say whether the link is up. While it is down, stale readings raise no message."""
         self._linked_at = now if linked else None

@@ -42,7 +42,7 @@ def advise(
     if kind is catalogue.DATA_NO_SIGNAL and unmapped:
         sentences[:0] = [
             f"Slave {slave} is not OK, and may be their real slave: "
-            "check `slaves` in the configuration."
+            "check `slaves` in the configuration, and run `ccbmgr reload`."
             for slave in unmapped
         ]
     spoiled = [ports for check, ports in blamed.items() if check.effect is catalogue.Effect.SPOILS]
@@ -62,7 +62,10 @@ def _diodes_or_cables(swapped: Collection[int], untroubled: list[int], layout: R
     if len(swapped) == len(others):
         return catalogue.DATA_SWAPPED.advice
     right = "YR" if layout.cal_a == "XL" else "XL"
-    advice = f'The diodes are probably swapped: change cal_a to "{right}" in the configuration.'
+    advice = (
+        f'The diodes are probably swapped: change cal_a to "{right}" in the configuration, '
+        "and run `ccbmgr reload`."
+    )
     if others:
         advice += f" Then check {name_ports(others)}, whose cables must come from the other feed."
     return advice

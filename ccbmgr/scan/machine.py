@@ -13,6 +13,7 @@ It does no I/O and reads no clock. A property test checks that these always hold
 """
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -59,10 +60,10 @@ class Effects(Protocol):
 
 
 class Machine:
-    def __init__(self, effects: Effects, grace_s: float, stamps_end: bool = False) -> None:
+    def __init__(self, effects: Effects, grace_s: float, stamps_end: Callable[[], bool]) -> None:
         self._effects = effects
         self._grace_s = grace_s
-        self._stamps_end = stamps_end  # the server stamps the end of each integration
+        self._stamps_end = stamps_end  # whether the server stamps the end of each integration
         self._down_since: float | None = None
         # A scan's first integrations can overtake the server's answer to the start.
         self._early: deque[Batch] = deque(maxlen=EARLY_BATCHES)
@@ -245,7 +246,7 @@ class Machine:
 
     def _accept(self, scan: _Scan, batch: Batch, now: float) -> None:
         account, before = scan.account, scan.account.next_number
-        if self._stamps_end:
+        if self._stamps_end():
             batch = batch.copy()
             batch["time_ns"] -= account.plan.setup.duration_ns
         if account.resuming and len(batch) and _after_the_end(account, batch):

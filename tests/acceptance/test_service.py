@@ -119,11 +119,8 @@ def test_only_what_needs_a_person_gets_the_status_that_ends_restarts(site):
     assert "cannot listen" in refusal(site, *option)
 
 
-def test_sighup_is_ignored_and_the_watchdog_s_signal_leaves_a_traceback(site):
+def test_the_watchdog_s_signal_leaves_a_traceback(site):
     site.start()
-    site.daemon.send_signal(signal.SIGHUP)
-    wait_until(lambda: "Ignored SIGHUP" in site.log.read_text())
-    assert site.client.get_status()["state"] == "Ready"
     site.daemon.send_signal(signal.SIGABRT)
     assert site.daemon.wait(30) == -signal.SIGABRT
     assert re.search(r'cli/serve.py", line \d+ in serve', site.log.read_text())

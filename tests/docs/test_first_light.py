@@ -35,8 +35,8 @@ class Engineer:
         self.set("keep_free_mb", 0)
         self.set("warn_free_mb", 0)
         self.add("[monitor]\nstale_after = 30")
-        self._daemon = None
-        self.restart()
+        site.client = connected(Client(site.first_line(site.spawn(*command("serve"))), timeout=20))
+        site.wait_state("Ready")
 
     def set(self, key, value):
         text, count = re.subn(rf"(?m)^{key} = .*", f"{key} = {value}", self.config.read_text())
@@ -46,14 +46,10 @@ class Engineer:
     def add(self, table):
         self.config.write_text(f"{self.config.read_text()}\n{table}\n")
 
-    def restart(self):
-        if self._daemon:
-            self._daemon.terminate()
-            assert self._daemon.wait() == 0
-            self.site.client.close()
-        self._daemon = self.site.spawn(*command("serve"))
-        self.site.client = connected(Client(self.site.first_line(self._daemon), timeout=20))
-        self.site.wait_state("Ready")
+    def reload(self):
+        said = self.run(*command("reload"), "--url", self.url)
+        assert "(was " in said
+        assert "restart" not in said
 
     def run(self, *arguments):
         return self.site.spawn(*arguments, stderr=subprocess.STDOUT).stdout.read()
@@ -89,7 +85,7 @@ def test_four_faults_at_once_are_found_and_mended(site):
     engineer.add("[quality]\ntime_tolerance = 0.0001")
     engineer.set("stamp", '"end"')
     engineer.set("cal_a", '"YR"')
-    engineer.restart()
+    engineer.reload()
     path = engineer.scan()
     assert [step > 0 for step in engineer.cal_steps(path)] == [False, True, True, False]
     assert "95 degC" in engineer.wait_message("sensor.master_temp")
@@ -113,6 +109,6 @@ def test_a_selector_and_a_slave_map_that_are_wrong(site):
     site.tell_sim("slave=0")
     assert "ports 13, 14, 15, 16" in engineer.wait_message("data.no_signal")
     engineer.set("slaves", [3] * 4 + [2] * 4 + [1] * 4 + [0] * 4)
-    engineer.restart()
+    engineer.reload()
     assert "ports 13, 14, 15, 16" in engineer.wait_message("data.slave")
-    assert "data.no_signal" not in site.messages()
+    wait_until(lambda: "data.no_signal" not in site.messages())

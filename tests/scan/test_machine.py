@@ -25,7 +25,7 @@ class Watcher:
     """The machine's effects, checked against invariants 1 and 3 to 6 as they happen."""
 
     def __init__(self):
-        self.machine = Machine(self, GRACE_S)
+        self.machine = Machine(self, GRACE_S, stamps_end=lambda: False)
         self.states = [State.OFF]
         self.written, self.closes, self.rests, self.rearms = [], 0, 0, 0
 

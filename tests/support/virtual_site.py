@@ -154,7 +154,7 @@ class VirtualSite(VirtualClock, contextlib.AbstractContextManager):
         self.kill()
         config = load_config(self.folder / "site.toml")
         self.loop, self.stalled = VirtualLoop(self), False
-        self._service = Service(config, self, self.server.serving)
+        self._service = Service(config, self, self.server.serving, self.folder / "site.toml")
         ready = self.loop.create_future()
         self._task = self.loop.create_task(self._service.run(ready.set_result))
         self._wait(ready)

@@ -193,15 +193,20 @@ def test_access(host, heading, anyone_gets_in):
         host.sh(f"su observer --supp-group ccbmgr -c '{status}'")
 
 
-def test_sighup_does_not_touch_a_scan(host):
+def test_a_reload_does_not_touch_a_scan_and_applies_when_it_ends(host):
     host.start()
     host.start_scan()
     pid, rows = host.show("MainPID"), host.wait_rows(1)["rows"]
-    host.sh(f"systemctl kill --signal HUP {DAEMON}")
-    eventually(lambda: "Ignored SIGHUP" in host.journal("warning"))
+    host.write(CONFIG, SHIPPED.replace("baud", "buad"))
+    host.sh(f"systemctl reload {DAEMON}")
+    eventually(lambda: "unknown key console.buad" in host.journal("warning"))
+    host.write(CONFIG, f"{SHIPPED}\n[sensors.temp_master]\nwarn_above = 65\n")
+    host.sh(f"systemctl reload {DAEMON}")
+    eventually(lambda: "[config.waiting]" in host.journal())
     host.wait_rows(rows + 500)
     scan = host.ccb("stop")["last_scan"]
     assert (host.show("MainPID"), scan["missing"]) == (pid, 0)
+    assert host.ccb("get_sensors")["temp_master"]["limits"]["warn_above"] == 65
 
 
 def test_a_wrong_configuration_stays_failed_with_its_cause_as_an_error(host):

@@ -59,7 +59,7 @@ def _describe_lateness(late_s: float, tint_s: float) -> str:
     edge = "end" if late_s > 0 else "start"
     return (
         f"{text}, which is one integration. If the server stamps the {edge} of each integration, "
-        f'set server.stamp = "{edge}" in the configuration, and restart the daemon'
+        f'set server.stamp = "{edge}" in the configuration, and run `ccbmgr reload`'
     )
 
 

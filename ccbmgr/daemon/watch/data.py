@@ -1,16 +1,16 @@
 """Passes every integration to the quick look and the data checks, during scans and between them."""
 
-import contextlib
 import functools
 from pathlib import Path
 from typing import NamedTuple
 
 from ccbmgr.archive.cal_file import CalFile, read_cal_file
-from ccbmgr.base.errors import FileError
+from ccbmgr.base.errors import DiskError, FileError
 from ccbmgr.base.worker import Worker
 from ccbmgr.catalogue import DATA_NONE, SETUP_CAL_FILE
 from ccbmgr.daemon.advisory import Advisory, Guard
 from ccbmgr.daemon.events import Publish
+from ccbmgr.daemon.live_config import LiveConfig
 from ccbmgr.daemon.watch.data_messages import DataMessages
 from ccbmgr.daemon.watch.data_tcal import cal_file_problem, tcal_k
 from ccbmgr.health.messages import Messages
@@ -47,19 +47,14 @@ class _Run(NamedTuple):
 
 
 class DataWatch:
-    """`limits` and `cal_a` apply between scans. A scan has its own, in its plan."""
+    """The configuration's limits and `cal_a` apply between scans. A scan's are in its plan."""
 
     def __init__(
-        self,
-        limits: QualityLimits,
-        cal_a: Diode,
-        messages: Messages,
-        publish: Publish,
-        guard: Guard,
+        self, config: LiveConfig, messages: Messages, publish: Publish, guard: Guard
     ) -> None:
-        self._guard = guard
+        self._config, self._guard = config, guard
         self._data_messages = DataMessages(messages)
-        self._limits, self._cal_a = limits, cal_a
+        self._worker = Worker("cal file")
         self._messages, self._publish = messages, publish
         self._run: _Run | None = None
         self._checker: DataChecker | None = None
@@ -75,12 +70,20 @@ class DataWatch:
         self.tsys_k: dict[int, float] = {}  # by port
         self.spoiled_rows = 0  # on the worst port of the scan that `see_scan` last saw
 
-    async def read_cal_file(self, path: Path) -> None:
-        with contextlib.closing(Worker("cal file")) as worker:
-            try:
-                self._cal_file = await worker.run(lambda: read_cal_file(path, in_memory=True))
-            except FileError as error:
-                self._messages.post(SETUP_CAL_FILE, f"The cal file cannot be read: {error}")
+    def close(self) -> None:
+        self._worker.close()
+
+    async def read_cal_file(self) -> None:
+        """Read the configuration's cal file, if it has one, in place of any earlier one."""
+        path, cal_file, problem = self._config.current.cal_file, None, None
+        try:
+            cal_file = await self._worker.run(
+                lambda: read_cal_file(Path(path), in_memory=True) if path else None
+            )
+        except (FileError, DiskError) as error:
+            problem = f"The cal file cannot be read: {error}"
+        self._cal_file, self._live_tsys = cal_file, None
+        self._messages.keep(SETUP_CAL_FILE, problem)
 
     def arrival(self, now: float) -> None:
         """Note that integrations have come, whatever scan they belong to."""
@@ -100,7 +103,8 @@ class DataWatch:
         batch = self._since_latest_restart(batch)
         if not ports:
             return
-        run = self._follow(_Run(INTRA_SCAN, setup, ports, self._cal_a, self._limits))
+        config = self._config.current
+        run = self._follow(_Run(INTRA_SCAN, setup, ports, config.cal_a, config.quality))
         self._guard.run(Advisory.QUICK_LOOK, self._show, run, batch, now)
         self._unchecked.append(batch)
         waiting = sum(map(len, self._unchecked))
@@ -121,7 +125,7 @@ class DataWatch:
             self._forget_intra_scan()
         if now - self._tsys_at >= TSYS_EVERY_S:
             self._tsys_at, self.tsys_k = now, self._guard.run(Advisory.TSYS, self._read_tsys) or {}
-        complain = silent and DATA_NONE.id not in self._limits.off
+        complain = silent and DATA_NONE.id not in self._config.current.quality.off
         silence = "The CCB server is connected but sends no integrations"
         self._messages.keep(DATA_NONE, silence if complain else None)
 

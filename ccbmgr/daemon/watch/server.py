@@ -43,10 +43,9 @@ class ServerWatch:
     ) -> None:
         self._messages, self._publish, self._clock = messages, publish, clock
         self.clock_check = ClockCheck(config.server.clock_tolerance, messages)
-        limits = config.sensor_limits()
-        self.sensors = Sensors(limits, config.monitor.stale_after, messages, config.sensors)
-        units = {name: sensor.unit for name, sensor in limits.items()}
-        self._log = MonitorLog(Path(config.fits.log_dir), config.device, units, open_files)
+        self.sensors = Sensors({}, config.monitor.stale_after, messages)
+        self._log = MonitorLog(Path(config.fits.log_dir), config.device, {}, open_files)
+        self.adopt_sensors(config)
         self._worker = Worker("log")
         self._unlogged: asyncio.Queue[tuple[Readings, bool]] = asyncio.Queue(QUEUED_READINGS)
         self._lines = RateLimit(burst=20, per_s=5)
@@ -54,6 +53,11 @@ class ServerWatch:
         self._reported_at = self._skipped_at = self._logging_since = 0.0
         self._skipped_frames = self._lost_readings = 0
         self._malformed_at = -math.inf
+
+    def adopt_sensors(self, config: Config) -> None:
+        limits = config.sensor_limits()
+        self.sensors.set_limits(limits, config.sensors)
+        self._log.units = {name: sensor.unit for name, sensor in limits.items()}
 
     def counters(self) -> dict[str, float]:
         return {

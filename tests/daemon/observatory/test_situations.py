@@ -53,6 +53,23 @@ def test_values_staged_in_a_running_scan_are_not_about_it(running, staged, resta
     assert (len(running.files), said(running), running.missed) == (1, [], {})
 
 
+def test_a_reload_waits_through_a_further_part_and_applies_to_the_next_scan(running):
+    config = running.folder / "site.toml"
+    config.write_text(f'cal_a = "YR"\n{config.read_text()}')
+    assert running.call("reload")["waiting"]
+    running.run(5)
+    running.writes_fail = True
+    running.run(2)
+    running.writes_fail = False
+    running.run(12)
+    plan = running.manager.run.account.plan
+    assert (plan.part, plan.cal_a, running.standing("config.")) == (2, "XL", ["config.waiting"])
+    running.run_to(T + 30)
+    running.end()
+    running.begin(6, T + 40)
+    assert (running.manager.run.account.plan.cal_a, running.standing("config.")) == ("YR", [])
+
+
 def test_a_start_that_falls_to_0_is_not_a_scan_that_began_at_midnight(scope):
     scope.begin(length_s=20_000)
     scope.set(startTime=CLEARED)

@@ -5,6 +5,8 @@ from dataclasses import replace
 import pytest
 
 from ccbmgr.daemon.advisory import Guard
+from ccbmgr.daemon.config import Config
+from ccbmgr.daemon.live_config import LiveConfig
 from ccbmgr.daemon.watch.data import DataWatch
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.sensor_limits import DEFAULT_SENSORS
@@ -24,8 +26,7 @@ class Bench:
         self.announced, self.looks = [], []
         self.messages = Messages(self.clock, lambda message, _: self.announced.append(message))
         self.watch = DataWatch(
-            limits,
-            self.plan.cal_a,
+            LiveConfig(Config(quality=limits, cal_a=self.plan.cal_a), None, self.messages),
             self.messages,
             guard=Guard(self.messages),
             publish=lambda _, look: self.looks.append(look),

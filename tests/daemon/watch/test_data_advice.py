@@ -63,7 +63,8 @@ def test_no_tolerance_is_suggested_for_stamps_that_are_a_whole_row_out():
 def test_swapped_diodes_and_a_pair_of_swapped_cables_are_both_named(cal_a, right):
     faults = {"swapped-diodes": True, "swapped-cable": [10, 14]}
     text = texts_with(faults, cal_a=cal_a)["data.swapped"]
-    assert f'change cal_a to "{right}" in the configuration. Then check ports 10, 14,' in text
+    assert f'change cal_a to "{right}" in the configuration, and run `ccbmgr reload`.' in text
+    assert "Then check ports 10, 14," in text
 
 
 def test_a_dead_port_is_not_taken_for_a_swapped_cable():
