@@ -12,7 +12,7 @@ from ccbmgr.cli import show
 from ccbmgr.cli.options import echo_json, json_option, with_client
 from ccbmgr.control import phrases
 from ccbmgr.control.client import Client, NoReply
-from ccbmgr.control.status import Message, Status
+from ccbmgr.control.status import AlarmStatus, MessageStatus, Shelved, Status, parsed
 
 
 class Health(IntEnum):
@@ -51,29 +51,29 @@ def status(client: Client, check: bool, as_json: bool) -> None:
         raise click.UsageError("give --check or --json, not both")
     now = client.get_status()
     if check:
-        _exit_with(*_health_of(now))
+        _exit_with(*_health_of(parsed(now, Status)))
     elif as_json:
         echo_json(now)
     else:
-        show.echo_status(now)
+        show.echo_status(parsed(now, Status))
 
 
 def _health_of(status: Status) -> tuple[Health, str]:
-    state = f"{status['device']} is {status['state']}"
+    state = f"{status.device} is {status.state}"
     # An older daemon keeps no alarms, so its standing errors take their place.
-    alarms = status.get("alarms", _unshelved(status, Severity.ERROR))
+    alarms = _unshelved(status, Severity.ERROR) if status.alarms is None else status.alarms
     warnings = _unshelved(status, Severity.WARNING)
     for health, causes in ((Health.CRITICAL, alarms), (Health.WARNING, warnings)):
         if causes:
-            ids = ", ".join(cause["id"] for cause in causes)
-            return health, f"{state}, with {ids}. {causes[0]['text']}"
+            ids = ", ".join(cause.id for cause in causes)
+            return health, f"{state}, with {ids}. {causes[0].text}"
     return Health.OK, state
 
 
-def _unshelved(status: Status, least: Severity) -> list[Message]:
-    shelved = [entry["id"] for entry in status.get("shelved", [])]
-    serious = (m for m in status["messages"] if Severity[m["level"].upper()] >= least)
-    return [message for message in serious if message["id"] not in shelved]
+def _unshelved(status: Status, least: Severity) -> list[MessageStatus]:
+    shelved = [entry.id for entry in status.shelved]
+    serious = (m for m in status.messages if Severity[m.level.upper()] >= least)
+    return [message for message in serious if message.id not in shelved]
 
 
 def _exit_with(health: Health, text: str) -> NoReturn:
@@ -95,11 +95,14 @@ def ack(client: Client, ids: tuple[str, ...], duration: str | None, as_json: boo
     """
     if duration is None:
         alarms = client.ack(*ids)
-        lines = [f"Acknowledged {phrases.alarm(alarm)}" for alarm in alarms]
+        lines = [
+            f"Acknowledged {phrases.alarm(alarm)}" for alarm in parsed(alarms, list[AlarmStatus])
+        ]
         _echo_reply(alarms, lines or ["There was no alarm to acknowledge."], as_json)
     elif ids:
         shelved = client.shelve(*ids, duration=duration)
-        _echo_reply(shelved, [phrases.shelved(entry) for entry in shelved], as_json)
+        lines = [phrases.shelved(entry) for entry in parsed(shelved, list[Shelved])]
+        _echo_reply(shelved, lines, as_json)
     else:
         raise click.UsageError("--for needs the ID of each message to shelve")
 

@@ -1,5 +1,6 @@
 """The commands that make a call to the daemon and print its reply."""
 
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,9 @@ from ccbmgr.base.text import read_typed_file
 from ccbmgr.cli import show
 from ccbmgr.cli.options import PATH, echo_json, json_option, parse_assignments, with_client
 from ccbmgr.control import phrases
-from ccbmgr.control.client import Client
-from ccbmgr.control.status import Status
+from ccbmgr.control.client import Client, Json
+from ccbmgr.control.status import Status, parsed
+from ccbmgr.history.record import ScanRecord
 
 next_option = click.option(
     "--next",
@@ -20,11 +22,13 @@ next_option = click.option(
 )
 
 
-def _echo_status(status: Status, as_json: bool) -> None:
+def _echo_status(reply: Json, as_json: bool) -> Status:
+    status = parsed(reply, Status)
     if as_json:
-        echo_json(status)
+        echo_json(reply)
     else:
         show.echo_status(status)
+    return status
 
 
 def _status_command(
@@ -36,9 +40,7 @@ def _status_command(
     @json_option
     @with_client
     def command(client: Client, as_json: bool) -> None:
-        status = client.call(call)
-        _echo_status(status, as_json)
-        if status["state"] in fails_in:
+        if _echo_status(client.call(call), as_json).state in fails_in:
             raise SystemExit(1)
 
     return command
@@ -64,10 +66,8 @@ def standby(client: Client, after_scan: bool, as_json: bool) -> None:
 
     To return to Ready, run `ccbmgr on`.
     """
-    status = client.standby(next=after_scan)
-    _echo_status(status, as_json)
-    waiting = status.get("next")
-    if status["state"] != "Standby" and not (waiting and waiting["standby"]):
+    status = _echo_status(client.standby(next=after_scan), as_json)
+    if status.state != "Standby" and not (status.next and status.next.standby):
         raise SystemExit(1)
 
 
@@ -79,7 +79,7 @@ def withdraw(client: Client, as_json: bool) -> None:
 
     These are the changes that were requested with --next. The scan itself goes on.
     """
-    waiting = client.get_status().get("next")
+    waiting = parsed(client.get_status(), Status).next
     status = client.withdraw()
     if as_json:
         echo_json(status)
@@ -134,11 +134,11 @@ def sensors(client: Client, as_json: bool) -> None:
 def scans(client: Client, as_json: bool) -> None:
     """List the latest scans that have ended, oldest first."""
     ended = client.get_scans()
-    fields = ("number", "start", "project", "source", "rows", "missing")
     headings = ("Scan", "Start (UTC)", "Project", "Source", "Rows", "Missing", "End", "Troubles")
+    facts = attrgetter("number", "start", "project", "source", "rows", "missing")
     rows = [
-        (*map(scan.get, fields), phrases.ending(scan), "; ".join(phrases.troubles(scan)))
-        for scan in ended
+        (*facts(scan), phrases.ending(scan), "; ".join(phrases.troubles(scan)))
+        for scan in parsed(ended, list[ScanRecord])
     ]
     if as_json:
         echo_json(ended)
@@ -193,7 +193,7 @@ def set_(client: Client, assignments: tuple[str, ...], after_scan: bool, as_json
     if as_json:
         echo_json(after)
     else:
-        _report_change(client.get_status(), requested, before, after)
+        _report_change(client, requested, before, after)
 
 
 @click.command()
@@ -213,31 +213,32 @@ def configure(client: Client, file: Path, after_scan: bool, as_json: bool) -> No
     if as_json:
         echo_json(reply)
     else:
-        _report_change(client.get_status(), reply["requested"], before, reply, reply["passed_over"])
+        _report_change(client, reply["requested"], before, reply, reply["passed_over"])
     for warning in reply.get("warnings", []):
         show.echo_at_level("Warning", warning, err=True)
 
 
 def _report_change(
-    status: Status,
+    client: Client,
     requested: dict[str, Any],
     before: dict[str, Any],
     after: dict[str, Any],
     ignored_keywords: list[str] | None = None,
 ) -> None:
     """Say what was set, what changed with it, when it takes effect, and whether it is unwise."""
-    waiting = status.get("next")
-    rows = _changed_rows(requested, before, after, waiting["parameters"] if waiting else {})
+    status = parsed(client.get_status(), Status)
+    waiting = status.next
+    rows = _changed_rows(requested, before, after, waiting.parameters if waiting else {})
     click.echo(show.table(rows) or "Nothing was set.")
     if ignored_keywords:
         show.echo_wrapped(f"Keywords that set nothing in the CCB: {', '.join(ignored_keywords)}")
-    if waiting and waiting["parameters"]:
+    if waiting and waiting.parameters:
         show.echo_wrapped(
             "This takes effect when the scan ends. To cancel it, run `ccbmgr withdraw`."
         )
         show.warn_of_setup(after, changes={})
     else:
-        about_setup = (m for m in status["messages"] if m["id"].startswith("setup."))
+        about_setup = (m for m in status.messages if m.id.startswith("setup."))
         show.echo_messages(about_setup, err=True)
 
 

@@ -24,10 +24,11 @@ from ccbmgr.cli.options import PATH
 from ccbmgr.cli.scan import POLL_S, run_scan
 from ccbmgr.cli.web import serve_page
 from ccbmgr.control.client import Client
-from ccbmgr.control.status import ScanStatus
+from ccbmgr.control.status import parsed
 from ccbmgr.daemon.config import Config, FitsConfig, YgorConfig
 from ccbmgr.daemon.log import log_to_stderr
 from ccbmgr.daemon.service import TaskDied
+from ccbmgr.history.record import ScanRecord
 from ccbmgr.sim.cal_file import write_cal_file
 from ccbmgr.sim.coordinator_orders import Order
 from ccbmgr.sim.server import Simulator
@@ -89,7 +90,7 @@ def demo(folder: Path, web: bool, follow: bool) -> None:
         elif web:
             _scan_and_serve_page(url, client)
         else:
-            _echo_summary(run_scan(client))
+            _echo_summary(parsed(run_scan(client), ScanRecord))
 
 
 @contextlib.contextmanager
@@ -132,9 +133,10 @@ def _follow(tell: Callable[[Order], None], client: Client) -> None:
             if time.monotonic() > give_up_at:
                 raise click.ClickException("the manager took no scan from the stand-in")
             time.sleep(POLL_S)
-        shown.append(scan := ended[0])
-        click.echo(f"Scan {show.describe_scan(scan)}\n{printable(scan['path'] or 'No file')}")
-        if scan.get("end") != "complete":
+        shown.append(ended[0])
+        scan = parsed(ended[0], ScanRecord)
+        click.echo(f"Scan {show.describe_scan(scan)}\n{printable(scan.path or 'No file')}")
+        if scan.end != "complete":
             raise SystemExit(1)
 
 
@@ -156,10 +158,10 @@ def _scan_and_serve_page(url: str, client: Client) -> None:
         scanning.result()
 
 
-def _echo_summary(scan: ScanStatus) -> None:
+def _echo_summary(scan: ScanRecord) -> None:
     click.echo(f"Scan {show.describe_scan(scan)}")
-    if scan["path"]:
-        click.echo(f"\n{ccb_port_table(summarize(Path(scan['path'])))}\n")
-        click.echo(printable(scan["path"]))
-    if scan.get("end") not in ("complete", "stopped"):
+    if scan.path:
+        click.echo(f"\n{ccb_port_table(summarize(Path(scan.path)))}\n")
+        click.echo(printable(scan.path))
+    if scan.end not in ("complete", "stopped"):
         raise SystemExit(1)

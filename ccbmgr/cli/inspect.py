@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import msgspec
 
 from ccbmgr.analysis.calibration import NOTED_DISAGREEMENT, name_ports_among
 from ccbmgr.analysis.ccb_scan import percent
@@ -18,6 +19,7 @@ from ccbmgr.cli.folders import counted, files_under
 from ccbmgr.cli.options import PATH, echo_json, json_option, with_overrides
 from ccbmgr.cli.progress import progress_bar
 from ccbmgr.control import phrases
+from ccbmgr.control.status import SetupStatus
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.instrument.troubles import Trouble, describe
 from ccbmgr.scan.parameters import ObserverTerms
@@ -82,7 +84,8 @@ def _echo_ccb_scan(summary: Json) -> None:
 
     setup = summary["setup"]
     terms = ObserverTerms.of(Setup(**{name: setup[name] for name in fields_of(Setup)}))
-    click.echo(f"\nSet-up: {phrases.setup(setup | terms)}; cal_a {setup['cal_a']}")
+    words = phrases.setup(msgspec.convert(setup | terms, SetupStatus))
+    click.echo(f"\nSet-up: {words}; cal_a {setup['cal_a']}")
     if summary["cal_file"]:
         click.echo(printable(f"Cal file: {summary['cal_file']}"))
     if cal_tables := _cal_tables(summary["ports"]):

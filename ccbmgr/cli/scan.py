@@ -13,8 +13,9 @@ from ccbmgr.base.text import printable
 from ccbmgr.cli import show
 from ccbmgr.cli.options import echo_json, json_option, parse_assignments, with_client
 from ccbmgr.control import phrases
-from ccbmgr.control.client import Client, NoReply, end_of
-from ccbmgr.control.status import ScanStatus, Status, is_same_scan
+from ccbmgr.control.client import Client, Json, NoReply, end_of, is_same_scan
+from ccbmgr.control.status import Status, parsed
+from ccbmgr.history.record import ScanRecord
 
 POLL_S = 0.1
 LASTING_SETUP_WARNINGS = ("setup.overflow", "setup.blanking", "setup.switching", "setup.cal")
@@ -60,17 +61,17 @@ def scan(
     else:
         result = run_scan(client, start, values, once, on_armed)
 
-    status = client.get_status()
-    summary = f"Scan {phrases.scan_progress(result)}{show.bracketed_cautions(status)}"
+    record, status = parsed(result, ScanRecord), parsed(client.get_status(), Status)
+    summary = f"Scan {phrases.scan_progress(record)}{show.bracketed_cautions(status)}"
     show.echo_wrapped(summary, err=True)
     not_about_this_scan = LASTING_SETUP_WARNINGS if once and values else ()
-    messages = [each for each in status["messages"] if each["id"] not in not_about_this_scan]
+    messages = [each for each in status.messages if each.id not in not_about_this_scan]
     show.echo_messages(messages, err=True)
     if as_json:
         echo_json(result)
-    elif result["path"]:
-        click.echo(printable(result["path"]))
-    if result.get("end") not in (None, "complete", "stopped"):
+    elif record.path:
+        click.echo(printable(record.path))
+    if record.end not in (None, "complete", "stopped"):
         raise SystemExit(1)
 
 
@@ -94,7 +95,7 @@ def run_scan(
     parameters: Mapping[str, object] | None = None,
     once: bool = False,
     on_armed: Callable[[], None] = lambda: None,
-) -> ScanStatus:
+) -> Json:
     """Start a scan, show its progress, and return it when it has ended. Ctrl-C stops it."""
     with _recording_interrupts() as interrupts:
         status = client.start(starttime, parameters, once=once)
@@ -124,14 +125,12 @@ def _progress_bar() -> Progress:
     )
 
 
-def _activity(scan: ScanStatus, state: str) -> str:
+def _activity(scan: Json, state: str) -> str:
     doing = f"waiting for {scan['start']}" if state == "Committed" else state
     return f"Scan {scan['number']} {doing}"
 
 
-def _next_status(
-    client: Client, ours: ScanStatus, interrupts: list[int], console: Console
-) -> Status:
+def _next_status(client: Client, ours: Json, interrupts: list[int], console: Console) -> Json:
     """Get the status, waiting through a restart of the manager. After Ctrl-C, stop the scan."""
     try:
         has_warned = False

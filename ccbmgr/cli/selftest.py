@@ -12,7 +12,9 @@ from ccbmgr.cli import show
 from ccbmgr.cli.options import echo_json, json_option, with_client
 from ccbmgr.cli.scan import run_scan
 from ccbmgr.control.client import Client
+from ccbmgr.control.status import Status, parsed
 from ccbmgr.fits.reading import open_fits
+from ccbmgr.history.record import ScanRecord
 from ccbmgr.instrument.integrations import pattern_words, word_index
 
 PARAMETERS = {"selftest": True, "projectId": "SELFTEST", "source": "selftest", "scanId": "selftest"}
@@ -30,19 +32,20 @@ def selftest(client: Client, length: float, as_json: bool) -> None:
     The scan is written to the project SELFTEST, and your parameters are left as they were. This
     command reads the file, so run it on a host that can see the data folder.
     """
-    scan = run_scan(client, parameters={**PARAMETERS, "scanLength": length}, once=True)
+    reply = run_scan(client, parameters={**PARAMETERS, "scanLength": length}, once=True)
+    scan = parsed(reply, ScanRecord)
     result: dict[str, Any] = {"cells": 0, "wrong_cells": 0, "wrong_ports": [], "bad_slaves": []}
-    if scan["path"]:
-        result = _compare_with_pattern(Path(scan["path"]))
-    has_every_row = scan.get("end") == "complete" and scan["rows"] == scan["expected"]
+    if scan.path:
+        result = _compare_with_pattern(Path(scan.path))
+    has_every_row = scan.end == "complete" and scan.rows == scan.expected
     passed = has_every_row and not (result["wrong_cells"] or result["bad_slaves"])
-    status = client.get_status()
+    status = parsed(client.get_status(), Status)
     if as_json:
-        echo_json({"passed": passed, "simulated": status["simulated"], **result, "scan": scan})
+        echo_json({"passed": passed, "simulated": status.simulated, **result, "scan": reply})
     else:
         click.echo(f"Self-test {'passed' if passed else 'FAILED'}: {_describe(result)}")
         click.echo(f"Scan {show.describe_scan(scan)}{show.bracketed_cautions(status)}")
-        click.echo(printable(scan["path"] or "No file"))
+        click.echo(printable(scan.path or "No file"))
     if not passed:
         raise SystemExit(1)
 

@@ -14,7 +14,8 @@ import click
 
 from ccbmgr.base.text import name_ports, printable
 from ccbmgr.control import phrases
-from ccbmgr.control.status import Message, ScanStatus, Status
+from ccbmgr.control.status import MessageStatus, Status
+from ccbmgr.history.record import ScanRecord
 
 COLOURS = {
     "clear": "green",
@@ -71,7 +72,7 @@ def echo_wrapped(text: str, err: bool = False) -> None:
     click.echo(wrapped_for_output(text, err), err=err)
 
 
-def describe_scan(scan: ScanStatus) -> str:
+def describe_scan(scan: ScanRecord) -> str:
     return printable(phrases.scan_progress(scan))
 
 
@@ -103,9 +104,9 @@ def echo_at_level(level: str, text: str, err: bool = False) -> None:
     click.echo(click.style(label, fg=COLOURS[level], bold=True) + rest, err=err)
 
 
-def echo_messages(messages: Iterable[Message], err: bool = False) -> None:
+def echo_messages(messages: Iterable[MessageStatus], err: bool = False) -> None:
     for message in messages:
-        echo_at_level(message["level"], message["text"], err)
+        echo_at_level(message.level, message.text, err)
 
 
 def warn_of_setup(parameters: Mapping[str, Any], changes: Mapping[str, object]) -> None:
@@ -124,27 +125,27 @@ def warn_of_setup(parameters: Mapping[str, Any], changes: Mapping[str, object]) 
 def _echo_alarms(status: Status) -> None:
     if count := phrases.alarm_count(status):
         click.echo(click.style(count, fg="red", bold=True) + ". To acknowledge, run `ccbmgr ack`.")
-        for alarm in status["alarms"]:
-            echo_at_level(alarm["level"], phrases.alarm(alarm))
+        for alarm in status.alarms or []:
+            echo_at_level(alarm.level, phrases.alarm(alarm))
         click.echo()
 
 
 def echo_status(status: Status) -> None:
-    level = click.style(status["status"], fg=COLOURS[status["status"]], bold=True)
-    device = printable(status["device"])
-    click.echo(f"{device}  {status['state']}  {level}{bracketed_cautions(status)}")
+    level = click.style(status.status, fg=COLOURS[status.status], bold=True)
+    device = printable(status.device)
+    click.echo(f"{device}  {status.state}  {level}{bracketed_cautions(status)}")
     _echo_alarms(status)
-    if following := status.get("following"):
+    if following := status.following:
         echo_wrapped(phrases.following(following))
-    if setup := status.get("setup"):
+    if setup := status.setup:
         echo_wrapped(f"Set-up: {phrases.setup(setup)}")
-        echo_wrapped(f"  on {name_ports(setup['ports']) if setup['ports'] else 'no cabled port'}")
+        echo_wrapped(f"  on {name_ports(setup.ports) if setup.ports else 'no cabled port'}")
     for reminder in phrases.reminders(status):
         echo_wrapped(reminder)
-    for title, scan in (("Scan", status["scan"]), ("Last scan", status["last_scan"])):
+    for title, scan in (("Scan", status.scan), ("Last scan", status.last_scan)):
         if scan:
             echo_wrapped(f"{title} {phrases.scan_progress(scan)}")
             echo_wrapped(f"  {phrases.scan_origin(scan)}")
-            click.echo(printable(f"  {scan['path'] or 'It has no file.'}"))
-    already_shown = [alarm["text"] for alarm in status.get("alarms", [])]
-    echo_messages(message for message in status["messages"] if message["text"] not in already_shown)
+            click.echo(printable(f"  {scan.path or 'It has no file.'}"))
+    already_shown = [alarm.text for alarm in status.alarms or []]
+    echo_messages(message for message in status.messages if message.text not in already_shown)

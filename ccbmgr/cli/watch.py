@@ -43,14 +43,14 @@ class Watcher:
 
     def has_new_alarm(self) -> bool:
         """Whether an alarm has been raised since the last time that this was asked."""
-        alarms = self.live.status.get("alarms", []) if self.live.status else []
-        before, self._alarms_seen = self._alarms_seen, {(a["id"], a["since"]) for a in alarms}
+        alarms = (self.live.status.alarms or []) if self.live.status else []
+        before, self._alarms_seen = self._alarms_seen, {(a.id, a.since) for a in alarms}
         return bool(self._alarms_seen - before)
 
     def as_json(self) -> dict[str, Any]:
         return {
             "lost": self.live.lost,
-            "status": self.live.status,
+            "status": self.live.status_json,
             "sensors": self.live.sensors,
             "quicklook": self._looks[-1] if self._has_fresh_look() else None,
         }
@@ -71,8 +71,8 @@ class Watcher:
 
     def _has_fresh_look(self) -> bool:
         # A scan with long integrations gives only one look for each.
-        scan = self.live.status["scan"] if self.live.status else None
-        allowed_s = FRESH_S + (scan["tint"] if scan else 0)
+        scan = self.live.status.scan if self.live.status else None
+        allowed_s = FRESH_S + (scan.tint if scan else 0)
         return bool(self._looks) and time.monotonic() - self._looked_at < allowed_s
 
     def _means(self, name: str, column: int) -> list[float | None]:

@@ -17,7 +17,8 @@ from ccbmgr.catalogue import short_name
 from ccbmgr.cli import show
 from ccbmgr.cli.encoding import as_written
 from ccbmgr.control import phrases
-from ccbmgr.control.status import Message, PortStatus, ScanStatus, Status
+from ccbmgr.control.status import MessageStatus, PortStatus, Status
+from ccbmgr.history.record import ScanRecord
 
 TREND_POINTS = 16
 _TREND_BARS = "▁▂▃▄▅▆▇█"
@@ -74,11 +75,11 @@ def _layouts(messages: int, ports: int, sick_ports: int) -> Iterator[_Layout]:
 class _Port(NamedTuple):
     about: PortStatus
     readings: PortReadings
-    messages: list[Message]  # those that name this port, most serious first
+    messages: list[MessageStatus]  # those that name this port, most serious first
 
     @property
     def style(self) -> str:
-        return show.COLOURS[self.messages[0]["level"]] if self.messages else ""
+        return show.COLOURS[self.messages[0].level] if self.messages else ""
 
     @property
     def figures(self) -> str:
@@ -104,7 +105,7 @@ class Screen:
         """The messages, ports and sensors, in the fullest layout that fits `room` lines."""
         ports = _sick_first(status, view.readings)
         sick_ports = sum(1 for port in ports if port.messages)
-        messages = [self._message(message) for message in status["messages"]]
+        messages = [self._message(message) for message in status.messages]
         for layout in _layouts(len(messages), len(ports), sick_ports):
             lines = [
                 *self._messages(messages, layout),
@@ -124,14 +125,14 @@ class Screen:
 
     def _header(self, status: Status, view: View) -> list[Text]:
         lines = [self._cut(_headline(status, view)), *self._alarms(status)]
-        if following := status.get("following"):
-            is_normal = following["reachable"] and following.get("selected") is not False
+        if following := status.following:
+            is_normal = following.reachable and following.selected is not False
             lines += self._fact(phrases.following(following), "" if is_normal else "bold yellow")
-        if scan := status["scan"] or status["last_scan"]:
-            lines += self._scan(scan, is_under_way=status["scan"] is not None)
+        if scan := status.scan or status.last_scan:
+            lines += self._scan(scan, is_under_way=status.scan is not None)
         else:
             lines.append(self._line("No scan yet"))
-        if setup := status.get("setup"):
+        if setup := status.setup:
             lines += self._fact(f"Set-up: {phrases.setup(setup)}")
         for reminder in phrases.reminders(status):
             lines += self._fact(reminder, "cyan")
@@ -139,7 +140,7 @@ class Screen:
 
     def _alarms(self, status: Status) -> list[Text]:
         """A banner, and then the worst alarms, which share their room equally."""
-        alarms = status.get("alarms", [])
+        alarms = status.alarms
         if not alarms:
             return []
         room = max(1, int(_ALARMS_SHARE * self.height))
@@ -147,14 +148,14 @@ class Screen:
         banner = f"{phrases.alarm_count(status)}: {advice}`ccbmgr ack` acknowledges"
         lines = [self._line(banner, "bold white on red")]
         for alarm in alarms[:room]:
-            in_full = self._wrapped(phrases.alarm(alarm), show.COLOURS[alarm["level"]])
+            in_full = self._wrapped(phrases.alarm(alarm), show.COLOURS[alarm.level])
             lines += self._shortened(in_full, max(1, room // len(alarms)))
         return lines
 
-    def _scan(self, scan: ScanStatus, is_under_way: bool) -> list[Text]:
-        style = "yellow" if scan.get("troubles") else ""
+    def _scan(self, scan: ScanRecord, is_under_way: bool) -> list[Text]:
+        style = "yellow" if scan.troubles else ""
         if is_under_way:
-            filled = _PROGRESS_WIDTH * (scan["rows"] + scan["missing"]) // max(1, scan["expected"])
+            filled = _PROGRESS_WIDTH * (scan.rows + scan.missing) // max(1, scan.expected)
             bar = f"[{'#' * filled:.<{_PROGRESS_WIDTH}}]"
             text = f"{bar} Scan {phrases.scan_progress(scan)}"
             if len(text) > self.width and (troubles := len(phrases.troubles(scan))):
@@ -170,9 +171,9 @@ class Screen:
 
     # Messages
 
-    def _message(self, message: Message) -> list[Text]:
-        level, time_of_day = message["level"], message["since"][11:]
-        lines = self._wrapped(f"{level} {time_of_day} {message['text']}")
+    def _message(self, message: MessageStatus) -> list[Text]:
+        level, time_of_day = message.level, message.since[11:]
+        lines = self._wrapped(f"{level} {time_of_day} {message.text}")
         lines[0].stylize(f"bold {show.COLOURS[level]}", 0, len(level))
         lines[0].stylize("dim", len(level), len(f"{level} {time_of_day}"))
         return lines
@@ -191,7 +192,7 @@ class Screen:
 
     def _ports(self, ports: list[_Port], rows: int) -> list[Text]:
         """A table of the first `rows` ports, and then the rest with only their figures."""
-        has_tsys = any("tsys_k" in port.about for port in ports)
+        has_tsys = any(port.about.tsys_k is not None for port in ports)
         lines = []
         if rows:
             tsys = "  Tsys K" if has_tsys else ""
@@ -204,18 +205,18 @@ class Screen:
 
     def _ports_in_brief(self, ports: list[_Port], title: str) -> list[Text]:
         if not any(port.readings.power or port.messages for port in ports):
-            return self._wrapped(f"No data from {name_ports(p.about['port'] for p in ports)}")
+            return self._wrapped(f"No data from {name_ports(p.about.port for p in ports)}")
         legend = "; ! marks a trouble" if ports[0].messages else ", with no trouble"
         heading = self._line(f"{title} (power and SIG−REF){legend}", "dim underline")
         return [heading, *self._side_by_side([_port_cell(port) for port in ports], gap=1)]
 
     def _port_row(self, port: _Port, has_tsys: bool) -> Text:
-        label = self._shown(port.about["label"])[:_LABEL_WIDTH]
-        row = f"{port.about['port']:4}  {label:{_LABEL_WIDTH}} {port.figures}"
+        label = self._shown(port.about.label)[:_LABEL_WIDTH]
+        row = f"{port.about.port:4}  {label:{_LABEL_WIDTH}} {port.figures}"
         if has_tsys:
-            row += f"  {_latest([port.about.get('tsys_k')], '.1f'):>6}"
+            row += f"  {_latest([port.about.tsys_k], '.1f'):>6}"
         if port.messages:
-            troubles = ", ".join(short_name(message["id"]) for message in port.messages)
+            troubles = ", ".join(short_name(message.id) for message in port.messages)
             return self._line(f"{row}  {troubles}", f"bold {port.style}")
         trend = self._shown(_trend(port.readings.sig_ref))
         return self._cut(Text.assemble(row, "  ", (trend, "cyan")))
@@ -285,29 +286,29 @@ def _sick_first(status: Status, readings: Mapping[int, PortReadings]) -> list[_P
     ports = [
         _Port(
             about,
-            readings.get(about["port"], PortReadings()),
-            [m for m in status["messages"] if about["port"] in m.get("ports", ())],
+            readings.get(about.port, PortReadings()),
+            [m for m in status.messages if about.port in m.ports],
         )
-        for about in status["ports"]
+        for about in status.ports
     ]
     levels = list(show.COLOURS)  # from the mildest to the most serious
 
     def seriousness(port: _Port) -> int:
-        return max((levels.index(message["level"]) for message in port.messages), default=0)
+        return max((levels.index(message.level) for message in port.messages), default=0)
 
-    return sorted(ports, key=lambda port: (-seriousness(port), port.about["port"]))
+    return sorted(ports, key=lambda port: (-seriousness(port), port.about.port))
 
 
 def _headline(status: Status, view: View) -> Text:
-    device = printable(status["device"])
+    device = printable(status.device)
     if view.lost:
-        return Text(f"{device}  last seen {status['state']}", "dim")
+        return Text(f"{device}  last seen {status.state}", "dim")
     return Text.assemble(
         (device, "bold"),
         "  ",
-        (f" {status['state']} ", "bold reverse"),
+        (f" {status.state} ", "bold reverse"),
         "  ",
-        (f" {status['status']} ", f"bold reverse {show.COLOURS[status['status']]}"),
+        (f" {status.status} ", f"bold reverse {show.COLOURS[status.status]}"),
         *((f"  {caution}", "bold yellow") for caution in phrases.cautions(status)),
         (time.strftime("  %H:%M:%S UTC", time.gmtime(view.now)), "dim"),
     )
@@ -315,7 +316,7 @@ def _headline(status: Status, view: View) -> Text:
 
 def _port_cell(port: _Port) -> Text:
     mark = "!" if port.messages else ":"
-    return Text(f"{port.about['port']:2}{mark} {port.figures}", port.style)
+    return Text(f"{port.about.port:2}{mark} {port.figures}", port.style)
 
 
 def _latest(values: Sequence[float | None], number_format: str) -> str:

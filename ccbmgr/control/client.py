@@ -24,7 +24,6 @@ from ccbmgr.control.endpoints import (
     is_on_this_host,
     reachable,
 )
-from ccbmgr.control.status import AlarmStatus, ScanStatus, Shelved, Status, is_same_scan
 from ccbmgr.control.subscription import Subscription
 
 CONNECT_TIMEOUT_S = 2.0
@@ -34,6 +33,8 @@ CONNECTION_CHECK_MS = 50  # ZeroMQ waits at least twice this long before it conn
 RESTART_MARGIN_S = 60.0  # how long after a scan's planned end we wait for a daemon to come back
 # These calls wait for the CCB server or the disk.
 _SLOW_CALLS = ("on", "standby", "prepare", "reload", "start", "stop", "abort", "get_report")
+
+Json = dict[str, Any]
 
 
 class CallRefused(CcbError):
@@ -91,7 +92,7 @@ class Client:
         self._server_key = keys.read_public_key(Path(server_key)) if server_key else None
         self._socket: zmq.Socket[bytes] | None = None
         self._pid, self._claim = os.getpid(), own_claim()
-        self._scan: ScanStatus | None = None  # the scan under way in the latest status
+        self._scan: Json | None = None  # the scan under way in the latest status
         self._scan_ends_at = 0.0  # its planned end, on the monotonic clock
 
     def __enter__(self) -> Self:
@@ -120,10 +121,10 @@ class Client:
         """The name and the help of every call."""
         return dict(self.call("list_methods"))
 
-    def get_status(self) -> Status:
+    def get_status(self) -> Json:
         return self._status("get_status")
 
-    def set_param(self, *, next: Any = False, **values: object) -> dict[str, Any]:
+    def set_param(self, *, next: Any = False, **values: object) -> Json:
         """Set parameters, and return the values of all. If one value is illegal, none is set.
 
         During a scan the call is refused, unless `next` is true. Then the values are checked at
@@ -141,31 +142,31 @@ class Client:
 
     def configure(
         self, text: str, origin: str = "the configuration", *, next: bool = False
-    ) -> dict[str, Any]:
+    ) -> Json:
         """Like `set_param`, from the text of an observer's file. Errors call the file `origin`."""
         return dict(self.call("configure", text, origin, **_given(next=next)))
 
-    def withdraw(self) -> Status:
+    def withdraw(self) -> Json:
         """Cancel every change that is waiting for the end of the scan."""
         return self._status("withdraw")
 
-    def on(self) -> Status:
+    def on(self) -> Json:
         """Connect to the CCB server and go to Ready."""
         return self._status("on")
 
-    def off(self) -> Status:
+    def off(self) -> Json:
         """Disconnect from the CCB server, and stay disconnected."""
         return self._status("off")
 
-    def standby(self, *, next: bool = False) -> Status:
+    def standby(self, *, next: bool = False) -> Json:
         """Stop integrating. With `next`, a scan that is under way is finished first."""
         return self._status("standby", **_given(next=next))
 
-    def prepare(self) -> Status:
+    def prepare(self) -> Json:
         """Reread the cabling, and load the set-up into the CCB server."""
         return self._status("prepare")
 
-    def reload(self) -> dict[str, Any]:
+    def reload(self) -> Json:
         """Have the daemon read its configuration file again, and return what changed."""
         return dict(self.call("reload"))
 
@@ -179,7 +180,7 @@ class Client:
         parameters: Mapping[str, object] | None = None,
         *,
         once: bool = False,
-    ) -> Status:
+    ) -> Json:
         """Arm a scan, and return once it is Committed. A datetime with no zone is UTC.
 
         `parameters` stay set for later scans, unless `once` is true or the scan is refused.
@@ -188,26 +189,26 @@ class Client:
             return self._status("start", starttime)
         return self._status("start", starttime, dict(parameters or {}), once)
 
-    def stop(self) -> Status:
+    def stop(self) -> Json:
         """End the scan after the integrations under way arrive, and wait until its file closes."""
         return self._status("stop")
 
-    def abort(self) -> Status:
+    def abort(self) -> Json:
         """End the scan at once, keeping the data received, and wait until its file closes."""
         return self._status("abort")
 
-    def ack(self, *ids: str) -> list[AlarmStatus]:
+    def ack(self, *ids: str) -> list[Json]:
         """Acknowledge the alarms with these message ids, or all, and return them."""
         return list(self.call("ack", ids or None))
 
-    def shelve(self, *ids: str, duration: float | str) -> list[Shelved]:
+    def shelve(self, *ids: str, duration: float | str) -> list[Json]:
         """Keep these message ids from raising alarms for some seconds, or a time such as "8h"."""
         return list(self.call("shelve", ids, duration))
 
-    def get_sensors(self) -> dict[str, dict[str, Any]]:
+    def get_sensors(self) -> dict[str, Json]:
         return dict(self.call("get_sensors"))
 
-    def get_scans(self) -> list[ScanStatus]:
+    def get_scans(self) -> list[Json]:
         """The latest scans that have ended, oldest first."""
         return list(self.call("get_scans"))
 
@@ -216,17 +217,17 @@ class Client:
         since: datetime | str | None = None,
         until: datetime | str | None = None,
         project: str | None = None,
-    ) -> dict[str, Any]:
+    ) -> Json:
         """The scans and messages of a period, by default the last 24 hours.
 
         A time is a datetime, or text such as `8h`, `18:00` or an ISO date.
         """
         return dict(self.call("get_report", **_given(since=since, until=until, project=project)))
 
-    def get_console(self) -> dict[str, Any]:
+    def get_console(self) -> Json:
         return dict(self.call("get_console"))
 
-    def poll_status(self) -> Status | None:
+    def poll_status(self) -> Json | None:
         """Like `get_status`, but returns None if the daemon stops responding during a scan.
 
         A scan can go on after a restart of the daemon, so it is worth asking again. If this client
@@ -244,7 +245,7 @@ class Client:
             self._scan = None
             raise
 
-    def wait_for_scan(self, timeout: float | None = None) -> ScanStatus | None:
+    def wait_for_scan(self, timeout: float | None = None) -> Json | None:
         """Wait for the scan under way to end, and return it. Between scans, return the last one.
 
         This waits through a restart of the daemon, as `poll_status` does. It raises TimeoutError
@@ -274,10 +275,10 @@ class Client:
             )
         return Subscription(lambda: self._new_socket(zmq.SUB, url), url, topics or ("",))
 
-    def _status(self, proc: str, *args: object, **kwargs: object) -> Status:
+    def _status(self, proc: str, *args: object, **kwargs: object) -> Json:
         return self._remember_scan(self.call(proc, *args, **kwargs))
 
-    def _remember_scan(self, status: Status) -> Status:
+    def _remember_scan(self, status: Json) -> Json:
         """Note the scan under way and when it should end, for `poll_status`."""
         self._scan = status.get("scan")
         if scan := self._scan:
@@ -364,7 +365,7 @@ class Client:
         return socket
 
 
-def _scan_to_wait_for(status: Status | None, last_seen: ScanStatus | None) -> ScanStatus | None:
+def _scan_to_wait_for(status: Json | None, last_seen: Json | None) -> Json | None:
     """The scan under way, or else the latest one that either the daemon or this client knows."""
     if status is None:
         return last_seen
@@ -373,9 +374,14 @@ def _scan_to_wait_for(status: Status | None, last_seen: ScanStatus | None) -> Sc
     return status["scan"] or max(known, key=lambda scan: scan["start"], default=None)
 
 
-def end_of(ours: ScanStatus, status: Status, client: Client) -> ScanStatus:
+def is_same_scan(scan: Json | None, ours: Json) -> bool:
+    """Scan numbers can be reused, so a scan is identified by its number and its start."""
+    return scan is not None and (scan["number"], scan["start"]) == (ours["number"], ours["start"])
+
+
+def end_of(ours: Json, status: Json, client: Client) -> Json:
     """The final record of a scan, given a status in which it is no longer under way."""
-    last = status["last_scan"]
+    last: Json | None = status["last_scan"]
     if last and is_same_scan(last, ours):
         return last
     for ended in reversed(client.get_scans()):

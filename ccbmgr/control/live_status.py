@@ -1,11 +1,11 @@
 """Keeps an up-to-date copy of the daemon's status, for `ccbmgr watch` and the web page."""
 
 import time
-from typing import Any
 
-from ccbmgr.control.client import Client, NoReply
-from ccbmgr.control.status import ScanStatus, Status
+from ccbmgr.control.client import Client, Json, NoReply
+from ccbmgr.control.status import Status, parsed
 from ccbmgr.control.subscription import Event, Subscription
+from ccbmgr.history.record import ScanRecord
 
 QUIET_S = 0.4  # after this long with no event, ask the daemon whether it is there
 PROBE_TIMEOUT_S = 0.6
@@ -18,8 +18,11 @@ class LiveStatus:
     def __init__(self, client: Client) -> None:
         client.timeout = PROBE_TIMEOUT_S
         self.status: Status | None = None  # the latest that we received
-        self.sensors: dict[str, dict[str, Any]] = {}
-        self.scans: list[ScanStatus] = []
+        self.sensors: dict[str, Json] = {}
+        self.scans: list[ScanRecord] = []
+        # The same as the daemon sent them, for passing on to other programs.
+        self.status_json: Json | None = None
+        self.scans_json: list[Json] = []
         self._failure: str | None = "connecting"
         self._client = client
         self._subscription: Subscription | None = None
@@ -77,7 +80,9 @@ class LiveStatus:
         self.sensors = self._client.get_sensors()
         self._current_at = asked_at
 
-    def _take_status(self, status: Status) -> None:
-        if status["last_scan"] != (self.scans[-1] if self.scans else None):
-            self.scans = self._client.get_scans()
-        self.status = status
+    def _take_status(self, reply: Json) -> None:
+        status = parsed(reply, Status)
+        if status.last_scan != (self.scans[-1] if self.scans else None):
+            scans = self._client.get_scans()
+            self.scans, self.scans_json = parsed(scans, list[ScanRecord]), scans
+        self.status, self.status_json = status, reply

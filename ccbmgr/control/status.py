@@ -1,23 +1,31 @@
-"""The shape of the status object that the daemon gives to its clients.
+"""The status object. The daemon builds it, and our screens convert the JSON of it back.
 
-A key marked `NotRequired` may be absent, either because it does not apply or because the daemon is
-of an older release than the client. Read such keys with `.get`.
+A field that release 1.0 lacked has a default, so that an older daemon's status converts too.
+`Client` returns plain dicts and does not import this, so that `import ccbmgr` stays quick.
 """
 
-from typing import Any, NotRequired, TypedDict
+from typing import Any, Literal, TypeVar
+
+import msgspec
+from msgspec import Struct
+
+from ccbmgr.control.client import NoReply
+from ccbmgr.history.record import ScanRecord
+
+T = TypeVar("T")
 
 
-class Message(TypedDict):
+class MessageStatus(Struct, omit_defaults=True):
     """Something that the operator should know, for as long as it is true."""
 
     id: str
     level: str
     text: str
     since: str
-    ports: NotRequired[list[int]]
+    ports: tuple[int, ...] = ()
 
 
-class AlarmStatus(TypedDict):
+class AlarmStatus(Struct):
     """A message at Error or worse that nobody has acknowledged."""
 
     id: str
@@ -29,7 +37,7 @@ class AlarmStatus(TypedDict):
     standing: bool  # false once its message has gone
 
 
-class Shelved(TypedDict):
+class Shelved(Struct):
     """A message id that raises no alarm for a time."""
 
     id: str
@@ -37,49 +45,28 @@ class Shelved(TypedDict):
     by: str
 
 
-class ScanStatus(TypedDict):
-    """A scan that is under way, or one that has ended (which has an `end`)."""
-
-    number: int
-    path: str | None  # None once a scan has ended with no file
-    start: str
-    project: str
-    source: str
-    tint: float
-    expected: int
-    rows: int
-    missing: int
-    # Both are keyed by message id. An empty list of ports means all ports. The times are the first
-    # and the last at which the trouble was seen, in seconds from the start of the scan.
-    troubles: NotRequired[dict[str, list[int]]]
-    trouble_times: NotRequired[dict[str, list[float]]]
-    started_by: NotRequired[str]
-    end: NotRequired[str]
-    reason: NotRequired[str]
-
-
-class PortStatus(TypedDict):
+class PortStatus(Struct, omit_defaults=True):
     port: int
     label: str
-    tsys_k: NotRequired[float]
+    tsys_k: float | None = None
 
 
-class SetupStatus(TypedDict):
+class SetupStatus(Struct):
     """The set-up of the scan under way. Between scans, the set-up that the parameters give."""
 
-    tint: float
     swtype: str
     bswfreq: float
+    tint: float
     active_switches: str
     closed_switches: str
     cal_off_integs: int
     XL_on_integs: int
     both_on_integs: int
     YR_on_integs: int
-    ports: list[int]
+    ports: list[int] = []
 
 
-class NextChange(TypedDict):
+class NextChange(Struct):
     """What will be applied when the scan under way ends, and who asked for it."""
 
     parameters: dict[str, Any]
@@ -88,44 +75,47 @@ class NextChange(TypedDict):
     since: str
 
 
-class RequestedState(TypedDict):
+class RequestedState(Struct, frozen=True):
     """An operator's request for Standby or Off, which lasts until someone calls `on`."""
 
-    state: str
+    state: Literal["Standby", "Off"]
     by: str
     since: str
 
 
-class Following(TypedDict):
+class FollowingStatus(Struct):
     coordinator: str
     reachable: bool
     state: str | None  # the coordinator's own state; None if it is not reachable
-    selected: NotRequired[bool | None]  # whether it has selected the CCB; None if unknown
+    selected: bool | None = None  # whether it has selected the CCB; None if unknown
 
 
-class Status(TypedDict):
+class Status(Struct):
     device: str
     state: str
     status: str
-    messages: list[Message]
-    scan: ScanStatus | None
-    last_scan: ScanStatus | None
+    messages: list[MessageStatus]
+    scan: ScanRecord | None
+    last_scan: ScanRecord | None
     simulated: bool
     selftest: bool
     ports: list[PortStatus]
     counters: dict[str, float]
     events: str
-    following: Following | None
-    setup: NotRequired[SetupStatus]
-    next: NotRequired[NextChange | None]
-    requested: NotRequired[RequestedState | None]
-    checks_off: NotRequired[list[str]]  # the message ids of the data checks that are turned off
-    alarms: NotRequired[list[AlarmStatus]]
-    shelved: NotRequired[list[Shelved]]
-    free_bytes: NotRequired[int | None]  # on the data disk; None if that is not known
-    version: NotRequired[str]
+    following: FollowingStatus | None = None
+    setup: SetupStatus | None = None
+    next: NextChange | None = None
+    requested: RequestedState | None = None
+    checks_off: tuple[str, ...] = ()  # the message ids of the data checks that are turned off
+    alarms: list[AlarmStatus] | None = None  # None from a daemon that keeps none
+    shelved: list[Shelved] = []
+    free_bytes: int | None = None  # on the data disk; None if that is not known
+    version: str | None = None
 
 
-def is_same_scan(scan: ScanStatus | None, ours: ScanStatus) -> bool:
-    """Scan numbers can be reused, so a scan is identified by its number and its start."""
-    return scan is not None and (scan["number"], scan["start"]) == (ours["number"], ours["start"])
+def parsed(reply: object, kind: type[T]) -> T:
+    """Convert what `Client` returned, as in `parsed(client.get_status(), Status)`."""
+    try:
+        return msgspec.convert(reply, kind)
+    except msgspec.ValidationError as error:
+        raise NoReply(f"the manager's answer cannot be understood: {error}", sent=True) from None

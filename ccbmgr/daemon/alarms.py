@@ -98,7 +98,7 @@ class Alarms:
             self._before_restart.clear()
             self._save()
         for message_id, shelved in list(self._saved.shelved.items()):
-            if shelved["until"] <= iso(self._clock.now()):
+            if shelved.until <= iso(self._clock.now()):
                 del self._saved.shelved[message_id]
                 self._save()
                 if message := self._standing.get(message_id):
@@ -107,9 +107,9 @@ class Alarms:
     def acknowledge(self, ids: object) -> list[AlarmStatus]:
         """Acknowledge the alarms of `ids`, or all if that is None. Returns those that it found."""
         chosen = self._saved.unacknowledged if ids is None else self._checked(ids)
-        alarms = [alarm for alarm in self.unacknowledged() if alarm["id"] in chosen]
+        alarms = [alarm for alarm in self.unacknowledged() if alarm.id in chosen]
         for alarm in alarms:
-            del self._saved.unacknowledged[alarm["id"]]
+            del self._saved.unacknowledged[alarm.id]
         self._save()
         return alarms
 
@@ -118,9 +118,9 @@ class Alarms:
         until = iso(self._clock.now() + _seconds(duration))
         entries = [Shelved(id=each, until=until, by=by) for each in self._checked(ids)]
         for entry in entries:
-            self._saved.shelved[entry["id"]] = entry
+            self._saved.shelved[entry.id] = entry
             for by_id in (self._saved.unacknowledged, self._saved.raised, self._before_restart):
-                by_id.pop(entry["id"], None)
+                by_id.pop(entry.id, None)
         self._save()
         self.tick()
         return entries

@@ -6,8 +6,9 @@ from ccbmgr.base.errors import ParameterError, RequestError, StateError
 from ccbmgr.base.text import quoted
 from ccbmgr.base.worker import Worker
 from ccbmgr.catalogue import ALARM_ACK
+from ccbmgr.control.client import Json
 from ccbmgr.control.protocol import CALLER
-from ccbmgr.control.status import AlarmStatus, Shelved
+from ccbmgr.control.status import AlarmStatus, Shelved, Status
 from ccbmgr.daemon.live_config import Reloaded
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.planner import ScanRequest
@@ -17,15 +18,13 @@ from ccbmgr.scan.parameters import FIELDS, field_named
 from ccbmgr.scan.start_time import as_list, earliest_start, named_start
 from ccbmgr.scan.states import IDLE, State
 
-Json = dict[str, Any]
-
 
 class Calls:
     def __init__(self, manager: Manager, device: str, parser: Worker) -> None:
         self._manager, self._device, self._parser = manager, device, parser
         self._machine, self._planner = manager.machine, manager.planner
 
-    async def get_status(self) -> Json:
+    async def get_status(self) -> Status:
         """The status object: state, messages, the scan under way and the last one."""
         return self._manager.status()
 
@@ -59,7 +58,7 @@ class Calls:
             "warnings": observer.warnings(self._planner.cabled),
         }
 
-    async def on(self) -> Json:
+    async def on(self) -> Status:
         """Go to Ready. With the server down, the state stays Off and the manager keeps trying."""
         queued = self._manager.state_file.state.queued
         if queued and queued.standby and self._machine.state not in IDLE:
@@ -70,12 +69,12 @@ class Calls:
         await self._manager.switch("on", State.READY, CALLER.get())
         return self._manager.status()
 
-    async def off(self) -> Json:
+    async def off(self) -> Status:
         """Close the link to the server, and leave it closed."""
         await self._manager.switch("off", State.OFF, CALLER.get())
         return self._manager.status()
 
-    async def standby(self, next: bool = False) -> Json:
+    async def standby(self, next: bool = False) -> Status:
         """Stop the integrations, but keep monitoring. With `next`, wait for the scan to end."""
         if next and await self._manager.has_scan():
             self._manager.requests.queue_standby(CALLER.get())
@@ -84,12 +83,12 @@ class Calls:
         await self._manager.switch("standby", State.STANDBY, CALLER.get())
         return self._manager.status()
 
-    async def withdraw(self) -> Json:
+    async def withdraw(self) -> Status:
         """Cancel all the changes that are waiting for the scan to end."""
         self._manager.requests.withdraw(CALLER.get())
         return await self._status_once_saved()
 
-    async def prepare(self) -> Json:
+    async def prepare(self) -> Status:
         """Read the cabling again, and load the parameters into the server."""
         await self._manager.prepare(CALLER.get())
         return self._manager.status()
@@ -102,7 +101,9 @@ class Calls:
         """The first UTC second 1 s away: [true, [Y, M, D, h, m, s, 0]]. `Client` omits `true`."""
         return True, as_list(earliest_start(self._manager.clock.now()))
 
-    async def start(self, starttime: Any = None, parameters: Any = None, once: Any = False) -> Json:
+    async def start(
+        self, starttime: Any = None, parameters: Any = None, once: Any = False
+    ) -> Status:
         """Set `parameters` and arm a scan, or do neither. Returns once Committed."""
         self._machine.require("start", State.READY)
         if not isinstance(parameters, dict | None):
@@ -113,12 +114,12 @@ class Calls:
         await self._manager.start(ScanRequest(CALLER.get(), parameters or {}, start_s, once=once))
         return await self._status_once_saved()
 
-    async def stop(self) -> Json:
+    async def stop(self) -> Status:
         """End the scan, keeping all that is under way. Returns once the file is closed."""
         await self._manager.end_scan_for_operator("stop", CALLER.get())
         return self._manager.status()
 
-    async def abort(self) -> Json:
+    async def abort(self) -> Status:
         """End the scan at once, keeping what has arrived. Returns once the file is closed."""
         await self._manager.end_scan_for_operator("abort", CALLER.get())
         return self._manager.status()
@@ -127,15 +128,15 @@ class Calls:
         """Acknowledge the alarms with these message ids, or all. Returns those alarms."""
         alarms = self._manager.alarms.acknowledge(ids)
         if alarms:
-            await self._record(f"acknowledged {', '.join(alarm['id'] for alarm in alarms)}")
+            await self._record(f"acknowledged {', '.join(alarm.id for alarm in alarms)}")
         return alarms
 
     async def shelve(self, ids: Any, duration: Any) -> list[Shelved]:
         """Keep these message ids from alarming for some seconds, or a time such as `8h`."""
         shelved = self._manager.alarms.shelve(ids, duration, CALLER.get())
         if shelved:
-            names = ", ".join(entry["id"] for entry in shelved)
-            await self._record(f"shelved {names} until {shelved[0]['until']}")
+            names = ", ".join(entry.id for entry in shelved)
+            await self._record(f"shelved {names} until {shelved[0].until}")
         return shelved
 
     async def get_sensors(self) -> Json:
@@ -184,7 +185,7 @@ class Calls:
                 f"{error}. To have it done when this scan ends, add --next (in a call, next=true)"
             ) from None
 
-    async def _status_once_saved(self) -> Json:
+    async def _status_once_saved(self) -> Status:
         status = self._manager.status()
         await self._manager.state_file.saved()
         return status

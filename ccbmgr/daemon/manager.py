@@ -7,9 +7,10 @@ import functools
 import logging
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
+
+from msgspec.structs import asdict
 
 from ccbmgr.archive.ccb_format import LAYOUTS
 from ccbmgr.archive.data_folder import DataFolder
@@ -18,11 +19,11 @@ from ccbmgr.base.times import Clock
 from ccbmgr.base.worker import Worker, within
 from ccbmgr.control.caller import is_same_user
 from ccbmgr.control.phrases import config_changes
+from ccbmgr.control.status import Status
 from ccbmgr.daemon.advisory import Advisory, Guard
 from ccbmgr.daemon.alarms import Alarms
 from ccbmgr.daemon.events import Outlets
 from ccbmgr.daemon.live_config import LiveConfig, Reloaded
-from ccbmgr.daemon.log import log_lines_dropped
 from ccbmgr.daemon.operator_requests import OperatorRequests
 from ccbmgr.daemon.planner import Planner, ScanRequest
 from ccbmgr.daemon.recording import restart
@@ -31,7 +32,7 @@ from ccbmgr.daemon.recording.outcomes import Outcomes
 from ccbmgr.daemon.recording.project_files import ProjectFiles
 from ccbmgr.daemon.recording.scan_run import ScanRun, Surroundings
 from ccbmgr.daemon.recording.state_file import StateFile
-from ccbmgr.daemon.status import following_as_json, ports_as_json, setup_as_json
+from ccbmgr.daemon.status import status_of
 from ccbmgr.daemon.watch.console import ConsoleWatch
 from ccbmgr.daemon.watch.data import DataWatch
 from ccbmgr.daemon.watch.link import LinkWatch
@@ -52,7 +53,6 @@ from ccbmgr.ygor.follower import Follower
 
 log = logging.getLogger(__name__)
 
-VERSION = version("ccbmgr")
 Job = Callable[[], Coroutine[None, None, None]]
 
 
@@ -68,7 +68,7 @@ class Manager:
         clock: Clock,
         make_server: MakeServer,
     ) -> None:
-        self._config, self._outlets, self._follower, self._tasks = live, outlets, follower, tasks
+        self.config, self.outlets, self.follower, self._tasks = live, outlets, follower, tasks
         config = live.current
         self.state_file, self.messages, self.clock = state_file, messages, clock
         server, fits, publish = config.server, config.fits, self.publish
@@ -92,7 +92,7 @@ class Manager:
         self.server_watch = ServerWatch(config, open_files, messages, publish, clock)
         self.console = ConsoleWatch(config, messages, publish, clock)
         self.stalls = StallWatch(self.history, clock)
-        self._link = LinkWatch(server.address, self.console, messages, clock)
+        self.link = LinkWatch(server.address, self.console, messages, clock)
         self._around = Surroundings(
             self.machine,
             self.planner,
@@ -114,16 +114,14 @@ class Manager:
         self._changed = asyncio.Event()
         self._switching = asyncio.Lock()
         self._announced: tuple[Parameters, tuple[Port, ...]] | None = None
-        self._totals: Counter[str] = Counter()  # of the scans that have ended
-        self._commit_s = 0.0
-        self._received = 0
+        self.totals: Counter[str] = Counter()  # of the scans that have ended
+        self.last_commit_s = 0.0
+        self.received = 0
 
     def jobs(self) -> list[Job]:
         """What must run for as long as the daemon takes calls."""
-        warn_bytes, guarded = (
-            self._config.current.fits.warn_free_mb * 10**6,
-            self.guard.keep_running,
-        )
+        guarded = self.guard.keep_running
+        warn_bytes = self.config.current.fits.warn_free_mb * 10**6
         return [
             self.server.run,
             self.stalls.run,
@@ -134,63 +132,19 @@ class Manager:
 
     def release(self) -> None:
         parts = (self.server, self.planner, self.project_files, self.server_watch, self.console)
-        for part in (*parts, self.data_watch, self._config, self._around.worker):
+        for part in (*parts, self.data_watch, self.config, self._around.worker):
             part.close()
 
-    def status(self) -> dict[str, Any]:
-        account, ended = self.machine.account, self.outcomes.records
-        ports = account.plan.ports if account else self.planner.ports
-        setup = account.plan.setup if account else self.planner.parameters
-        quality = account.plan.quality if account else self._config.current.quality
-        return {
-            "device": self._config.current.device,
-            "state": self.machine.state,
-            "requested": self.state_file.state.requested,
-            "status": self.messages.status,
-            "messages": [message.as_json() for message in self.messages.current()],
-            "alarms": self.alarms.unacknowledged(),
-            "shelved": self.alarms.shelved(),
-            "scan": account and account.record(),
-            "last_scan": ended[-1] if ended else None,
-            "simulated": self._link.simulated,
-            "selftest": setup.selftest,
-            "setup": setup_as_json(setup, ports),
-            "next": self.requests.queued_as_json(),
-            "checks_off": quality.off,
-            "ports": ports_as_json(ports, self.data_watch.tsys_k),
-            "counters": {
-                "received": self._received,
-                **self._row_counters(),
-                "strays": self.machine.strays,
-                "reconnects": max(0, self._link.links - 1),
-                **self.server_watch.counters(),
-                "log_lines_dropped": log_lines_dropped(),
-                **{f"scans_{outcome}": count for outcome, count in self.outcomes.counts().items()},
-                "history_dropped": self.history.dropped,
-            },
-            "events": self._outlets.events_url,
-            "following": following_as_json(self._follower),
-            "free_bytes": self.project_files.free_bytes,
-            "version": VERSION,
-        }
-
-    def _row_counters(self) -> dict[str, float]:
-        """Totals since the daemon started, with the scan under way."""
-        run, names = self.run, ("written", "missing", "dropped", "rejected")
-        now = run.counts() if run else {}
-        return {
-            **{name: self._totals[name] + now.get(name, 0) for name in names},
-            "buffered": run.account.pending if run else 0,
-            "commit_seconds": round(run.buffer.commit_s if run else self._commit_s, 6),
-        }
+    def status(self) -> Status:
+        return status_of(self)
 
     def publish(self, topic: str, content: Mapping[str, Any]) -> None:
-        self.guard.run(Advisory.EVENTS, self._outlets.events, topic, content)
-        if self._outlets.ygor:
-            self.guard.run(Advisory.YGOR, self._outlets.ygor, topic, content)
+        self.guard.run(Advisory.EVENTS, self.outlets.events, topic, content)
+        if self.outlets.ygor:
+            self.guard.run(Advisory.YGOR, self.outlets.ygor, topic, content)
 
     def publish_status(self) -> None:
-        self.publish("status", self.status())
+        self.publish("status", asdict(self.status()))
 
     def tick(self) -> None:
         """Apply every deadline, and bring the messages up to date."""
@@ -207,7 +161,7 @@ class Manager:
         setup = account.plan.setup if account else parameters.between_scans()
         flowing = machine.linked and machine.wanted is State.READY
         self.data_watch.tick(setup.duration_s if flowing else None, now)
-        self._link.report()
+        self.link.report()
         self.guard.run(Advisory.ALARMS, self.alarms.tick)
         self._announce_parameters()
         self._note_change()
@@ -222,7 +176,7 @@ class Manager:
 
     async def resume_after_restart(self) -> None:
         """Go on with the scan that the last run left, if that is possible, and seal the rest."""
-        state, device = self.state_file.state, self._config.current.device
+        state, device = self.state_file.state, self.config.current.device
         self.project_files.catch_up()
         scan_path = self._folder.path_of(state.account.plan) if state.account else None
         if state.account:
@@ -258,9 +212,9 @@ class Manager:
                 await self.unlink()
             elif machine.state is State.OFF:
                 self._want(state, caller)
-                attempts = self._link.attempts
+                attempts = self.link.attempts
                 self.server.switch_on()
-                await self.until(lambda: self._link.attempts > attempts)
+                await self.until(lambda: self.link.attempts > attempts)
                 await self.server.flush()
             elif machine.state is not state:
                 await self.server.set_standby(state is State.STANDBY)
@@ -275,18 +229,18 @@ class Manager:
     async def prepare(self, caller: str) -> None:
         parameters = self.planner.parameters
         async with self._activating("prepare", parameters) as cabled:
-            await self.server.load(parameters, self._config.current.cal_a)
+            await self.server.load(parameters, self.config.current.cal_a)
             self.planner.adopt(parameters, cabled, caller)
         await self.server.flush()
 
     async def reload(self, caller: str) -> Reloaded:
         """Read the configuration again, or raise CcbError and change nothing."""
-        read = await self._config.read()
+        read = await self.config.read()
         await self.until(
             lambda: self.machine.state is not State.ACTIVATING and not self._switching.locked()
         )
         must_wait = self.machine.state not in IDLE or self._will_arm_again()
-        reloaded = self._config.queue(read, must_wait)
+        reloaded = self.config.queue(read, must_wait)
         text = "; ".join(config_changes(reloaded.changed)) or "no change"
         text += ", when the scan ends" if reloaded.waiting else ""
         log.info("Reloaded by %s: %s", caller, text)
@@ -315,7 +269,7 @@ class Manager:
                 lambda: planner.timed(draft, request, taken, self.clock.now()),
             )
             planner.adopt(kept, cabled, request.caller)
-            plan = dataclasses.replace(plan, simulated=self._link.simulated)
+            plan = dataclasses.replace(plan, simulated=self.link.simulated)
             planner.note_armed(request, plan)
             self._begin(ScanRun.armed(plan, request.once, request.provisional, self._around))
             self._note_server_clock()
@@ -326,8 +280,8 @@ class Manager:
         await self.has_scan()
         plan = self.run.account.plan if self.run else None
         # Ending a scan of our own is how an operator makes way for the coordinator's.
-        if self._follower and (plan is None or plan.followed):
-            self._follower.keep_out(how)
+        if self.follower and (plan is None or plan.followed):
+            self.follower.keep_out(how)
             self._note_change()
         is_their_own = plan is not None and is_same_user(caller, plan.started_by)
         await self.end_scan(how, caller, EndedBy.CALLER if is_their_own else EndedBy.OPERATOR)
@@ -373,8 +327,8 @@ class Manager:
     async def _see_through(self, run: ScanRun) -> None:
         """Once the file is closed, queued changes are made before another scan can be armed."""
         if await run.run():
-            self._totals.update(run.counts())
-            self.run, self._commit_s = None, run.buffer.commit_s
+            self.totals.update(run.counts())
+            self.run, self.last_commit_s = None, run.buffer.commit_s
             if not self._will_arm_again():
                 self._apply_reload()
                 self.requests.apply_queued()
@@ -383,7 +337,7 @@ class Manager:
 
     def _will_arm_again(self) -> bool:
         """Changes that wait for the coordinator's scan to end also wait for its further parts."""
-        current = self._follower.current if self._follower else None
+        current = self.follower.current if self.follower else None
         if not (current and current.armed and current.scan.start) or current.kept_out:
             return False
         now = self.clock.now()
@@ -400,14 +354,14 @@ class Manager:
 
     def _apply_reload(self) -> None:
         """Put any configuration that is waiting in force, and renew what was made from the old."""
-        if self._config.waiting is None:
+        if self.config.waiting is None:
             return
-        old_cal_a = self._config.current.cal_a
-        self._config.apply_waiting()
+        old_cal_a = self.config.current.cal_a
+        self.config.apply_waiting()
         self.planner.adopt_slaves()
-        self.server_watch.adopt_sensors(self._config.current)
+        self.server_watch.adopt_sensors(self.config.current)
         self._tasks.create_task(self._read_cal_file())
-        if self._config.current.cal_a != old_cal_a and self.machine.linked:
+        if self.config.current.cal_a != old_cal_a and self.machine.linked:
             self.rest_server()
 
     async def _read_cal_file(self) -> None:
@@ -420,14 +374,14 @@ class Manager:
 
     def _announce_parameters(self) -> None:
         standing = (self.planner.parameters, self.planner.cabled)
-        if self._outlets.ygor and self._announced != standing:
+        if self.outlets.ygor and self._announced != standing:
             self._announced = standing
-            self.guard.run(Advisory.YGOR, self._outlets.ygor, "parameters", self.planner.values())
+            self.guard.run(Advisory.YGOR, self.outlets.ygor, "parameters", self.planner.values())
 
     def _note_change(self) -> None:
         """Record what keeps us from recording, and wake whoever waits for a change."""
         wanted, kept_out = self.requests.wanted_state, self.requests.kept_out
-        no_link = "there was no link to the CCB server" if self._link.fault else None
+        no_link = "there was no link to the CCB server" if self.link.fault else None
         self.history.keep_outage(Obstacle.STANDBY, kept_out if wanted is State.STANDBY else None)
         self.history.keep_outage(Obstacle.OFF, kept_out if wanted is State.OFF else None)
         self.history.keep_outage(Obstacle.NO_LINK, no_link)
@@ -444,7 +398,7 @@ class Manager:
     def _note_faults(self, now: float) -> None:
         """Note the troubles that a scan's rows cannot show, such as a lost link."""
         if self.machine.account:
-            for kind in filter(None, [self._link.fault, *self.server_watch.faults()]):
+            for kind in filter(None, [self.link.fault, *self.server_watch.faults()]):
                 self.machine.trouble(kind.id, now)
 
     async def unlink(self) -> None:
@@ -460,10 +414,8 @@ class Manager:
         self.publish_status()
 
     def rest_server(self) -> None:
-        standby = self.machine.wanted is State.STANDBY
-        self.server.rest(
-            self.planner.parameters.between_scans(), self._config.current.cal_a, standby
-        )
+        standby, cal_a = self.machine.wanted is State.STANDBY, self.config.current.cal_a
+        self.server.rest(self.planner.parameters.between_scans(), cal_a, standby)
 
     def rearm(self, plan: ScanPlan) -> None:
         self.server.rearm(plan)
@@ -486,7 +438,7 @@ class Manager:
 
     def link_up(self, simulated: bool) -> None:
         now = self.clock.monotonic()
-        self._link.up(simulated)
+        self.link.up(simulated)
         self._note_change()
         self.server_watch.sensors.set_linked(True, now)
         if self.run:
@@ -501,7 +453,7 @@ class Manager:
 
     def integrations(self, batch: Batch) -> None:
         now = self.clock.monotonic()
-        self._received += len(batch)
+        self.received += len(batch)
         self.data_watch.arrival(now)
         self.machine.integrations(batch, now)
         if batch["tag"][-1] == INTRA_SCAN and (idle := self.server.intra_scan_setup(now)):
@@ -510,7 +462,7 @@ class Manager:
             self.data_watch.see_intra_scan(batch, idle, self.planner.ports, now)
 
     def monitor(self, readings: Readings, prompt: bool) -> None:
-        self.server_watch.monitor(readings, self._link.simulated, prompt)
+        self.server_watch.monitor(readings, self.link.simulated, prompt)
         if prompt:
             self._note_server_clock()
         self._note_faults(self.clock.monotonic())
@@ -528,6 +480,6 @@ class Manager:
         self.server_watch.rested()
 
     def _lose_link(self, cause: LinkError | None) -> None:
-        self._link.down(cause)
+        self.link.down(cause)
         self._note_change()
         self.server_watch.sensors.set_linked(False, self.clock.monotonic())

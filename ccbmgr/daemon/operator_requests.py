@@ -11,8 +11,9 @@ from typing import Any
 from msgspec.structs import replace
 
 from ccbmgr.base.times import Clock, iso
+from ccbmgr.control.status import NextChange, RequestedState
 from ccbmgr.daemon.planner import Planner
-from ccbmgr.daemon.recording.state_file import QueuedChange, RequestedState, StateFile
+from ccbmgr.daemon.recording.state_file import QueuedChange, StateFile
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.scan.parameters import Parameters, updated, values_of
 from ccbmgr.scan.states import State
@@ -86,17 +87,13 @@ class OperatorRequests:
         self._saved.queued = None
         self._state_file.save()
 
-    def queued_as_json(self) -> dict[str, Any] | None:
+    def next_change(self) -> NextChange | None:
         queued = self._saved.queued
         if queued is None:
             return None
         values = values_of(self._next_parameters(), self._planner.cabled)
-        return {
-            "parameters": {name: values[name] for name in queued.names},
-            "standby": queued.standby,
-            "by": queued.by,
-            "since": queued.since,
-        }
+        parameters = {name: values[name] for name in queued.names}
+        return NextChange(parameters, queued.standby, queued.by, queued.since)
 
     def _next_parameters(self) -> Parameters:
         queued, current = self._saved.queued, self._planner.parameters

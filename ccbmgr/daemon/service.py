@@ -8,6 +8,7 @@ import logging
 from collections.abc import Callable
 from pathlib import Path
 
+from msgspec import to_builtins
 from zmq.utils import z85
 
 from ccbmgr.base.errors import CcbError, ConfigError, cause_of
@@ -25,9 +26,10 @@ from ccbmgr.daemon.calls import Calls
 from ccbmgr.daemon.config import Config, ControlConfig, YgorConfig
 from ccbmgr.daemon.events import Outlets
 from ccbmgr.daemon.live_config import LiveConfig
-from ccbmgr.daemon.manager import VERSION, Job, Manager
+from ccbmgr.daemon.manager import Job, Manager
 from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.daemon.shutdown import shut_down
+from ccbmgr.daemon.status import VERSION, message_status
 from ccbmgr.health.messages import Message, Messages
 from ccbmgr.link.interface import MakeServer
 from ccbmgr.link.tcp_server import TcpServer
@@ -223,7 +225,8 @@ class Service:
             self._manager.history.message_changed(message, active)
             with self._manager.guard.catching(Advisory.ALARMS):
                 self._manager.alarms.message_changed(message, active)
-            self._manager.publish("message", {**message.as_json(), "active": active})
+            content = to_builtins(message_status(message))
+            self._manager.publish("message", {**content, "active": active})
             # Soon, not now: the message may come from the middle of a change of state.
             if not self._status_due:
                 self._status_due = True

@@ -1,41 +1,84 @@
-"""The parts of the status object that describe the set-up, the ports and the coordinator."""
+"""Assembles the status object from the manager's parts. It only reads them."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from importlib.metadata import version
+from typing import TYPE_CHECKING
 
-from ccbmgr.instrument.cabling import Port
-from ccbmgr.instrument.setup import CAL_STEP_NAMES, Setup
+import msgspec
+
+from ccbmgr.base.times import iso
+from ccbmgr.control.status import FollowingStatus, MessageStatus, PortStatus, SetupStatus, Status
+from ccbmgr.daemon.log import log_lines_dropped
+from ccbmgr.health.messages import Message
+from ccbmgr.instrument.setup import Setup
 from ccbmgr.scan.parameters import ObserverTerms
 from ccbmgr.ygor.follower import Follower
 from ccbmgr.ygor.scans import COORDINATOR
 
-_SHOWN_FIELDS = ("active_switches", "closed_switches", *CAL_STEP_NAMES)
+if TYPE_CHECKING:
+    from ccbmgr.daemon.manager import Manager
+
+VERSION = version("ccbmgr")
+_ROW_COUNTERS = ("written", "missing", "dropped", "rejected")
 
 
-def setup_as_json(setup: Setup, ports: Sequence[Port]) -> dict[str, Any]:
-    """The integration time, the switching, the cal cycle and the ports, by parameter name."""
+def status_of(manager: "Manager") -> Status:
+    account, ended = manager.machine.account, manager.outcomes.records
+    config, tsys_k = manager.config.current, manager.data_watch.tsys_k
+    ports = account.plan.ports if account else manager.planner.ports
+    setup = account.plan.setup if account else manager.planner.parameters
+    quality = account.plan.quality if account else config.quality
+    return Status(
+        device=config.device,
+        state=manager.machine.state,
+        status=manager.messages.status,
+        messages=[message_status(message) for message in manager.messages.current()],
+        scan=account.record() if account else None,
+        last_scan=ended[-1] if ended else None,
+        simulated=manager.link.simulated,
+        selftest=setup.selftest,
+        ports=[PortStatus(port.number, port.label, tsys_k.get(port.number)) for port in ports],
+        counters=_counters(manager),
+        events=manager.outlets.events_url,
+        following=_following(manager.follower) if manager.follower else None,
+        setup=_setup(setup, [port.number for port in ports]),
+        next=manager.requests.next_change(),
+        requested=manager.state_file.state.requested,
+        checks_off=quality.off,
+        alarms=manager.alarms.unacknowledged(),
+        shelved=manager.alarms.shelved(),
+        free_bytes=manager.project_files.free_bytes,
+        version=VERSION,
+    )
+
+
+def message_status(message: Message) -> MessageStatus:
+    level, since = message.severity.label, iso(message.since)
+    return MessageStatus(message.id, level, message.text, since, message.ports)
+
+
+def _counters(manager: "Manager") -> dict[str, float]:
+    """Totals since the daemon started, with the scan under way."""
+    run = manager.run
+    this_scan = run.counts() if run else {}
     return {
-        **ObserverTerms.of(setup),
-        **{name: getattr(setup, name) for name in _SHOWN_FIELDS},
-        "ports": [port.number for port in ports],
+        "received": manager.received,
+        **{name: manager.totals[name] + this_scan.get(name, 0) for name in _ROW_COUNTERS},
+        "buffered": run.account.pending if run else 0,
+        "commit_seconds": round(run.buffer.commit_s if run else manager.last_commit_s, 6),
+        "strays": manager.machine.strays,
+        "reconnects": max(0, manager.link.links - 1),
+        **manager.server_watch.counters(),
+        "log_lines_dropped": log_lines_dropped(),
+        **{f"scans_{outcome}": count for outcome, count in manager.outcomes.counts().items()},
+        "history_dropped": manager.history.dropped,
     }
 
 
-def ports_as_json(ports: Sequence[Port], tsys_k: Mapping[int, float]) -> list[dict[str, Any]]:
-    """Each port's number and label, and its system temperature if that is known."""
-    return [
-        {"port": port.number, "label": port.label}
-        | ({"tsys_k": tsys_k[port.number]} if port.number in tsys_k else {})
-        for port in ports
-    ]
+def _setup(setup: Setup, ports: list[int]) -> SetupStatus:
+    values = {**msgspec.structs.asdict(setup), **ObserverTerms.of(setup), "ports": ports}
+    return SetupStatus(**{name: values[name] for name in SetupStatus.__struct_fields__})
 
 
-def following_as_json(follower: Follower | None) -> dict[str, Any] | None:
-    if follower is None:
-        return None
-    return {
-        "coordinator": COORDINATOR,
-        "reachable": follower.state is not None,
-        "state": follower.state,
-        "selected": follower.selected,
-    }
+def _following(follower: Follower) -> FollowingStatus:
+    reachable = follower.state is not None
+    return FollowingStatus(COORDINATOR, reachable, follower.state, follower.selected)

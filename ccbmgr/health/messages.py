@@ -3,11 +3,10 @@
 import logging
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
-from ccbmgr.base.times import Clock, iso
+from ccbmgr.base.times import Clock
 from ccbmgr.catalogue import Kind
 from ccbmgr.health.rate_limit import QuietLog
 
@@ -31,11 +30,6 @@ class Message:
     text: str
     since: float
     ports: tuple[int, ...] = ()
-
-    def as_json(self) -> dict[str, Any]:
-        ports = {"ports": list(self.ports)} if self.ports else {}
-        severity, since = self.severity.label, iso(self.since)
-        return {"id": self.id, "level": severity, "text": self.text, "since": since, **ports}
 
 
 class Messages:

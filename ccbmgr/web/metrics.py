@@ -68,7 +68,7 @@ class DaemonCollector(Collector):
         status = None if self._live.lost else self._live.status
         yield GaugeMetricFamily("ccbmgr_up", "1 if the manager answers.", int(status is not None))
         if status is not None:
-            yield from _counter_metrics(status["counters"])
+            yield from _counter_metrics(status.counters)
             yield from _state_metrics(status)
             yield from _alarm_metrics(status)
             yield from sensor_metrics(self._live.sensors)
@@ -85,42 +85,41 @@ def _counter_metrics(counters: Mapping[str, float]) -> Iterator[Metric]:
 
 
 def _state_metrics(status: Status) -> Iterator[Metric]:
-    yield GaugeMetricFamily("ccbmgr_status", _SEVERITY_HELP, _SEVERITY[status["status"]])
+    yield GaugeMetricFamily("ccbmgr_status", _SEVERITY_HELP, _SEVERITY[status.status])
 
     states = GaugeMetricFamily("ccbmgr_state", "1 for the present state.", labels=["state"])
     for state in State:
-        states.add_metric([state.value], state == status["state"])
+        states.add_metric([state.value], state == status.state)
     yield states
 
     tsys = GaugeMetricFamily("ccbmgr_tsys_kelvin", "A port's Tsys.", labels=["port"])
-    for port in status["ports"]:
-        if "tsys_k" in port:
-            tsys.add_metric([str(port["port"])], port["tsys_k"])
+    for port in status.ports:
+        if port.tsys_k is not None:
+            tsys.add_metric([str(port.port)], port.tsys_k)
     yield tsys
 
-    if following := status.get("following"):
+    if following := status.following:
         text = "1 if the scan coordinator can be reached."
-        yield GaugeMetricFamily("ccbmgr_coordinator_up", text, following["reachable"])
-    if (free_bytes := status.get("free_bytes")) is not None:
+        yield GaugeMetricFamily("ccbmgr_coordinator_up", text, following.reachable)
+    if (free_bytes := status.free_bytes) is not None:
         yield GaugeMetricFamily("ccbmgr_disk_free_bytes", "Room on the data disk.", free_bytes)
-    if "version" in status:
+    if status.version:
         yield _one_for_each("ccbmgr_build_info", "The manager's release.", [status], "version")
 
 
 def _alarm_metrics(status: Status) -> Iterator[Metric]:
-    yield _one_for_each("ccbmgr_message", "A current message.", status["messages"], "id", "level")
-    if "alarms" in status:  # an older daemon keeps none
-        alarms = status["alarms"]
+    yield _one_for_each("ccbmgr_message", "A current message.", status.messages, "id", "level")
+    if (alarms := status.alarms) is not None:  # an older daemon keeps none
         yield GaugeMetricFamily("ccbmgr_alarms", "Alarms not yet acknowledged.", len(alarms))
         yield _one_for_each("ccbmgr_alarm", "An alarm not yet acknowledged.", alarms, "id", "level")
-        yield _one_for_each("ccbmgr_shelved", "A shelved message id.", status["shelved"], "id")
+        yield _one_for_each("ccbmgr_shelved", "A shelved message id.", status.shelved, "id")
 
 
-def _one_for_each(name: str, text: str, items: Iterable[Mapping[str, Any]], *keys: str) -> Metric:
-    """A gauge that is 1 for each item, with the item's `keys` as its labels."""
+def _one_for_each(name: str, text: str, items: Iterable[object], *keys: str) -> Metric:
+    """A gauge that is 1 for each item, with the item's fields `keys` as its labels."""
     gauge = GaugeMetricFamily(name, text, labels=keys)
     for item in items:
-        gauge.add_metric([item[key] for key in keys], 1)
+        gauge.add_metric([getattr(item, key) for key in keys], 1)
     return gauge
 
 

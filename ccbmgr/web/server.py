@@ -27,7 +27,8 @@ from ccbmgr.catalogue import short_name
 from ccbmgr.control import phrases
 from ccbmgr.control.client import CallRefused, Client
 from ccbmgr.control.live_status import LiveStatus
-from ccbmgr.control.status import ScanStatus, Status
+from ccbmgr.control.status import Status
+from ccbmgr.history.record import ScanRecord
 from ccbmgr.web.metrics import DaemonCollector
 
 STATIC = Path(__file__).parent / "static"
@@ -86,9 +87,9 @@ class Page:
         live = self._live
         return {
             "lost": live.lost,
-            "status": live.status,
+            "status": live.status_json,
             "sensors": live.sensors,
-            "scans": live.scans,
+            "scans": live.scans_json,
             "phrases": live.status and _phrases(live.status, live.scans),
         }
 
@@ -142,19 +143,19 @@ class Page:
         return response
 
 
-def _phrases(status: Status, scans: list[ScanStatus]) -> dict[str, Any]:
+def _phrases(status: Status, scans: list[ScanRecord]) -> dict[str, Any]:
     """The sentences that `ccbmgr status` prints, so that the page words things the same way."""
-    setup, following, scan = status.get("setup"), status.get("following"), status["scan"]
+    setup, following, scan = status.setup, status.following, status.scan
     return {
         "alarm_count": phrases.alarm_count(status),
-        "alarms": [phrases.alarm(alarm) for alarm in status.get("alarms", [])],
+        "alarms": [phrases.alarm(alarm) for alarm in status.alarms or []],
         "cautions": phrases.cautions(status),
         "following": following and phrases.following(following),
-        "setup": setup and f"{phrases.setup(setup)}; {name_ports(setup['ports'])}",
+        "setup": setup and f"{phrases.setup(setup)}; {name_ports(setup.ports)}",
         "reminders": phrases.reminders(status),
-        "messages": {message["id"]: short_name(message["id"]) for message in status["messages"]},
+        "messages": {message.id: short_name(message.id) for message in status.messages},
         "scan_troubles": phrases.troubles(scan) if scan else [],
-        "last_ending": status["last_scan"] and phrases.ending(status["last_scan"]),
+        "last_ending": status.last_scan and phrases.ending(status.last_scan),
         "endings": [phrases.ending(ended) for ended in scans],
         "ended_troubles": [phrases.troubles(ended) for ended in scans],
     }

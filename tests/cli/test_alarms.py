@@ -10,7 +10,7 @@ import pytest
 
 from tests.control.serving import Calls, serving
 from tests.support.site import free_port
-from tests.support.tools import run, wait_until
+from tests.support.tools import REPO, run, wait_until
 
 
 @pytest.fixture
@@ -71,8 +71,7 @@ def test_a_check_that_gets_no_answer_or_cannot_be_made(monkeypatch, tmp_path):
 @pytest.mark.parametrize(("key", "said"), [({}, "1.2 or earlier"), ({"version": "9.1"}, "9.1")])
 def test_a_daemon_of_another_release_is_pointed_out(monkeypatch, key, said):
     async def get_status(_):
-        link = {"id": "link", "level": "Error", "text": "No link."}
-        return {"device": "CCB26_40", "state": "Off", "messages": [link]} | key
+        return json.loads((REPO / "tests/fixtures/1.2/status.json").read_text()) | key
 
     monkeypatch.setattr(Calls, "get_status", get_status, raising=False)
     with serving() as server:

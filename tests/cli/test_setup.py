@@ -7,6 +7,8 @@ import pytest
 
 from ccbmgr.catalogue import TROUBLES, short_name
 from ccbmgr.control import phrases
+from ccbmgr.control.status import FollowingStatus, parsed
+from ccbmgr.history.record import ScanRecord
 from tests.support.tools import run, wait_until
 
 
@@ -105,8 +107,9 @@ def test_a_scan_that_never_began_is_shown_as_called_off(ask):
     ask("abort")
     assert "Last scan 1 called off: 0 of" in ask("status").stdout
     assert ask("scans").stdout.endswith("called off\n")
-    assert phrases.ending({"end": "aborted", "rows": 1, "missing": 0}) == "aborted"
-    assert phrases.ending({"end": "fault", "rows": 0, "missing": 0}) == "fault"
+    (scan,) = json.loads(ask("scans", "--json").stdout)
+    assert phrases.ending(parsed(scan | {"rows": 1}, ScanRecord)) == "aborted"
+    assert phrases.ending(parsed(scan | {"end": "fault"}, ScanRecord)) == "fault"
 
 
 def test_a_byte_of_another_encoding_is_refused_by_the_parameter_s_name(ask):
@@ -148,7 +151,7 @@ def test_configure_goes_to_the_crossed_path_and_back(rig, ask, tmp_path):
 )
 def test_whether_the_coordinator_has_selected_us(selected, ending):
     following = {"coordinator": "SC", "reachable": True, "state": "Ready"} | selected
-    assert phrases.following(following) == f"Following SC: Ready{ending}"
+    assert phrases.following(parsed(following, FollowingStatus)) == f"Following SC: Ready{ending}"
 
 
 def test_every_trouble_has_words():

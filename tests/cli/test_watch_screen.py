@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ccbmgr.cli.watch_screen import PortReadings, Screen, View
+from ccbmgr.control.status import Status, parsed
 
 SINCE = "2026-01-05T03:00:07"
 ADVICE = "Check the receiver's power and the detector cables, or leave those ports out. " * 2
@@ -56,9 +57,11 @@ def view(messages=(), ports=16, sensors=SENSORS, lost=None, **more):
         "ports": [{"port": n, "label": "feed 1 R 34.75 GHz", "tsys_k": 45.0} for n in numbers],
         "following": {"coordinator": "ScanCoordinator", "reachable": True, "state": "Running"},
         "setup": SETUP,
+        "counters": {},
+        "events": "",
     }
     readings = {n: PortReadings([2000.0 + n], [float(k) for k in range(16)]) for n in numbers}
-    return View(status | more, lost, sensors, readings, 0)
+    return View(parsed(status | more, Status), lost, sensors, readings, 0)
 
 
 def lines_of(view, width=80, height=24, encoding="utf-8"):
@@ -149,8 +152,7 @@ def test_the_troubles_of_the_scan_are_counted_if_there_is_no_room_to_name_them()
 
 
 def test_a_daemon_of_release_1_1_can_be_watched():
-    old = view()
-    del old.status["setup"]
+    old = view(setup=None)
     assert ports_in_order(lines_of(old)) == list(range(1, 17))
 
 

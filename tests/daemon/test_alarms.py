@@ -2,6 +2,7 @@
 
 import msgspec
 import pytest
+from msgspec import to_builtins
 
 from ccbmgr import catalogue
 from ccbmgr.base.errors import RequestError
@@ -44,10 +45,10 @@ class Night:
         self.alarms.tick()
 
     def counts(self):
-        return {alarm["id"]: alarm["count"] for alarm in self.alarms.unacknowledged()}
+        return {alarm.id: alarm.count for alarm in self.alarms.unacknowledged()}
 
     def ack(self):
-        return {alarm["id"]: alarm["count"] for alarm in self.alarms.acknowledge(None)}
+        return {alarm.id: alarm.count for alarm in self.alarms.acknowledge(None)}
 
 
 @pytest.fixture
@@ -62,9 +63,9 @@ def test_an_alarm_outlasts_its_cause_and_a_restart_and_counts_its_repeats(night)
     night.messages.clear(BURNING)
     night.wait(3600)
     night.messages.post(HOT, "It is hot")
-    assert night.alarms.unacknowledged()[0]["standing"]
+    assert night.alarms.unacknowledged()[0].standing
     night.restart()
-    assert night.alarms.unacknowledged() == [
+    assert to_builtins(night.alarms.unacknowledged()) == [
         {
             "id": "sensor.temp",
             "level": "Fault",
@@ -161,7 +162,7 @@ def test_the_worst_is_listed_first_and_some_can_be_acknowledged(night):
     night.post(BURNING)
     assert list(night.counts()) == ["sensor.temp", "data.no_signal"]
     assert night.alarms.acknowledge([]) == night.alarms.acknowledge([catalogue.LINK.id]) == []
-    assert [alarm["id"] for alarm in night.alarms.acknowledge("sensor.temp")] == ["sensor.temp"]
+    assert [alarm.id for alarm in night.alarms.acknowledge("sensor.temp")] == ["sensor.temp"]
     assert night.counts() == {"data.no_signal": 1}
 
 
@@ -174,7 +175,11 @@ def test_a_shelved_id_is_quiet_until_its_time_is_up_and_then_alarms_if_it_stands
     night.post(DEAD, 9, 10)
     night.wait(8 * 3600 - 1)
     assert night.counts() == {}
-    assert night.alarms.shelved()[0] == {"id": DEAD.id, "until": "2026-12-21T11:00:00", "by": "pat"}
+    assert to_builtins(night.alarms.shelved()[0]) == {
+        "id": DEAD.id,
+        "until": "2026-12-21T11:00:00",
+        "by": "pat",
+    }
     night.wait(1)
     assert (night.counts(), night.alarms.shelved()) == ({DEAD.id: 1}, [])
 

@@ -1,7 +1,11 @@
+import json
+
+import msgspec
 import pytest
 
 from ccbmgr.base.severity import Severity
 from ccbmgr.catalogue import Kind
+from ccbmgr.daemon.status import message_status
 from ccbmgr.health.clock_check import ClockCheck
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.rate_limit import RateLimit
@@ -34,7 +38,7 @@ def test_status_is_the_worst_message(messages, announced):
     messages.post(b, "bad \x1b[2J", [9])
     messages.post(b, "still bad \x1b[2J", [9])
     assert messages.status == "Fault"
-    assert messages.current()[0].as_json() == {
+    assert json.loads(msgspec.json.encode(message_status(messages.current()[0]))) == {
         "id": "b",
         "level": "Fault",
         "text": "still bad \\x1b[2J. Mend it.",

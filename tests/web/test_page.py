@@ -7,6 +7,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from selenium.webdriver.support.color import Color
 
+from ccbmgr.control.status import Status, parsed
+from ccbmgr.history.record import ScanRecord
 from ccbmgr.web.metrics import sensor_metrics
 from ccbmgr.web.server import _phrases
 from tests.support.browser import Viewer, fetch, open_browser, use_theme
@@ -141,7 +143,9 @@ def test_metrics_and_the_report_route(site, page):
 
 def test_the_page_is_told_that_a_withdrawn_scan_was_called_off(rig):
     rig.client.start("+600")
-    words = _phrases(rig.client.abort(), rig.client.get_scans())
+    words = _phrases(
+        parsed(rig.client.abort(), Status), parsed(rig.client.get_scans(), list[ScanRecord])
+    )
     assert (words["last_ending"], words["endings"]) == ("called off", ["called off"])
 
 

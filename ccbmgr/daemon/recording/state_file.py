@@ -6,7 +6,6 @@ import dataclasses
 import fcntl
 import os
 from pathlib import Path
-from typing import Literal
 
 import msgspec
 
@@ -18,6 +17,7 @@ from ccbmgr.base.errors import CcbError, ConfigError, DiskError, cause_of
 from ccbmgr.base.times import iso
 from ccbmgr.base.worker import Worker, within
 from ccbmgr.catalogue import DISK_STATE, SETUP_SAVED_STATE
+from ccbmgr.control.status import RequestedState
 from ccbmgr.daemon.alarms import SavedAlarms
 from ccbmgr.fits.header import Header
 from ccbmgr.health.messages import Messages
@@ -32,14 +32,6 @@ from ccbmgr.ygor.follower import Memory
 STATE_FORMAT = 1
 SAVE_PATIENCE_S = 0.25  # a reply waits this long for the disk, and then the save goes on alone
 RETRY_S = 5.0
-
-
-class RequestedState(msgspec.Struct, frozen=True):
-    """An operator told the manager `standby` or `off`."""
-
-    state: Literal["Standby", "Off"]
-    by: str
-    since: str
 
 
 class QueuedChange(msgspec.Struct, frozen=True):
