@@ -16,7 +16,6 @@ import numpy as np
 
 from ccbmgr.analysis.ccb_statistics import CcbStatistics
 from ccbmgr.analysis.gain import Gain, Tcal, gain_from_steps
-from ccbmgr.analysis.overrides import OTHER_DIODE
 from ccbmgr.analysis.port_sums import DiodeStep, PortStatistics
 from ccbmgr.archive import cal_file, gbt
 from ccbmgr.archive.cal_file import CalFile, cal_file_from, read_cal_file
@@ -27,7 +26,7 @@ from ccbmgr.archive.project_folder import ProjectFolder, plain_name, time_in_nam
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.text import name_ports
 from ccbmgr.fits.reading import open_fits
-from ccbmgr.instrument.setup import Diode
+from ccbmgr.instrument.setup import OTHER_DIODE, Diode
 
 # A step counts only if it exceeds both of these. The Ka diodes add about a tenth of the level.
 MIN_STEP_OVER_NOISE, MIN_STEP_OVER_LEVEL = 3, 0.002

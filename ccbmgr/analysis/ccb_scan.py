@@ -13,13 +13,8 @@ import numpy as np
 from ccbmgr.analysis.calibration import Calibration, GainSource, name_ports_among
 from ccbmgr.analysis.ccb_statistics import CcbStatistics
 from ccbmgr.analysis.clean_rows import CleanRows
-from ccbmgr.analysis.overrides import (
-    NO_OVERRIDES,
-    AnyPath,
-    Overrides,
-    optional_path,
-    troubles_with_diodes_exchanged,
-)
+from ccbmgr.analysis.file_checks import FileChecker
+from ccbmgr.analysis.overrides import NO_OVERRIDES, AnyPath, Overrides, optional_path
 from ccbmgr.analysis.port_labels import PortLabels
 from ccbmgr.analysis.port_sums import CAL_OFF
 from ccbmgr.analysis.robust_statistics import Flags
@@ -169,7 +164,7 @@ class CcbScan:
         troubles = self.clean_rows.troubles
         if self.cal_a == cal_a_from(self.reader.file.primary):
             return troubles
-        afresh = troubles_with_diodes_exchanged(self.reader, self.labels.diodes)
+        afresh = FileChecker(self.reader, self.labels.diodes, self.cal_a).see_all()
         kept = {name: each for name, each in troubles.items() if name not in _DIODE_TROUBLES}
         return kept | {name: afresh[name] for name in _DIODE_TROUBLES if name in afresh}
 

@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ccbmgr.analysis.file_checks import FileChecker
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
-from ccbmgr.archive.check_settings_reader import read_check_settings
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.times import NS_PER_S
 from ccbmgr.catalogue import (
@@ -28,7 +28,6 @@ from ccbmgr.instrument.integrations import unix_ns
 from ccbmgr.instrument.setup import Diode
 from ccbmgr.instrument.troubles import Trouble
 from ccbmgr.quality.checks import Finding
-from ccbmgr.quality.file_checks import FileChecker
 
 
 class CleanRows:
@@ -47,7 +46,7 @@ class CleanRows:
         if reader.troubles is None or any(map(_spoils, self.troubles.keys() & CHECKS)):
             # Without a legal set-up and ports, the rows cannot be checked. They can still be read.
             with contextlib.suppress(FileError):
-                self._check_rows(FileChecker(read_check_settings(reader, diodes or {})))
+                self._check_rows(FileChecker(reader, diodes or {}))
 
     def of(
         self, rows: ScanData, first_row: int = 0, ignore: Collection[str] = ()

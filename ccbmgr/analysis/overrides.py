@@ -1,22 +1,18 @@
 """The ways in which a user can overrule what a scan's file says of itself."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
 from ccbmgr.archive.ccb_reader import CcbReader
-from ccbmgr.archive.check_settings_reader import read_check_settings
 from ccbmgr.base.errors import FileError, ParameterError
 from ccbmgr.base.text import quoted, suggest
 from ccbmgr.catalogue import TROUBLES, is_undeclared_sensor
-from ccbmgr.instrument.setup import Diode
-from ccbmgr.instrument.troubles import Trouble
-from ccbmgr.quality.file_checks import FileChecker
+from ccbmgr.instrument.setup import OTHER_DIODE, Diode
 
 AnyPath = str | os.PathLike[str]
-OTHER_DIODE: dict[Diode, Diode] = {"XL": "YR", "YR": "XL"}
 
 
 @dataclass(frozen=True)
@@ -49,18 +45,6 @@ class Overrides:
 
 
 NO_OVERRIDES = Overrides()
-
-
-def troubles_with_diodes_exchanged(
-    reader: CcbReader, diodes: Mapping[int, Diode]
-) -> dict[str, Trouble]:
-    """What the checks find if each diode lit the feed that the file gives to the other."""
-    settings = read_check_settings(reader, diodes)
-    feeds = [feed._replace(diode=feed.diode and OTHER_DIODE[feed.diode]) for feed in settings.feeds]
-    checker = FileChecker(settings._replace(feeds=feeds))
-    for rows in reader.chunks():
-        checker.see(reader.as_batch(rows))
-    return checker.troubles
 
 
 def optional_path(path: AnyPath | None) -> Path | None:

@@ -80,12 +80,6 @@ class Listing:
         return found
 
 
-def scan_line(path: Path) -> Json | None:
-    """One file's line of the listing, or None if it is not a backend's file. Raises FileError."""
-    with open_fits(path) as file:
-        return _line_of(file)
-
-
 def _line_of(file: FitsFile) -> Json | None:
     """A fact that the file does not record is None."""
     if (kind := kind_of(file.primary)) not in BACKENDS:

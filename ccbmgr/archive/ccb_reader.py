@@ -111,6 +111,12 @@ class CcbReader:
         except ParameterError as error:
             raise FileError(f"{self.file.path}: {error}") from None
 
+    @property
+    def missing(self) -> int | None:
+        """How many integrations have no row, if the header says."""
+        missing = self.table.header.get("NMISSING")
+        return max(0, missing) if isinstance(missing, int) else None
+
     def read(self, start: int = 0, stop: int = -1) -> ScanData:
         """The rows from `start` up to `stop`, or to the end."""
         return self._convert(self.table.read(self._columns, start, stop))

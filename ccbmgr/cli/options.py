@@ -43,7 +43,8 @@ def echo_json(content: object) -> None:
 
 def with_overrides(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command --ignore, --cal-a and --gain-from, as one argument, `overrides`."""
-    from ccbmgr.analysis.overrides import OTHER_DIODE, Overrides
+    from ccbmgr.analysis.overrides import Overrides
+    from ccbmgr.instrument.setup import OTHER_DIODE
 
     @click.option(
         "--ignore", metavar="ID", multiple=True, help="Use the rows that this trouble would mask."

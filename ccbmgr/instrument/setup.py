@@ -15,6 +15,7 @@ from ccbmgr.base.times import NS_PER_TICK, TICKS_PER_S
 
 Switches = Literal["None", "A", "B", "Both"]
 Diode = Literal["XL", "YR"]
+OTHER_DIODE: dict[Diode, Diode] = {"XL": "YR", "YR": "XL"}
 
 # A set of switches or of diodes is a mask of these two bits. SWITCH_SETS[mask] is its name.
 A, B = 1, 2

@@ -5,9 +5,11 @@ from numpy.typing import NDArray
 
 from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.ccb_statistics import CAL_STATES, cal_state, power_and_signal
+from ccbmgr.analysis.file_checks import RowNumbering
 from ccbmgr.analysis.robust_statistics import Flags, Values
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.catalogue import DATA_UNUSABLE
+from ccbmgr.instrument.integrations import unix_ns
 from ccbmgr.plot.binning import BINS, Binned
 
 LAST_ROWS_COMPARED = 5  # their median ignores up to two corrupt times at the end of a file
@@ -15,50 +17,13 @@ LAST_ROWS_COMPARED = 5  # their median ignores up to two corrupt times at the en
 Span = tuple[float, float]  # start and length, in seconds
 
 
-class RowPlacer:
-    """Gives each row its place on the time axis, as an integration number.
-
-    A row's number is its index in the file plus the integrations lost before it. A time that
-    implies fewer than none lost, or more than the whole scan lost, is wrong. That row is placed
-    right after the one before it, so that one corrupt time cannot stretch the axis.
-    """
-
-    def __init__(self, reader: CcbReader) -> None:
-        self._reader = reader
-        self._missing = _missing_integrations(reader)
-        self.spanned = reader.table.nrows + self._missing
-        self.wrong_times = 0
-        self._rows_placed = self._lost_so_far = 0
-
-    def place(self, rows: ScanData) -> NDArray[np.int64]:
-        """Call this for each chunk in turn."""
-        indexes = self._rows_placed + np.arange(len(rows.dmjd))
-        lost = self._reader.numbers(rows.dmjd) - indexes
-        plausible = (lost >= 0) & (lost <= self._missing)
-        lost = _filled_forward(lost, plausible, self._lost_so_far)
-        self.wrong_times += int(np.count_nonzero(~plausible))
-        self._rows_placed, self._lost_so_far = int(indexes[-1]) + 1, int(lost[-1])
-        return np.asarray(indexes + lost)
-
-
 def _missing_integrations(reader: CcbReader) -> int:
     """From the header, or from the times of the last rows if the file is another writer's."""
-    table = reader.table
-    if isinstance(missing := table.header.get("NMISSING"), int):
-        return max(0, missing)
-    first = max(0, table.nrows - LAST_ROWS_COMPARED)
-    lost = reader.numbers(reader.read(first).dmjd) - np.arange(first, table.nrows)
+    if reader.missing is not None:
+        return reader.missing
+    first = max(0, reader.table.nrows - LAST_ROWS_COMPARED)
+    lost = reader.numbers(reader.read(first).dmjd) - np.arange(first, reader.table.nrows)
     return max(0, int(np.quantile(lost, 0.5, method="lower")))
-
-
-def _filled_forward(
-    values: NDArray[np.generic], known: Flags, before_first: int
-) -> NDArray[np.int64]:
-    """`values`, with each row that is not `known` copied from the last row that is."""
-    last_known = np.maximum.accumulate(np.where(known, np.arange(len(known)), -1))
-    filled = values[last_known].astype(np.int64)
-    filled[last_known < 0] = before_first
-    return filled
 
 
 class TimeBins:
@@ -69,15 +34,15 @@ class TimeBins:
     """
 
     def __init__(self, scan: CcbScan, average_s: float | None = None) -> None:
-        self._scan, self._row_s = scan, scan.reader.setup.duration_s
-        placer = RowPlacer(scan.reader)
-        self._spanned = placer.spanned
-        rows_to_average = round(min((average_s or 0) / self._row_s, self._spanned))
-        self._rows_per_bin = max(rows_to_average, -(-self._spanned // BINS))
-        count = -(-self._spanned // self._rows_per_bin)
+        reader, missing = scan.reader, _missing_integrations(scan.reader)
+        self._scan, self._row_s = scan, reader.setup.duration_s
+        self._integrations = reader.table.nrows + missing
+        rows_to_average = round(min((average_s or 0) / self._row_s, self._integrations))
+        self._rows_per_bin = max(rows_to_average, -(-self._integrations // BINS))
+        count = -(-self._integrations // self._rows_per_bin)
         shape = (count, len(scan.ports))
 
-        self.length_s = self._spanned * self._row_s
+        self.length_s = self._integrations * self._row_s
         self.means_only = average_s is not None
         self.bin_s = self._rows_per_bin * self._row_s
         edges_s = (np.arange(count + 1) * self.bin_s).clip(max=self.length_s)
@@ -87,9 +52,12 @@ class TimeBins:
         self.marks = {name: np.zeros(shape, bool) for name in ("overflow", "slave not OK")}
         self._bad_numbers = Binned(*shape)  # whose extremes are each bin's first and last bad row
         self._rows_in_bin = np.zeros(count, np.int64)
+        self.wrong_times = 0
+        numbering = RowNumbering(reader, missing, time_limit_ns=reader.setup.duration_ns)
         for rows, clean in scan.chunks():
-            self._add(rows, clean, placer.place(rows))
-        self.wrong_times = placer.wrong_times
+            numbers = numbering.number(unix_ns(rows.dmjd))
+            self.wrong_times += int(np.count_nonzero(numbers != reader.numbers(rows.dmjd)))
+            self._add(rows, clean, numbers)
 
     def low_mean_high(self, binned: Binned) -> tuple[Values, Values, Values]:
         """What to draw of each bin. The range of its rows would hide a faint source in the mean."""
@@ -99,7 +67,7 @@ class TimeBins:
     def gaps(self) -> list[Span]:
         """The bins that lack a row."""
         starts = np.arange(len(self.seconds)) * self._rows_per_bin
-        ends = np.minimum(starts + self._rows_per_bin, self._spanned)
+        ends = np.minimum(starts + self._rows_per_bin, self._integrations)
         short = self._rows_in_bin < ends - starts
         return self._joined(starts[short], ends[short])
 
@@ -137,7 +105,9 @@ class TimeBins:
 
         # Rows in which a diode settles are not clean, but they are no fault. They are shaded only
         # as part of a bad stretch.
-        bad = _filled_forward(~clean, ~self._settling(rows, numbers), False).astype(bool)
+        settling = self._settling(rows, numbers)
+        last_settled = np.maximum.accumulate(np.where(settling, -1, np.arange(len(numbers))))
+        bad = ~clean[last_settled] & (last_settled >= 0)[:, None]
         chosen = bad.any(axis=1)
         self._bad_numbers.add(bins[chosen], np.where(bad[chosen], numbers[chosen, None], np.nan))
 

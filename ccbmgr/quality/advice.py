@@ -7,6 +7,7 @@ from ccbmgr import catalogue
 from ccbmgr.base.text import command_line, name_ports
 from ccbmgr.catalogue import Check
 from ccbmgr.instrument.quality_limits import FULL_SCALE
+from ccbmgr.instrument.setup import OTHER_DIODE
 from ccbmgr.quality.row_layout import RowLayout
 
 JITTER_MARGIN = 1.25  # a later stamp may be a little worse than the worst so far
@@ -66,6 +67,8 @@ def _diodes_or_cables(swapped: Collection[int], untroubled: list[int], layout: R
         f'The diodes are probably swapped: change cal_a to "{right}" in the configuration, '
         "and run `ccbmgr reload`."
     )
+    right = OTHER_DIODE[layout.cal_a]
+    advice = f'The diodes are probably swapped: change cal_a to "{right}" in the configuration.'
     if others:
         advice += f" Then check {name_ports(others)}, whose cables must come from the other feed."
     return advice

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.receivers import Output
-from ccbmgr.instrument.setup import A, B, Diode
+from ccbmgr.instrument.setup import OTHER_DIODE, A, B, Diode
 from ccbmgr.quality.window import Levels
 
 # Given a receiver and one of its outputs, the temperature of that feed's diode in that band.
@@ -16,10 +16,9 @@ Tcal = Callable[[str, Output], float | None]
 class LiveTsys:
     def __init__(self, ports: Sequence[Port], cal_a: Diode, tcal: Tcal) -> None:
         self._ports = [port.number for port in ports]
-        cal_b: Diode = "YR" if cal_a == "XL" else "XL"
         self._tcal_k = {
             cal: [_tcal_on(port, diode, tcal) for port in ports]
-            for cal, diode in ((A, cal_a), (B, cal_b))
+            for cal, diode in ((A, cal_a), (B, OTHER_DIODE[cal_a]))
         }
 
     def read(self, sky: Sequence[float | None], steps: Mapping[int, Levels]) -> dict[int, float]:

@@ -3,22 +3,20 @@
 import numpy as np
 
 from ccbmgr import catalogue
+from ccbmgr.analysis.file_checks import FileChecker
 from ccbmgr.archive import gbt
 from ccbmgr.archive.ccb_format import RUNNING, SETUP_KEYWORDS, setup_from
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.archive.check_cards import VERSION_KEYWORD, limits_from
-from ccbmgr.archive.check_settings_reader import read_check_settings
 from ccbmgr.archive.file_kinds import scheduled_start
 from ccbmgr.archive.trouble_cards import COUNT
 from ccbmgr.base.errors import FileError, ParameterError
 from ccbmgr.base.times import S_PER_DAY, from_dmjd
 from ccbmgr.fits.reading import FitsFile
-from ccbmgr.instrument.check_settings import CheckSettings
 from ccbmgr.instrument.integrations import OVERFLOW, Batch
 from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.setup import A, B
 from ccbmgr.instrument.troubles import Troubles, describe
-from ccbmgr.quality.file_checks import FileChecker
 from ccbmgr.quality.row_checks import Integers, RowRules
 from ccbmgr.quality.window import diodes_lit
 from ccbmgr.verify.model import Finding, Findings, Rule
@@ -54,11 +52,11 @@ def check(file: FitsFile) -> Findings:
         yield Finding(Rule.CCB_STATES, "CCBSTATE", "PHIA, PHIB", text)
     yield from _check_start_and_end(reader)
     try:
-        scan = read_check_settings(reader, {})
+        checker = FileChecker(reader, {})
     except FileError:
         return  # other rules report an illegal port or slave, and the rows mean nothing with one
     if reader.phases == setup.phases:
-        yield from _check_rows(reader, scan)
+        yield from _check_rows(reader, checker)
 
 
 def _check_start_and_end(reader: CcbReader) -> Findings:
@@ -72,12 +70,12 @@ def _check_start_and_end(reader: CcbReader) -> Findings:
             yield Finding(Rule.CCB_START, "DATA", "UTDSTART", f"is {days:+.1f} days from DATE-OBS")
 
 
-def _check_rows(reader: CcbReader, scan: CheckSettings) -> Findings:
-    checker, tally, off = FileChecker(scan), Tally("DATA"), scan.limits.off
+def _check_rows(reader: CcbReader, checker: FileChecker) -> Findings:
+    tally, off = Tally("DATA"), checker.limits.off
     # A row's place in the cal cycle depends on its number, which a file does not hold. Its time
     # gives the number unless the stamps are wrong, and counting does unless rows were removed.
     flags_by_time, flags_by_count = _CalFlags(checker.rules), _CalFlags(checker.rules)
-    spanned_by_time = 0
+    next_by_time = 0
     for rows in reader.chunks():
         batch = reader.as_batch(rows)
         numbers_by_time = batch["number"].astype(np.int64)
@@ -85,19 +83,19 @@ def _check_rows(reader: CcbReader, scan: CheckSettings) -> Findings:
         flags_by_time.add(batch, numbers_by_time)
         flags_by_count.add(batch, batch["number"].astype(np.int64))
         if catalogue.DATA_TIME.id not in off:
-            _tally_times(tally, batch, numbers_by_time, scan, checker.rules)
+            _tally_times(tally, batch, numbers_by_time, reader, checker.rules)
         _tally_overflows(tally, rows, reader)
         tally.advance(len(batch))
-        spanned_by_time = int(numbers_by_time[-1]) + 1
+        next_by_time = int(numbers_by_time[-1]) + 1
 
     yield from tally.findings()
-    can_number = checker.stamps_give_numbers or not scan.missing
+    can_number = checker.stamps_give_numbers or not reader.missing
     if can_number and catalogue.DATA_CAL_FLAGS.id not in off:
         yield from min(flags_by_time, flags_by_count, key=lambda f: f.wrong).tally.findings()
     mistimed = not checker.troubles.keys().isdisjoint(
         {catalogue.DATA_TIME.id, catalogue.DATA_LEAP_SECOND.id}
     )
-    yield from _check_missing(reader, spanned_by_time if mistimed else checker.spanned)
+    yield from _check_missing(reader, next_by_time if mistimed else checker.numbering.next_number)
     expected = _troubles_to_expect(reader)
     if mistimed or not can_number:
         expected -= {catalogue.DATA_UNUSABLE.id}
@@ -121,10 +119,10 @@ class _CalFlags:
 
 
 def _tally_times(
-    tally: Tally, batch: Batch, numbers: Integers, scan: CheckSettings, rules: RowRules
+    tally: Tally, batch: Batch, numbers: Integers, reader: CcbReader, rules: RowRules
 ) -> None:
-    if (errors_ns := rules.time_errors_ns(batch, numbers, scan.start_ns)) is not None:
-        step_s = scan.setup.duration_s
+    if (errors_ns := rules.time_errors_ns(batch, numbers, reader.start_ns)) is not None:
+        step_s = reader.setup.duration_s
         problem = f"is not a whole number of {step_s:g} s steps from the scan's start"
         tally.add(Rule.CCB_TIME_STEP, "DMJD", problem, rules.mistimed(errors_ns))
 
@@ -171,17 +169,17 @@ def _check_troubles(reader: CcbReader, shown: Troubles) -> Findings:
             yield Finding(Rule.CCB_TROUBLES, "DATA", COUNT, text)
 
 
-def _check_missing(reader: CcbReader, spanned: int) -> Findings:
+def _check_missing(reader: CcbReader, next_number: int) -> Findings:
     """NMISSING must agree with the gaps between the rows, and with the length of the scan."""
     header, nrows = reader.table.header, reader.table.nrows
     if "NMISSING" not in header:
         return
     missing, planned, end = header["NMISSING"], header.get("NPLANNED"), header.get("SCANEND")
-    least = most = in_gaps = spanned - nrows
+    least = most = in_gaps = next_number - nrows
     if isinstance(planned, int):
         # Integrations lost after the last row leave no gap, so only the plan can bound them.
         most = planned - nrows
-        if end == End.COMPLETE and spanned <= planned:
+        if end == End.COMPLETE and next_number <= planned:
             least = most
     if not least <= missing <= most:
         plan = f", and the scan is {end} with {nrows} of {planned} rows" if planned else ""

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ccbmgr
-from ccbmgr.analysis.troubles import troubles_of
+from ccbmgr.analysis.file_checks import FileChecker
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.fits.reading import open_fits
 from ccbmgr.instrument.quality_limits import QualityLimits
@@ -55,9 +55,7 @@ def damaged(batch, damages):
 
 def as_the_rows_show(path):
     with open_fits(path) as file:
-        reader = CcbReader(file)
-        reader.troubles = None
-        return troubles_of(reader, DIODES)
+        return FileChecker(CcbReader(file), DIODES).see_all()
 
 
 @settings(max_examples=80)
