@@ -14,7 +14,7 @@ from ccbmgr.analysis.calibration import Calibration, GainSource, name_ports_amon
 from ccbmgr.analysis.ccb_statistics import CcbStatistics
 from ccbmgr.analysis.clean_rows import CleanRows
 from ccbmgr.analysis.file_checks import FileChecker
-from ccbmgr.analysis.overrides import NO_OVERRIDES, AnyPath, Overrides, optional_path
+from ccbmgr.analysis.overrides import NO_OVERRIDES, AnyPath, Overrides
 from ccbmgr.analysis.port_labels import PortLabels
 from ccbmgr.analysis.port_sums import CAL_OFF
 from ccbmgr.analysis.robust_statistics import Flags
@@ -50,21 +50,14 @@ class CcbScan:
     cannot be worked out is NaN.
     """
 
-    def __init__(
-        self,
-        file: FitsFile,
-        if_path: Path | None,
-        cal_path: Path | None,
-        overrides: Overrides = NO_OVERRIDES,
-    ) -> None:
+    def __init__(self, file: FitsFile, overrides: Overrides = NO_OVERRIDES) -> None:
         self.reader = CcbReader(file)
         overrides.check_ignored(self.reader)
-        self.labels = PortLabels(file, if_path)
+        self.labels = PortLabels(file, overrides.if_path)
         self.ports: list[int] = self.reader.ports.tolist()
         self.paths = [self.labels.of("A", port) for port in self.ports]
         self.overrides = overrides
         self.cal_a = overrides.cal_a or cal_a_from(file.primary)
-        self._if_path, self._cal_path = if_path, cal_path
 
     @cached_property
     def clean_rows(self) -> CleanRows:
@@ -141,16 +134,16 @@ class CcbScan:
     def calibration(self) -> Calibration:
         source = self._gain_source(path) if (path := self.overrides.gain_from) else None
         return Calibration(
-            self.reader, self.statistics, self.paths, self._cal_path, self.cal_a, source
+            self.reader, self.statistics, self.paths, self.overrides.cal_path, self.cal_a, source
         )
 
     def _gain_source(self, path: Path) -> GainSource:
         """The other scan is read with the same overrides, and its own IF file if it has one."""
         known_ids = tuple(name for name in self.overrides.ignore if name in TROUBLES)
-        overrides = Overrides(known_ids, self.overrides.cal_a)
         with open_fits(path) as file:
-            if_path = PortLabels(file).if_path or self._if_path
-            other = CcbScan(file, if_path, self._cal_path, overrides)
+            if_path = PortLabels(file).if_path or self.overrides.if_path
+            overrides = replace(self.overrides, if_path=if_path, ignore=known_ids, gain_from=None)
+            other = CcbScan(file, overrides)
             calibration = other.calibration
             if all(map(math.isnan, calibration.counts_per_k)):
                 raise FileError(f"{path}: it has no gains to give. {' '.join(other.notes)}")
@@ -335,15 +328,10 @@ class CcbScan:
 
 
 @contextlib.contextmanager
-def open_scan(
-    path: AnyPath,
-    if_path: AnyPath | None = None,
-    cal_path: AnyPath | None = None,
-    overrides: Overrides = NO_OVERRIDES,
-) -> Iterator[CcbScan]:
-    """Raises FileError. An IF file or cal file that is not named is looked for in the project."""
+def open_scan(path: AnyPath, overrides: Overrides = NO_OVERRIDES) -> Iterator[CcbScan]:
+    """Raises FileError."""
     with open_fits(Path(path)) as file:
-        yield CcbScan(file, optional_path(if_path), optional_path(cal_path), overrides)
+        yield CcbScan(file, overrides)
 
 
 def percent(share: float) -> str:

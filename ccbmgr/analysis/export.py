@@ -58,8 +58,6 @@ class Exported:
 def export(
     path: Path,
     output: Path,
-    if_path: Path | None = None,
-    cal_path: Path | None = None,
     overrides: Overrides = NO_OVERRIDES,
     *,
     average_s: float | None = None,
@@ -69,7 +67,7 @@ def export(
     write_table = WRITERS[output.suffix.lower()]
     if not overwrite and os.path.lexists(output):
         raise DiskError(f"{output} already exists; give --overwrite to replace it")
-    with open_scan(path, if_path, cal_path, overrides) as scan:
+    with open_scan(path, overrides) as scan:
         require_calibration(scan)
         if len(set(scan.ports)) < len(scan.ports):
             raise FileError(f"{path}: its PORT table lists a port twice")

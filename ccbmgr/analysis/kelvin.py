@@ -66,7 +66,7 @@ def calibrate(
     The troubles in `ignore` mask nothing. `cal_a`, "XL" or "YR", is the diode that cal A really
     drove. `gain_from` names another scan, whose gains are used instead of this one's.
     """
-    with open_scan(path, if_path, cal_path, Overrides.of(ignore, cal_a, gain_from)) as scan:
+    with open_scan(path, Overrides.of(if_path, cal_path, ignore, cal_a, gain_from)) as scan:
         require_calibration(scan)
         dmjd, kelvin = map(np.concatenate, zip(*kelvin_chunks(scan), strict=True))
         gains, paths = scan.calibration.gains, scan.paths

@@ -95,7 +95,7 @@ def fit_nod(
             print(nod.kelvin, nod.error_k)
     """
     checked_timing = timing_from(timing)
-    with open_scan(path, if_path, cal_path, Overrides.of(ignore, cal_a, gain_from)) as scan:
+    with open_scan(path, Overrides.of(if_path, cal_path, ignore, cal_a, gain_from)) as scan:
         return nod_of(scan, checked_timing)
 
 

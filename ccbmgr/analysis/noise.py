@@ -9,7 +9,7 @@ import numpy as np
 from ccbmgr.analysis import residuals
 from ccbmgr.analysis.ccb_scan import CcbScan, open_scan
 from ccbmgr.analysis.interference import find_lines
-from ccbmgr.analysis.overrides import AnyPath
+from ccbmgr.analysis.overrides import AnyPath, Overrides
 from ccbmgr.analysis.robust_statistics import Flags, Values, running_sum
 from ccbmgr.base.errors import FileError
 
@@ -38,7 +38,7 @@ class PortNoise:
 
 def measure_noise(path: AnyPath, if_path: AnyPath | None = None) -> list[PortNoise]:
     """What `ccbmgr plot --noise` draws, for each port of a CCB file. Raises FileError."""
-    with open_scan(path, if_path) as scan:
+    with open_scan(path, Overrides.of(if_path)) as scan:
         return noise_of(scan)
 
 

@@ -54,7 +54,7 @@ def read_scan(path: AnyPath, *, ignore: Iterable[str] = ()) -> Scan:
 
     The troubles whose ids are in `ignore` mask nothing.
     """
-    overrides = Overrides.of(ignore)
+    overrides = Overrides.of(ignore=ignore)
     with open_fits(Path(path)) as file:
         reader = LoadedReader(file)
     overrides.check_ignored(reader)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.analysis.ccb_scan import CcbScan
-from ccbmgr.analysis.overrides import NO_OVERRIDES, AnyPath, Overrides, optional_path
+from ccbmgr.analysis.overrides import AnyPath, Overrides
 from ccbmgr.analysis.port_labels import PortLabels
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.archive.file_kinds import BACKENDS, is_simulated, kind_of, part_of, scheduled_start
@@ -47,16 +47,14 @@ def summarize(
     gain_from: AnyPath | None = None,
 ) -> Json:
     """What `ccbmgr inspect --json` prints for one file. The arguments are as in `calibrate`."""
-    overrides = Overrides.of(ignore, cal_a, gain_from)
-    if_path, cal_path = optional_path(if_path), optional_path(cal_path)
+    overrides = Overrides.of(if_path, cal_path, ignore, cal_a, gain_from)
     with open_fits(Path(path)) as file:
         kind = kind_of(file.primary)
         if kind == "CCB":
-            details = _ccb(CcbScan(file, if_path, cal_path, overrides))
-        elif overrides == NO_OVERRIDES:
-            details = _details(file, kind, if_path)
+            details = _ccb(CcbScan(file, overrides))
         else:
-            raise Malformed("--ignore, --cal-a and --gain-from apply only to a CCB file")
+            overrides.refuse_those_for_ccb()
+            details = _details(file, kind, overrides.if_path)
         span = rows_and_time(file, kind)
         scan = scan_facts(file.primary) | details.pop("scan", {})
     notes = details.pop("notes", []) + span.pop("notes", [])

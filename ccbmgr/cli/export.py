@@ -18,8 +18,6 @@ from ccbmgr.cli.progress import progress_bar
 @click.argument("file", type=PATH)
 @click.option("-o", "--output", type=PATH, required=True, help="The .fits or .csv file to write.")
 @click.option("--average", type=float, metavar="SECONDS", help="Average over this much time.")
-@click.option("--if-file", type=PATH, help="Label the ports from this IF file.")
-@click.option("--cal-file", type=PATH, help="Take the diodes' temperatures from this file.")
 @with_overrides
 @click.option("--overwrite", is_flag=True, help="Replace the output file if it exists.")
 @progress_bar()
@@ -27,8 +25,6 @@ def export(
     file: Path,
     output: Path,
     average: float | None,
-    if_file: Path | None,
-    cal_file: Path | None,
     overrides: Overrides,
     overwrite: bool,
 ) -> None:
@@ -42,9 +38,7 @@ def export(
         raise click.BadParameter("its name must end in .fits or .csv", param_hint="--output")
     if average is not None and not 0 < average < math.inf:
         raise click.BadParameter("it must be a number of seconds above 0", param_hint="--average")
-    done = export_table(
-        file, output, if_file, cal_file, overrides, average_s=average, overwrite=overwrite
-    )
+    done = export_table(file, output, overrides, average_s=average, overwrite=overwrite)
     click.echo(printable(f"{output}: {counted(done.rows, 'row')} of {done.row_s:g} s"))
     for note in done.notes:
         click.echo(f"Note: {printable(note)}", err=True)

@@ -1,4 +1,4 @@
-"""Commands that check, draw and repair files."""
+"""Commands that draw and repair files."""
 
 import math
 import os
@@ -15,11 +15,8 @@ from ccbmgr.base.text import printable
 from ccbmgr.cli.folders import files_under
 from ccbmgr.cli.options import PATH, echo_json, json_option, timing_option, with_overrides
 from ccbmgr.cli.progress import progress_bar
-from ccbmgr.cli.verify import verify
 from ccbmgr.instrument.nod_timing import OBSERVATORY_TIMING, Timing
 from ccbmgr.plot.user_settings import user_settings_hidden
-
-__all__ = ["plot", "recover", "verify"]
 
 
 @click.command()
@@ -63,9 +60,7 @@ def _recover(path: Path) -> dict[str, str]:
 @click.option("--nod", is_flag=True, help="Draw a nod's bins and its fit, in mK.")
 @timing_option
 @click.option("--average", type=float, metavar="SECONDS", help="Draw means over this much time.")
-@click.option("--kelvin", is_flag=True, help="Draw a scan in kelvin instead of counts.")
-@click.option("--if-file", type=PATH, help="Label the ports from this IF file.")
-@click.option("--cal-file", type=PATH, help="Use this receiver cal file. Implies --kelvin.")
+@click.option("--kelvin", is_flag=True, help="Draw in kelvin. --cal-file implies this.")
 @with_overrides
 @progress_bar()
 def plot(
@@ -76,8 +71,6 @@ def plot(
     timing: Timing | None,
     average: float | None,
     kelvin: bool,
-    if_file: Path | None,
-    cal_file: Path | None,
     overrides: Overrides,
 ) -> None:
     """Draw a scan, a project or a monitor log.
@@ -107,12 +100,12 @@ def plot(
         found = files_under([file])
         if file in found.errors:
             raise FileError(found.errors[file])
-        errors = figure.draw_folder(file, found.files, output, if_file, cal_file, overrides)
+        errors = figure.draw_folder(file, found.files, output, overrides)
         for error in (*found.errors.values(), *errors):
             click.echo(f"Note: left out {printable(error)}", err=True)
     else:
-        in_kelvin = kelvin or cal_file is not None or overrides.gain_from is not None
+        in_kelvin = bool(kelvin or overrides.cal_path or overrides.gain_from)
         nod_timing = (timing or OBSERVATORY_TIMING) if nod else None
         view = figure.View(noise, nod_timing, average, in_kelvin)
-        figure.draw(file, output, if_file, cal_file, overrides, view)
+        figure.draw(file, output, overrides, view)
     click.echo(printable(str(output)))

@@ -29,18 +29,10 @@ MAX_LISTED = 40
 
 @click.command()
 @click.argument("paths", metavar="PATH...", type=PATH, nargs=-1, required=True)
-@click.option("--if-file", type=PATH, help="Label the ports from this IF file.")
-@click.option("--cal-file", type=PATH, help="Take the diodes' temperatures from this file.")
 @with_overrides
 @json_option
 @progress_bar()
-def inspect(
-    paths: tuple[Path, ...],
-    if_file: Path | None,
-    cal_file: Path | None,
-    overrides: Overrides,
-    as_json: bool,
-) -> None:
+def inspect(paths: tuple[Path, ...], overrides: Overrides, as_json: bool) -> None:
     """Summarize a GBT FITS file, or list a project's scans.
 
     Given one CCB, DCR, Spectrometer, IF, ScanLog or log file, it shows that file in full. For a
@@ -51,9 +43,9 @@ def inspect(
     out the scan numbers that have no file.
     """
     if len(paths) == 1 and not paths[0].is_dir():
-        summary = summarize(paths[0], if_file, cal_file, **vars(overrides))
+        summary = summarize(paths[0], **vars(overrides))
         (echo_json if as_json else _echo_summary)(summary)
-    elif if_file or cal_file or overrides != NO_OVERRIDES:
+    elif overrides != NO_OVERRIDES:
         raise click.UsageError("every option except --json can be used only with a single file")
     else:
         _list_scans(paths, as_json)

@@ -31,7 +31,7 @@ SECTIONS = {
     },
     "Files": {
         "inspect": "inspect",
-        "verify": "files",
+        "verify": "verify",
         "plot": "files",
         "nod": "nod",
         "export": "export",

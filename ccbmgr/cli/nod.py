@@ -25,8 +25,6 @@ from ccbmgr.instrument.nod_timing import OBSERVATORY_TIMING, Timing, describe_ti
 @click.command()
 @click.argument("paths", metavar="PATH...", type=PATH, nargs=-1, required=True)
 @timing_option
-@click.option("--if-file", type=PATH, help="Label the ports from this IF file.")
-@click.option("--cal-file", type=PATH, help="Take the diodes' temperatures from this file.")
 @with_overrides
 @json_option
 @click.option("-o", "--output", type=PATH, help="Also write a .fits or .csv table.")
@@ -35,8 +33,6 @@ from ccbmgr.instrument.nod_timing import OBSERVATORY_TIMING, Timing, describe_ti
 def nod(
     paths: tuple[Path, ...],
     timing: Timing | None,
-    if_file: Path | None,
-    cal_file: Path | None,
     overrides: Overrides,
     as_json: bool,
     output: Path | None,
@@ -59,7 +55,7 @@ def nod(
     results = []
     for path, labels in tracked(scans.items(), "scans"):
         try:
-            with open_scan(path, if_file, cal_file, overrides) as scan:
+            with open_scan(path, overrides) as scan:
                 results.append(nod_table.as_json(nod_of(scan, timing)))
         except FileError as error:
             results.append(labels | {"file": os.path.abspath(path), "error": str(error)})

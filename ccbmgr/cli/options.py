@@ -42,10 +42,12 @@ def echo_json(content: object) -> None:
 
 
 def with_overrides(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command --ignore, --cal-a and --gain-from, as one argument, `overrides`."""
+    """Give a command the options that say how to read a scan, as one argument, `overrides`."""
     from ccbmgr.analysis.overrides import Overrides
     from ccbmgr.instrument.setup import OTHER_DIODE
 
+    @click.option("--if-file", type=PATH, help="Label the ports from this IF file.")
+    @click.option("--cal-file", type=PATH, help="Take the diodes' temperatures from this file.")
     @click.option(
         "--ignore", metavar="ID", multiple=True, help="Use the rows that this trouble would mask."
     )
@@ -57,10 +59,10 @@ def with_overrides(command: Callable[..., None]) -> Callable[..., None]:
     )
     @click.option("--gain-from", type=PATH, metavar="FILE", help="Use this other scan's gains.")
     @functools.wraps(command)
-    def overridden(
-        ignore: tuple[str, ...], cal_a: str | None, gain_from: Path | None, **options: Any
-    ) -> None:
-        command(overrides=Overrides.of(ignore, cal_a, gain_from), **options)
+    def overridden(**options: Any) -> None:
+        names = ("if_file", "cal_file", "ignore", "cal_a", "gain_from")
+        overrides = Overrides.of(*map(options.pop, names))
+        command(overrides=overrides, **options)
 
     return overridden
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.nod import nod_of
-from ccbmgr.analysis.overrides import NO_OVERRIDES, Overrides
+from ccbmgr.analysis.overrides import Overrides
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.archive.file_kinds import is_simulated, kind_of, scan_name
 from ccbmgr.base import disk
@@ -43,35 +43,24 @@ class View(NamedTuple):
     kelvin: bool = False
 
 
-def draw(
-    path: Path,
-    output: Path,
-    if_path: Path | None,
-    cal_path: Path | None,
-    overrides: Overrides,
-    view: View,
-) -> None:
+def draw(path: Path, output: Path, overrides: Overrides, view: View) -> None:
     """Draw one CCB file or one monitor log."""
     with _saved_figure(output) as figure, open_fits(path) as file:
         kind = kind_of(file.primary)
         if kind == "CCB":
-            caption = _draw_scan(figure, CcbScan(file, if_path, cal_path, overrides), view)
+            caption = _draw_scan(figure, CcbScan(file, overrides), view)
         elif kind != "log":
             raise FileError(f"{path}: it is not a CCB file or a monitor log")
-        elif view != View() or overrides != NO_OVERRIDES:
+        elif view != View():
             raise FileError(f"{path}: it is a monitor log, and those options are for a scan")
         else:
+            overrides.refuse_those_for_ccb()
             caption = draw_logs(figure, [path])
         _add_caption(figure, caption)
 
 
 def draw_folder(
-    folder: Path,
-    paths: Iterable[Path],
-    output: Path,
-    if_path: Path | None = None,
-    cal_path: Path | None = None,
-    overrides: Overrides = NO_OVERRIDES,
+    folder: Path, paths: Iterable[Path], output: Path, overrides: Overrides
 ) -> list[str]:
     """Draw the Tsys and gain of the scans in `paths`, or the monitor logs if there are no scans.
 
@@ -85,7 +74,7 @@ def draw_folder(
                 if kind == "log":
                     logs.append(path)
                 elif kind == "CCB" and not file.primary.get("SELFTEST"):
-                    scans.append(ScanGains.of(CcbScan(file, if_path, cal_path, overrides)))
+                    scans.append(ScanGains.of(CcbScan(file, overrides)))
         except FileError as error:
             errors.append(str(error))
     if not (scans or logs):
