@@ -3,37 +3,26 @@
 This module decides what the table holds. `export_formats` turns it into FITS or CSV.
 """
 
-import contextlib
 import math
 import os
-import secrets
 from collections.abc import Iterator
-from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 
-from ccbmgr.analysis.ccb_scan import CcbScan, open_scan
-from ccbmgr.analysis.export_formats import (
-    FORMAT_VERSION,
-    INSTRUMENT,
-    WRITERS,
-    Cells,
-    Fact,
-    Output,
-)
+from ccbmgr.analysis.ccb_scan import CcbScan
+from ccbmgr.analysis.export_formats import Cells, Fact, new_file, write_csv, write_fits
 from ccbmgr.analysis.kelvin import kelvin_chunks, require_calibration
-from ccbmgr.analysis.overrides import NO_OVERRIDES, Overrides
 from ccbmgr.analysis.time_average import average_in_time
-from ccbmgr.archive.file_kinds import device_of, is_simulated, kind_of
-from ccbmgr.base import disk
-from ccbmgr.base.errors import DiskError, FileError
+from ccbmgr.archive.file_kinds import is_simulated
+from ccbmgr.base.errors import FileError
 from ccbmgr.base.times import NS_PER_S, S_PER_DAY, iso
-from ccbmgr.fits.reading import open_fits
 from ccbmgr.fits.table import Column
 from ccbmgr.instrument.integrations import dmjd
 from ccbmgr.instrument.setup import U32_MAX
 from ccbmgr.instrument.troubles import describe
 
+# Raise the minor number when columns or facts are added. Never remove or redefine one.
+FORMAT_VERSION = "1.1"
 # The keywords that are copied from the CCB file's primary header, and their names in a CSV file.
 _SCAN_KEYWORDS = {
     "DATE-OBS": "scheduled start",
@@ -46,44 +35,28 @@ _SCAN_KEYWORDS = {
 }
 
 
-@dataclass(frozen=True)
-class Exported:
-    """What the command tells its user."""
-
-    rows: int
-    row_s: float  # the length of a row, which is a whole number of integrations
-    notes: list[str]
-
-
 def export(
-    path: Path,
-    output: Path,
-    overrides: Overrides = NO_OVERRIDES,
-    *,
-    average_s: float | None = None,
-    overwrite: bool = False,
-) -> Exported:
-    """`output` must end in one of the suffixes in WRITERS. Raises FileError or DiskError."""
-    write_table = WRITERS[output.suffix.lower()]
-    if not overwrite and os.path.lexists(output):
-        raise DiskError(f"{output} already exists; give --overwrite to replace it")
-    with open_scan(path, overrides) as scan:
-        require_calibration(scan)
-        if len(set(scan.ports)) < len(scan.ports):
-            raise FileError(f"{path}: its PORT table lists a port twice")
-        _refuse_to_replace_input(output, [path, scan.labels.if_path, scan.calibration.cal_path])
-        refuse_to_replace_raw_data(output)
-
-        tint_s = scan.reader.setup.duration_s
-        if average_s is None:
-            integrations, chunks = 1, _every_row(scan)
+    scan: CcbScan, output: Path, average_s: float | None, overwrite: bool
+) -> tuple[int, float]:
+    """Returns the number of rows, and their length in seconds. Raises FileError or DiskError."""
+    require_calibration(scan)
+    path, tint_s = scan.reader.file.path, scan.reader.setup.duration_s
+    if len(set(scan.ports)) < len(scan.ports):
+        raise FileError(f"{path}: its PORT table lists a port twice")
+    if average_s is None:
+        integrations, chunks = 1, _every_row(scan)
+    else:
+        integrations = max(1, round(min(average_s / tint_s, U32_MAX)))
+        chunks = _averaged_rows(scan, integrations)
+    columns = _columns(scan.ports, averaged=average_s is not None)
+    facts = list(_facts(scan, integrations))
+    inputs = [path, scan.labels.if_path, scan.calibration.cal_path]
+    with new_file(output, overwrite, inputs) as file:
+        if output.suffix.lower() == ".csv":
+            rows = write_csv(file, columns, facts, chunks)
         else:
-            integrations = max(1, round(min(average_s / tint_s, U32_MAX)))
-            chunks = _averaged_rows(scan, integrations)
-        columns = _columns(scan.ports, averaged=average_s is not None)
-        with new_file(output, overwrite) as file:
-            rows = write_table(file, columns, list(_facts(scan, integrations)), chunks)
-        return Exported(rows, integrations * tint_s, scan.notes)
+            rows = write_fits(file, "KELVIN", FORMAT_VERSION, columns, facts, chunks)
+    return rows, integrations * tint_s
 
 
 def _columns(ports: list[int], averaged: bool) -> list[Column]:
@@ -177,40 +150,3 @@ def _port_facts(scan: CcbScan, column: int) -> list[tuple[str, str, object]]:
 
 def _full_path(path: Path | None) -> str | None:
     return os.path.abspath(path) if path else None
-
-
-def refuse_to_replace_raw_data(output: Path) -> None:
-    """An export can be made again, but a scan cannot. `-o *.fits` is an easy slip to make."""
-    try:
-        with open_fits(output) as file:
-            primary = file.primary
-    except FileError:
-        return  # there is no such file, or it is not FITS
-    from_telescope = kind_of(primary) != "other" or "GBTMCVER" in primary
-    if from_telescope and device_of(primary) != INSTRUMENT:
-        raise DiskError(f"{output} is one of the telescope's own files, so it cannot be the output")
-
-
-def _refuse_to_replace_input(output: Path, inputs: list[Path | None]) -> None:
-    if os.path.exists(output) and any(output.samefile(path) for path in inputs if path):
-        raise DiskError(f"{output} is one of the files being read, so it cannot be the output")
-
-
-@contextlib.contextmanager
-def new_file(path: Path, overwrite: bool) -> Iterator[Output]:
-    """Write under a hidden name, and rename on success, so that `path` is whole or untouched."""
-    draft = disk.draft_of(path.with_name(f"export-{secrets.token_hex(4)}{path.suffix}"))
-    with disk.writing(path):
-        fd = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
-    try:
-        yield Output(path, fd)
-        with disk.writing(path):
-            os.fsync(fd)
-            if not overwrite:
-                # This fails if the name was taken while we worked. A hard link would do the same,
-                # but a USB stick or a Windows share may not have hard links.
-                path.touch(exist_ok=False)
-            os.replace(draft, path)
-    finally:
-        os.close(fd)
-        draft.unlink(missing_ok=True)

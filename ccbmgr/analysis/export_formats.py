@@ -1,26 +1,31 @@
-"""Writes an exported table as FITS or as CSV, a chunk of rows at a time."""
+"""Writes a table as FITS or as CSV, a chunk of rows at a time."""
 
+import contextlib
 import itertools
 import math
+import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import secrets
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
+from ccbmgr.analysis.overrides import AnyPath
 from ccbmgr.analysis.robust_statistics import Values
 from ccbmgr.archive import gbt
+from ccbmgr.archive.file_kinds import device_of, kind_of
 from ccbmgr.base import disk
+from ccbmgr.base.errors import DiskError, FileError
 from ccbmgr.fits import checksum
 from ccbmgr.fits.header import CARD, Card, padded
+from ccbmgr.fits.reading import open_fits
 from ccbmgr.fits.table import Column, Table
 
-# Raise the minor number when columns or facts are added. Never remove or redefine one.
-FORMAT_VERSION = "1.1"
 INSTRUMENT = "ccbmgr export"
-TABLE_NAME = "KELVIN"
 ABOUT_COLUMN = "ABOUT"
 NO_FACT = "."  # pandas takes an empty cell for a missing value, and `dropna` then drops its row
 
@@ -31,7 +36,7 @@ _CSV_LINES_AT_ONCE = 1024
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(22)])
 _DIGITS = 7  # the precision of a 1E column
 
-Cells = Sequence[Values]  # a chunk of rows, as an array for each column
+Cells = Sequence[NDArray[Any]]  # a chunk of rows, as an array for each column
 
 
 class Fact(NamedTuple):
@@ -58,12 +63,54 @@ class Output:
             disk.write_at(self._fd, data, offset)
 
 
+@contextlib.contextmanager
+def new_file(path: Path, overwrite: bool, inputs: Iterable[AnyPath | None]) -> Iterator[Output]:
+    """Write under a hidden name, and rename on success, so that `path` is whole or untouched."""
+    _refuse_to_replace_data(path, inputs)
+    draft = disk.draft_of(path.with_name(f"export-{secrets.token_hex(4)}{path.suffix}"))
+    with disk.writing(path):
+        fd = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+    try:
+        yield Output(path, fd)
+        with disk.writing(path):
+            os.fsync(fd)
+            if not overwrite:
+                # This fails if the name was taken while we worked. A hard link would do the same,
+                # but a USB stick or a Windows share may not have hard links.
+                path.touch(exist_ok=False)
+            os.replace(draft, path)
+    finally:
+        os.close(fd)
+        draft.unlink(missing_ok=True)
+
+
+def _refuse_to_replace_data(output: Path, inputs: Iterable[AnyPath | None]) -> None:
+    """A table can be made again, but a scan cannot. `-o *.fits` is an easy slip to make."""
+    if os.path.exists(output) and any(output.samefile(path) for path in inputs if path):
+        raise DiskError(f"{output} is one of the files being read, so it cannot be the output")
+    try:
+        with open_fits(output) as file:
+            primary = file.primary
+    except FileError:
+        return  # there is no such file, or it is not FITS
+    from_telescope = kind_of(primary) != "other" or "GBTMCVER" in primary
+    if from_telescope and device_of(primary) != INSTRUMENT:
+        raise DiskError(f"{output} is one of the telescope's own files, so it cannot be the output")
+
+
 def write_fits(
-    output: Output, columns: Sequence[Column], facts: Sequence[Fact], chunks: Iterable[Cells]
+    output: Output,
+    name: str,
+    version: str,
+    columns: Sequence[Column],
+    facts: Sequence[Fact],
+    chunks: Iterable[Cells],
 ) -> int:
     """Write one binary table, with the facts in its header. Returns the number of rows."""
-    output.append(_primary_hdu(facts))
-    table = Table(TABLE_NAME, columns)
+    simulated = any(fact.keyword == "SIMULATE" and fact.value for fact in facts)
+    cards = _cards(fact for fact in facts if fact.keyword in _PRIMARY_KEYWORDS)
+    output.append(gbt.primary_hdu(INSTRUMENT, version, simulated, cards))
+    table = Table(name, columns)
     header = table.header.copy()
     header.extend(_cards(facts))
     header.leave_room(0)  # for the checksums, which are known only after the last row
@@ -85,19 +132,13 @@ def write_fits(
     return rows
 
 
-def _primary_hdu(facts: Sequence[Fact]) -> bytes:
-    simulated = any(fact.keyword == "SIMULATE" and fact.value for fact in facts)
-    cards = _cards(fact for fact in facts if fact.keyword in _PRIMARY_KEYWORDS)
-    return gbt.primary_hdu(INSTRUMENT, FORMAT_VERSION, simulated, cards)
-
-
 def _cards(facts: Iterable[Fact]) -> list[Card]:
     cards: list[Card] = []
     for keyword, name, value in facts:
         if isinstance(value, int | float):
             cards.append(Card(keyword, _rounded(value), name))
         else:
-            cards += _text_cards(keyword, _ascii(value), name)
+            cards += _text_cards(keyword, as_ascii(value), name)
     if any(card.keyword == "CONTINUE" for card in cards):
         cards.append(Card("LONGSTRN", "OGIP 1.0", "long text goes on in CONTINUE cards"))
     return cards
@@ -168,30 +209,29 @@ def _to_digits(values: Values) -> Values:
 def _about_cell(facts: Sequence[Fact]) -> str:
     """A quoted cell, such as `"source: 3C286"`.
 
-    It always starts with a name of ours, so a spreadsheet cannot take a user's text for a formula,
-    a number or a date. A spreadsheet that splits lines at semicolons would start a new cell in the
-    middle of the text, so an apostrophe is put in wherever that cell could be a formula.
+    It always starts with a name of ours, so a spreadsheet cannot take a user's text for a number
+    or a date.
     """
-    text = " | ".join(f"{fact.name}: {_without_commas(fact)}" for fact in facts)
-    text = re.sub(r';(?=[ "]*[-+=@])', ";'", text)
+    text = never_a_formula(" | ".join(f"{fact.name}: {_without_commas(fact)}" for fact in facts))
     return '"{}"'.format(text.replace('"', '""')) if text else NO_FACT
+
+
+def never_a_formula(text: str) -> str:
+    """Put an apostrophe wherever a formula could start. Some spreadsheets split at semicolons."""
+    return re.sub(r'(^|;)(?=[ "]*[-+=@])', r"\1'", text)
 
 
 def _without_commas(fact: Fact) -> str:
     """awk and numpy split even a quoted cell at a comma. A name or a path must stay exact."""
     is_users_text = fact.keyword in _PRIMARY_KEYWORDS or fact.keyword.endswith("FILE")
-    return _ascii(_rounded(fact.value)).replace(",", r"\x2c" if is_users_text else ";")
+    return as_ascii(_rounded(fact.value)).replace(",", r"\x2c" if is_users_text else ";")
 
 
 def _rounded(value: Any) -> Any:
     return float(f"{value:.{_DIGITS}g}") if isinstance(value, float) else value
 
 
-def _ascii(value: object) -> str:
+def as_ascii(value: object) -> str:
     """Text in printable ASCII, which is all that FITS allows. An é, for example, becomes \\xe9."""
     text = str(value).replace("−", "-")
     return re.sub(r"[^ -~]", lambda found: ascii(found[0])[1:-1], text)
-
-
-Writer = Callable[[Output, Sequence[Column], Sequence[Fact], Iterable[Cells]], int]
-WRITERS: dict[str, Writer] = {".fits": write_fits, ".fit": write_fits, ".csv": write_csv}

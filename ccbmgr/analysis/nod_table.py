@@ -4,26 +4,30 @@ import csv
 import io
 import math
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ccbmgr.analysis.export import new_file, refuse_to_replace_raw_data
-from ccbmgr.analysis.export_formats import INSTRUMENT
+import numpy as np
+
+from ccbmgr.analysis.export_formats import (
+    Fact,
+    Output,
+    as_ascii,
+    never_a_formula,
+    new_file,
+    write_fits,
+)
 from ccbmgr.analysis.nod import NodFit
 from ccbmgr.analysis.summary import Json, scan_facts, without_nan
 from ccbmgr.archive import gbt
-from ccbmgr.base.text import printable
-from ccbmgr.fits.header import Card, card_text
-from ccbmgr.fits.table import Column, Table
+from ccbmgr.fits.table import Column
 from ccbmgr.instrument.nod_timing import timing_text
 
 # Raise the minor number when columns are added. Never remove or redefine one.
 FORMAT_VERSION = "1.0"
 _UNITS = {"FREQUENCY_HZ": "Hz", "KELVIN": "K", "ERROR_K": "K", "TSYS_K": "K"}
 _FITS_FORMS = {bool: "1L", int: "1J", float: "1D"}
-_LIKE_A_FORMULA = re.compile(r'(^|;)(?=[ "]*[-+=@])')  # some spreadsheets split at semicolons
 
 
 def as_json(nod: NodFit) -> Json:
@@ -53,9 +57,9 @@ def as_json(nod: NodFit) -> Json:
 def write_table(nods: Sequence[Json], output: Path, overwrite: bool) -> None:
     """Write a row for each band of each nod. Raises DiskError."""
     rows = [_row(nod, band) for nod in nods for band in nod["bands"]]
-    refuse_to_replace_raw_data(output)
-    with new_file(output, overwrite) as file:
-        file.append(_as_csv(rows) if output.suffix.lower() == ".csv" else _as_fits(rows))
+    inputs = (nod[name] for nod in nods for name in ("file", "cal_file"))
+    with new_file(output, overwrite, inputs) as file:
+        (_write_csv if output.suffix.lower() == ".csv" else _write_fits)(file, rows)
 
 
 def _row(nod: Json, band: Json) -> Json:
@@ -71,36 +75,36 @@ def _row(nod: Json, band: Json) -> Json:
 def _text(value: Any) -> str:
     """In ASCII, and never empty, since pandas would drop the row as incomplete."""
     text = " ".join(value) if isinstance(value, list) else str(value or "")
-    return printable(text or "none").encode("ascii", "backslashreplace").decode()
+    return as_ascii(text or "none")
 
 
-def _as_csv(rows: list[Json]) -> bytes:
+def _write_csv(file: Output, rows: list[Json]) -> None:
     def cell(value: object) -> object:
         if not isinstance(value, str):
             return f"{value:.7g}"
         # awk and numpy would split even a quoted cell at a comma.
-        return _LIKE_A_FORMULA.sub(r"\1'", value.replace(",", ";"))
+        return never_a_formula(value.replace(",", ";"))
 
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerows([list(rows[0]), *(map(cell, row.values()) for row in rows)])
-    return text.getvalue().encode()
+    file.append(text.getvalue().encode())
 
 
-def _as_fits(rows: list[Json]) -> bytes:
+def _write_fits(file: Output, rows: list[Json]) -> None:
     cells = {name: [row[name] for row in rows] for name in rows[0]}
     columns = []
     for name, values in cells.items():
         form = _FITS_FORMS.get(type(values[0])) or f"{max(map(len, values))}A"
         columns.append(Column(name, form, _UNITS.get(name, "")))
-    cards = [  # every GBT file must have these
-        Card("DATE-OBS", rows[0]["START"], "scheduled start of the first scan"),
-        Card("TIMESYS", "UTC", "scale of all times"),
-        gbt.TELESCOPE,
-        Card("OBJECT", "see SOURCE"),
-        gbt.project_card(card_text(rows[0]["PROJECT"])),
-        Card("OBSID", "nod"),
-        Card("SCAN", rows[0]["SCAN"], "number of the first scan"),
+    facts = [  # every GBT file must have these
+        Fact("DATE-OBS", "scheduled start of the first scan", rows[0]["START"]),
+        Fact("TIMESYS", "time scale", "UTC"),
+        Fact("TELESCOP", "telescope", gbt.TELESCOPE.value),
+        Fact("OBJECT", "source", "see SOURCE"),
+        Fact("PROJID", "project of the first scan", rows[0]["PROJECT"]),
+        Fact("OBSID", "scan id", "nod"),
+        Fact("SCAN", "number of the first scan", rows[0]["SCAN"]),
+        Fact("SIMULATE", "simulated", int(any(cells["SIMULATED"]))),
     ]
-    primary = gbt.primary_hdu(INSTRUMENT, FORMAT_VERSION, any(cells["SIMULATED"]), cards)
-    return primary + Table("NODS", columns).whole(len(rows), cells)
+    write_fits(file, "NODS", FORMAT_VERSION, columns, facts, [list(map(np.array, cells.values()))])

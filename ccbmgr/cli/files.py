@@ -1,6 +1,5 @@
 """Commands that draw and repair files."""
 
-import math
 import os
 from pathlib import Path
 
@@ -13,7 +12,14 @@ from ccbmgr.base.errors import CcbError, FileError
 from ccbmgr.base.optional_imports import import_extra
 from ccbmgr.base.text import printable
 from ccbmgr.cli.folders import files_under
-from ccbmgr.cli.options import PATH, echo_json, json_option, timing_option, with_overrides
+from ccbmgr.cli.options import (
+    PATH,
+    check_seconds,
+    echo_json,
+    json_option,
+    timing_option,
+    with_overrides,
+)
 from ccbmgr.cli.progress import progress_bar
 from ccbmgr.instrument.nod_timing import OBSERVATORY_TIMING, Timing
 from ccbmgr.plot.user_settings import user_settings_hidden
@@ -59,7 +65,13 @@ def _recover(path: Path) -> dict[str, str]:
 @click.option("--noise", is_flag=True, help="Draw a scan's spectrum and Allan deviation.")
 @click.option("--nod", is_flag=True, help="Draw a nod's bins and its fit, in mK.")
 @timing_option
-@click.option("--average", type=float, metavar="SECONDS", help="Draw means over this much time.")
+@click.option(
+    "--average",
+    type=float,
+    metavar="SECONDS",
+    callback=check_seconds,
+    help="Draw means over this time.",
+)
 @click.option("--kelvin", is_flag=True, help="Draw in kelvin. --cal-file implies this.")
 @with_overrides
 @progress_bar()
@@ -85,8 +97,6 @@ def plot(
         raise click.UsageError(f"give {views[0]} or {views[1]}, not both")
     if timing and not nod:
         raise click.UsageError("--timing is for --nod")
-    if average is not None and not 0 < average < math.inf:
-        raise click.BadParameter("it must be a number of seconds above 0", param_hint="--average")
     is_folder = os.path.isdir(file)
     name = Path(os.path.abspath(file)).name if is_folder else stem_of(file)
     output = output or Path(f"{name}{'-noise' * noise}{'-nod' * nod}.png")

@@ -8,15 +8,14 @@ import click
 
 from ccbmgr.analysis import nod_table
 from ccbmgr.analysis.ccb_scan import open_scan
-from ccbmgr.analysis.export_formats import WRITERS
 from ccbmgr.analysis.nod import nod_of
 from ccbmgr.analysis.overrides import Overrides
 from ccbmgr.analysis.project_listing import Listing
 from ccbmgr.analysis.summary import Json
-from ccbmgr.base.errors import DiskError, FileError
+from ccbmgr.base.errors import FileError
 from ccbmgr.base.progress import tracked
 from ccbmgr.cli import show
-from ccbmgr.cli.folders import files_under
+from ccbmgr.cli.folders import check_table_name, files_under
 from ccbmgr.cli.options import PATH, echo_json, json_option, timing_option, with_overrides
 from ccbmgr.cli.progress import progress_bar
 from ccbmgr.instrument.nod_timing import OBSERVATORY_TIMING, Timing, describe_timing
@@ -46,10 +45,8 @@ def nod(
     The exit status is 1 if a file that you named cannot be fitted, if a file is unreadable, or if
     no scan is a nod.
     """
-    if output and output.suffix.lower() not in WRITERS:
-        raise click.BadParameter("its name must end in .fits or .csv", param_hint="--output")
-    if output and not overwrite and os.path.lexists(output):
-        raise DiskError(f"{output} already exists; give --overwrite to replace it")
+    if output:
+        check_table_name(output, overwrite)
     timing = timing or OBSERVATORY_TIMING
     scans, errors = _ccb_scans(paths)
     results = []

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+import math
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
@@ -35,6 +36,12 @@ timing_option = click.option(
     callback=_check_timing,
     help=f"A nod's seconds on source.  [default: {timing_text(OBSERVATORY_TIMING)}]",
 )
+
+
+def check_seconds(_: click.Context, __: click.Parameter, seconds: float | None) -> float | None:
+    if seconds is not None and not 0 < seconds < math.inf:
+        raise click.BadParameter("it must be a number of seconds above 0")
+    return seconds
 
 
 def echo_json(content: object) -> None:
