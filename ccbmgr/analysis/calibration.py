@@ -7,7 +7,7 @@ The gain is the sum of the sizes of those steps, divided by the sum of the diode
 
 import collections
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 from pathlib import Path
@@ -16,7 +16,7 @@ import numpy as np
 
 from ccbmgr.analysis.ccb_statistics import CcbStatistics
 from ccbmgr.analysis.gain import Gain, Tcal, gain_from_steps
-from ccbmgr.analysis.port_sums import DiodeStep, PortStatistics
+from ccbmgr.analysis.port_sums import DiodeStep, PortSums
 from ccbmgr.archive import cal_file, gbt
 from ccbmgr.archive.cal_file import CalFile, cal_file_from, read_cal_file
 from ccbmgr.archive.ccb_reader import CcbReader
@@ -124,8 +124,7 @@ class Calibration:
         self.gains: list[Gain] = []
         for column, number in enumerate(reader.ports.tolist()):
             notes: list[str] = []
-            port, steps = statistics.ports[column], statistics.diode_steps[column]
-            self.gains.append(self._calibrate_port(port, steps, paths[column], notes))
+            self.gains.append(self._calibrate_port(statistics.ports[column], paths[column], notes))
             for note in notes:
                 self._ports_by_note[note].append(number)
 
@@ -150,13 +149,7 @@ class Calibration:
             return []
         return [note.format(ports=name_ports_among(ports, len(shares)), share=f"{max(shares):.0%}")]
 
-    def _calibrate_port(
-        self,
-        port: PortStatistics,
-        steps: Mapping[Diode, DiodeStep],
-        path: SignalPath | None,
-        notes: list[str],
-    ) -> Gain:
+    def _calibrate_port(self, port: PortSums, path: SignalPath | None, notes: list[str]) -> Gain:
         if self._reader.setup.selftest:
             notes.append(_TEST_PATTERN)
             return Gain()
@@ -168,13 +161,13 @@ class Calibration:
                 notes.append(_NO_GAIN_GIVEN.format(path=self._source.path))
             return gain
 
-        sound = self._sound_steps(port, steps, path, notes)
+        sound = self._sound_steps(port, path, notes)
         if not (file := self._cal_file_for(path.receiver, notes)):
             return Gain()
         found = (_look_up_tcal(file, path, diode, step, notes) for diode, step in sound.items())
         if not (tcals := list(filter(None, found))):
             return Gain()
-        return gain_from_steps([sound[tcal.diode] for tcal in tcals], tcals, port.noise)
+        return gain_from_steps([sound[tcal.diode] for tcal in tcals], tcals, port.scatter.rms)
 
     def _expected_signs(self, path: SignalPath) -> dict[Diode, int]:
         """The diodes that a port sees, and the direction in which each should move its signal."""
@@ -187,13 +180,10 @@ class Calibration:
         return {own if first_phase.is_sig else other: 1}
 
     def _sound_steps(
-        self,
-        port: PortStatistics,
-        steps: Mapping[Diode, DiodeStep],
-        path: SignalPath,
-        notes: list[str],
+        self, port: PortSums, path: SignalPath, notes: list[str]
     ) -> dict[Diode, DiodeStep]:
         signs = self._expected_signs(path)
+        steps = {diode: port.diode_step(diode) for diode in signs}
         rises = {
             d: sign * steps[d].mean for d, sign in signs.items() if not np.isnan(steps[d].mean)
         }
@@ -203,7 +193,7 @@ class Calibration:
                 notes.append(_OFFER_GAIN_FROM)
             return {}
 
-        least_step = max(MIN_STEP_OVER_LEVEL * port.level, MIN_STEP_OVER_NOISE * port.noise)
+        least_step = max(MIN_STEP_OVER_LEVEL * port.level, MIN_STEP_OVER_NOISE * port.scatter.rms)
         source_spoilt_a_step = any(
             steps[diode].source_error > max(least_step, MAX_SOURCE_ERROR * abs(rise))
             for diode, rise in rises.items()

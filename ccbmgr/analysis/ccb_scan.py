@@ -3,10 +3,9 @@
 import contextlib
 import math
 from collections.abc import Collection, Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,14 +15,12 @@ from ccbmgr.analysis.clean_rows import CleanRows
 from ccbmgr.analysis.file_checks import FileChecker
 from ccbmgr.analysis.overrides import NO_OVERRIDES, AnyPath, Overrides
 from ccbmgr.analysis.port_labels import PortLabels
-from ccbmgr.analysis.port_sums import CAL_OFF
 from ccbmgr.analysis.robust_statistics import Flags
 from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.archive.check_cards import limits_from
 from ccbmgr.archive.file_kinds import is_simulated
 from ccbmgr.base.errors import FileError
-from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import TICKS_PER_S
 from ccbmgr.catalogue import (
     DATA_LEVEL,
@@ -65,19 +62,17 @@ class CcbScan:
 
     def chunks(self, also_ignore: Collection[str] = ()) -> Iterator[tuple[ScanData, Flags]]:
         """All rows, a few megabytes at a time, each chunk with its (rows, NPORTS) clean mask."""
-        header = self.reader.file.primary | {"AISXL": int(self.cal_a == "XL")}
-        for rows, clean in self.clean_rows.chunks((*self.overrides.ignore, *also_ignore)):
-            yield replace(rows, header=header), clean
+        return self.clean_rows.chunks((*self.overrides.ignore, *also_ignore))
 
     @cached_property
     def clean_statistics(self) -> CcbStatistics:
-        return CcbStatistics(self.reader, self.chunks())
+        return CcbStatistics(self.reader, self.cal_a, self.chunks())
 
     @cached_property
     def statistics(self) -> CcbStatistics:
         """The statistics of the clean rows, with two exceptions that keep the figures right."""
         if self._failing_diodes or any(self._clean_only_with_diode):
-            return CcbStatistics(self.reader, self._chunks_for_figures())
+            return CcbStatistics(self.reader, self.cal_a, self._chunks_for_figures())
         return self.clean_statistics
 
     @cached_property
@@ -97,10 +92,9 @@ class CcbScan:
     def _clean_only_with_diode(self) -> list[bool]:
         """A port just under `level_low` is in range only with a diode on. Its other rows count."""
         out_of_range = self._masked_ports().get(DATA_LEVEL.id, ())
-        clean = self.clean_statistics
         return [
-            number in out_of_range and port.rows_used > 0 and state != CAL_OFF
-            for number, port, state in zip(self.ports, clean.ports, clean.base_states, strict=True)
+            number in out_of_range and port.level_includes_diode
+            for number, port in zip(self.ports, self.clean_statistics.ports, strict=True)
         ]
 
     def _chunks_for_figures(self) -> Iterator[tuple[ScanData, Flags]]:
@@ -120,15 +114,11 @@ class CcbScan:
             if effect_of(name) is Effect.SPOILS and name not in self.overrides.ignore
         }
 
-    def has_sky_rows(self, column: int) -> bool:
-        """Whether a port has a clean row with no diode on."""
-        clean = self.clean_statistics
-        return clean.ports[column].rows_used > 0 and clean.base_states[column] == CAL_OFF
-
     @property
     def not_clean(self) -> list[float]:
         """The share of each port's rows that are not clean."""
-        return [port.left_out for port in self.clean_statistics.ports]
+        rows = self.reader.table.nrows
+        return [(rows - port.rows_used) / max(1, rows) for port in self.clean_statistics.ports]
 
     @cached_property
     def calibration(self) -> Calibration:
@@ -178,15 +168,15 @@ class CcbScan:
         A port that was sound for only one side of a nod cannot tell the source from the sky. So it
         also asks any port of the same band that was sound in those rows and in more.
         """
-        ports, sources = self.statistics.ports, self.statistics.sources
-        gains, port = self.calibration.counts_per_k, ports[column]
-        estimates = [port.level_off_source]
+        ports, gains = self.statistics.ports, self.calibration.counts_per_k
+        port = ports[column]
+        estimates = [port.level - port.source.mean]
         for other in self._same_band_as(column):
-            knows_more = ports[other].rows_used > port.rows_used and sources[other].is_steady
+            knows_more = ports[other].rows_used > port.rows_used and ports[other].source.is_steady
             both_calibrated = gains[other] > 0 and gains[column] > 0
             if not (knows_more and both_calibrated):
                 continue
-            if (added := sources[other].mean_at(sources[column].numbers)) is not None:
+            if (added := ports[other].source.mean_at(port.source.numbers)) is not None:
                 estimates.append(port.level - added * gains[column] / gains[other])
         return float(np.min(estimates))  # which keeps a NaN
 
@@ -210,25 +200,7 @@ class CcbScan:
         return one_phase * math.sqrt(2) if len(self.reader.phases) == 2 else one_phase
 
     def noise_ratio(self, column: int) -> float:
-        return self.statistics.ports[column].noise / self.radiometer[column]
-
-    def figures(self, column: int) -> dict[str, Any]:
-        """One port's figures, under their names in `inspect --json`."""
-        gain, clean = self.calibration.gains[column], self.clean_statistics.ports[column]
-        return {
-            **asdict(self.statistics.ports[column]),
-            "rows_used": clean.rows_used,
-            "rows_troubled": clean.rows_troubled,
-            "left_out": clean.left_out,
-            "level_off_source": self.level_off_source(column),
-            "noise_ratio": self.noise_ratio(column),
-            "counts_per_k": gain.counts_per_k,
-            "counts_per_k_error": gain.error,
-            "diodes_differ": gain.diodes_differ,
-            "gain_changed": gain.changed,
-            "tsys_k": self.tsys_k[column],
-            "tcals": [asdict(tcal) | {"table": tcal.table} for tcal in gain.tcals],
-        }
+        return self.statistics.ports[column].scatter.rms / self.radiometer[column]
 
     @property
     def notes(self) -> list[str]:
@@ -239,8 +211,7 @@ class CcbScan:
             *self.left_out_notes,
             *self._overrule_notes(),
             *self._doubt_notes(),
-            *self._level_notes(),
-            *self._noise_notes(),
+            *self._figure_notes(),
             *self._header_notes(),
             *self.damage_notes,
         ]
@@ -249,9 +220,9 @@ class CcbScan:
     def left_out_notes(self) -> list[str]:
         """The share of rows that were left out, for the ports that lost rows to a trouble."""
         ports_by_share: dict[str, list[int]] = {}
-        for number, port in zip(self.ports, self.clean_statistics.ports, strict=True):
-            if port.rows_troubled:
-                ports_by_share.setdefault(percent(port.left_out), []).append(number)
+        for column in np.flatnonzero(self.clean_statistics.rows_troubled).tolist():
+            share = percent(self.not_clean[column])
+            ports_by_share.setdefault(share, []).append(self.ports[column])
         shares = "; ".join(
             f"{share} on {name_ports_among(ports, len(self.ports))}"
             for share, ports in ports_by_share.items()
@@ -260,27 +231,30 @@ class CcbScan:
 
     def _overrule_notes(self) -> list[str]:
         """Name each trouble that has cost a port all of its rows, and how to overrule it."""
-        lost = [port for column, port in enumerate(self.ports) if not self.has_sky_rows(column)]
+        lost = self.reader.ports[[not port.has_sky_rows for port in self.clean_statistics.ports]]
         notes = []
         for name, masked in self._masked_ports().items():
-            if ports := [port for port in lost if port in masked]:
+            if ports := [port for port in lost.tolist() if port in masked]:
                 where = name_ports_among(ports, len(self.ports))
                 note = f"There are no kelvin for {where} because of {short_name(name)} ({name})."
                 offer = f' To use those rows, give --ignore {name} (ignore=["{name}"] in Python).'
                 notes.append(note if name == DATA_OVERFLOW.id else note + offer)
         return notes
 
-    def _level_notes(self) -> list[str]:
-        statistics = self.statistics
+    def _figure_notes(self) -> list[str]:
+        ports = self.statistics.ports
         ports_by_note = {
             "The figures of {} include the rows that are out of range, since those are the only "
             "ones with no diode on.": self._clean_only_with_diode,
             "The level of {} includes a cal diode, since no clean row has both off.": [
-                port.rows_used > 0 and state != CAL_OFF
-                for port, state in zip(statistics.ports, statistics.base_states, strict=True)
+                port.level_includes_diode for port in ports
             ],
             "The level of {} changed too much for Tsys to be worked out, as it does when the Moon "
-            "crosses the beams.": [not source.is_steady for source in statistics.sources],
+            "crosses the beams.": [not port.source.is_steady for port in ports],
+            "The noise of {} includes a source or a line that changes within a few integrations. "
+            "To measure the true noise, observe blank sky or shorten tint.": [
+                port.scatter.is_curved() for port in ports
+            ],
         }
         return [
             note.format(name_ports_among(self.reader.ports[which].tolist(), len(self.ports)))
@@ -294,15 +268,6 @@ class CcbScan:
             f"({describe(name, trouble)})."
             for name, trouble in self.troubles.items()
             if effect_of(name) is Effect.DOUBTS
-        ]
-
-    def _noise_notes(self) -> list[str]:
-        ports = self.reader.ports[self.statistics.noise_includes_signal].tolist()
-        if not ports or self.reader.setup.selftest:
-            return []
-        return [
-            f"The noise of {name_ports(ports)} includes a source or a line that changes within a "
-            "few integrations. To measure the true noise, observe blank sky or shorten tint."
         ]
 
     @property

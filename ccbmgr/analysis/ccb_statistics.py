@@ -8,21 +8,18 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from ccbmgr.analysis.port_sums import CAL_STATES, PortSums, RowSorter
+from ccbmgr.analysis.port_sums import PortSums, RowSorter
 from ccbmgr.analysis.robust_statistics import Flags
-from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.instrument.integrations import sig_minus_ref
-
-__all__ = ["CAL_STATES", "CcbStatistics", "cal_state", "power_and_signal"]
+from ccbmgr.instrument.setup import Diode
 
 MAX_GAPS_LISTED = 1000
 
 
-def cal_state(rows: ScanData) -> NDArray[np.intp]:
+def cal_state(rows: ScanData, cal_a: Diode) -> NDArray[np.intp]:
     """For each row, the index in CAL_STATES of the diodes that were on."""
-    a_is_xl = cal_a_from(rows.header) == "XL"
-    xl, yr = (rows.cal_a, rows.cal_b) if a_is_xl else (rows.cal_b, rows.cal_a)
+    xl, yr = (rows.cal_a, rows.cal_b) if cal_a == "XL" else (rows.cal_b, rows.cal_a)
     return xl + 2 * yr.astype(np.intp)
 
 
@@ -41,30 +38,40 @@ def power_and_signal(rows: ScanData, samples: int) -> NDArray[np.float64]:
 
 
 class CcbStatistics:
-    """`chunks` gives the rows with their clean mask. Each list has an entry for each port."""
+    """`chunks` gives the rows with their clean mask. `ports` and the counts go by port."""
 
-    def __init__(self, reader: CcbReader, chunks: Iterable[tuple[ScanData, Flags]]) -> None:
+    def __init__(
+        self, reader: CcbReader, cal_a: Diode, chunks: Iterable[tuple[ScanData, Flags]]
+    ) -> None:
+        self._reader, self._cal_a = reader, cal_a
+        self.ports = [PortSums(reader.setup, reader.table.nrows) for _ in reader.ports]
+        self.overflows, self.slave_failed = np.zeros((2, len(self.ports)), np.int64)
+        self.rows_troubled = np.zeros(len(self.ports), np.int64)  # usable, and yet not clean
+        self.unusable = 0
         self.gaps: list[dict[str, int]] = []  # only the first MAX_GAPS_LISTED
         self.gap_count = 0
-        self.unusable = 0
         self._next_number = 0
 
-        sums = [PortSums(reader.setup, reader.table.nrows) for _ in reader.ports]
         for rows, clean in chunks:
             numbers = reader.numbers(rows.dmjd)
-            _add_clean_rows(sums, rows, clean, numbers, reader)
-            _count_bad_rows(sums, rows, clean)
+            self._add_clean_rows(rows, clean, numbers)
+            self.overflows += _count_by_port(rows.overflow)
+            self.slave_failed += _count_by_port(rows.slave_failed)
+            self.rows_troubled += _count_by_port(rows.usable[:, None] & ~clean)
             self.unusable += int((~rows.usable).sum())
             self._find_gaps(numbers)
         # Rows lost at the very end show only in the header's count.
-        number_after_last = reader.table.nrows + int(reader.table.header.get("NMISSING", 0))
-        self._find_gaps(np.array([number_after_last]))
+        self._find_gaps(np.array([reader.table.nrows + (reader.missing or 0)]))
 
-        self.ports = [port.statistics() for port in sums]
-        self.sources = [port.source for port in sums]
-        self.diode_steps = [port.diode_steps() for port in sums]
-        self.noise_includes_signal = [port.noise.is_curved() for port in sums]
-        self.base_states = [port.base_state for port in sums]
+    def _add_clean_rows(self, rows: ScanData, clean: Flags, numbers: NDArray[np.int64]) -> None:
+        setup, rows_in_file = self._reader.setup, self._reader.table.nrows
+        states = cal_state(rows, self._cal_a)
+        values_by_port = power_and_signal(rows, setup.samples).transpose(2, 0, 1)
+        sorters: dict[bytes, RowSorter] = {}
+        for port, its_values, is_clean in zip(self.ports, values_by_port, clean.T, strict=True):
+            if (mask := is_clean.tobytes()) not in sorters:
+                sorters[mask] = RowSorter(numbers, states, is_clean, setup, rows_in_file)
+            port.add(sorters[mask], its_values)
 
     def _find_gaps(self, numbers: NDArray[np.int64]) -> None:
         highest_so_far = np.maximum.accumulate(np.append(self._next_number - 1, numbers))
@@ -77,30 +84,7 @@ class CcbStatistics:
         self._next_number = int(highest_so_far[-1]) + 1
 
 
-def _add_clean_rows(
-    sums: list[PortSums],
-    rows: ScanData,
-    clean: Flags,
-    numbers: NDArray[np.int64],
-    reader: CcbReader,
-) -> None:
-    states = cal_state(rows)
-    values_by_port = power_and_signal(rows, reader.setup.samples).transpose(2, 0, 1)
-    sorters: dict[bytes, RowSorter] = {}
-    for port, its_values, is_clean in zip(sums, values_by_port, clean.T, strict=True):
-        if (mask := is_clean.tobytes()) not in sorters:
-            sorters[mask] = RowSorter(numbers, states, is_clean, reader.setup, reader.table.nrows)
-        port.add(sorters[mask], its_values)
-
-
-def _count_bad_rows(sums: list[PortSums], rows: ScanData, clean: Flags) -> None:
-    def count_by_port(is_bad: Flags) -> list[int]:
-        columns = np.flatnonzero(is_bad) % len(sums)  # quicker than a sum, when few are bad
-        return list(np.bincount(columns, minlength=len(sums)).tolist())
-
-    overflows, slave_failed = count_by_port(rows.overflow), count_by_port(rows.slave_failed)
-    troubled = count_by_port(rows.usable[:, None] & ~clean)
-    for column, port in enumerate(sums):
-        port.overflows += overflows[column]
-        port.slave_failed += slave_failed[column]
-        port.rows_troubled += troubled[column]
+def _count_by_port(is_bad: Flags) -> NDArray[np.intp]:
+    """The last axis is the port. This is quicker than a sum, when few are bad."""
+    ports = is_bad.shape[-1]
+    return np.bincount(np.flatnonzero(is_bad) % ports, minlength=ports)

@@ -106,7 +106,8 @@ def require_calibration(scan: CcbScan) -> None:
 
 
 def _has_kelvin(scan: CcbScan, column: int) -> bool:
-    return scan.has_sky_rows(column) and not math.isnan(scan.calibration.counts_per_k[column])
+    has_sky_rows = scan.clean_statistics.ports[column].has_sky_rows
+    return has_sky_rows and not math.isnan(scan.calibration.counts_per_k[column])
 
 
 def kelvin_chunks(scan: CcbScan) -> Iterator[tuple[Values, Values]]:

@@ -175,7 +175,7 @@ class _FittedPorts:
         signs = {}
         has_both_feeds = np.minimum(*map(bins.seconds_on_source, FEEDS)) >= MIN_S_IN_EACH_FEED
         for column, path in enumerate(scan.paths):
-            has_noise = scan.statistics.ports[column].noise > 0
+            has_noise = scan.statistics.ports[column].scatter.rms > 0
             if path and path.feed in FEEDS and has_both_feeds[column] and has_noise:
                 self.fits[column] = self._fit(column, path.feed)
                 self.columns_by_band.setdefault(path.center_hz, []).append(column)
@@ -197,7 +197,8 @@ class _FittedPorts:
     def _fit(self, column: int, own_feed: int) -> PortFit:
         scan, bins = self._scan, self._bins
         on_source = bins.feeds > 0
-        row_noise_k = scan.statistics.ports[column].noise / scan.calibration.counts_per_k[column]
+        row_noise = scan.statistics.ports[column].scatter.rms
+        row_noise_k = row_noise / scan.calibration.counts_per_k[column]
         return PortFit(
             bins.seconds[on_source],
             np.where(bins.feeds[on_source] == own_feed, 1.0, -1.0),

@@ -66,7 +66,7 @@ class _NoiseMeter:
 
     def add(self, block: residuals.Block) -> None:
         values = block.values[self._column].astype(np.float64)
-        base_state = self._scan.clean_statistics.base_states[self._column]
+        base_state = self._scan.clean_statistics.ports[self._column].base_state
         values = residuals.without_cal(values, block.states, base_state, self._setup)
         moving = residuals.source_is_moving(values, self._setup.duration_s)
         clean = ~np.isnan(values)

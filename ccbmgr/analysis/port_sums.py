@@ -34,27 +34,6 @@ MOST_PERIODS, LEAST_CYCLES_IN_PERIOD = 16, 4
 MAX_LEVEL_SCATTER = 0.1
 
 
-@dataclass(frozen=True)
-class PortStatistics:
-    """Levels, steps and noise are in counts per sample, and NaN if no row could give them."""
-
-    level: float
-    level_off_source: float
-    sig_ref: float
-    noise: float
-    cal_xl: float  # the step in the level with only the XL diode on
-    cal_xl_sig_ref: float  # the step in SIG − REF with only the XL diode on
-    cal_yr: float
-    cal_yr_sig_ref: float
-    cal_both: float
-    cal_both_sig_ref: float
-    overflows: int
-    slave_failed: int
-    rows_used: int
-    rows_troubled: int  # usable rows that were left out because they are not clean
-    left_out: float  # the share of the file's rows that were not used, from 0 to 1
-
-
 @dataclass(frozen=True, eq=False)
 class DiodeStep:
     """How one diode, on alone, moves SIG − REF (or the power, in a scan with one phase)."""
@@ -72,11 +51,12 @@ class SourceLevel:
 
     numbers: Values  # of the integrations
     added: Values
-    is_steady: bool = True  # whether the level stays put once this is subtracted
+    is_steady: bool  # whether the level stays put once this is subtracted
 
     @property
     def mean(self) -> float:
-        return float(self.added.mean()) if len(self.added) else 0.0
+        """NaN unless the level is steady."""
+        return float(self.added.sum() / max(1, len(self.added))) if self.is_steady else math.nan
 
     def mean_at(self, numbers: Values) -> float | None:
         """The mean over just these rows, or None unless the sample has them all."""
@@ -114,12 +94,15 @@ def _cycles_and_periods(setup: Setup, rows_in_file: int) -> tuple[float, int]:
 
 
 class PortSums:
-    """Sums of one port's clean rows, kept separately for each cal state."""
+    """Sums of one port's clean rows, kept separately for each cal state.
+
+    Read its figures after the last row is added. They are in counts per sample, and NaN if no row
+    could give them.
+    """
 
     def __init__(self, setup: Setup, rows_in_file: int) -> None:
         states = len(CAL_STATES)
-        self._setup, self._rows_in_file = setup, rows_in_file
-        self.overflows = self.slave_failed = self.rows_troubled = 0
+        self._is_switched = len(setup.phases) > 1
         self._rows = np.zeros(states)
         self._sums = np.zeros((states, 2))
         self._scatter = np.zeros((states, len(Scatter._fields)))
@@ -169,20 +152,45 @@ class PortSums:
         return CAL_OFF if self._rows[CAL_OFF] else int(self._rows.argmax())
 
     @property
-    def noise(self) -> Scatter:
+    def rows_used(self) -> int:
+        return int(self._rows.sum())
+
+    @property
+    def has_sky_rows(self) -> bool:
+        """Whether any row has no diode on."""
+        return bool(self._rows[CAL_OFF])
+
+    @property
+    def level_includes_diode(self) -> bool:
+        return self.base_state != CAL_OFF
+
+    @property
+    def level(self) -> float:
+        return self._baseline_mean(LEVEL)
+
+    @property
+    def sig_ref(self) -> float:
+        return self._baseline_mean(SIGNAL) if self._is_switched else math.nan
+
+    def _baseline_mean(self, quantity: int) -> float:
+        states = self._baseline_states
+        return float(self._sums[states, quantity].sum() / (self._rows[states].sum() or math.nan))
+
+    @property
+    def scatter(self) -> Scatter:
+        """Its `rms` is the noise of one row."""
         return Scatter(*self._scatter[self._baseline_states].sum(axis=0).tolist())
 
     @cached_property
     def source(self) -> SourceLevel:
-        """Use this after the last row is added. With one phase, no source can be told apart."""
+        """With one phase, no source can be told apart."""
         numbers, level, signal = np.hstack(self._sampled_rows)
-        switched = len(self._setup.phases) > 1
-        added = source_in_level(level, signal) if switched else 0 * level
+        added = source_in_level(level, signal) if self._is_switched else 0 * level
         sky = level - added
         is_steady = not len(sky) or sky.std() <= MAX_LEVEL_SCATTER * sky.mean()
         return SourceLevel(numbers, added, bool(is_steady))
 
-    def _mean_steps(self) -> Values:
+    def mean_steps(self) -> Values:
         """The mean step for each state and quantity, or NaN."""
         counts, sums = self._step_counts.sum(axis=(2, 3)), self._step_sums.sum(axis=(2, 3))
         with np.errstate(invalid="ignore"):
@@ -190,10 +198,8 @@ class PortSums:
             # A step can be so long that no chunk holds both it and a row with the diodes off.
             return np.asarray(np.where(counts, sums / counts, means - means[CAL_OFF]))
 
-    def diode_steps(self) -> dict[Diode, DiodeStep]:
-        return {"XL": self._diode_step(XL_ON), "YR": self._diode_step(YR_ON)}
-
-    def _diode_step(self, state: int) -> DiodeStep:
+    def diode_step(self, diode: Diode) -> DiodeStep:
+        state = XL_ON if diode == "XL" else YR_ON
         count, total, squares = self._step_moments[state]
         variance = squares / count - (total / count) ** 2 if count else 0
         counts, sums = self._step_counts[state, SIGNAL], self._step_sums[state, SIGNAL]
@@ -202,37 +208,11 @@ class PortSums:
         with np.errstate(invalid="ignore"):
             group_means = sums.sum(axis=0) / counts.sum(axis=0)
         return DiodeStep(
-            mean=float(self._mean_steps()[state, SIGNAL]),
+            mean=float(self.mean_steps()[state, SIGNAL]),
             group_means=group_means,
             period_means=sums[has_steps].sum(axis=1) / period_counts,
             period_cycles=period_counts * self._cycles / max(1, count),
             source_error=math.sqrt(max(0, variance)) / self._cycles,
-        )
-
-    def statistics(self) -> PortStatistics:
-        states, steps = self._baseline_states, self._mean_steps()
-        with np.errstate(invalid="ignore"):
-            level, sig_ref = (self._sums[states].sum(axis=0) / self._rows[states].sum()).tolist()
-        if len(self._setup.phases) == 1:
-            sig_ref = math.nan
-            steps[:, SIGNAL] = math.nan
-        rows_used = int(self._rows.sum())
-        return PortStatistics(
-            level=level,
-            level_off_source=level - self.source.mean if self.source.is_steady else math.nan,
-            sig_ref=sig_ref,
-            noise=self.noise.rms,
-            cal_xl=float(steps[XL_ON, LEVEL]),
-            cal_xl_sig_ref=float(steps[XL_ON, SIGNAL]),
-            cal_yr=float(steps[YR_ON, LEVEL]),
-            cal_yr_sig_ref=float(steps[YR_ON, SIGNAL]),
-            cal_both=float(steps[BOTH_ON, LEVEL]),
-            cal_both_sig_ref=float(steps[BOTH_ON, SIGNAL]),
-            overflows=self.overflows,
-            slave_failed=self.slave_failed,
-            rows_used=rows_used,
-            rows_troubled=self.rows_troubled,
-            left_out=(self._rows_in_file - rows_used) / max(1, self._rows_in_file),
         )
 
 

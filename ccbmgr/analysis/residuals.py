@@ -42,7 +42,7 @@ def blocks(scan: CcbScan, length: int) -> Iterator[Block]:
     block = None
     for rows, clean in scan.chunks():
         signal = np.where(clean, power_and_signal(rows, scan.reader.setup.samples)[SIGNAL], np.nan)
-        states = cal_state(rows)
+        states = cal_state(rows, scan.cal_a)
         indices, places = np.divmod(scan.reader.numbers(rows.dmjd), length)
         for run in np.split(np.arange(len(places)), np.flatnonzero(np.diff(indices)) + 1):
             index = int(indices[run[0]])

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.overrides import AnyPath, Overrides
 from ccbmgr.analysis.port_labels import PortLabels
+from ccbmgr.analysis.port_sums import BOTH_ON, XL_ON, YR_ON
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.archive.file_kinds import BACKENDS, is_simulated, kind_of, part_of, scheduled_start
 from ccbmgr.archive.if_file import read_paths
@@ -125,10 +126,7 @@ def _ccb(scan: CcbScan) -> Json:
             {"PHIA": phase.a, "PHIB": phase.b, "role": "SIG" if phase.is_sig else "REF"}
             for phase in reader.phases
         ],
-        "ports": [
-            {**scan.labels.describe("A", port), "slave": int(reader.slaves[n]), **scan.figures(n)}
-            for n, port in enumerate(scan.ports)
-        ],
+        "ports": [_ccb_port(scan, column) for column in range(len(scan.ports))],
         "gaps": statistics.gaps,
         "troubles": troubles_as_json(scan.troubles),
         "ignored": list(scan.overrides.ignore),
@@ -136,6 +134,35 @@ def _ccb(scan: CcbScan) -> Json:
         **_label_source(scan.labels),
         "cal_file": calibration.cal_path and str(calibration.cal_path),
         "notes": scan.notes,
+    }
+
+
+def _ccb_port(scan: CcbScan, column: int) -> Json:
+    port, clean = scan.statistics.ports[column], scan.clean_statistics
+    gain, mean_steps, steps = scan.calibration.gains[column], port.mean_steps(), {}
+    for name, state in (("cal_xl", XL_ON), ("cal_yr", YR_ON), ("cal_both", BOTH_ON)):
+        steps[name], in_signal = mean_steps[state].tolist()
+        steps[f"{name}_sig_ref"] = in_signal if len(scan.reader.phases) > 1 else None
+    return {
+        **scan.labels.describe("A", scan.ports[column]),
+        "slave": int(scan.reader.slaves[column]),
+        "level": port.level,
+        "level_off_source": scan.level_off_source(column),
+        "sig_ref": port.sig_ref,
+        "noise": port.scatter.rms,
+        **steps,
+        "overflows": int(clean.overflows[column]),
+        "slave_failed": int(clean.slave_failed[column]),
+        "rows_used": clean.ports[column].rows_used,
+        "rows_troubled": int(clean.rows_troubled[column]),
+        "left_out": scan.not_clean[column],
+        "noise_ratio": scan.noise_ratio(column),
+        "counts_per_k": gain.counts_per_k,
+        "counts_per_k_error": gain.error,
+        "diodes_differ": gain.diodes_differ,
+        "gain_changed": gain.changed,
+        "tsys_k": scan.tsys_k[column],
+        "tcals": [asdict(tcal) | {"table": tcal.table} for tcal in gain.tcals],
     }
 
 

@@ -59,12 +59,12 @@ class ScanGains:
             raise Malformed("its DATE-OBS is missing or is not a date")
         ports = {}
         for column, port in enumerate(scan.ports):
-            figures = scan.figures(column)
+            gain = scan.calibration.gains[column]
             ports[port] = PortGain(
                 panels.port_name(scan, column),
-                figures["tsys_k"],
-                figures["counts_per_k"],
-                figures["counts_per_k_error"],
+                scan.tsys_k[column],
+                gain.counts_per_k,
+                gain.error,
                 panels.has_trouble(scan, column),
             )
         return cls(

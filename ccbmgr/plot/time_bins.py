@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.analysis.ccb_scan import CcbScan
-from ccbmgr.analysis.ccb_statistics import CAL_STATES, cal_state, power_and_signal
+from ccbmgr.analysis.ccb_statistics import cal_state, power_and_signal
 from ccbmgr.analysis.file_checks import RowNumbering
+from ccbmgr.analysis.port_sums import CAL_STATES
 from ccbmgr.analysis.robust_statistics import Flags, Values
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.catalogue import DATA_UNUSABLE
@@ -92,7 +93,7 @@ class TimeBins:
         self._rows_in_bin += np.bincount(bins, minlength=len(self.seconds))
 
         signal = power_and_signal(rows, self._scan.reader.setup.samples)[1]
-        states = cal_state(rows)
+        states = cal_state(rows, self._scan.cal_a)
         for by_state, wanted in ((self.clean, clean), (self.troubled, rows.good & ~clean)):
             for state, binned in enumerate(by_state):
                 chosen = (states == state) & wanted.any(axis=1)

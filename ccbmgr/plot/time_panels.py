@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ccbmgr.analysis.ccb_scan import CcbScan
-from ccbmgr.analysis.ccb_statistics import CAL_STATES
+from ccbmgr.analysis.port_sums import CAL_STATES
 from ccbmgr.analysis.robust_statistics import Values
 from ccbmgr.plot import panels
 from ccbmgr.plot.binning import Binned

@@ -71,7 +71,7 @@ def test_a_bright_source_that_is_always_on_the_move_is_not_noise(tmp_path, integ
 @pytest.mark.parametrize("integ_period", [200, 400])
 def test_one_that_is_too_quick_for_the_integrations_gets_a_note(tmp_path, integ_period):
     summary = ccbmgr.summarize(sky_scan(tmp_path, source=daisy, integ_period=integ_period))
-    assert "The noise of ports 9, 10, 11, 12, 13, 14, 15, 16 includes" in " ".join(summary["notes"])
+    assert "The noise of all ports includes" in " ".join(summary["notes"])
 
 
 @pytest.mark.parametrize("closed", ["None", "A"])
