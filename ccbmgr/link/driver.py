@@ -2,13 +2,15 @@
 
 import asyncio
 import contextlib
+import copy
 import socket
 import traceback
+from typing import cast
 
 from ccbmgr.base.errors import LinkError
 from ccbmgr.link import codec
 from ccbmgr.link.host_lookup import Addresses, Resolver
-from ccbmgr.link.interface import Listener, NameNotFound
+from ccbmgr.link.interface import Listener
 from ccbmgr.link.session import Channel, Session, system_error_text
 from ccbmgr.link.settings import LinkSettings
 from ccbmgr.link.trace import Trace
@@ -18,7 +20,10 @@ SHORTEST_RETRY_S, LONGEST_RETRY_S = 0.1, 1.0
 
 
 class Driver:
-    """Sends commands to the server, and passes all that the server sends to `listener`."""
+    """Sends commands to the server, and passes all that the server sends to `listener`.
+
+    It provides the methods of `Server` that are about the connection. `TcpServer` adds the rest.
+    """
 
     def __init__(
         self, settings: LinkSettings, listener: Listener, trace: Trace | None = None
@@ -36,11 +41,10 @@ class Driver:
     def close(self) -> None:
         self._resolver.close()
 
-    def enable(self) -> None:
+    def switch_on(self) -> None:
         self._enabled.set()
 
-    async def disable(self) -> None:
-        """Close the links, and leave them closed until `enable`."""
+    async def switch_off(self) -> None:
         self._enabled.clear()
         if self._attempt:
             self._attempt.cancel()
@@ -48,11 +52,10 @@ class Driver:
 
     async def send(self, *commands: codec.Command) -> None:
         """Send the commands in turn. If the server does not accept one, stop with LinkError."""
-        session = self._session
-        if session is None:
-            raise LinkError(f"there is no link to the CCB server at {self._settings.address}")
         for command in commands:
-            await session.send(command)
+            if self._session is None:
+                raise LinkError(f"there is no link to the CCB server at {self._settings.address}")
+            await self._session.send(command)
 
     async def run(self) -> None:
         """Connect and reconnect, with back-off, until cancelled."""
@@ -61,7 +64,7 @@ class Driver:
         while True:
             await self._enabled.wait()
             began = loop.time()
-            # In a task of its own, so that `disable` can cancel the attempt and not this loop.
+            # In a task of its own, so that `switch_off` can cancel the attempt and not this loop.
             async with asyncio.TaskGroup() as group:
                 self._attempt = group.create_task(self._connect_and_serve())
             if loop.time() - began > LONGEST_RETRY_S:  # it did not fail at once
@@ -71,16 +74,14 @@ class Driver:
 
     async def _connect_and_serve(self) -> None:
         """Make one connection, run it until it fails, and tell the listener why it did."""
-        cause = LinkError(
-            "it was switched off"
-        )  # unless it fails, this task ends by being cancelled
+        cause = LinkError("it was switched off")  # if this task is cancelled
         try:
             with contextlib.ExitStack() as sockets:
                 await self._run_session(sockets)
         except* LinkError as errors:
-            cause = _copy_without_traceback(errors.exceptions[0])
-            # A TaskGroup's error forms a reference cycle, which would keep the dead session and its
-            # buffers in memory for hours.
+            # Keep only a copy. A TaskGroup's error forms a reference cycle, which would keep the
+            # dead session and its buffers in memory for hours.
+            cause = cast(LinkError, copy.copy(errors.exceptions[0]))
             traceback.clear_frames(errors.__traceback__)
         finally:
             if self._session:
@@ -116,10 +117,6 @@ class Driver:
             cause = system_error_text(error)
             raise LinkError(f"cannot connect to {name} port {port}: {cause}") from None
         return channel
-
-
-def _copy_without_traceback(error: Exception) -> LinkError:
-    return NameNotFound(str(error)) if isinstance(error, NameNotFound) else LinkError(str(error))
 
 
 async def _connect(hosts: Addresses, port: int, sockets: contextlib.ExitStack) -> socket.socket:

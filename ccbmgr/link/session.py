@@ -122,7 +122,6 @@ class Session:
         self._listener = listener
         self._commands_sent = itertools.count()
         self._pending: dict[int, _PendingCommand] = {}
-        self._end_reason: str | None = None
 
     async def run(self) -> None:
         """Run until a link fails, and then raise an ExceptionGroup that holds the LinkError."""
@@ -131,28 +130,22 @@ class Session:
                 group.create_task(job())
 
     def end(self, reason: str) -> None:
-        """Fail every command that is waiting for its Ack, and any that is sent later."""
-        self._end_reason = reason
+        """Fail every command that is waiting for its Ack."""
         for command_id in list(self._pending):
             self._answer(command_id, reason)
 
     async def send(self, command: codec.Command) -> None:
         """Return once the server accepts `command`. Otherwise raise ServerRefused or LinkError."""
         name = type(command).__name__
-        answer = await self._exchange(name, command)
-        if isinstance(answer, str):
-            raise LinkError(f"the link was lost before the server accepted {name}: {answer}")
-        if answer.status != codec.Status.OK:
-            raise ServerRefused(f"the CCB server refused {name} {_describe_refusal(answer)}")
-
-    async def _exchange(self, name: str, command: codec.Command) -> codec.Ack | str:
-        if self._end_reason is not None:
-            return self._end_reason
         command_id = next(self._commands_sent) % _MAX_COMMAND_ID + 1
         pending = _PendingCommand(name, asyncio.get_running_loop().create_future())
         self._pending[command_id] = pending
         await self._control.write(codec.encode(codec.Request(command_id, command)))
-        return await pending.answer
+        answer = await pending.answer
+        if isinstance(answer, str):
+            raise LinkError(f"the link was lost before the server accepted {name}: {answer}")
+        if answer.status != codec.Status.OK:
+            raise ServerRefused(f"the CCB server refused {name} {_describe_refusal(answer)}")
 
     def _answer(self, command_id: int, answer: codec.Ack | str) -> None:
         pending = self._pending.pop(command_id, None)

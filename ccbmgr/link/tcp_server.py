@@ -27,12 +27,12 @@ class _Idle(NamedTuple):
     link: int
 
 
-class TcpServer:
+class TcpServer(Driver):
     def __init__(
         self, settings: LinkSettings, clock: Clock, listener: Listener, trace: Trace | None = None
     ) -> None:
-        self._driver = Driver(settings, listener, trace)
-        self._clock, self._listener = clock, listener
+        super().__init__(settings, listener, trace)
+        self._clock = clock
         self._turn = asyncio.Lock()
         self._waiting_command: Callable[[], Awaitable[None]] | None = None
         self._command_waits = asyncio.Event()
@@ -41,24 +41,15 @@ class TcpServer:
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
-            group.create_task(self._driver.run())
+            group.create_task(super().run())
             while True:
                 await self._command_waits.wait()
                 self._command_waits.clear()
                 await self.flush()
 
-    def close(self) -> None:
-        self._driver.close()
-
-    def switch_on(self) -> None:
-        self._driver.enable()
-
-    async def switch_off(self) -> None:
-        await self._driver.disable()
-
     async def load(self, setup: Setup, cal_a: Diode) -> None:
         self._idle = None
-        await self._send(*codec.setup_commands(setup, cal_a))
+        await self._send_in_turn(*codec.setup_commands(setup, cal_a))
 
     async def arm(
         self, setup: Setup, idle: Setup, cal_a: Diode, plan: Callable[[], ScanPlan]
@@ -72,9 +63,9 @@ class TcpServer:
             if not self._idles_with(setup, cal_a):
                 self._idle = None
             # The whole set-up every time, since the server may have rebooted.
-            await self._driver.send(*codec.setup_commands(setup, cal_a))
+            await self.send(*codec.setup_commands(setup, cal_a))
             chosen = plan()
-            await self._driver.send(codec.StartScan(chosen.tag, chosen.tick_s))
+            await self.send(codec.StartScan(chosen.tag, chosen.tick_s))
         return chosen
 
     def rearm(self, plan: ScanPlan) -> None:
@@ -84,24 +75,24 @@ class TcpServer:
         self._soon(functools.partial(self._rest, setup, cal_a, standby))
 
     async def set_standby(self, standby: bool) -> None:
-        await self._send(codec.SetStandby(standby))
+        await self._send_in_turn(codec.SetStandby(standby))
 
     async def flush(self) -> None:
         async with self._turn:
             await self._run_waiting_command()
 
     def intra_scan_setup(self, now: float) -> Setup | None:
-        if self._idle and self._idle.link == self._driver.links and now >= self._idle_from:
+        if self._idle and self._idle.link == self.links and now >= self._idle_from:
             return self._idle.setup
         return None
 
     def _idles_with(self, setup: Setup, cal_a: Diode) -> bool:
-        return self._idle == _Idle(setup, cal_a, self._driver.links)
+        return self._idle == _Idle(setup, cal_a, self.links)
 
-    async def _send(self, *commands: codec.Command) -> None:
+    async def _send_in_turn(self, *commands: codec.Command) -> None:
         async with self._turn:
             await self._run_waiting_command()
-            await self._driver.send(*commands)
+            await self.send(*commands)
 
     async def _run_waiting_command(self) -> None:
         if self._waiting_command:
@@ -125,13 +116,13 @@ class TcpServer:
             codec.SetStandby(standby),
         ):
             try:
-                await self._driver.send(command)
+                await self.send(command)
             except ServerRefused as refusal:
                 refusals.append(refusal)
         if refusals:
             self._listener.refused(f"Between scans, {refusals[0]}")
         else:
-            self._idle = _Idle(setup, cal_a, self._driver.links)
+            self._idle = _Idle(setup, cal_a, self.links)
             self._idle_from = self._clock.monotonic() + SETTLE_S
             self._listener.rested()
 
@@ -139,6 +130,6 @@ class TcpServer:
         # Stop at a refused command, or the scan would run with another set-up than its file states.
         start = codec.StartScan(plan.tag, plan.tick_s)
         try:
-            await self._driver.send(*codec.setup_commands(plan.setup, plan.cal_a), start)
+            await self.send(*codec.setup_commands(plan.setup, plan.cal_a), start)
         except ServerRefused as refusal:
             self._listener.refused(f"When scan {plan.number} was armed again, {refusal}")

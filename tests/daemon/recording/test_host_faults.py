@@ -107,13 +107,13 @@ def test_a_stalled_folder_cannot_hang_the_shutdown_or_put_blame_on_the_server(
             rig.wait_rows(1)
             waiting = stall.enter_context(stalled(tmp_path / folder))
             assert waiting.wait(20)
-            disable = Driver.disable
+            switch_off = Driver.switch_off
 
             async def then_time_passes(driver):
-                await disable(driver)
+                await switch_off(driver)
                 rig.clock.skipped += 60
 
-            monkeypatch.setattr(Driver, "disable", then_time_passes)
+            monkeypatch.setattr(Driver, "switch_off", then_time_passes)
         assert f"{said} stalled" in caplog.text
         assert [line for line in caplog.messages if "CCB server" in line] == []
 
