@@ -5,10 +5,9 @@ describes them. `encode` turns a message into a frame, and a `Decoder` turns a s
 """
 
 import struct
-from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -25,26 +24,28 @@ _MAX_FRAME_BYTES = 4096
 _TIME = struct.Struct(">III")  # MJD, second of the day, nanosecond
 _ID = struct.Struct(">I")
 _COUNT = struct.Struct(">H")
+_TEXT = "text"  # UTF-8, to the end of the frame
 _MAX_MJD = 140_000  # the year 2242; soon after it, nanoseconds since 1970 overflow 64 bits
 
 
 class Frame:
-    """A message whose payload holds its dataclass fields, in the `struct` format `LAYOUT`."""
+    """A message whose payload is a head, in the `struct` format `LAYOUT`, and perhaps a tail.
+
+    `TAIL` is `_TEXT`, or else the format of each entry in a list that starts with its count.
+    """
 
     TYPE: ClassVar[int]
     LAYOUT: ClassVar[str] = ">"
+    TAIL: ClassVar[str] = ""
 
-    def pack(self) -> bytes:
-        return struct.pack(self.LAYOUT, *astuple(self))  # type: ignore[call-overload]
-
-    @classmethod
-    def unpack(cls, payload: bytes) -> Self:
-        return cls(*struct.unpack(cls.LAYOUT, payload))
+    def to_wire(self) -> tuple[Any, ...]:
+        """The values of the head, and then the tail. Usually they are the dataclass's fields."""
+        return tuple(vars(self).values())
 
     @classmethod
-    def expected_size(cls, payload: bytes) -> int:
-        """How long `payload` should be. That may depend on what it holds."""
-        return struct.calcsize(cls.LAYOUT)
+    def from_wire(cls, *values: Any) -> Self:
+        """The reverse of `to_wire`. Raises ValueError."""
+        return cls(*values)
 
 
 class Command(Frame):
@@ -61,19 +62,13 @@ class SetPhaseSwitch(Command):
 
 @dataclass(frozen=True)
 class SetCalDiode(Command):
-    TYPE, LAYOUT = 0x02, ">BI"
+    TYPE, TAIL = 0x02, ">BI"
     steps: tuple[CalStep, ...]
 
-    def pack(self) -> bytes:
-        return _pack_counted(self.LAYOUT, self.steps)
-
     @classmethod
-    def unpack(cls, payload: bytes) -> Self:
-        return cls(tuple(CalStep(*step) for step in _unpack_counted(cls.LAYOUT, payload)))
-
-    @classmethod
-    def expected_size(cls, payload: bytes) -> int:
-        return _counted_size(cls.LAYOUT, payload)
+    def from_wire(cls, *values: Any) -> Self:
+        (steps,) = values
+        return cls(tuple(CalStep(*step) for step in steps))
 
 
 @dataclass(frozen=True)
@@ -99,13 +94,13 @@ class StartScan(Command):
     tag: int
     start_s: int
 
-    def pack(self) -> bytes:
-        day, second = divmod(self.start_s, S_PER_DAY)
-        return struct.pack(self.LAYOUT, self.tag, day + MJD_OF_UNIX_EPOCH, second)
+    def to_wire(self) -> tuple[Any, ...]:
+        mjd, second, _ = _wire_time(self.start_s * NS_PER_S)
+        return self.tag, mjd, second
 
     @classmethod
-    def unpack(cls, payload: bytes) -> Self:
-        tag, mjd, second = struct.unpack(cls.LAYOUT, payload)
+    def from_wire(cls, *values: Any) -> Self:
+        tag, mjd, second = values
         return cls(tag, _unix_ns(mjd, second, 0) // NS_PER_S)
 
 
@@ -131,12 +126,12 @@ class Greeting(Frame):
     version: int
     simulated: bool
 
-    def pack(self) -> bytes:
-        return struct.pack(self.LAYOUT, _MAGIC, self.version, self.simulated)
+    def to_wire(self) -> tuple[Any, ...]:
+        return _MAGIC, self.version, self.simulated
 
     @classmethod
-    def unpack(cls, payload: bytes) -> Self:
-        magic, version, simulated = struct.unpack(cls.LAYOUT, payload)
+    def from_wire(cls, *values: Any) -> Self:
+        magic, version, simulated = values
         if magic != _MAGIC:
             raise ValueError(f"a greeting begins {magic!r}, not {_MAGIC!r}")
         return cls(version, bool(simulated))
@@ -151,61 +146,40 @@ class Status(IntEnum):
 
 @dataclass(frozen=True)
 class Ack(Frame):
-    TYPE, LAYOUT = 0x81, ">IH"
+    TYPE, LAYOUT, TAIL = 0x81, ">IH", _TEXT
     id: int
     status: int
     text: str = ""
 
-    def pack(self) -> bytes:
-        return _append_text(struct.pack(self.LAYOUT, self.id, self.status), self.text)
-
-    @classmethod
-    def unpack(cls, payload: bytes) -> Self:
-        command_id, status = struct.unpack_from(cls.LAYOUT, payload)
-        return cls(command_id, status, _decode_text(payload[struct.calcsize(cls.LAYOUT) :]))
-
-    @classmethod
-    def expected_size(cls, payload: bytes) -> int:
-        return max(len(payload), struct.calcsize(cls.LAYOUT))
-
 
 @dataclass(frozen=True)
 class Monitor(Frame, Readings):
-    TYPE, LAYOUT = 0x91, ">16sf"
+    TYPE, LAYOUT, TAIL = 0x91, ">III", ">16sf"
 
-    def pack(self) -> bytes:
+    def to_wire(self) -> tuple[Any, ...]:
         points = [(name.encode(), value) for name, value in self.values.items()]
-        return _pack_time(self.time_ns) + _pack_counted(self.LAYOUT, points)
+        return *_wire_time(self.time_ns), points
 
     @classmethod
-    def unpack(cls, payload: bytes) -> Self:
-        points = _unpack_counted(cls.LAYOUT, payload[_TIME.size :])
-        values = {_decode_text(name.partition(b"\0")[0]): value for name, value in points}
-        return cls(_unix_ns(*_TIME.unpack_from(payload)), values)
-
-    @classmethod
-    def expected_size(cls, payload: bytes) -> int:
-        return _TIME.size + _counted_size(cls.LAYOUT, payload[_TIME.size :])
+    def from_wire(cls, *values: Any) -> Self:
+        *time, points = values
+        readings = {_decode_text(name.partition(b"\0")[0]): value for name, value in points}
+        return cls(_unix_ns(*time), readings)
 
 
 @dataclass(frozen=True)
 class Log(Frame, LogLine):
-    TYPE, LAYOUT = 0x92, ">B"
+    TYPE, LAYOUT, TAIL = 0x92, ">IIIB", _TEXT
 
-    def pack(self) -> bytes:
-        return _append_text(_pack_time(self.time_ns) + bytes([self.severity]), self.text)
+    def to_wire(self) -> tuple[Any, ...]:
+        return *_wire_time(self.time_ns), self.severity, self.text
 
     @classmethod
-    def unpack(cls, payload: bytes) -> Self:
-        (severity,) = struct.unpack_from(cls.LAYOUT, payload, _TIME.size)
-        time_ns = _unix_ns(*_TIME.unpack_from(payload))
+    def from_wire(cls, *values: Any) -> Self:
+        *time, severity, text = values
         if severity > max(Severity):
             raise ValueError(f"there is no level {severity}")
-        return cls(time_ns, Severity(severity), _decode_text(payload[_TIME.size + 1 :]))
-
-    @classmethod
-    def expected_size(cls, payload: bytes) -> int:
-        return max(len(payload), _TIME.size + struct.calcsize(cls.LAYOUT))
+        return cls(_unix_ns(*time), Severity(severity), text)
 
 
 @dataclass(frozen=True)
@@ -243,6 +217,7 @@ class FramingLost:
     length: int
 
 
+F = TypeVar("F", bound=Frame)
 Message = Frame | Request | Integrations | Skipped | FramingLost
 
 _COMMANDS = {kind.TYPE: kind for kind in Command.__subclasses__()}
@@ -296,9 +271,9 @@ def encode(message: Frame | Request | Integrations) -> bytes:
     if isinstance(message, Integrations):
         return _pack_integrations(message.batch)
     if isinstance(message, Request):
-        kind, payload = message.command.TYPE, _ID.pack(message.id) + message.command.pack()
+        kind, payload = message.command.TYPE, _ID.pack(message.id) + _pack(message.command)
     else:
-        kind, payload = message.TYPE, message.pack()
+        kind, payload = message.TYPE, _pack(message)
     return _HEADER.pack(_HEADER.size + len(payload), kind) + payload
 
 
@@ -353,18 +328,44 @@ def named_frames(stream: bytes) -> tuple[list[tuple[str, bytes]], bytes]:
 def _unpack(kind: int, payload: bytes) -> Message:
     try:
         if kind in _REPLIES:
-            _check_length(payload, _REPLIES[kind].expected_size(payload))
-            return _REPLIES[kind].unpack(payload)
+            return _unpack_frame(_REPLIES[kind], payload, head_at=0)
         if kind in _COMMANDS:
-            command, body = _COMMANDS[kind], payload[_ID.size :]
-            _check_length(payload, _ID.size + command.expected_size(body))
-            return Request(_ID.unpack_from(payload)[0], command.unpack(body))
+            command = _unpack_frame(_COMMANDS[kind], payload, head_at=_ID.size)
+            return Request(_ID.unpack_from(payload)[0], command)
         if kind == _INTEGRATION_TYPE:  # a valid one does not get here, so one of these raises
             _check_length(payload, INTEGRATION_BYTES - _HEADER.size)
             _unix_ns(*_TIME.unpack_from(payload))
     except ValueError as error:
         return Skipped(kind, payload, str(error))
     return Skipped(kind, payload)
+
+
+def _unpack_frame(kind: type[F], payload: bytes, head_at: int) -> F:
+    """Raises ValueError."""
+    tail_at = head_at + struct.calcsize(kind.LAYOUT)
+    tail: list[object] = []
+    if kind.TAIL == _TEXT:
+        _check_length(payload[:tail_at], tail_at)
+        tail = [_decode_text(payload[tail_at:])]
+    elif kind.TAIL:
+        entries_at = tail_at + _COUNT.size
+        count = int.from_bytes(payload[tail_at:entries_at])
+        _check_length(payload, entries_at + count * struct.calcsize(kind.TAIL))
+        tail = [struct.iter_unpack(kind.TAIL, payload[entries_at:])]
+    else:
+        _check_length(payload, tail_at)
+    return kind.from_wire(*struct.unpack_from(kind.LAYOUT, payload, head_at), *tail)
+
+
+def _pack(frame: Frame) -> bytes:
+    if not frame.TAIL:
+        return struct.pack(frame.LAYOUT, *frame.to_wire())
+    *head, tail = frame.to_wire()
+    if frame.TAIL == _TEXT:
+        rest: bytes = tail.encode()
+    else:
+        rest = _COUNT.pack(len(tail)) + b"".join(struct.pack(frame.TAIL, *each) for each in tail)
+    return (struct.pack(frame.LAYOUT, *head) + rest)[: _MAX_FRAME_BYTES - _HEADER.size]
 
 
 def _check_length(payload: bytes, expected_size: int) -> None:
@@ -410,25 +411,9 @@ def _unix_ns(mjd: int, second: int, ns: int) -> int:
     return ((mjd - MJD_OF_UNIX_EPOCH) * S_PER_DAY + second) * NS_PER_S + ns
 
 
-def _pack_time(time_ns: int) -> bytes:
+def _wire_time(time_ns: int) -> tuple[int, int, int]:
     unix_s, ns = divmod(time_ns, NS_PER_S)
-    return _TIME.pack(*divmod(unix_s + MJD_OF_UNIX_EPOCH * S_PER_DAY, S_PER_DAY), ns)
-
-
-def _pack_counted(layout: str, entries: Sequence[tuple[Any, ...]]) -> bytes:
-    return _COUNT.pack(len(entries)) + b"".join(struct.pack(layout, *entry) for entry in entries)
-
-
-def _unpack_counted(layout: str, payload: bytes) -> list[tuple[Any, ...]]:
-    return list(struct.iter_unpack(layout, payload[_COUNT.size :]))
-
-
-def _counted_size(layout: str, payload: bytes) -> int:
-    return _COUNT.size + int.from_bytes(payload[: _COUNT.size]) * struct.calcsize(layout)
-
-
-def _append_text(head: bytes, text: str) -> bytes:
-    return (head + text.encode())[: _MAX_FRAME_BYTES - _HEADER.size]
+    return *divmod(unix_s + MJD_OF_UNIX_EPOCH * S_PER_DAY, S_PER_DAY), ns
 
 
 def _decode_text(raw: bytes) -> str:
