@@ -27,13 +27,13 @@ class Access:
     client_keys: frozenset[bytes] = frozenset()  # 32 bytes each, not the Z85 text of a key file
     networks: tuple[Network, ...] = ()
 
-    def guard(self, socket: zmq.Socket[bytes] | zmq.asyncio.Socket, ipc: bool = False) -> None:
+    def guard(self, socket: zmq.Socket[bytes] | zmq.asyncio.Socket, endpoint: str) -> None:
         """Make `socket` ask the Gatekeeper about each connection. Call this before binding it."""
         if self.secret_key:
             socket.curve_server = True
             socket.curve_secretkey = self.secret_key
         if self.secret_key or self.networks:
-            socket.zap_domain = _IPC_DOMAIN if ipc else b"ccbmgr"
+            socket.zap_domain = _IPC_DOMAIN if endpoint.startswith("ipc://") else b"ccbmgr"
 
     def objection(self, address: str, key: bytes | None) -> str | None:
         """Why this client must be refused, or None if it may connect."""

@@ -1,14 +1,10 @@
 """The daemon's two ZeroMQ sockets: calls on a ROUTER, and events on a PUB."""
 
 import asyncio
-import errno
 import itertools
 import logging
-import os
 import re
-import socket
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -19,9 +15,8 @@ from ccbmgr.base.errors import CcbError, ConfigError, RequestError
 from ccbmgr.base.times import Clock, iso
 from ccbmgr.control.access import Access, Gatekeeper
 from ccbmgr.control.caller import name_caller
-from ccbmgr.control.endpoints import host_of
 from ccbmgr.control.protocol import CALLER, MAX_REQUEST_BYTES, Methods, parse_request, refusal
-from ccbmgr.control.sockets import prepare, publishing_socket
+from ccbmgr.control.sockets import bind, publishing_socket
 
 log = logging.getLogger(__name__)
 
@@ -54,8 +49,10 @@ class ControlServer:
         self._publisher.maxmsgsize = 1024  # it receives nothing but subscriptions
         self._publisher.sndhwm = QUEUED_EVENTS
         try:
-            self.requests_url = _bind(self._router, requests, access)
-            self.events_url = _bind(self._publisher, events, access)
+            access.guard(self._router, requests)
+            access.guard(self._publisher, events)
+            self.requests_url = bind(self._router, requests)
+            self.events_url = bind(self._publisher, events)
         except ConfigError:
             self.close()
             raise
@@ -125,38 +122,3 @@ def _address_of(frame: zmq.Frame) -> str:
         return "an unknown address"
     over_ipc = re.fullmatch(r"localhost:(\d+):\d+:\d+", address)  # localhost:UID:GID:PID
     return f"local uid {over_ipc[1]}" if over_ipc else address
-
-
-def _bind(listener: Any, endpoint: str, access: Access) -> str:
-    """Return the address that was bound, with the real port in place of a `*`."""
-    ipc = endpoint.startswith("ipc://")
-    access.guard(listener, ipc)
-    prepare(listener, endpoint)
-    try:
-        if ipc:
-            _require_vacant(endpoint.removeprefix("ipc://"))
-        is_named = host_of(endpoint) == "localhost"  # ZeroMQ cannot bind to a host name
-        listener.bind(endpoint.replace("localhost", "127.0.0.1") if is_named else endpoint)
-    except (zmq.ZMQError, OSError) as error:
-        cause = zmq.strerror(error.errno) if error.errno else str(error)
-        hint = "; is another manager running?" if error.errno == errno.EADDRINUSE else ""
-        raise ConfigError(f"cannot listen on {endpoint}: {cause}{hint}") from None
-    return str(listener.last_endpoint.decode())
-
-
-def _require_vacant(path: str) -> None:
-    """Raise OSError unless `path` is free or holds a dead process's socket.
-
-    When it binds, ZeroMQ deletes whatever is at the path, even another daemon's socket.
-    """
-    if not os.path.exists(path):
-        return
-    if not Path(path).is_socket():
-        raise OSError("a file that is not a socket is there")
-    with socket.socket(socket.AF_UNIX) as trial:
-        trial.setblocking(False)
-        try:
-            trial.connect(path)
-        except ConnectionRefusedError:
-            return
-    raise OSError(errno.EADDRINUSE, path)

@@ -1,12 +1,17 @@
 """Socket options and connection errors, shared by the daemon and its clients."""
 
+import errno
+import os
+from pathlib import Path
+from socket import AF_UNIX
+from socket import socket as plain_socket
 from typing import Any
 
 import zmq
 
 from ccbmgr.base import keepalive
 from ccbmgr.base.errors import ConfigError
-from ccbmgr.control.endpoints import is_ipv6
+from ccbmgr.control.endpoints import host_of, is_ipv6
 
 
 def publishing_socket(context: zmq.Context[Any], linger_ms: int) -> zmq.Socket[bytes]:
@@ -37,3 +42,38 @@ def connect(socket: zmq.Socket[bytes], url: str) -> zmq.Socket[bytes]:
         socket.close()
         raise ConfigError(f"cannot connect to {url}: {zmq.strerror(error.errno or 0)}") from None
     return socket
+
+
+def bind(socket: zmq.Socket[Any], endpoint: str) -> str:
+    """Return the address that was bound, with the real port for a `*`. Raises ConfigError."""
+    prepare(socket, endpoint)
+    try:
+        if endpoint.startswith("ipc://"):
+            _require_vacant(endpoint.removeprefix("ipc://"))
+        is_named = host_of(endpoint) == "localhost"  # ZeroMQ cannot bind to a host name
+        socket.bind(endpoint.replace("localhost", "127.0.0.1") if is_named else endpoint)
+    except (zmq.ZMQError, OSError) as error:
+        cause = zmq.strerror(error.errno) if error.errno else str(error)
+        hint = (
+            "; is another manager or program using it?" if error.errno == errno.EADDRINUSE else ""
+        )
+        raise ConfigError(f"cannot listen on {endpoint}: {cause}{hint}") from None
+    return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+
+def _require_vacant(path: str) -> None:
+    """Raise OSError unless `path` is free or holds a dead process's socket.
+
+    When it binds, ZeroMQ deletes whatever is at the path, even another daemon's socket.
+    """
+    if not os.path.exists(path):
+        return
+    if not Path(path).is_socket():
+        raise OSError("a file that is not a socket is there")
+    with plain_socket(AF_UNIX) as trial:
+        trial.setblocking(False)
+        try:
+            trial.connect(path)
+        except ConnectionRefusedError:
+            return
+    raise OSError(errno.EADDRINUSE, path)

@@ -235,7 +235,7 @@ class StandIn:
                 f"{self.path} names a directory on another host, which may be the real one; "
                 "give the stand-in a file of its own"
             )
-        return StandInDirectory(Endpoints(*(u.replace("localhost", LOOPBACK) for u in endpoints)))
+        return StandInDirectory(endpoints)
 
 
 def _start_time(start: float, with_mjd: bool) -> dict[str, Any]:

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import zmq
 
 from ccbmgr.base.errors import ConfigError
-from ccbmgr.control.sockets import publishing_socket
+from ccbmgr.control.sockets import bind, publishing_socket
 from ccbmgr.ygor import messages
 from ccbmgr.ygor.directory import NEW_INTERFACE, SERVER_DOWN, SERVER_UP
 from ccbmgr.ygor.endpoints_file import Endpoints
 from ccbmgr.ygor.messages import Interface, Service, YgorError
-from ccbmgr.ygor.sockets import Reader, bind, new_context
+from ccbmgr.ygor.sockets import Reader, new_context
 
 LINGER_MS = 100  # for SERVER_DOWN to go out
 REJOIN_S = 0.3  # for subscribers to connect again before SERVER_UP is said

@@ -9,9 +9,9 @@ import zmq
 from ccbmgr.base.errors import ConfigError
 from ccbmgr.control.access import Network
 from ccbmgr.control.endpoints import host_of, reachable
-from ccbmgr.control.sockets import publishing_socket
+from ccbmgr.control.sockets import bind, publishing_socket
 from ccbmgr.ygor.messages import Service
-from ccbmgr.ygor.sockets import Reader, admit_only, bind, new_context
+from ccbmgr.ygor.sockets import Reader, admit_only, new_context
 
 NO_KEY = b"E_NOKEY"
 MAX_REQUEST_BYTES = 1024  # all that comes in is keys

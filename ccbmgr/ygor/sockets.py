@@ -10,7 +10,6 @@ from typing import Any
 import zmq
 import zmq.asyncio
 
-from ccbmgr.base.errors import ConfigError
 from ccbmgr.base.worker import within
 from ccbmgr.control.access import Network
 from ccbmgr.control.sockets import prepare
@@ -42,16 +41,6 @@ def connect(context: zmq.asyncio.Context, kind: int, url: str) -> Iterator[zmq.a
             yield socket
     except zmq.ZMQError as error:
         raise YgorError(f"cannot be reached: {error.strerror}") from None
-
-
-def bind(socket: Any, url: str) -> str:
-    """Bind, and return the URL with the port that was chosen."""
-    prepare(socket, url)
-    try:
-        socket.bind(url)
-    except zmq.ZMQError as error:
-        raise ConfigError(f"cannot listen on {url}: {zmq.strerror(error.errno or 0)}") from None
-    return str(socket.last_endpoint.decode())
 
 
 def admit_only(socket: Any, networks: Sequence[Network], ipv6: bool) -> None:
