@@ -1,5 +1,6 @@
 """Decides who may send calls to the daemon and receive its events."""
 
+import functools
 import ipaddress
 import logging
 from dataclasses import dataclass, replace
@@ -63,7 +64,7 @@ class Gatekeeper:
         self._access = access
         self._socket = context.socket(zmq.REP)
         self._socket.bind(_ZAP_ENDPOINT)
-        self._logged: set[tuple[str, str]] = set()
+        self._log_once = functools.lru_cache(_MAX_LOGGED_PEERS)(_log_refusal)
 
     async def run(self) -> None:
         while True:
@@ -79,9 +80,6 @@ class Gatekeeper:
             self._log_once(address, objection)
         return objection is None
 
-    def _log_once(self, address: str, objection: str) -> None:
-        if len(self._logged) >= _MAX_LOGGED_PEERS:
-            self._logged.clear()
-        if (address, objection) not in self._logged:
-            self._logged.add((address, objection))
-            log.warning("Turned away a client at %s: %s", address, objection)
+
+def _log_refusal(address: str, objection: str) -> None:
+    log.warning("Turned away a client at %s: %s", address, objection)
