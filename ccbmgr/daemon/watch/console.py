@@ -33,7 +33,6 @@ class ConsoleWatch:
         self._console = config.console
         self._messages, self._publish, self._clock = messages, publish, clock
         self._lines: collections.deque[dict[str, Any]] = collections.deque(maxlen=LINES_KEPT)
-        self._lines_lock = threading.Lock()
         self._line_numbers = itertools.count(1)
         self._last_published = 0
         self._reader: ConsoleReader | None = None
@@ -71,9 +70,8 @@ class ConsoleWatch:
             self._unwritten.close()
 
     def _lines_after(self, number: int) -> list[dict[str, Any]]:
-        with self._lines_lock:
-            newest_first = reversed(self._lines)
-            return [*itertools.takewhile(lambda line: line["number"] > number, newest_first)][::-1]
+        newest_first = reversed(self._lines.copy())  # a copy, since the port's thread adds to them
+        return [*itertools.takewhile(lambda line: line["number"] > number, newest_first)][::-1]
 
     def _report_problems(self) -> None:
         port, file = self._port_problem, self._file.problem
@@ -94,11 +92,8 @@ class ConsoleWatch:
 
     def _on_lines(self, lines: list[str]) -> None:
         stamp = self._time_stamp()
-        with self._lines_lock:
-            self._lines.extend(
-                {"number": next(self._line_numbers), "time": stamp, "text": text} for text in lines
-            )
         for text in lines:
+            self._lines.append({"number": next(self._line_numbers), "time": stamp, "text": text})
             self._unwritten.put(f"{stamp} {text}\n")
 
     # In the file's thread
