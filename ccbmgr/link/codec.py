@@ -296,7 +296,8 @@ class Decoder:
                 return [*messages, FramingLost(length)]
             if len(stream) - offset < length:
                 break
-            if kind == _INTEGRATION_TYPE and len(batch := _unpack_integrations(stream, offset)):
+            may_begin_run = kind == _INTEGRATION_TYPE and length == INTEGRATION_BYTES
+            if may_begin_run and len(batch := _unpack_integrations(stream, offset)):
                 messages.append(Integrations(batch))
                 offset += len(batch) * INTEGRATION_BYTES
             else:

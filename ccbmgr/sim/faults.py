@@ -1,6 +1,5 @@
 """The faults that the simulator can inject. Each is written as KIND[=VALUE][@N]."""
 
-import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -44,7 +43,7 @@ def _slave_map(text: str) -> tuple[int, ...]:
 
 
 def _seconds(text: str, low: float = 0) -> float:
-    if not low <= float(text) <= 10**6 or not math.isfinite(float(text)):
+    if not low <= float(text) <= 10**6:
         raise ValueError
     return float(text)
 

@@ -193,6 +193,12 @@ def test_a_run_of_integrations_ends_at_a_frame_that_only_looks_like_one(kind, ex
     assert (len(run.batch), odd.type) == (1, kind)
 
 
+def test_frames_of_a_wrong_length_do_not_each_cost_a_pass_over_the_backlog(monkeypatch):
+    monkeypatch.delattr(codec, "_unpack_integrations")
+    messages = codec.Decoder().feed(framed(0x90, bytes(280)) * 3)
+    assert [message.type for message in messages] == [0x90] * 3
+
+
 def test_long_text_is_cut_to_fit_its_frame():
     assert only(codec.encode(codec.Ack(1, 0, "x" * 5000))).text == "x" * 4084
 
