@@ -11,6 +11,7 @@ import time
 import pytest
 import zmq
 
+from ccbmgr.base.times import Clock
 from ccbmgr.ygor.coordinator import Coordinator
 from ccbmgr.ygor.directory import SERVER_UP, Directory
 from ccbmgr.ygor.endpoints_file import Endpoints
@@ -67,7 +68,7 @@ class Seen:
     def interrupted(self):
         pass
 
-    def saw(self, values):
+    def saw(self, values, _asked_at):
         self.snapshots.append(values)
 
 
@@ -78,7 +79,7 @@ def watch(stack, snapshot=None, directory=None, timeout_s=20):
     url = stack.enter_context(answering(directory or (lambda _: [found])))
     news = stack.enter_context(bare_socket(zmq.PUB)).last_endpoint.decode()
     client, seen = Directory(Endpoints(url, url, news), timeout_s), Seen()
-    coordinator = Coordinator(client, seen)
+    coordinator = Coordinator(client, seen, asyncio.Event(), Clock())
     stack.enter_context(running(client.listen(), coordinator.run(), close=[client, coordinator]))
     return seen, values
 
