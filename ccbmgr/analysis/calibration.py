@@ -8,8 +8,6 @@ The gain is the sum of the sizes of those steps, divided by the sum of the diode
 import collections
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -87,25 +85,11 @@ _NO_CAL_FILE = (
 )
 
 
-@dataclass(frozen=True)
-class GainSource:
-    """Another scan, whose gains are used in place of this one's."""
-
-    path: Path
-    gains: dict[SignalPath | None, Gain]
-    cal_path: Path | None
-    simulated: bool
-    notes: list[str]
-
-    def gain_of(self, path: SignalPath) -> Gain:
-        """The gain of the same port, provided that it carried the same signal."""
-        signal = attrgetter("backend", "port", "label")
-        same = (gain for its, gain in self.gains.items() if its and signal(its) == signal(path))
-        return next(same, Gain())
-
-
 class Calibration:
-    """`gains` has an entry for each port. `notes` says why any of them is missing or doubtful."""
+    """`gains` has an entry for each port. `notes` says why any of them is missing or doubtful.
+
+    `source` is the calibration of another scan, whose gains are to be used in place of this one's.
+    """
 
     def __init__(
         self,
@@ -114,9 +98,11 @@ class Calibration:
         paths: Sequence[SignalPath | None],
         cal_path: Path | None,
         cal_a: Diode,
-        source: GainSource | None,
+        source: "Calibration | None",
     ) -> None:
-        self._reader, self._cal_a, self._source = reader, cal_a, source
+        self._reader, self._paths, self._cal_a, self._source = reader, paths, cal_a, source
+        self.scan_path: Path = reader.file.path
+        self.simulated: bool = is_simulated(reader.file.primary)
         self._named_file = read_cal_file(cal_path) if cal_path else None
         self._files_by_receiver: dict[str, CalFile | None] = {}
         self._ports_by_note: dict[str, list[int]] = collections.defaultdict(list)
@@ -130,8 +116,8 @@ class Calibration:
 
         self.counts_per_k = [gain.counts_per_k for gain in self.gains]
         files_used = filter(None, self._files_by_receiver.values())
-        self.cal_path = next((file.path for file in files_used), cal_path)
-        self.notes = [
+        self.cal_path: Path | None = next((file.path for file in files_used), cal_path)
+        self.notes: list[str] = [
             note.replace("{ports}", name_ports_among(ports, len(paths)))
             for note, ports in self._ports_by_note.items()
         ]
@@ -139,10 +125,17 @@ class Calibration:
         self.notes += self._disagreement(_CHANGED, [gain.changed for gain in self.gains])
         if source:
             self.cal_path = source.cal_path
-            self.notes.append(_GAINS_FROM.format(path=source.path))
+            self.notes.append(_GAINS_FROM.format(path=source.scan_path))
             self.notes += [f"In that scan: {note}" for note in source.notes]
-            if source.simulated and not is_simulated(reader.file.primary):
+            if source.simulated and not self.simulated:
                 self.notes.append(_SIMULATED_GAINS)
+
+    def gain_of(self, path: SignalPath) -> Gain:
+        """The gain of the same port as in another scan, provided that it had the same signal."""
+        for own, gain in zip(self._paths, self.gains, strict=True):
+            if own and (own.backend, own.port, own.label) == (path.backend, path.port, path.label):
+                return gain
+        return Gain()
 
     def _disagreement(self, note: str, shares: list[float]) -> list[str]:
         if not (ports := self._reader.ports[np.array(shares) > NOTED_DISAGREEMENT].tolist()):
@@ -158,7 +151,7 @@ class Calibration:
             return Gain()
         if self._source:
             if math.isnan((gain := self._source.gain_of(path)).counts_per_k):
-                notes.append(_NO_GAIN_GIVEN.format(path=self._source.path))
+                notes.append(_NO_GAIN_GIVEN.format(path=self._source.scan_path))
             return gain
 
         sound = self._sound_steps(port, path, notes)
@@ -226,7 +219,7 @@ class Calibration:
         if file.receiver and plain_name(file.receiver) != plain_name(receiver):
             notes.append(f"{file.path} is for {file.receiver}, so it cannot calibrate {{ports}}.")
             return None
-        if file.simulated and not is_simulated(self._reader.file.primary):
+        if file.simulated and not self.simulated:
             notes.append(_SIMULATED_CAL_FILE)
         return file
 

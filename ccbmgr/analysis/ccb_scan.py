@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ccbmgr.analysis.calibration import Calibration, GainSource, name_ports_among
+from ccbmgr.analysis.calibration import Calibration, name_ports_among
 from ccbmgr.analysis.ccb_statistics import CcbStatistics
 from ccbmgr.analysis.clean_rows import CleanRows
 from ccbmgr.analysis.file_checks import FileChecker
@@ -19,7 +19,6 @@ from ccbmgr.analysis.robust_statistics import Flags
 from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.archive.check_cards import limits_from
-from ccbmgr.archive.file_kinds import is_simulated
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.times import TICKS_PER_S
 from ccbmgr.catalogue import (
@@ -127,19 +126,16 @@ class CcbScan:
             self.reader, self.statistics, self.paths, self.overrides.cal_path, self.cal_a, source
         )
 
-    def _gain_source(self, path: Path) -> GainSource:
+    def _gain_source(self, path: Path) -> Calibration:
         """The other scan is read with the same overrides, and its own IF file if it has one."""
         known_ids = tuple(name for name in self.overrides.ignore if name in TROUBLES)
         with open_fits(path) as file:
             if_path = PortLabels(file).if_path or self.overrides.if_path
             overrides = replace(self.overrides, if_path=if_path, ignore=known_ids, gain_from=None)
             other = CcbScan(file, overrides)
-            calibration = other.calibration
-            if all(map(math.isnan, calibration.counts_per_k)):
+            if all(map(math.isnan, other.calibration.counts_per_k)):
                 raise FileError(f"{path}: it has no gains to give. {' '.join(other.notes)}")
-            gains = dict(zip(other.paths, calibration.gains, strict=True))
-            simulated = is_simulated(file.primary)
-            return GainSource(path, gains, calibration.cal_path, simulated, calibration.notes)
+            return other.calibration
 
     @cached_property
     def troubles(self) -> dict[str, Trouble]:
