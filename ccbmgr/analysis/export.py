@@ -11,8 +11,7 @@ from pathlib import Path
 
 from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.export_formats import Cells, Fact, new_file, write_csv, write_fits
-from ccbmgr.analysis.kelvin import kelvin_chunks, require_calibration
-from ccbmgr.analysis.time_average import average_in_time
+from ccbmgr.analysis.kelvin import averaged_kelvin, kelvin_chunks, require_calibration
 from ccbmgr.archive.file_kinds import is_simulated
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.times import NS_PER_S, S_PER_DAY, iso
@@ -78,9 +77,8 @@ def _every_row(scan: CcbScan) -> Iterator[Cells]:
 
 def _averaged_rows(scan: CcbScan, integrations: int) -> Iterator[Cells]:
     reader, setup = scan.reader, scan.reader.setup
-    numbered = ((reader.numbers(times), kelvin) for times, kelvin in kelvin_chunks(scan))
     scan_length = int(reader.numbers(reader.read(reader.table.nrows - 1).dmjd)[0]) + 1
-    for averages in average_in_time(numbered, integrations):
+    for averages in averaged_kelvin(scan, lambda numbers: numbers // integrations):
         firsts = averages.intervals * integrations
         lengths = (scan_length - firsts).clip(1, integrations)  # the scan's end cuts the last short
         since_start_ns = firsts * setup.duration_ns

@@ -1,10 +1,10 @@
-"""SIG − REF in kelvin: `ccbmgr.calibrate`, and the conversion that `ccbmgr export` shares."""
+"""SIG − REF in kelvin: `ccbmgr.calibrate`, and the rows and means that the commands use."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -117,3 +117,45 @@ def kelvin_chunks(scan: CcbScan) -> Iterator[tuple[Values, Values]]:
         kelvin = sig_minus_ref(rows.data.data.astype(np.float64), rows.phases) / sums_per_k
         diode_on = rows.cal_a | rows.cal_b
         yield rows.dmjd, np.where(clean & ~diode_on[:, None], kelvin, np.nan)
+
+
+class Averages(NamedTuple):
+    """A run of intervals of time. `sums` and `counts` are (intervals, NPORTS), of unmasked rows."""
+
+    intervals: NDArray[np.int64]
+    sums: Values
+    counts: NDArray[np.int64]
+
+    @property
+    def means(self) -> Values:
+        """NaN where a port has no value in an interval."""
+        return np.where(self.counts, self.sums / self.counts.clip(1), np.nan)
+
+
+def averaged_kelvin(
+    scan: CcbScan, interval_of: Callable[[NDArray[np.int64]], NDArray[np.int64]]
+) -> Iterator[Averages]:
+    """`interval_of` is given integration numbers, so a gap does not shift the later intervals.
+
+    An interval in which no port has a value is left out.
+    """
+    unfinished = None  # the latest interval, which the next chunk may continue
+    for dmjd, kelvin in kelvin_chunks(scan):
+        kept = ~np.isnan(kelvin).all(axis=1)
+        if not kept.any():
+            continue
+        rows = Averages(
+            interval_of(scan.reader.numbers(dmjd[kept])),
+            np.nan_to_num(kelvin[kept]),
+            np.isfinite(kelvin[kept]).astype(np.int64),
+        )
+        if unfinished:
+            rows = Averages._make(map(np.concatenate, zip(unfinished, rows, strict=True)))
+        starts = np.append(0, np.flatnonzero(np.diff(rows.intervals)) + 1)
+        sums, counts = np.add.reduceat(rows.sums, starts), np.add.reduceat(rows.counts, starts)
+        merged = rows.intervals[starts], sums, counts
+        unfinished = Averages._make(part[-1:] for part in merged)
+        if len(starts) > 1:
+            yield Averages._make(part[:-1] for part in merged)
+    if unfinished:
+        yield unfinished

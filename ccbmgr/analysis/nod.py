@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 
 from ccbmgr.analysis.calibration import name_ports_among
 from ccbmgr.analysis.ccb_scan import CcbScan, open_scan
-from ccbmgr.analysis.kelvin import kelvin_chunks, require_calibration
+from ccbmgr.analysis.kelvin import averaged_kelvin, require_calibration
 from ccbmgr.analysis.nod_model import UNSTEADY_SIGMAS, PortFit, Wander
 from ccbmgr.analysis.overrides import AnyPath, Overrides
 from ccbmgr.analysis.robust_statistics import Values
-from ccbmgr.analysis.time_average import average_in_time
 from ccbmgr.archive.file_kinds import part_of, scheduled_start
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.times import NS_PER_S
@@ -145,12 +144,11 @@ class _Bins:
         scheduled_s = scheduled_start(reader.file.primary)
         late_s = 0 if scheduled_s is None else reader.start_ns / NS_PER_S - scheduled_s
 
-        def bin_of(dmjd: Values) -> NDArray[np.int64]:
-            middle_s = late_s + (reader.numbers(dmjd) + 0.5) * reader.setup.duration_s
+        def bin_of(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+            middle_s = late_s + (numbers + 0.5) * reader.setup.duration_s
             return np.floor(middle_s / BIN_S).astype(np.int64)
 
-        rows = ((bin_of(dmjd), kelvin) for dmjd, kelvin in kelvin_chunks(scan))
-        parts = list(average_in_time(rows, 1))
+        parts = list(averaged_kelvin(scan, bin_of))
         self.seconds = (np.concatenate([part.intervals for part in parts]) + 0.5) * BIN_S
         self.kelvin = np.concatenate([part.means for part in parts])
         self.rows = np.concatenate([part.counts for part in parts])
