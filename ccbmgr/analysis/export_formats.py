@@ -1,7 +1,6 @@
 """Writes a table as FITS or as CSV, a chunk of rows at a time."""
 
 import contextlib
-import itertools
 import math
 import os
 import re
@@ -27,7 +26,7 @@ from ccbmgr.fits.table import Column, Table
 
 INSTRUMENT = "ccbmgr export"
 ABOUT_COLUMN = "ABOUT"
-NO_FACT = "."  # pandas takes an empty cell for a missing value, and `dropna` then drops its row
+NO_FACT = b"."  # pandas takes an empty cell for a missing value, and `dropna` then drops its row
 
 # The facts that every GBT file has in its primary header, in the order of Software Project Note 4.
 _PRIMARY_KEYWORDS = ("DATE-OBS", "TIMESYS", "TELESCOP", "OBJECT", "PROJID", "OBSID", "SCAN")
@@ -165,7 +164,7 @@ def _text_cards(keyword: str, text: str, comment: str) -> list[Card]:
 def write_csv(
     output: Output, columns: Sequence[Column], facts: Sequence[Fact], chunks: Iterable[Cells]
 ) -> int:
-    """Write a line of column names, and then the rows. Returns the number of rows.
+    """Write a line of column names, and then one or more rows. Returns the number of rows.
 
     CSV has no comments that spreadsheets, astropy and pandas all skip. So the facts go in a last
     column, one in each row from the top. A table with too few rows for that has several in each.
@@ -173,30 +172,36 @@ def write_csv(
     names = [column.name for column in columns]
     output.append(f"{','.join([*names, ABOUT_COLUMN])}\n".encode())
 
-    lines = itertools.chain.from_iterable(_csv_lines(columns, chunks))
-    first_lines = list(itertools.islice(lines, len(facts)))
+    pieces = _csv_pieces(columns, chunks)
+    first_lines: list[bytes] = []
+    while len(first_lines) < len(facts) and (piece := next(pieces, None)):
+        first_lines += piece.splitlines(keepends=True)
     rows = len(first_lines)
-    facts_per_row = math.ceil(len(facts) / max(1, rows))
-    for row, line in enumerate(first_lines):
-        its_facts = facts[row * facts_per_row : (row + 1) * facts_per_row]
-        output.append(line + f",{_about_cell(its_facts)}\n".encode())
-    while more_lines := list(itertools.islice(lines, _CSV_LINES_AT_ONCE)):
-        output.append(f",{NO_FACT}\n".encode().join([*more_lines, b""]))
-        rows += len(more_lines)
+    facts_per_row = math.ceil(len(facts) / rows)
+    for row, first in enumerate(range(0, len(facts), facts_per_row)):
+        about = _about_cell(facts[first : first + facts_per_row])
+        first_lines[row] = first_lines[row].rpartition(b",")[0] + f",{about}\n".encode()
+    output.append(b"".join(first_lines))
+    for piece in pieces:
+        output.append(piece)
+        rows += piece.count(b"\n")
     return rows
 
 
-def _csv_lines(columns: Sequence[Column], chunks: Iterable[Cells]) -> Iterator[list[bytes]]:
-    """Each row's numbers, with commas between. A masked value is an empty cell.
+def _csv_pieces(columns: Sequence[Column], chunks: Iterable[Cells]) -> Iterator[bytes]:
+    """Whole lines, with no facts yet. A masked value is an empty cell.
 
-    A row is a JSON list without its brackets, and msgspec writes those far faster than `%` can.
+    msgspec writes JSON far faster than `%` writes numbers, and `[1.5,null,null]` needs only one
+    pass to become `1.5,,.`. The last null keeps the place of the ABOUT column.
     """
     for cells in chunks:
         pairs = zip(columns, cells, strict=True)
-        table = np.column_stack([_to_digits(v) if c.form == "1E" else v for c, v in pairs])
+        numbers = [_to_digits(v) if column.form == "1E" else v for column, v in pairs]
+        table = np.column_stack([*numbers, np.full(len(cells[0]), np.nan)])
         for start in range(0, len(table), _CSV_LINES_AT_ONCE):
-            as_json = msgspec.json.encode(table[start : start + _CSV_LINES_AT_ONCE].tolist())
-            yield as_json.translate(None, delete=b"[null").removesuffix(b"]]").split(b"],")
+            lines = table[start : start + _CSV_LINES_AT_ONCE].tolist()
+            as_json = msgspec.json.Encoder().encode_lines(lines)
+            yield as_json.translate(bytes.maketrans(b"]", NO_FACT), delete=b"[null")
 
 
 def _to_digits(values: Values) -> Values:
@@ -213,7 +218,7 @@ def _about_cell(facts: Sequence[Fact]) -> str:
     or a date.
     """
     text = never_a_formula(" | ".join(f"{fact.name}: {_without_commas(fact)}" for fact in facts))
-    return '"{}"'.format(text.replace('"', '""')) if text else NO_FACT
+    return '"{}"'.format(text.replace('"', '""'))
 
 
 def never_a_formula(text: str) -> str:

@@ -42,15 +42,18 @@ def too_quiet(sigmas: Levels, limit: float, nphases: int) -> Mask:
     return run_lengths(sigmas < limit) >= PROOF_DIGITS / digits_per_row
 
 
-def find_repeats(window: Window) -> Mask | None:
+def find_repeats(window: Window, ignored: Mask) -> Mask | None:
     """The values that equal one of the two before them, or None if there are too few to matter.
 
-    Looking back two rows also catches a pair of stale buffers that are sent in turn.
+    Looking back two rows also catches a pair of stale buffers that are sent in turn. The rows
+    that are `ignored` have another fault, such as a dead port's, that explains their repeats.
     """
     sums = window.sums
     repeats = np.zeros(sums.shape, bool)
     np.equal(sums[1:], sums[:-1], out=repeats[1:])
     repeats[2:] |= sums[2:] == sums[:-2]
+    if np.count_nonzero(ignored):
+        repeats &= ~ignored[:, None]
     if np.count_nonzero(repeats) < FEWEST_REPEATS:
         return None
     # A large batch always has a few by chance, but they are not close together on one port.

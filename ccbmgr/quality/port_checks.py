@@ -98,18 +98,20 @@ class PortChecks:
         if highest == OVERFLOW / window.samples:
             faults += self._check_overflow(window)
             highest = int((window.sums + np.uint32(1)).max()) / window.samples  # markers wrap to 0
-        repeats = find_repeats(window) if self._is_on(DATA_STUCK) else None
         plain_levels = (
             self._limits.level_low <= window.lowest
             and highest < self._plain_below
             and highest <= window.lowest * self._limits.neighbour_ratio
         )
-        if repeats is not None or not plain_levels:
-            faults += self._check_values(window, repeats)
+        if not plain_levels or self._repeats(window, ignored=self.unsound) is not None:
+            faults += self._check_values(window)
         return faults
 
     def _is_on(self, kind: Check) -> bool:
         return kind.id not in self._limits.off
+
+    def _repeats(self, window: Window, ignored: Mask) -> Mask | None:
+        return find_repeats(window, ignored) if self._is_on(DATA_STUCK) else None
 
     def _claim(self, window: Window, kind: Check, bad: Mask, detail: Detail) -> Iterator[PortFault]:
         """Blame `kind` for those of the `bad` rows that no earlier check has explained."""
@@ -140,7 +142,7 @@ class PortChecks:
         yield from self._claim(window, DATA_OVERFLOW, overflowed, name_phases)
         self.unsound |= overflowed  # even with this check off, the marker is not a level
 
-    def _check_values(self, window: Window, repeats: Mask | None) -> Iterator[PortFault]:
+    def _check_values(self, window: Window) -> Iterator[PortFault]:
         limits = self._limits
         level = functools.partial(_describe_level, window)
         unlike_others = functools.partial(level, note=", unlike the other ports")
@@ -163,9 +165,9 @@ class PortChecks:
         # An open input may be out of range too, so rows at its level are held back until later.
         yield from self._claim(window, DATA_LEVEL, out_of_range & ~open_input.at_level, level)
 
+        repeats = self._repeats(window, ignored=self.unsound | open_input.at_level)
         if repeats is not None:
-            explained = self.unsound | open_input.at_level
-            stuck, blame = self._stuck.see(window, repeats & ~explained[:, None])
+            stuck, blame = self._stuck.see(window, repeats)
             self.unsound |= stuck
             if blame:
                 yield PortFault(DATA_STUCK, blame, fixed("the same values keep coming"))
