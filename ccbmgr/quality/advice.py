@@ -62,13 +62,11 @@ def _diodes_or_cables(swapped: Collection[int], untroubled: list[int], layout: R
         return "These cables come from the other feed: fix them, or the cabling file."
     if len(swapped) == len(others):
         return catalogue.DATA_SWAPPED.advice
-    right = "YR" if layout.cal_a == "XL" else "XL"
+    right = OTHER_DIODE[layout.cal_a]
     advice = (
         f'The diodes are probably swapped: change cal_a to "{right}" in the configuration, '
         "and run `ccbmgr reload`."
     )
-    right = OTHER_DIODE[layout.cal_a]
-    advice = f'The diodes are probably swapped: change cal_a to "{right}" in the configuration.'
     if others:
         advice += f" Then check {name_ports(others)}, whose cables must come from the other feed."
     return advice
