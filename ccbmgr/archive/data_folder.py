@@ -18,9 +18,11 @@ from ccbmgr.archive.ccb_format import Layout
 from ccbmgr.archive.ccb_writer import CcbWriter, row_bytes
 from ccbmgr.archive.if_file import write_if_file
 from ccbmgr.archive.open_files import OpenFiles
+from ccbmgr.archive.progress_cards import read_progress
 from ccbmgr.archive.scan_log import LoggedScan, log_scan
 from ccbmgr.base import disk
-from ccbmgr.base.errors import DiskError
+from ccbmgr.base.errors import DiskError, FileError
+from ccbmgr.catalogue import YGOR_MISLABELLED
 from ccbmgr.fits.header import BLOCK, Header
 from ccbmgr.instrument.plan import ScanPlan
 
@@ -101,7 +103,7 @@ class DataFolder:
     def count_parts(self, plan: ScanPlan) -> int:
         """How many files the scan that starts on `plan.start_s` already has."""
         first = self.path_of(plan)
-        if _part_of_scan(first, plan.number) != 1:
+        if _part_of_scan(first, plan.number) != 1 and not _is_mislabelled(first):
             return 0
         with disk.writing(first):
             later = [name for name in os.listdir(first.parent) if name > first.name]
@@ -139,6 +141,13 @@ class DataFolder:
                 f"the scan needs {size / 1e6:,.2f} MB, but {folder} has {free / 1e6:,.2f} MB free"
                 f"{kept}; make room or shorten the scan"
             )
+
+
+def _is_mislabelled(path: Path) -> bool:
+    with contextlib.suppress(FileError):
+        found = read_progress(path) if os.path.isfile(path) else None
+        return found is not None and YGOR_MISLABELLED.id in found[1].troubles
+    return False
 
 
 def _part_of_scan(path: Path, number: int) -> int:

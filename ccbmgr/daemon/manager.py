@@ -206,6 +206,7 @@ class Manager:
         async with self._switching:
             machine = self.machine
             machine.require(call, *IDLE)
+            self.apply_queued_if_idle()  # or it would overrule this later command
             log.info("Told %s by %s", call, caller)
             if state is State.OFF:
                 self._want(state, caller)

@@ -161,7 +161,8 @@ class Planner:
         if draft.followed and (parts := folder.count_parts(draft)):
             if parts >= MAX_PARTS:
                 raise ParameterError(f"it has failed in {parts} parts, so the manager gave up")
-            start_s = self._first_tick(now)
+            if (start_s := self._first_tick(now)) <= draft.start_s:
+                raise ParameterError("this host's clock has been set back to before its start")
             draft = dataclasses.replace(draft, part=parts + 1, start_s=start_s, tick_s=start_s)
         can_move = request.start_s is None or draft.part > 1
         seconds = range(draft.start_s, draft.start_s + (SECONDS_CHECKED if can_move else 1))

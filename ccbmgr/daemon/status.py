@@ -7,6 +7,7 @@ import msgspec
 
 from ccbmgr.base.times import iso
 from ccbmgr.control.status import FollowingStatus, MessageStatus, PortStatus, SetupStatus, Status
+from ccbmgr.daemon.advisory import Advisory
 from ccbmgr.daemon.log import log_lines_dropped
 from ccbmgr.health.messages import Message
 from ccbmgr.instrument.setup import Setup
@@ -44,7 +45,7 @@ def status_of(manager: "Manager") -> Status:
         next=manager.requests.next_change(),
         requested=manager.state_file.state.requested,
         checks_off=quality.off,
-        alarms=manager.alarms.unacknowledged(),
+        alarms=manager.guard.run(Advisory.ALARMS, manager.alarms.unacknowledged) or [],
         shelved=manager.alarms.shelved(),
         free_bytes=manager.project_files.free_bytes,
         version=VERSION,

@@ -59,6 +59,7 @@ class TelescopeScan(Span, tag="telescope"):
     for_us: bool = True  # also if we refused it although the CCB was selected
     why_not: str = ""  # why the configuration kept us from following it
     ran: bool = True  # as far as we can tell; otherwise it was called off
+    not_before: Instant | None = None  # when it really began, if that was long after its start
     last_seen_running: Instant | None = None
     end: str | None = None  # "stopped" or "aborted", if we saw that
 

@@ -29,6 +29,11 @@ class MatchedScan:
         return self.telescope is None or self.telescope.start_known
 
     @property
+    def wanted_from_s(self) -> float:
+        began = self.telescope.not_before if self.telescope else None
+        return began.timestamp() if began else self.since_s
+
+    @property
     def followed(self) -> bool:
         return self.telescope is not None or self.recordings[0].followed
 
@@ -79,6 +84,9 @@ def match_scans(scans: Iterable[TelescopeScan], records: Iterable[ScanRecord]) -
         (latest or scan_at(record.project, record.number, start_s)).recordings.append(record)
 
     ordered = [scan for second in sorted(by_second) for scan in by_second[second]]
+    for scan in ordered:
+        if scan.files and scan.telescope and scan.telescope.why_not and scan.telescope.for_us:
+            scan.telescope = None  # release 1.2 could call a scan missed, and then record it
     for entry in unseen:
         same_number = by_number[entry.project, entry.number]
         if not any(_accounts_for(other, entry) for other in same_number):

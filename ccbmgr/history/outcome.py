@@ -20,6 +20,7 @@ from ccbmgr.instrument.plan import End
 TOLERATED_LOSS = 0.02  # losing 2% of the time raises the noise by 1%
 END_KNOWN_TO_S = 0.5  # rows that reach this near to a scan's end have reached it
 ARMING_S = 2.0  # an outage goes on costing time for this long, while the scan is armed
+UNKNOWN_CAUSE = "the cause is not known"
 _GAP_TROUBLES = (catalogue.SCAN_GAPS.id, catalogue.SCAN_BUFFER_FULL.id, catalogue.SCAN_RESUMED.id)
 
 
@@ -70,25 +71,33 @@ def judge_scans(
     next_start_s = math.inf  # the coordinator runs one scan at a time
     for scan in reversed(match_scans(scans, records)):
         limit_s = next_start_s if scan.followed and next_start_s > scan.since_s else math.inf
-        if scan.recordings or (scan.telescope and scan.telescope.for_us and scan.telescope.ran):
+        was_wanted = scan.telescope is None or scan.telescope.for_us
+        if scan.files or (was_wanted and (scan.recordings or not scan.called_off)):
             judged.append(_judge(scan, limit_s, outages))
         if scan.followed and scan.start_known and not scan.called_off:
             next_start_s = scan.since_s
     return judged[::-1]
 
 
-def outage_behind(since_s: float, until_s: float, outages: Iterable[Outage]) -> Outage | None:
-    """The outage that overlaps this time most, or else one that ended just before it."""
+def outage_behind(
+    since_s: float, until_s: float, outages: Iterable[Outage], must_explain: bool
+) -> Outage | None:
+    """The outage that overlaps this time most, or else one that ended just before it.
+
+    With `must_explain`, there is another possible cause, so the outages must cover half the time.
+    """
+
+    def overlap_s(outage: Outage) -> float:
+        return min(until_s, outage.until.timestamp()) - max(since_s, outage.since.timestamp())
 
     def rank(outage: Outage) -> tuple[float, int]:
-        overlap_s = min(until_s, outage.until.timestamp()) - max(since_s, outage.since.timestamp())
-        return round(overlap_s, 2), -list(Obstacle).index(outage.obstacle)
+        return round(overlap_s(outage), 2), -list(Obstacle).index(outage.obstacle)
 
-    near = (
-        outage
-        for outage in outages
-        if outage.since.timestamp() < until_s and outage.until.timestamp() > since_s - ARMING_S
-    )
+    begun = (outage for outage in outages if outage.since.timestamp() < until_s)
+    near = [outage for outage in begun if overlap_s(outage) > -ARMING_S]
+    explained_s = ARMING_S + sum(max(0, overlap_s(outage)) for outage in near)
+    if must_explain and explained_s < (until_s - since_s) / 2:
+        return None
     return max(near, key=rank, default=None)
 
 
@@ -104,21 +113,22 @@ def _judge(scan: MatchedScan, limit_s: float, outages: Sequence[Outage]) -> Judg
     if scan.called_off:
         return JudgedScan(scan, Outcome.CALLED_OFF, "called off before it ran", scan.since_s)
     until_s = _end_of_time_wanted(scan, limit_s)
-    if not scan.start_known or (until_s <= scan.since_s and not scan.recordings):
+    if not scan.start_known or (until_s <= scan.since_s and scan.telescope and not scan.files):
         whole = _loss_between(scan, scan.since_s, until_s, outages)
         return JudgedScan(
             scan, Outcome.MISSED, whole.cause, until_s, None, (), True, whole.by_request
         )
 
     is_own_test = not scan.followed and scan.recordings[0].selftest
-    wanted_s = until_s - scan.since_s
+    wanted_s = until_s - scan.wanted_from_s
     losses = [] if is_own_test else list(_losses(scan, until_s, outages))
     causes = _causes(scan, losses)
     if not (causes or losses) and scan.files:
         return JudgedScan(scan, Outcome.CLEAN, "", until_s, wanted_s)
 
     # One of our own that failed before its first row is a fault to look into, and not a miss.
-    own_failure = not scan.followed and scan.recordings[-1].end in (End.FAULT, End.RECOVERED)
+    failed = any(r.missing or r.end in (End.FAULT, End.RECOVERED) for r in scan.recordings)
+    own_failure = failed and not scan.followed
     outcome = Outcome.TROUBLED if scan.files or own_failure else Outcome.MISSED
     in_doubt = any(effect_of(name) is Effect.DOUBTS for f in scan.files for name in f.troubles)
     spoiled_s = sum(map(_spoiled_s, scan.files))
@@ -148,7 +158,7 @@ def _end_of_time_wanted(scan: MatchedScan, limit_s: float) -> float:
 
 def _losses(scan: MatchedScan, until_s: float, outages: Sequence[Outage]) -> Iterator[Loss]:
     """All of the time wanted that has no row of the sky, in order."""
-    covered_to_s = scan.since_s
+    covered_to_s = scan.wanted_from_s
     for file in scan.files:
         since_s, reached_s = max(file.began_s, covered_to_s), min(file.reached_s, until_s)
         if since_s >= reached_s:
@@ -185,20 +195,27 @@ def _loss_between(
     attempts = [record for record in scan.recordings if record.began_s < until_s]
     latest = attempts[-1] if attempts else None
     stopped_by_operator = latest is not None and latest.ended_by is EndedBy.OPERATOR
+    outage = outage_behind(since_s, until_s, outages, must_explain=latest is not None)
     if scan.telescope and scan.telescope.why_not:
         cause, by_request = scan.telescope.why_not, False
-    elif not stopped_by_operator and (outage := outage_behind(since_s, until_s, outages)):
+    elif outage and not stopped_by_operator:
         cause, by_request = outage.text, outage.obstacle.by_request
     else:
-        cause, by_request = _cause_without_outage(scan, latest, until_s), stopped_by_operator
+        cause, by_request = (
+            _cause_without_outage(scan, latest, since_s, until_s),
+            stopped_by_operator,
+        )
     return Loss(since_s, until_s, until_s - since_s, cause, by_request)
 
 
-def _cause_without_outage(scan: MatchedScan, latest: ScanRecord | None, until_s: float) -> str:
+def _cause_without_outage(
+    scan: MatchedScan, latest: ScanRecord | None, since_s: float, until_s: float
+) -> str:
     if not scan.start_known:
         return "the coordinator did not show when it ran"
     if latest is None:
-        return "it was announced too late to be armed in time"
+        is_brief = until_s - since_s <= 2 * ARMING_S
+        return "it was announced too late to be armed in time" if is_brief else UNKNOWN_CAUSE
     if latest.cut_short:
         return _describe_end(latest)
     if not latest.rows:

@@ -153,7 +153,8 @@ class Machine:
     def fail(self, reason: str, now: float) -> None:
         if not (scan := self._open_scan()):
             return
-        resuming, scan.account.ended_by = scan.account.resuming, EndedBy.MANAGER
+        resuming = scan.account.resuming
+        scan.account.ended_by = scan.account.ended_by or EndedBy.MANAGER
         scan.account.reason = f"the manager restarted, and {reason}" if resuming else reason
         if not resuming:
             self._count_silence(scan, now)

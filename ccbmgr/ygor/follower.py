@@ -124,7 +124,8 @@ class Follower:
         if verdict is Verdict.OVER:
             return [self._end(ours, snapshot, now, time_is_known)]
         if verdict is Verdict.UNKNOWN:
-            ours.unknown_since = ours.unknown_since or now
+            if ours.unknown_since is None or snapshot.state == "Running":  # it may still be ours
+                ours.unknown_since = now
             has_run_out = time_is_known and now >= ours.planned_end(ours.unknown_since)
             return [self._end(ours, snapshot, now, time_is_known)] if has_run_out else []
 
@@ -137,7 +138,7 @@ class Follower:
         ours.stage = STAGES[STAGES.index(snapshot.state)]
         ours.last_shown, ours.unknown_since = snapshot.scan, None
         if time_is_known:
-            _note_if_running(ours, now)
+            _note_progress(ours, now)
         return past
 
     def _end(
@@ -182,7 +183,8 @@ class Follower:
             return None
         self._heard_ending = None
         ours = CurrentScan(scan, STAGES[STAGES.index(state)], as_shown, first_seen=now)
-        _note_if_running(ours, now)
+        ours.not_before = self.memory.tally.looked_at
+        _note_progress(ours, now)
         return ours
 
     def _look_for_unseen_scans(self, shown: Snapshot, now: float) -> Unseen:
@@ -194,10 +196,12 @@ class Follower:
         return unseen
 
 
-def _note_if_running(ours: CurrentScan, now: float) -> None:
+def _note_progress(ours: CurrentScan, now: float) -> None:
     if ours.stage == "Running":
         ours.running_until = now
         ours.overran = ours.overran or now >= ours.planned_end(now) + OVERRUN_S
+    else:
+        ours.not_before = now
 
 
 def _without_staged_start(snapshot: Snapshot, now: float) -> Snapshot:

@@ -43,6 +43,7 @@ class CurrentScan(Struct):
     stage: Stage  # the furthest that we have seen it get
     last_shown: Announcement | None = None  # what the coordinator showed when it last confirmed it
     first_seen: float | None = None
+    not_before: float | None = None  # it is known not to have been Running yet at this time
     running_until: float | None = None  # it is known to have been Running up to this time
     overran: bool = False  # it went on long after its announced end, so its length is unknown
     unknown_since: float | None = None  # what the coordinator shows has not said what became of it

@@ -85,7 +85,8 @@ class Following:
         self._queue(self._follower.interrupted)
 
     def saw(self, values: Mapping[str, object], asked_at: float) -> None:
-        self._queue(lambda: self._take_snapshot(values, asked_at))
+        answered_at = self._clock.monotonic()
+        self._queue(lambda: self._take_snapshot(values, asked_at, answered_at))
 
     def lost(self, problem: str) -> None:
         self._queue(lambda: self._lose_contact(problem))
@@ -141,7 +142,9 @@ class Following:
         elif ours.stage != "Activating":
             run.keep_rows()
             _confirm_rows(run, ours)
-        elif account.accepted * account.plan.setup.duration_s > UNCOMMITTED_S:
+        elif (
+            account.provisional and account.accepted * account.plan.setup.duration_s > UNCOMMITTED_S
+        ):
             run.withdraw(f"{COORDINATOR_NAME} did not commit the scan")
         if run.awaits_confirmation:
             self._read_soon.set()
@@ -187,9 +190,11 @@ class Following:
 
     # The record of the telescope's scans
 
-    def _take_snapshot(self, values: Mapping[str, object], asked_at: float) -> None:
+    def _take_snapshot(
+        self, values: Mapping[str, object], asked_at: float, answered_at: float
+    ) -> None:
         self._contact_problem = ""
-        self._note_contact(regained=True)
+        self._note_contact(answered_at, regained=True)
         run, current, now = self._followed_run(), self._follower.current, self._time_of(asked_at)
         snapshot = snapshot_of(values, now, self._config, self._device)
         unreadable = self._config.only_when_selected and snapshot.selected is None
@@ -216,17 +221,19 @@ class Following:
     def _lose_contact(self, problem: str) -> None:
         self._follower.lost()
         self._contact_problem = problem
-        self._note_contact(regained=False)
+        self._note_contact(self._clock.monotonic(), regained=False)
 
-    def _note_contact(self, regained: bool) -> None:
+    def _note_contact(self, at: float, regained: bool) -> None:
         """A silence is the coordinator's only for as long as we were awake to listen."""
-        history, now = self._manager.history, self._clock.monotonic()
-        silent_s = now - max(self._snapshot_at, self._manager.stalls.ended_at)
-        if silent_s > BLIND_S or not regained:
-            history.keep_outage(Obstacle.NO_CONTACT, _NO_CONTACT, silent_s)
+        history, since = (
+            self._manager.history,
+            max(self._snapshot_at, self._manager.stalls.ended_at),
+        )
+        if at - since > BLIND_S or not regained:
+            history.keep_outage(Obstacle.NO_CONTACT, _NO_CONTACT, self._clock.monotonic() - since)
         if regained:
             history.keep_outage(Obstacle.NO_CONTACT, None)
-            self._snapshot_at = now
+            self._snapshot_at = at
 
     def _adopt_resumed_scan(self) -> None:
         if run := self._followed_run():
@@ -238,10 +245,12 @@ class Following:
                 self._recorded, self._as_armed = current, current.scan
 
     def _save_memory(self) -> None:
-        """Every snapshot changes two times, so those alone are saved only once in a while."""
+        """Every snapshot changes some times, so those alone are saved only once in a while."""
         current, tally = self._follower.current, self._follower.memory.tally
         roughly = replace(tally, looked_at=(tally.looked_at or 0) // SAVE_LOOK_EVERY_S)
-        news = msgspec.json.encode([current and replace(current, running_until=None), roughly])
+        news = msgspec.json.encode(
+            [current and replace(current, running_until=None, not_before=None), roughly]
+        )
         if news != self._saved_memory:
             self._saved_memory = news
             self._manager.state_file.save()

@@ -8,12 +8,13 @@ import math
 from ccbmgr.base.coordinator_name import COORDINATOR_NAME
 from ccbmgr.base.errors import CcbError, DiskError, StateError
 from ccbmgr.base.times import S_PER_DAY
+from ccbmgr.daemon.advisory import Advisory
 from ccbmgr.daemon.manager import Manager
 from ccbmgr.daemon.observatory.follow_messages import FollowMessages
 from ccbmgr.daemon.observatory.safe_labels import safe_labels
 from ccbmgr.daemon.planner import ScanRequest
 from ccbmgr.history.entries import Obstacle
-from ccbmgr.history.outcome import outage_behind
+from ccbmgr.history.outcome import ARMING_S, UNKNOWN_CAUSE, outage_behind
 from ccbmgr.history.record import EndedBy
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.scan.states import State
@@ -49,7 +50,7 @@ class Joiner:
 
         if not ours.scan.for_us:
             if ours.scan.wanted_anyway and ours.stage == "Running":
-                self._manager.outcomes.missed.cannot_join(str(ours.scan), ours.scan.why_not)
+                self._tell(ours, ours.scan.why_not)
         elif self.kept_out(ours):
             self._record_only(Obstacle.OPERATOR, ours.kept_out)
         elif ours.stage == "Activating" and (start or 0) <= now:
@@ -57,16 +58,17 @@ class Joiner:
         elif start is None:
             why = "its startTime is cleared, unreadable or already set for the next scan"
             self._blocked(ours, Obstacle.REFUSED, why)
-        elif start - now > S_PER_DAY:
-            why = f"by this host's clock its startTime is {start - now:.0f} s away"
+        elif abs(start - now) > S_PER_DAY and not ours.armed:
+            why = f"by this host's clock its startTime is {abs(start - now):.0f} s away"
             self._blocked(ours, Obstacle.REFUSED, why)
         elif not self._manager.planner.has_time_for(start, ours.planned_end(now), now):
-            if not (ours.armed or self._blocked_since):
+            if ours.stage == "Running" and not (ours.armed or self._blocked_since):
                 self._tell(ours, "by this host's clock too little of it is left")
         elif self._manager.machine.state is State.OFF:
             self._blocked(ours, Obstacle.NO_LINK, "there is no link to the CCB server")
         elif self._manager.machine.state is not State.READY:
-            self._blocked(ours, Obstacle.BUSY, self._busy_with())
+            if start - now < ARMING_S:  # until then, a file that is closing is in nobody's way
+                self._blocked(ours, Obstacle.BUSY, self._busy_with())
         elif self._clock.monotonic() >= self._retry_at:
             return await self._arm(ours, now)
         return False
@@ -95,7 +97,8 @@ class Joiner:
             self._back_off()
         self._follower.note_armed()
         self._unblock()
-        self._messages.armed(scan, plan, corrections, self._why_late(ours, plan))
+        why_late = self._manager.guard.run(Advisory.HISTORY, self._why_late, ours, plan)
+        self._messages.armed(scan, plan, corrections, why_late or UNKNOWN_CAUSE)
         self._manager.outcomes.missed.armed()
         return True
 
@@ -110,15 +113,13 @@ class Joiner:
         now = self._clock.monotonic()
         self._blocked_since = self._blocked_since or now
         has_lasted = now - self._blocked_since >= PATIENCE_S
-        # A file that is closing, say, is no news while the scan can still be armed in time.
-        may_clear_in_time = obstacle is Obstacle.BUSY and (ours.scan.start or 0) > self._clock.now()
-        self._tell(
-            ours, why, before_it_runs=not patiently or (has_lasted and not may_clear_in_time)
-        )
+        # Before the scan runs, a file of ours that is in the way may yet close in time.
+        is_early_news = not patiently or (has_lasted and obstacle is not Obstacle.BUSY)
+        if ours.stage == "Running" or is_early_news:
+            self._tell(ours, why)
 
-    def _tell(self, ours: CurrentScan, why: str, before_it_runs: bool = False) -> None:
-        if ours.stage == "Running" or before_it_runs:
-            self._manager.outcomes.missed.cannot_join(str(ours.scan), why)
+    def _tell(self, ours: CurrentScan, why: str) -> None:
+        self._manager.outcomes.missed.cannot_join(str(ours.scan), why)
 
     def _record_only(self, obstacle: Obstacle | None, why: str) -> None:
         """The manager itself records the other outages, whether or not there is a scan."""
@@ -141,7 +142,8 @@ class Joiner:
             each for each in last if each.followed and each.start_s >= (ours.scan.second or 0)
         ]
         since_s = max([ours.scan.start or 0, *(each.reached_s for each in earlier)])
-        if outage := outage_behind(since_s, plan.tick_s, self._manager.history.recent_outages()):
+        outages = self._manager.history.recent_outages()
+        if outage := outage_behind(since_s, plan.tick_s, outages, must_explain=bool(earlier)):
             return outage.text
         if earlier and earlier[0].ended_by is EndedBy.MANAGER:
             return earlier[0].reason or ""

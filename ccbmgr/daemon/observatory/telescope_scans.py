@@ -10,7 +10,7 @@ from ccbmgr.base.times import S_PER_DAY, utc
 from ccbmgr.daemon.config import YgorConfig
 from ccbmgr.daemon.observatory.safe_labels import safe_labels
 from ccbmgr.history.entries import TelescopeScan
-from ccbmgr.ygor.follower import PastScan
+from ccbmgr.ygor.follower import OVERRUN_S, PastScan
 from ccbmgr.ygor.scans import Announcement, is_selected, scan_of
 from ccbmgr.ygor.verdict import Ending, Snapshot
 
@@ -35,17 +35,22 @@ def snapshot_of(
 def entry_for_past(past: PastScan) -> TelescopeScan:
     ours = past.scan
     has_length = not (ours.overran or ours.scan.corrections)
-    if has_length or ours.ending is not Ending.UNSEEN:
+    end_was_seen = ours.ending is not Ending.UNSEEN and ours.unknown_since is None
+    if has_length or end_was_seen:
         until_s = min(past.over_at, ours.planned_end(past.over_at))
     else:  # neither announced nor seen to end, so only this much is known to have run
         until_s = ours.running_until or 0
     entry = _entry(ours.scan, ours.first_seen or past.over_at, past.over_at, until_s)
     seen_running = ours.running_until or (ours.scan.start if ours.stage == "Running" else None)
+    # A start in the past means "as soon as possible", so the time before then was never wanted.
+    not_before = ours.not_before or 0
+    began_late = entry.since.timestamp() + OVERRUN_S < not_before < until_s
     return replace(
         entry,
+        not_before=utc(not_before) if began_late else None,
         ran=ours.ran,
         last_seen_running=utc(seen_running) if seen_running else None,
-        end=None if ours.ending is Ending.UNSEEN else ours.ending,
+        end=ours.ending if end_was_seen else None,
     )
 
 
@@ -57,7 +62,9 @@ def entry_for_unseen(scan: Announcement, since_s: float, noticed_s: float) -> Te
 def _entry(scan: Announcement, earliest_s: float, noticed_s: float, end_s: float) -> TelescopeScan:
     """The values are the coordinator's, so a start that makes no sense counts as unknown."""
     labels: dict[str, Any] = safe_labels(scan.labels)[0]
-    start_known = scan.start is not None and abs(scan.start - noticed_s) < 365 * S_PER_DAY
+    start_known = (
+        scan.start is not None and earliest_s - S_PER_DAY < scan.start < noticed_s + S_PER_DAY
+    )
     if start_known and scan.start:
         since_s, until_s = scan.start, max(scan.start, end_s)
     else:

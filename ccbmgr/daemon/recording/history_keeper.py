@@ -188,9 +188,9 @@ class HistoryKeeper:
         if state.history_unwritten_since:
             since = min(state.history_unwritten_since, now)
             entries.append(LostEntries(since=since, until=now, count=0))
-        elif heartbeat:
+        if heartbeat and not state.history_unwritten_since:
             entries.append(heartbeat.downtime(now))
-        else:  # this is the first run, so nothing is known of the time before it
+        else:  # all that is known is that it was not running until now
             entries.append(Downtime(since=now, until=now, shut_down=True).as_outage())
         # The saved state has the latest recordings too. A report ignores any that are repeated.
         if state.history_unwritten_since or not heartbeat:

@@ -60,7 +60,9 @@ class Outcomes:
         )
 
     def recording_ended(self, record: ScanRecord) -> None:
-        self._keep([*self.records, record], record)
+        # Attempts that leave no file must not push the scan's earlier parts off the list.
+        kept = [each for each in self.records if not _is_superseded(each, record)]
+        self._keep([*kept, record], record)
         scan_messages.report_end(self._messages, record)
         summary = f"{record.rows} rows, {record.missing} missing"
         log.info("Scan %d ended %s: %s", record.number, record.end, summary)
@@ -94,7 +96,8 @@ class Outcomes:
         state = self._state_file.state
         state.scans, state.running = records[-SCANS_REMEMBERED:], None
         self._state_file.save()
-        self._history.add(Recording.of(new))
+        with self._guard.catching(Advisory.HISTORY):
+            self._history.add(Recording.of(new))
 
     def _judge(
         self, scans: Sequence[TelescopeScan], under_way: ScanRecord | None
@@ -122,3 +125,8 @@ class Outcomes:
             scan = judged.scan
             text = f"Scan {scan.number} of {scan.project} must be repeated: {judged.cause}"
             self._messages.announce(catalogue.SCAN_REPEAT, text)
+
+
+def _is_superseded(earlier: ScanRecord, record: ScanRecord) -> bool:
+    same_scan = (earlier.project, earlier.number) == (record.project, record.number)
+    return same_scan and all(each.followed and not each.path for each in (earlier, record))

@@ -42,7 +42,8 @@ async def finish_file(
     record: ScanRecord, reason: str, folder: DataFolder, messages: Messages
 ) -> ScanRecord:
     """Seal the file of a scan that cannot go on, and return its record as the file now has it."""
-    record = replace(record, end=End.RECOVERED, ended_by=EndedBy.MANAGER, reason=reason)
+    ended_by = record.ended_by or EndedBy.MANAGER
+    record = replace(record, end=End.RECOVERED, ended_by=ended_by, reason=reason)
     if record.path is None:
         return record
     path = Path(record.path)

@@ -106,7 +106,7 @@ class ScanRun:
         if obstacle:
             account.note_unconfirmed_rows()
             record = await restart.finish_file(
-                account.record(), obstacle, around.folder, around.messages
+                account.record(closed=True), obstacle, around.folder, around.messages
             )
             await run._settle(record)
             return None
@@ -160,7 +160,7 @@ class ScanRun:
             return f"the manager ended {account.restarts} times in this scan, and gave up"
         # The host's clock may have stepped, so a followed scan is left to its peers to end.
         out_of_time = self._clock.now() >= account.over_s and not account.plan.followed
-        has_ended = account.end or account.finished or (found and found.end)
+        has_ended = account.end or account.ended_by or account.finished or (found and found.end)
         if lost_its_file or has_ended or out_of_time:
             return recovery.CAUSE
         if found:
@@ -344,7 +344,8 @@ class ScanRun:
     def _end_as_fault(self, reason: str) -> None:
         account = self.account
         account.write_off()
-        account.end, account.ended_by, account.reason = End.FAULT, EndedBy.MANAGER, reason
+        account.end, account.reason = End.FAULT, reason
+        account.ended_by = account.ended_by or EndedBy.MANAGER
 
     def _note_host_start(self, now: float) -> None:
         """Keep the scan's start up to date with the host's clock, which a restart must go by."""

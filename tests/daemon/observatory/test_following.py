@@ -62,7 +62,7 @@ def test_a_commit_is_armed_with_the_coordinators_values_and_our_set_up(rig):
 def test_a_commit_while_our_last_scan_is_ending_is_armed_after_it(rig):
     rig.client.set_param(tint=2)
     first = rig.begin("scanLength=1.8")  # its one integration outlasts the scan
-    second = rig.commit(f"lead=60 start={iso(first + 8)}")
+    second = rig.commit(f"lead=60 scanLength=2 start={iso(first + 8)}")
     wait_until(lambda: (rig.status()["scan"] or {}).get("number") == 2)
     last = rig.status()["last_scan"]
     assert (last["end"], last["rows"]) == ("complete", 1)

@@ -1,5 +1,7 @@
 """The six rules in `tests/support/nights.py` hold, and the nights notice if one is broken."""
 
+import math
+
 import pytest
 
 from ccbmgr.daemon.observatory.joiner import Joiner
@@ -8,7 +10,8 @@ from ccbmgr.daemon.recording.outcomes import Outcomes
 from ccbmgr.history import outcome
 from ccbmgr.scan.account import Account
 from ccbmgr.ygor.follower import Follower
-from tests.support.nights import check_night
+from tests.support.nights import Night, check_night
+from tests.support.virtual_site import T, VirtualSite
 
 SEEDS = range(100)
 
@@ -18,6 +21,20 @@ def test_the_six_rules_hold(first):
     for seed in range(first, first + 10):
         print("seed", seed)
         check_night(seed)
+
+
+def test_a_step_of_the_host_s_clock_changes_no_decision(tmp_path_factory):
+    def decisions(seed, with_step):
+        night = Night(seed)
+        night.step_s *= with_step
+        with VirtualSite(tmp_path_factory.mktemp("night"), T - 3) as site:
+            night.play(site)
+            return {at: (f.end, f.reached, f.doubt_from) for at, f in site.files.items()}
+
+    seeds = [seed for seed in SEEDS if Night(seed).suffers(["clock step"], 0, math.inf)]
+    assert len(seeds) >= 5
+    for seed in seeds[:8]:
+        assert decisions(seed, True) == decisions(seed, False), seed
 
 
 def arm_each_scan_only_once(monkeypatch):
@@ -40,7 +57,7 @@ def never_doubt(monkeypatch):
 
 
 def blame_the_first_outage(monkeypatch):
-    monkeypatch.setattr(outcome, "outage_behind", lambda _a, _b, outages: outages[0])
+    monkeypatch.setattr(outcome, "outage_behind", lambda _a, _b, outages, **_: outages[0])
 
 
 def list_scans_that_were_called_off(monkeypatch):
