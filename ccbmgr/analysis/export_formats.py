@@ -31,7 +31,7 @@ NO_FACT = b"."  # pandas takes an empty cell for a missing value, and `dropna` t
 # The facts that every GBT file has in its primary header, in the order of Software Project Note 4.
 _PRIMARY_KEYWORDS = ("DATE-OBS", "TIMESYS", "TELESCOP", "OBJECT", "PROJID", "OBSID", "SCAN")
 _TEXT_PER_CARD = CARD - len("CONTINUE  '&'")
-_CSV_LINES_AT_ONCE = 1024
+_CSV_LINES_AT_ONCE = 512  # with 700 lists or more, the garbage collector would run for each piece
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(22)])
 _DIGITS = 7  # the precision of a 1E column
 
