@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from ccbmgr.analysis.calibration import Calibration, name_ports_among
-from ccbmgr.analysis.ccb_statistics import CcbStatistics
+from ccbmgr.analysis.ccb_statistics import CcbStatistics, Numbering
 from ccbmgr.analysis.clean_rows import CleanRows
-from ccbmgr.analysis.file_checks import FileChecker
+from ccbmgr.analysis.file_checks import FileChecker, RowNumbering
 from ccbmgr.analysis.overrides import NO_OVERRIDES, AnyPath, Overrides
 from ccbmgr.analysis.port_labels import PortLabels
 from ccbmgr.analysis.robust_statistics import Flags
@@ -20,18 +20,22 @@ from ccbmgr.archive.ccb_format import cal_a_from
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.archive.check_cards import limits_from
 from ccbmgr.base.errors import FileError
+from ccbmgr.base.text import command_line
 from ccbmgr.base.times import TICKS_PER_S
 from ccbmgr.catalogue import (
+    DATA_LEAP_SECOND,
     DATA_LEVEL,
     DATA_NO_CAL,
     DATA_OVERFLOW,
     DATA_SWAPPED,
+    DATA_TIME,
     TROUBLES,
     Effect,
     effect_of,
     short_name,
 )
 from ccbmgr.fits.reading import FitsFile, open_fits
+from ccbmgr.instrument.integrations import unix_ns
 from ccbmgr.instrument.setup import NPORTS_MAX
 from ccbmgr.instrument.troubles import Trouble, describe
 
@@ -63,15 +67,24 @@ class CcbScan:
         """All rows, a few megabytes at a time, each chunk with its (rows, NPORTS) clean mask."""
         return self.clean_rows.chunks((*self.overrides.ignore, *also_ignore))
 
+    def numbering(self) -> Numbering:
+        """For one pass over the rows. It goes by their stamps, unless those were found wrong."""
+        if self.troubles.keys().isdisjoint((DATA_TIME.id, DATA_LEAP_SECOND.id)):
+            return self.reader.numbers
+        numbering = RowNumbering.by_elapsed_time(self.reader)
+        return lambda dmjd: numbering.number(unix_ns(dmjd))
+
     @cached_property
     def clean_statistics(self) -> CcbStatistics:
-        return CcbStatistics(self.reader, self.cal_a, self.chunks())
+        return CcbStatistics(self.reader, self.cal_a, self.numbering(), self.chunks())
 
     @cached_property
     def statistics(self) -> CcbStatistics:
         """The statistics of the clean rows, with two exceptions that keep the figures right."""
         if self._failing_diodes or any(self._clean_only_with_diode):
-            return CcbStatistics(self.reader, self.cal_a, self._chunks_for_figures())
+            return CcbStatistics(
+                self.reader, self.cal_a, self.numbering(), self._chunks_for_figures()
+            )
         return self.clean_statistics
 
     @cached_property
@@ -275,7 +288,8 @@ class CcbScan:
             faults.append("The PORT table has an impossible or repeated port")
         if sorted(self.reader.phases) != sorted(self.reader.setup.phases):
             faults.append("The CCBSTATE table contradicts the switches in the header")
-        return [f"{fault}, so the figures may be wrong. Run `ccbmgr verify`." for fault in faults]
+        verify = command_line("verify", self.reader.file.path)
+        return [f"{fault}, so the figures may be wrong. Run {verify}." for fault in faults]
 
     def _header_notes(self) -> list[str]:
         samples = self.reader.setup.samples

@@ -3,18 +3,20 @@
 The file is read a chunk at a time and only sums are kept, so memory does not grow with the scan.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.analysis.port_sums import PortSums, RowSorter
-from ccbmgr.analysis.robust_statistics import Flags
+from ccbmgr.analysis.robust_statistics import Flags, Values
 from ccbmgr.archive.ccb_reader import CcbReader, ScanData
 from ccbmgr.instrument.integrations import sig_minus_ref
 from ccbmgr.instrument.setup import Diode
 
 MAX_GAPS_LISTED = 1000
+
+Numbering = Callable[[Values], NDArray[np.int64]]  # given the DMJD of each chunk in turn
 
 
 def cal_state(rows: ScanData, cal_a: Diode) -> NDArray[np.intp]:
@@ -41,7 +43,11 @@ class CcbStatistics:
     """`chunks` gives the rows with their clean mask. `ports` and the counts go by port."""
 
     def __init__(
-        self, reader: CcbReader, cal_a: Diode, chunks: Iterable[tuple[ScanData, Flags]]
+        self,
+        reader: CcbReader,
+        cal_a: Diode,
+        numbering: Numbering,
+        chunks: Iterable[tuple[ScanData, Flags]],
     ) -> None:
         self._reader, self._cal_a = reader, cal_a
         self.ports = [PortSums(reader.setup, reader.table.nrows) for _ in reader.ports]
@@ -53,7 +59,7 @@ class CcbStatistics:
         self._next_number = 0
 
         for rows, clean in chunks:
-            numbers = reader.numbers(rows.dmjd)
+            numbers = numbering(rows.dmjd)
             self._add_clean_rows(rows, clean, numbers)
             self.overflows += _count_by_port(rows.overflow)
             self.slave_failed += _count_by_port(rows.slave_failed)

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
+
 from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.export_formats import Cells, Fact, new_file, write_csv, write_fits
 from ccbmgr.analysis.kelvin import averaged_kelvin, kelvin_chunks, require_calibration
@@ -78,9 +80,11 @@ def _every_row(scan: CcbScan) -> Iterator[Cells]:
 def _averaged_rows(scan: CcbScan, integrations: int) -> Iterator[Cells]:
     reader, setup = scan.reader, scan.reader.setup
     scan_length = int(reader.numbers(reader.read(reader.table.nrows - 1).dmjd)[0]) + 1
-    for averages in averaged_kelvin(scan, lambda numbers: numbers // integrations):
+    for averages in averaged_kelvin(scan, lambda times: reader.numbers(times) // integrations):
         firsts = averages.intervals * integrations
-        lengths = (scan_length - firsts).clip(1, integrations)  # the scan's end cuts the last short
+        # The scan's end cuts one interval short. If the clock has stepped back, others come later.
+        left = scan_length - firsts
+        lengths = np.where(left > 0, left.clip(max=integrations), integrations)
         since_start_ns = firsts * setup.duration_ns
         exposure_s = averages.counts * setup.duration_s
         times = dmjd(reader.start_ns + since_start_ns)

@@ -1,6 +1,7 @@
 """Runs the daemon's checks on the rows of a file, which holds their times but not their numbers."""
 
 from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from ccbmgr.quality.checks import DataChecker, Finding
 from ccbmgr.quality.row_checks import Integers
 from ccbmgr.quality.row_layout import Input, RowLayout
 from ccbmgr.quality.window import Mask
+
+LAST_ROWS_COMPARED = 5  # their median ignores up to two corrupt times at the end of a file
 
 
 class FileChecker:
@@ -93,10 +96,19 @@ class RowNumbering:
 
     def __init__(self, reader: CcbReader, most_lost: int, time_limit_ns: int) -> None:
         self._start_ns, self._duration_ns = reader.start_ns, reader.setup.duration_ns
-        self._most_lost, self._time_limit_ns = most_lost, time_limit_ns
+        self.most_lost, self._time_limit_ns = most_lost, time_limit_ns
         self.next_number = 0  # the one after that of the latest row
         self._rows = 0
         self._latest_ns = self._start_ns - self._duration_ns
+
+    @classmethod
+    def by_elapsed_time(cls, reader: CcbReader) -> Self:
+        """It accepts any jitter. If the header does not count the lost rows, the last times do."""
+        if (missing := reader.missing) is None:
+            first = max(0, reader.table.nrows - LAST_ROWS_COMPARED)
+            lost = reader.numbers(reader.read(first).dmjd) - np.arange(first, reader.table.nrows)
+            missing = max(0, int(np.quantile(lost, 0.5, method="lower")))
+        return cls(reader, missing, reader.setup.duration_ns)
 
     def number(self, times_ns: Integers) -> Integers:
         """Call this for each chunk in turn."""
@@ -109,16 +121,16 @@ class RowNumbering:
     def _lost_before(self, rows: Integers, times_ns: Integers) -> Integers:
         lost, on_grid = self._in_integrations(times_ns - self._start_ns)
         lost -= rows
-        believable = on_grid & (lost >= 0) & (lost <= self._most_lost)
+        believable = on_grid & (lost >= 0) & (lost <= self.most_lost)
         if believable.all():
             return lost
         # After a step of the clock, a gap still shows in the interval between two stamps.
         interval, whole = self._in_integrations(np.diff(times_ns, prepend=self._latest_ns))
-        is_gap = whole & (interval > 1) & (interval <= self._most_lost + 1)
+        is_gap = whole & (interval > 1) & (interval <= self.most_lost + 1)
         skipped = np.cumsum((interval - 1) * is_gap)
         anchor = np.maximum.accumulate(np.where(believable, np.arange(len(rows)), -1))
         offset = np.where(anchor >= 0, (lost - skipped)[anchor], self.next_number - self._rows)
-        return np.asarray(np.minimum(offset + skipped, self._most_lost))
+        return np.asarray(np.minimum(offset + skipped, self.most_lost))
 
     def _in_integrations(self, times_ns: Integers) -> tuple[Integers, Mask]:
         """The nearest whole number of integrations, and whether it is within the time limit."""

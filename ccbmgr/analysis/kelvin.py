@@ -1,7 +1,7 @@
 """SIG − REF in kelvin: `ccbmgr.calibrate`, and the rows and means that the commands use."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.analysis.ccb_scan import CcbScan, open_scan
+from ccbmgr.analysis.ccb_statistics import Numbering
 from ccbmgr.analysis.gain import Tcal
 from ccbmgr.analysis.overrides import AnyPath, Overrides
 from ccbmgr.analysis.robust_statistics import Values
@@ -132,20 +133,18 @@ class Averages(NamedTuple):
         return np.where(self.counts, self.sums / self.counts.clip(1), np.nan)
 
 
-def averaged_kelvin(
-    scan: CcbScan, interval_of: Callable[[NDArray[np.int64]], NDArray[np.int64]]
-) -> Iterator[Averages]:
-    """`interval_of` is given integration numbers, so a gap does not shift the later intervals.
+def averaged_kelvin(scan: CcbScan, interval_of: Numbering) -> Iterator[Averages]:
+    """`interval_of` is given the DMJD of each chunk in turn, and numbers each row's interval.
 
     An interval in which no port has a value is left out.
     """
     unfinished = None  # the latest interval, which the next chunk may continue
     for dmjd, kelvin in kelvin_chunks(scan):
-        kept = ~np.isnan(kelvin).all(axis=1)
+        intervals, kept = interval_of(dmjd), ~np.isnan(kelvin).all(axis=1)
         if not kept.any():
             continue
         rows = Averages(
-            interval_of(scan.reader.numbers(dmjd[kept])),
+            intervals[kept],
             np.nan_to_num(kelvin[kept]),
             np.isfinite(kelvin[kept]).astype(np.int64),
         )

@@ -143,9 +143,10 @@ class _Bins:
         # The telescope keeps to the scheduled start, even if the CCB began late.
         scheduled_s = scheduled_start(reader.file.primary)
         late_s = 0 if scheduled_s is None else reader.start_ns / NS_PER_S - scheduled_s
+        numbering = scan.numbering()
 
-        def bin_of(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
-            middle_s = late_s + (numbers + 0.5) * reader.setup.duration_s
+        def bin_of(dmjd: Values) -> NDArray[np.int64]:
+            middle_s = late_s + (numbering(dmjd) + 0.5) * reader.setup.duration_s
             return np.floor(middle_s / BIN_S).astype(np.int64)
 
         parts = list(averaged_kelvin(scan, bin_of))

@@ -39,11 +39,11 @@ class Block:
 
 def blocks(scan: CcbScan, length: int) -> Iterator[Block]:
     """The scan in blocks of `length` integrations. A block with almost no rows is skipped."""
-    block = None
+    block, numbering = None, scan.numbering()
     for rows, clean in scan.chunks():
         signal = np.where(clean, power_and_signal(rows, scan.reader.setup.samples)[SIGNAL], np.nan)
         states = cal_state(rows, scan.cal_a)
-        indices, places = np.divmod(scan.reader.numbers(rows.dmjd), length)
+        indices, places = np.divmod(numbering(rows.dmjd), length)
         for run in np.split(np.arange(len(places)), np.flatnonzero(np.diff(indices)) + 1):
             index = int(indices[run[0]])
             if block is None or block.index != index:

@@ -84,7 +84,7 @@ def _ccb_scans(paths: Sequence[Path]) -> tuple[dict[Path, Json], list[str]]:
     scans = {
         Path(line["file"]): {name: line[name] for name in ("project", "number", "source", "start")}
         for line in listing.scans
-        if str(line["device"]).startswith("CCB") and not line["selftest"]
+        if line["kind"] == "CCB" and not line["selftest"]
     }
     for path, is_from_folder in found.files.items():
         if not (is_from_folder or path in listing.errors):
@@ -100,9 +100,10 @@ def _echo_table(results: list[Json], timing: Timing) -> None:
     for result in results:
         bands = {band["frequency_hz"]: band for band in result.get("bands", ())}
         sources = [_millikelvin(bands[hz]) if hz in bands else None for hz in frequencies]
-        tsys = " ".join(f"{b['tsys_k']:.0f}" if b["tsys_k"] else "-" for b in bands.values())
+        tsys_k = (bands.get(hz, {}).get("tsys_k") for hz in frequencies)
+        tsys = " ".join(f"{kelvin:.0f}" if kelvin else "-" for kelvin in tsys_k)
         verdict = "not fitted" if "error" in result else "yes" if result["steady"] else "NO"
-        rows.append([result.get("number"), result.get("source"), *sources, tsys or None, verdict])
+        rows.append([result.get("number"), result.get("source"), *sources, tsys, verdict])
         for note in result.get("notes", ()):
             scans_by_note.setdefault(note, []).append(str(result["number"]))
 

@@ -147,7 +147,9 @@ def _add_caption(figure: Figure, caption: Caption) -> None:
     lines = [
         (line, colour)
         for text, colour in paragraphs
-        for line in textwrap.wrap(printable(text), int(width * LETTERS_PER_INCH))
+        for line in textwrap.wrap(
+            printable(text), int(width * LETTERS_PER_INCH), break_on_hyphens=False
+        )
     ]
     height = panels_height + HEADING_INCHES + LINE_INCHES * len(lines)
     figure.set_size_inches(width, height)

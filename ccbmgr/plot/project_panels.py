@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.archive.file_kinds import device_of, is_simulated, scan_name, scheduled_start
 from ccbmgr.base.errors import FileError
-from ccbmgr.base.text import printable
+from ccbmgr.base.text import command_line, printable
 from ccbmgr.base.times import iso
 from ccbmgr.fits.reading import Malformed
 from ccbmgr.plot import panels
@@ -44,6 +44,7 @@ class PortGain(NamedTuple):
 class ScanGains:
     """The little that is kept of each scan, so that a project of any size fits in memory."""
 
+    path: Path
     project: str
     device: str
     number: str
@@ -68,6 +69,7 @@ class ScanGains:
                 panels.has_trouble(scan, column),
             )
         return cls(
+            path=scan.reader.file.path,
             project=str(primary.get("PROJID")),
             device=device_of(primary),
             number=scan_name(primary),
@@ -155,17 +157,19 @@ def _starts(scans: Sequence[ScanGains]) -> NDArray[np.datetime64]:
 
 def _notes(scans: Sequence[ScanGains]) -> list[str]:
     """Each note once, with the scans that it is about. Those of uncalibrated scans come first."""
-    numbers_with: dict[str, list[str]] = collections.defaultdict(list)
+    scans_with: dict[str, list[ScanGains]] = collections.defaultdict(list)
     for scan in sorted(scans, key=lambda scan: scan.calibrated):
         for note in scan.notes:
-            numbers_with[note].append(scan.number)
-    notes = [f"{_name_scans(numbers)}: {note}" for note, numbers in numbers_with.items()]
+            scans_with[note].append(scan)
+    notes = [f"{_name_scans(its_scans)}: {note}" for note, its_scans in scans_with.items()]
     if len(notes) > MAX_NOTES:
-        notes[MAX_NOTES:] = ["There are more notes. `ccbmgr inspect FILE` shows those of a scan."]
+        inspect = command_line("inspect", list(scans_with.values())[MAX_NOTES][0].path)
+        notes[MAX_NOTES:] = [f"There are more notes. To see the next, run {inspect}."]
     return notes
 
 
-def _name_scans(numbers: Sequence[str]) -> str:
+def _name_scans(scans: Sequence[ScanGains]) -> str:
+    numbers = [scan.number for scan in scans]
     unnamed = len(numbers) - MAX_SCANS_NAMED
     more = f" and {unnamed:,} more" if unnamed > 0 else ""
     return f"Scan{'s' if len(numbers) > 1 else ''} {', '.join(numbers[:MAX_SCANS_NAMED])}{more}"

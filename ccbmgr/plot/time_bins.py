@@ -8,23 +8,12 @@ from ccbmgr.analysis.ccb_statistics import cal_state, power_and_signal
 from ccbmgr.analysis.file_checks import RowNumbering
 from ccbmgr.analysis.port_sums import CAL_STATES
 from ccbmgr.analysis.robust_statistics import Flags, Values
-from ccbmgr.archive.ccb_reader import CcbReader, ScanData
+from ccbmgr.archive.ccb_reader import ScanData
 from ccbmgr.catalogue import DATA_UNUSABLE
 from ccbmgr.instrument.integrations import unix_ns
 from ccbmgr.plot.binning import BINS, Binned
 
-LAST_ROWS_COMPARED = 5  # their median ignores up to two corrupt times at the end of a file
-
 Span = tuple[float, float]  # start and length, in seconds
-
-
-def _missing_integrations(reader: CcbReader) -> int:
-    """From the header, or from the times of the last rows if the file is another writer's."""
-    if reader.missing is not None:
-        return reader.missing
-    first = max(0, reader.table.nrows - LAST_ROWS_COMPARED)
-    lost = reader.numbers(reader.read(first).dmjd) - np.arange(first, reader.table.nrows)
-    return max(0, int(np.quantile(lost, 0.5, method="lower")))
 
 
 class TimeBins:
@@ -35,9 +24,9 @@ class TimeBins:
     """
 
     def __init__(self, scan: CcbScan, average_s: float | None = None) -> None:
-        reader, missing = scan.reader, _missing_integrations(scan.reader)
+        reader, numbering = scan.reader, RowNumbering.by_elapsed_time(scan.reader)
         self._scan, self._row_s = scan, reader.setup.duration_s
-        self._integrations = reader.table.nrows + missing
+        self._integrations = reader.table.nrows + numbering.most_lost
         rows_to_average = round(min((average_s or 0) / self._row_s, self._integrations))
         self._rows_per_bin = max(rows_to_average, -(-self._integrations // BINS))
         count = -(-self._integrations // self._rows_per_bin)
@@ -54,7 +43,6 @@ class TimeBins:
         self._bad_numbers = Binned(*shape)  # whose extremes are each bin's first and last bad row
         self._rows_in_bin = np.zeros(count, np.int64)
         self.wrong_times = 0
-        numbering = RowNumbering(reader, missing, time_limit_ns=reader.setup.duration_ns)
         for rows, clean in scan.chunks():
             numbers = numbering.number(unix_ns(rows.dmjd))
             self.wrong_times += int(np.count_nonzero(numbers != reader.numbers(rows.dmjd)))

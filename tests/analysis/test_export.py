@@ -185,6 +185,15 @@ def test_a_scan_that_was_joined_late_records_its_zero_and_each_row_s_middle(tmp_
         assert list((table["DMJD_MID"] - 61045.125) * 86400) == pytest.approx(middles_s, abs=2e-6)
 
 
+def test_a_clock_that_steps_back_at_the_end_leaves_the_middle_of_each_mean_right(tmp_path):
+    def spoil(batch):
+        batch["time_ns"][-30:] -= 3600 * 10**9
+        return batch
+
+    table = exported(sky_scan(tmp_path, 4, spoil=spoil), tmp_path / "out.fits", "--average", 1)
+    assert list((table["DMJD_MID"] - table["DMJD"])[:3] * 86400) == pytest.approx([0.5] * 3, 1e-4)
+
+
 def test_an_awkward_path_is_recorded_whole(tmp_path, scan_path):
     folder = tmp_path / ("l'été [1]\n" + "'" * 70 + "&")
     shutil.copytree(scan_path.parents[1], folder)

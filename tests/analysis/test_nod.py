@@ -6,6 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.table import Table
 
 import ccbmgr
@@ -101,6 +102,18 @@ def test_the_timing_counts_from_the_scheduled_start_even_if_the_ccb_began_late(t
     fit = ccbmgr.fit_nod(path)
     assert (fit.steady, fit.seconds[0]) == (True, 6.25)
     assert_right(fit, 1)
+
+
+@pytest.mark.parametrize("step_s", [10, -30, 3600])
+def test_a_step_of_the_clock_does_not_move_the_times_on_source(tmp_path, step_s):
+    def spoil(batch):
+        batch["time_ns"][1000:] += step_s * 10**9
+        return np.delete(batch, slice(1500, 1700))
+
+    fit = ccbmgr.fit_nod(nod_scan(tmp_path, 3.7, spoil=spoil))
+    assert (fit.steady, fit.kelvin) == (True, pytest.approx([3.7] * 8, rel=0.001))
+    assert "wrong time stamps" in " ".join(fit.notes)
+    assert ccbmgr.summarize(fit.path)["gaps"] == [{"first": 1500, "missing": 200}]
 
 
 def test_another_timing(tmp_path):
@@ -215,6 +228,24 @@ def test_a_project_gets_a_line_for_each_scan(project):
     assert "feed 1 at 10-20 s, feed 2 at 30-50 s, feed 1 at 60-70 s" in result.stdout
     assert "Scan 2: It is not steady" in result.stdout
     assert "with the source in feed 2" in result.stderr
+
+
+def test_each_tsys_stays_in_its_place_when_a_band_is_dead(tmp_path):
+    def spoil(batch):
+        batch["words"][:, 44:48] = batch["words"][:, 60:64] = 0
+        return batch
+
+    paths = nod_scan(tmp_path, 0.01), nod_scan(tmp_path, 0.01, number=2, spoil=spoil)
+    dead, *tsys_k = run("nod", *paths).stdout.splitlines()[3].split()[-5:-1]
+    assert (dead, list(map(float, tsys_k))) == ("-", pytest.approx([53.5, 60, 72.5], abs=0.6))
+
+
+def test_a_ccb_scan_in_a_folder_is_fitted_whatever_its_device_is_called(tmp_path):
+    path = nod_scan(tmp_path, 0.01)
+    fits.setval(path, "BACKEND", value="Spare")
+    with fits.open(tmp_path / "TEST" / "IF" / path.name, "update") as hdus:
+        hdus["IF"].data["BACKEND"][:] = "Spare"
+    assert [each["steady"] for each in json.loads(run("nod", tmp_path, "--json").stdout)] == [True]
 
 
 def test_what_was_named_but_cannot_be_fitted_is_an_error(project, tmp_path):

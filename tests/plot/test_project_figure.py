@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from ccbmgr.instrument.setup import Setup
+from ccbmgr.plot import project_panels
 from tests.support.figures import plotted, words_of
 from tests.support.known_scans import COUNTS_PER_K, NOD_CAL, TSYS_K, cal_path, sky_scan
 from tests.support.scans import START_S, make_plan, write_scan
@@ -78,3 +79,10 @@ def test_a_folder_with_nothing_to_draw_says_why(tmp_path, monkeypatch):
         assert (result.exit_code, why in result.stderr) == (status, True), result.stderr
     assert not list(tmp_path.glob("*.png"))
     assert "1 of 1 scans" in words_of(plotted(monkeypatch, "TEST", "--cal-file", moved))
+
+
+def test_the_notes_that_do_not_fit_are_left_to_a_command_that_can_be_pasted(tmp_path, monkeypatch):
+    monkeypatch.setattr(project_panels, "MAX_NOTES", 0)
+    path = sky_scan(tmp_path / "my data", 1, diodes=("dead", "YR"))
+    words = words_of(plotted(monkeypatch, path.parent.parent))
+    assert "".join(f"`ccbmgr inspect '{path}'`".split()) in "".join(words.split())
