@@ -1,4 +1,4 @@
-"""The centre of the daemon: feeds the state machine from the link, and does what it asks."""
+"""The centre of the daemon: wires its parts together, and carries out commands."""
 
 import asyncio
 import contextlib
@@ -14,7 +14,7 @@ from msgspec.structs import asdict
 
 from ccbmgr.archive.ccb_format import LAYOUTS
 from ccbmgr.archive.data_folder import DataFolder
-from ccbmgr.base.errors import LinkError, StateError
+from ccbmgr.base.errors import StateError
 from ccbmgr.base.times import Clock
 from ccbmgr.base.worker import Worker, within
 from ccbmgr.control.caller import is_same_user
@@ -32,6 +32,7 @@ from ccbmgr.daemon.recording.outcomes import Outcomes
 from ccbmgr.daemon.recording.project_files import ProjectFiles
 from ccbmgr.daemon.recording.scan_run import ScanRun, Surroundings
 from ccbmgr.daemon.recording.state_file import StateFile
+from ccbmgr.daemon.server_listener import ServerListener
 from ccbmgr.daemon.status import status_of
 from ccbmgr.daemon.watch.console import ConsoleWatch
 from ccbmgr.daemon.watch.data import DataWatch
@@ -43,9 +44,9 @@ from ccbmgr.history.entries import Obstacle
 from ccbmgr.history.record import EndedBy
 from ccbmgr.history.store import history_folder
 from ccbmgr.instrument.cabling import Port
-from ccbmgr.instrument.integrations import INTRA_SCAN, Batch
+from ccbmgr.instrument.integrations import Batch
 from ccbmgr.instrument.plan import ScanPlan
-from ccbmgr.link.interface import LogLine, MakeServer, Readings
+from ccbmgr.link.interface import MakeServer
 from ccbmgr.scan.machine import Machine
 from ccbmgr.scan.parameters import Parameters
 from ccbmgr.scan.states import IDLE, State
@@ -76,7 +77,8 @@ class Manager:
         self.guard = Guard(messages)
         self.alarms = Alarms(state_file.state.alarms, state_file.save, clock)
         self.machine = Machine(self, server.grace, lambda: live.current.server.stamp == "end")
-        self.server = make_server(self)
+        self.listener = ServerListener(self)
+        self.server = make_server(self.listener)
         history_dir, keep_days = history_folder(data_dir, config.device), config.history.keep_days
         self.history = HistoryKeeper(
             history_dir, keep_days, state_file, messages, self.guard, clock
@@ -116,7 +118,6 @@ class Manager:
         self._announced: tuple[Parameters, tuple[Port, ...]] | None = None
         self.totals: Counter[str] = Counter()  # of the scans that have ended
         self.last_commit_s = 0.0
-        self.received = 0
 
     def jobs(self) -> list[Job]:
         """What must run for as long as the daemon takes calls."""
@@ -150,7 +151,7 @@ class Manager:
         """Apply every deadline, and bring the messages up to date."""
         now, machine = self.clock.monotonic(), self.machine
         self.server_watch.tick(now)
-        self._note_faults(now)
+        self.listener.note_faults()
         machine.tick(now)
         if self.run:
             self.run.tick(now)
@@ -164,7 +165,7 @@ class Manager:
         self.link.report()
         self.guard.run(Advisory.ALARMS, self.alarms.tick)
         self._announce_parameters()
-        self._note_change()
+        self.note_change()
 
     async def until(self, condition: Callable[[], bool]) -> None:
         """Wait for `condition`. It is tested at each tick, change of state and attempt to link."""
@@ -273,7 +274,7 @@ class Manager:
             plan = dataclasses.replace(plan, simulated=self.link.simulated)
             planner.note_armed(request, plan)
             self._begin(ScanRun.armed(plan, request.once, request.provisional, self._around))
-            self._note_server_clock()
+            self.listener.note_server_clock()
         return plan
 
     async def end_scan_for_operator(self, how: Literal["stop", "abort"], caller: str) -> None:
@@ -283,7 +284,7 @@ class Manager:
         # Ending a scan of our own is how an operator makes way for the coordinator's.
         if self.follower and (plan is None or plan.followed):
             self.follower.keep_out(how)
-            self._note_change()
+            self.note_change()
         is_their_own = plan is not None and is_same_user(caller, plan.started_by)
         await self.end_scan(how, caller, EndedBy.CALLER if is_their_own else EndedBy.OPERATOR)
 
@@ -379,7 +380,7 @@ class Manager:
             self._announced = standing
             self.guard.run(Advisory.YGOR, self.outlets.ygor, "parameters", self.planner.values())
 
-    def _note_change(self) -> None:
+    def note_change(self) -> None:
         """Record what keeps us from recording, and wake whoever waits for a change."""
         wanted, kept_out = self.requests.wanted_state, self.requests.kept_out
         no_link = "there was no link to the CCB server" if self.link.fault else None
@@ -389,21 +390,12 @@ class Manager:
         self._changed.set()
         self.something_changed.set()
 
-    def _note_server_clock(self) -> None:
-        self.machine.server_behind(self.server_watch.clock_check.behind_s, self.clock.monotonic())
-
     def _want(self, state: State, caller: str) -> None:
         self.requests.remember_state(state, caller)
         self.machine.want(state)
 
-    def _note_faults(self, now: float) -> None:
-        """Note the troubles that a scan's rows cannot show, such as a lost link."""
-        if self.machine.account:
-            for kind in filter(None, [self.link.fault, *self.server_watch.faults()]):
-                self.machine.trouble(kind.id, now)
-
     async def unlink(self) -> None:
-        self._lose_link(None)
+        self.listener.lose_link(None)
         self.server_watch.clock_check.reset()
         await self.server.switch_off()
 
@@ -411,7 +403,7 @@ class Manager:
 
     def state_changed(self) -> None:
         log.debug("State: %s", self.machine.state)
-        self._note_change()
+        self.note_change()
         self.publish_status()
 
     def rest_server(self) -> None:
@@ -424,63 +416,9 @@ class Manager:
     def write(self, batch: Batch) -> None:
         assert self.run is not None
         self.run.write(batch)
-        self._note_faults(self.clock.monotonic())
+        self.listener.note_faults()
 
     def close(self) -> None:
         assert self.run is not None
         self.run.wake()
-        self._note_change()
-
-    # What the server reports
-
-    @property
-    def congested(self) -> bool:
-        return self.run is not None and self.run.congested
-
-    def link_up(self, simulated: bool) -> None:
-        now = self.clock.monotonic()
-        self.link.up(simulated)
-        self._note_change()
-        self.server_watch.sensors.set_linked(True, now)
-        if self.run:
-            self.run.link_up(simulated)
-        self.machine.link_up(now)
-
-    def link_down(self, cause: LinkError) -> None:
-        if self.machine.wanted is not State.OFF:
-            self._lose_link(cause)
-            self._note_faults(self.clock.monotonic())
-            self.machine.link_down(self.clock.monotonic())
-
-    def integrations(self, batch: Batch) -> None:
-        now = self.clock.monotonic()
-        self.received += len(batch)
-        self.data_watch.arrival(now)
-        self.machine.integrations(batch, now)
-        if batch["tag"][-1] == INTRA_SCAN and (idle := self.server.intra_scan_setup(now)):
-            between = batch["tag"] == INTRA_SCAN
-            batch = batch if between.all() else batch[between]
-            self.data_watch.see_intra_scan(batch, idle, self.planner.ports, now)
-
-    def monitor(self, readings: Readings, prompt: bool) -> None:
-        self.server_watch.monitor(readings, self.link.simulated, prompt)
-        if prompt:
-            self._note_server_clock()
-        self._note_faults(self.clock.monotonic())
-
-    def server_log(self, line: LogLine) -> None:
-        self.server_watch.server_log(line)
-
-    def skipped(self, description: str, malformed: bool) -> None:
-        self.server_watch.skipped(description, malformed)
-
-    def refused(self, text: str) -> None:
-        self.server_watch.refused(text)
-
-    def rested(self) -> None:
-        self.server_watch.rested()
-
-    def _lose_link(self, cause: LinkError | None) -> None:
-        self.link.down(cause)
-        self._note_change()
-        self.server_watch.sensors.set_linked(False, self.clock.monotonic())
+        self.note_change()

@@ -62,7 +62,7 @@ def _counters(manager: "Manager") -> dict[str, float]:
     run = manager.run
     this_scan = run.counts() if run else {}
     return {
-        "received": manager.received,
+        "received": manager.listener.received,
         **{name: manager.totals[name] + this_scan.get(name, 0) for name in _ROW_COUNTERS},
         "buffered": run.account.pending if run else 0,
         "commit_seconds": round(run.buffer.commit_s if run else manager.last_commit_s, 6),
