@@ -18,8 +18,6 @@ from ccbmgr.daemon.config import Config
 from ccbmgr.health.sensor_limits import SensorLimits
 from ccbmgr.scan.parameters import FIELDS, Parameters, values_of
 from ccbmgr.scan.states import TRANSITIONS
-from ccbmgr.sim.faults import KINDS
-from ccbmgr.web.metrics import COUNTERS, GAUGES
 from tests.support.tools import REPO
 
 PAGES = [REPO / "README.md", *sorted(REPO.glob("docs/*.md"))]
@@ -48,10 +46,20 @@ def calls():
     return table(["Call", "What it does"], rows)
 
 
+def as_range(legal):
+    """A cell needs only "1 to 9" of "a whole number from 1 up to 9"."""
+    return re.sub(r"^a (?:whole )?number from (\S+) up to", r"\1 to", legal)
+
+
 def parameters():
     defaults = values_of(Parameters(), []) | {"ports": "all"}
     rows = [
-        [f"`{name}`", json.dumps(defaults[name]).strip('"'), field.description, field.legal]
+        [
+            f"`{name}`",
+            json.dumps(defaults[name]).strip('"'),
+            field.description,
+            as_range(field.legal),
+        ]
         for name, field in FIELDS.items()
     ]
     return table(["Name", "Default", "Meaning", "Legal"], rows)
@@ -65,16 +73,13 @@ def keys_of(struct, prefix=""):
             yield from keys_of(SensorLimits, "sensors.NAME.")
         else:
             default = "" if field.default in (None, "", ()) else f"`{json.dumps(field.default)}`"
-            yield [f"`{prefix}{name}`", default, field.description, field.legal]
+            values = getattr(field.kind, "values", ())  # of a Literal
+            choices = f" Either {' or '.join(f'`{value}`' for value in values)}." if values else ""
+            yield [f"`{prefix}{name}`", default, field.description + choices]
 
 
 def configuration():
-    return table(["Key", "Default", "Meaning", "Legal"], keys_of(Config))
-
-
-def faults():
-    rows = [[f"`{k.usage}`", "lasts" if k.lasts else "once", k.help] for k in KINDS.values()]
-    return table(["Fault", "Kind", "What happens"], rows)
+    return table(["Key", "Default", "Meaning"], keys_of(Config))
 
 
 def messages():
@@ -84,25 +89,13 @@ def messages():
             ", ".join(severity.label for severity in (kind.severity, kind.at_worst) if severity),
             kind.effect if kind.id in catalogue.TROUBLES else "",
             kind.meaning,
-            kind.advice,
         ]
         for kind in catalogue.KINDS
     ]
-    return table(["Id", "Level", "Effect", "Meaning", "Advice"], rows)
+    return table(["Id", "Level", "Effect", "Meaning"], rows)
 
 
-def counters():
-    rows = [
-        [f"`{key}`", f"`ccbmgr_{name}{suffix}`", text]
-        for described, suffix in ((COUNTERS, "_total"), (GAUGES, ""))
-        for key, (name, text) in described.items()
-    ]
-    return table(["In `counters`", "Metric", "Meaning"], rows)
-
-
-DRAWN = {
-    f.__name__: f for f in (states, calls, parameters, configuration, faults, messages, counters)
-}
+DRAWN = {f.__name__: f for f in (states, calls, parameters, configuration, messages)}
 
 
 def redrawn(text):
