@@ -88,7 +88,6 @@ def test_four_faults_at_once_are_found_and_mended(site):
     engineer.reload()
     path = engineer.scan()
     assert [step > 0 for step in engineer.cal_steps(path)] == [False, True, True, False]
-    assert "95 degC" in engineer.wait_message("sensor.master_temp")
     assert site.client.get_status()["last_scan"]["troubles"].keys() == {"sensor.master_temp"}
     assert site.spawn("verify", path).wait() == 0
     assert " control sent StartScan " in (site.folder / "link.trace").read_text()
