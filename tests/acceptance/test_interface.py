@@ -9,6 +9,7 @@ import ccbmgr
 from ccbmgr.catalogue import KINDS
 from ccbmgr.cli.main import MODULES, cli
 from ccbmgr.daemon.config import Config
+from ccbmgr.history.record import ScanRecord
 from tests.docs.tables import keys_of
 from tests.support.tools import FIXTURES, wait_until
 
@@ -40,6 +41,7 @@ def test_names_commands_flags_and_keys():
     assert gone("exports", ccbmgr.__all__) == gone("client", vars(ccbmgr.Client)) == []
     assert gone("commands", MODULES) == gone("flags", flags) == []
     assert gone("messages", [kind.id for kind in KINDS]) == []
+    assert gone("scan_fields", ScanRecord.__struct_encode_fields__) == []
     assert gone("keys", [row[0].strip("`") for row in keys_of(Config)]) == []
 
 
@@ -51,6 +53,7 @@ def test_calls_events_routes_and_metrics(site):
     with client.subscribe() as events:
         events.receive(20)
         site.tell_sim("dead=9")
+        client.shelve("disk.log", duration="1h")
         site.scan(selftest=False)
         site.start_scan(selftest=False, scanLength=600)
 

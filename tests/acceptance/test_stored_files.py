@@ -98,7 +98,9 @@ def with_the_server_still_scanning(folder, release, later_s, toml=""):
     return rig, saved
 
 
-@pytest.mark.parametrize(("release", "followed"), [("1.1", False), ("1.1", True), ("1.2", True)])
+@pytest.mark.parametrize(
+    ("release", "followed"), [("1.1", False), ("1.1", True), ("1.2", True), ("1.3", True)]
+)
 def test_a_scan_that_an_earlier_release_left_is_resumed(tmp_path, release, followed):
     toml = f'ygor.endpoints = "{ENDPOINTS}"' if followed else ""
     rig, saved = with_the_server_still_scanning(tmp_path, release, 5, toml)
@@ -140,3 +142,43 @@ def test_a_ccb_file_of_release_1_2(layout):
     assert (scan.clean[:, 0].any(), scan.clean[1:, 1].all()) == (False, True)
     assert summarize(path)["checks_off"] == ["data.stuck"]
     assert verify_file(path).ok
+
+
+def test_a_ccb_file_of_release_1_3_with_a_stopped_phase_switch():
+    path = FIXTURES / "1.3" / "spec.fits"
+    scan = ccbmgr.read_scan(path)
+    assert (scan.end, scan.ports.tolist(), len(scan.dmjd)) == ("complete", [9, 14], 100)
+    assert {name: trouble.ports for name, trouble in scan.troubles.items()} == {
+        "data.no_switching": (9, 14)
+    }
+    assert np.array_equal(scan.data, fits.getdata(path, "DATA")["DATA"])
+    assert (scan.good.any(), scan.clean.any()) == (True, False)
+    assert summarize(path)["setup"]["layout"] == "spec"
+    assert verify_file(path).ok
+
+
+def test_a_further_part_of_release_1_3():
+    path = FIXTURES / "1.3" / "archive.fits"
+    scan, summary = ccbmgr.read_scan(path), summarize(path)
+    assert (scan.end, scan.missing, scan.troubles) == ("complete", 0, {})
+    assert np.array_equal(
+        scan.data, pattern(np.arange(50))[:, [[32, 52], [33, 53], [34, 54], [35, 55]]]
+    )
+    assert (summary["scan"]["number"], summary["scan"]["part"]) == (1, 2)
+    assert summary["setup"]["layout"] == "archive"
+    assert verify_file(path).ok
+
+
+def test_a_data_folder_that_release_1_3_left_with_alarms(tmp_path):
+    data = shutil.copytree(FIXTURES / "1.3" / "killed", tmp_path / "data")
+    (path,) = data.glob("FIXTURE/CCB26_40/*")
+    left = ccbmgr.read_scan(path)
+    now = from_iso(left.header["DATE-OBS"]) + 3600
+    with Rig(tmp_path, "fits.standalone = true", now=now) as rig:
+        (scan,), status = rig.client.get_scans(), rig.status()
+    assert (scan["end"], scan["path"], scan["followed"]) == ("recovered", str(path), True)
+    assert check_pattern_scan(scan) == list(range(len(left.dmjd)))
+    (alarm,) = (alarm for alarm in status["alarms"] if alarm["id"] == "sensor.temp_master")
+    assert (alarm["level"], alarm["count"], alarm["standing"]) == ("Error", 1, False)
+    assert [shelved["id"] for shelved in status["shelved"]] == ["console"]
+    assert all(verify_file(each, in_project=True).ok for each in data.rglob("*.fits"))

@@ -31,7 +31,7 @@ def test_every_data_value_of_a_scan_passes_through_fitsio(make_rig, monkeypatch,
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("release", ["1.0", "1.2"])
+@pytest.mark.parametrize("release", ["1.0", "1.2", "1.3"])
 def test_the_rows_of_a_released_file_are_encoded_to_the_same_bytes(release, layout):
     path = FIXTURES / release / f"{layout}.fits"
     with fits.open(path) as hdus:
