@@ -17,7 +17,7 @@ from ccbmgr.instrument.setup import NPORTS_MAX, NSLAVES, OTHER_DIODE, U32_MAX, D
 from ccbmgr.instrument.troubles import Trouble, merged
 from ccbmgr.quality.checks import DataChecker, Finding
 from ccbmgr.quality.row_checks import Integers
-from ccbmgr.quality.row_layout import Input, RowLayout
+from ccbmgr.quality.row_layout import RowLayout
 from ccbmgr.quality.window import Mask
 
 LAST_ROWS_COMPARED = 5  # their median ignores up to two corrupt times at the end of a file
@@ -83,7 +83,7 @@ def _layout_of(reader: CcbReader, diodes: Mapping[int, Diode], cal_a: Diode | No
     # The cal flags follow the header's cal_a whatever the truth, so it is the feeds that change.
     if cal_a == OTHER_DIODE[cal_a_from(primary)]:
         feeds = [feed._replace(diode=feed.diode and OTHER_DIODE[feed.diode]) for feed in feeds]
-    return RowLayout(reader.setup, tuple(map(Input, ports, slaves, feeds)), cal_a_from(primary))
+    return RowLayout(reader.setup, ports, reader.slaves, feeds, cal_a_from(primary))
 
 
 class RowNumbering:

@@ -56,8 +56,7 @@ def advise(
 
 def _diodes_or_cables(swapped: Collection[int], untroubled: list[int], layout: RowLayout) -> str:
     """Prefer the explanation that needs fewer cables to be wrong."""
-    of_known_feed = {port.number for port in layout.inputs if port.feed.diode}
-    others = [port for port in untroubled if port in of_known_feed]
+    others = [port for port in untroubled if layout.feeds[layout.ports.index(port)].diode]
     if len(swapped) < len(others):
         return "These cables come from the other feed: fix them, or the cabling file."
     if len(swapped) == len(others):

@@ -48,7 +48,7 @@ class CalCheck:
     """While every step is good, it only keeps a note of them. That keeps it cheap."""
 
     def __init__(self, layout: RowLayout, least_step: float) -> None:
-        setup, nports = layout.setup, len(layout.inputs)
+        setup, nports = layout.setup, len(layout.ports)
         self._least_step = least_step
         self._good_step = 2 * least_step  # the margin keeps noise from passing for a diode
         self._details = (  # of each of the FAULTS
@@ -58,7 +58,7 @@ class CalCheck:
             "a cal diode raises SIG and REF alike",
         )
         self._diode_names = ("XL", "YR") if layout.cal_a == "XL" else ("YR", "XL")
-        self._known = np.array([port.feed.diode is not None for port in layout.inputs])
+        self._known = np.array([feed.diode is not None for feed in layout.feeds])
         self._all_known = bool(self._known.all())
         self._facing, self._other, self._applies = _tabulate_transitions(layout)
         self._net = self._facing - self._other  # the difference cancels the atmosphere
@@ -236,7 +236,7 @@ def _tabulate_transitions(layout: RowLayout) -> tuple[Levels, Levels, Mask]:
     The weights, of shape (transitions, diodes, NPHASES, NPORTS), turn a change in the sums into
     the rise of the beam that faces the diode, and of the other beam, as if the diode came on.
     """
-    phases, diodes = layout.setup.phases, [port.feed.diode for port in layout.inputs]
+    phases, diodes = layout.setup.phases, [feed.diode for feed in layout.feeds]
     is_sig = np.array([[phase.is_sig] for phase in phases])
     faces_a = is_sig == np.array([diode == layout.cal_a for diode in diodes])
     # With one phase a port sees only one diode, so it can be tested only if we know which.

@@ -62,7 +62,7 @@ class DataChecker:
         self._rows_kept = max(ROWS_KEPT, self.cal.rows_needed * self._checks_cal)
         self._kept: Batch = np.empty(0, INTEGRATION)
         self._numbering = _Numbering()
-        self._spoiled = SpoiledCount(len(layout.inputs))
+        self._spoiled = SpoiledCount(len(layout.ports))
 
     @property
     def spoiled_rows(self) -> int:

@@ -22,7 +22,7 @@ class Neighbours:
         # For each receiver, the groups of its ports that see the same sky. With phase switching
         # that is all of them. With one phase it is those of one feed, so the feed must be known.
         groups: dict[int, dict[str | None, list[int]]] = {}
-        for column, (_, _, feed) in enumerate(layout.inputs):
+        for column, feed in enumerate(layout.feeds):
             if layout.switched or feed.diode:
                 key = None if layout.switched else feed.diode
                 groups.setdefault(feed.receiver, {}).setdefault(key, []).append(column)

@@ -80,7 +80,7 @@ class PortChecks:
 
     def __init__(self, layout: RowLayout, limits: QualityLimits) -> None:
         self._layout, self._limits = layout, limits
-        nports = len(layout.inputs)
+        nports = len(layout.ports)
         self._neighbours = Neighbours(layout, limits.neighbour_ratio)
         self._stuck = StuckCheck(nports)
         self._open, self._inverted = Stretches(nports), Stretches(nports)

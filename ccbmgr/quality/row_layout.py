@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,32 +14,20 @@ from ccbmgr.instrument.integrations import word_index
 from ccbmgr.instrument.setup import CalStep, Diode, Setup
 
 
-class Input(NamedTuple):
-    """The facts about a port that both the cabling and a CCB file can supply."""
-
-    number: int
-    slave: int
-    feed: PortFeed
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RowLayout:
+    """Both the cabling and a CCB file can supply these. Each list has an entry for each port."""
+
     setup: Setup
-    inputs: tuple[Input, ...]
+    ports: list[int]
+    slaves: NDArray[np.int64]
+    feeds: list[PortFeed]
     cal_a: Diode
 
     @classmethod
     def of(cls, setup: Setup, ports: Sequence[Port], cal_a: Diode) -> Self:
-        pairs = zip(ports, feeds_of(ports), strict=True)
-        return cls(setup, tuple(Input(p.number, p.slave, feed) for p, feed in pairs), cal_a)
-
-    @cached_property
-    def ports(self) -> list[int]:
-        return [port.number for port in self.inputs]
-
-    @cached_property
-    def slaves(self) -> NDArray[np.intp]:
-        return np.array([port.slave for port in self.inputs])
+        slaves = np.array([port.slave for port in ports])
+        return cls(setup, [port.number for port in ports], slaves, feeds_of(ports), cal_a)
 
     @cached_property
     def index(self) -> NDArray[np.intp]:

@@ -35,7 +35,7 @@ class Window:
         self.rows, self.old, self.first_row = rows, old, first_row
         self.samples = layout.setup.samples
         self.sums = cells(rows, layout.index)
-        self.shape = (len(rows), len(layout.inputs))
+        self.shape = (len(rows), len(layout.ports))
         self.lit = diodes_lit(rows)
         # Sound data are passed on these two numbers alone, which keeps the checks cheap.
         self.lowest = int(self.sums.min()) / self.samples
