@@ -25,7 +25,7 @@ from ccbmgr.instrument.troubles import describe
 from ccbmgr.plot.log_panels import draw_logs
 from ccbmgr.plot.nod_panels import draw_nod
 from ccbmgr.plot.noise_panels import draw_noise
-from ccbmgr.plot.panels import NOTE, TROUBLE, Caption, Scale
+from ccbmgr.plot.panels import NOTE, TROUBLE, Caption
 from ccbmgr.plot.project_panels import ScanGains, draw_project
 from ccbmgr.plot.time_panels import draw_time
 
@@ -118,12 +118,11 @@ def _draw_scan(figure: Figure, scan: CcbScan, view: View) -> Caption:
 def _draw_rows(figure: Figure, scan: CcbScan, view: View) -> list[str]:
     """Returns notes for the reader."""
     notes = scan.labels.notes + scan.damage_notes + (scan.calibration.notes if view.kelvin else [])
-    scale = Scale(True, scan.calibration.counts_per_k) if view.kelvin else Scale.counts(scan)
-    if all(map(math.isnan, scale.counts_per_unit)):
+    if view.kelvin and all(map(math.isnan, scan.calibration.counts_per_k)):
         raise FileError(f"{scan.reader.file.path}: it cannot be drawn in kelvin. {' '.join(notes)}")
     if view.noise:
-        return notes + draw_noise(figure, scan, scale)
-    return notes + draw_time(figure, scan, scale, view.average_s)
+        return notes + draw_noise(figure, scan, view.kelvin)
+    return notes + draw_time(figure, scan, view.kelvin, view.average_s)
 
 
 def _scan_heading(reader: CcbReader) -> tuple[str, str]:

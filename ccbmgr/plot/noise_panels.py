@@ -14,7 +14,7 @@ from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.noise import PortNoise, noise_of
 from ccbmgr.analysis.robust_statistics import Values
 from ccbmgr.plot import panels
-from ccbmgr.plot.panels import BLUE, ORANGE, Scale
+from ccbmgr.plot.panels import BLUE, ORANGE
 
 MAINS_HZ = (60, 120, 180)
 BANDS_PER_DECADE = 50
@@ -25,7 +25,7 @@ MAINS: dict[str, Any] = {"color": ORANGE, "linewidth": 2.5, "alpha": 0.4, "zorde
 MINOR_TICKS: dict[str, Any] = {"color": "black", "ls": "", "ms": 2, "mew": 0.6, "clip_on": False}
 
 
-def draw_noise(figure: Figure, scan: CcbScan, scale: Scale) -> list[str]:
+def draw_noise(figure: Figure, scan: CcbScan, in_kelvin: bool) -> list[str]:
     """Returns notes for the reader."""
     ports, mains = noise_of(scan), _mains_aliases(1 / scan.reader.setup.duration_s)
     rows, columns = panels.grid_shape(scan)
@@ -37,13 +37,13 @@ def draw_noise(figure: Figure, scan: CcbScan, scale: Scale) -> list[str]:
     figure.subplots_adjust(bottom=0.85 / height, top=1 - 0.25 / height, hspace=0.38)
     grid = figure.subplots(rows, 2 * columns, squeeze=False, width_ratios=[9, 5] * columns)
     spectra, allans = grid[:, 0::2].T.flatten(), grid[:, 1::2].T.flatten()
-    unit, scale_per_unit = ("mK", 1e-3) if scale.kelvin else ("counts", 1)
+    unit, scale_per_unit = ("mK", 1e-3) if in_kelvin else ("counts", 1)
     for column, port in enumerate(ports):
         spectrum, allan = spectra[column], allans[column]
         panels.name_port(spectrum, scan, column)
         if not math.isnan(ratio := scan.noise_ratio(column)):
             allan.set_title(f"noise {ratio:.2f} × radiometer", loc="right", size=9, pad=3)
-        counts_per_unit = scale.counts_per_unit[column] * scale_per_unit
+        counts_per_unit = panels.counts_per_unit(scan, in_kelvin)[column] * scale_per_unit
         if why := _why_nothing_to_draw(port, counts_per_unit):
             panels.say_why_empty(spectrum, why)
         else:

@@ -1,6 +1,5 @@
 """What the panels of the different figures share."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC
 
@@ -27,14 +26,9 @@ class Caption:
     warning: str = ""  # drawn in red
 
 
-@dataclass(frozen=True)
-class Scale:
-    kelvin: bool
-    counts_per_unit: Sequence[float]  # for each port; NaN if it cannot be calibrated
-
-    @classmethod
-    def counts(cls, scan: CcbScan) -> "Scale":
-        return cls(False, [1.0] * len(scan.ports))
+def counts_per_unit(scan: CcbScan, in_kelvin: bool) -> list[float]:
+    """For each port. It is NaN for one that cannot be calibrated."""
+    return scan.calibration.counts_per_k if in_kelvin else [1.0] * len(scan.ports)
 
 
 def grid_shape(scan: CcbScan) -> tuple[int, int]:

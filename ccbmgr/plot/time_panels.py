@@ -13,7 +13,7 @@ from ccbmgr.analysis.port_sums import CAL_STATES
 from ccbmgr.analysis.robust_statistics import Values
 from ccbmgr.plot import panels
 from ccbmgr.plot.binning import Binned
-from ccbmgr.plot.panels import BLUE, GREEN, GREY, NOTE, ORANGE, PINK, TROUBLE, Scale
+from ccbmgr.plot.panels import BLUE, GREEN, GREY, NOTE, ORANGE, PINK, TROUBLE
 from ccbmgr.plot.time_bins import TimeBins
 
 CAL_COLOURS = (BLUE, ORANGE, GREEN, PINK)  # in the order of CAL_STATES
@@ -25,15 +25,17 @@ MARGIN = 0.2  # above and below the data, as a share of their range
 EDGE = 0.015  # how far inside the panel an off-scale point is drawn, as a share of its height
 
 
-def draw_time(figure: Figure, scan: CcbScan, scale: Scale, average_s: float | None) -> list[str]:
+def draw_time(figure: Figure, scan: CcbScan, in_kelvin: bool, average_s: float | None) -> list[str]:
     """Returns notes for the reader."""
     bins = TimeBins(scan, average_s)
     off_scale = False
     for column, axes in enumerate(panels.time_axes(figure, scan)):
-        off_scale |= _draw_values(axes, bins, column, scale.counts_per_unit[column])
+        off_scale |= _draw_values(
+            axes, bins, column, panels.counts_per_unit(scan, in_kelvin)[column]
+        )
         _draw_faults(axes, bins, column)
         axes.set_xlim(0, bins.length_s)
-    unit = "K" if scale.kelvin else "counts per sample"
+    unit = "K" if in_kelvin else "counts per sample"
     figure.supylabel(f"{panels.quantity(scan)}, {unit}", size=10)
     figure.legend(handles=_legend(bins), loc="outside lower center", ncols=8, frameon=False)
 
