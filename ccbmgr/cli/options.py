@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource as Source
 
 from ccbmgr.base.errors import CcbError, ParameterError
 from ccbmgr.cli.show import echo_at_level
@@ -131,6 +132,9 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
             from ccbmgr.daemon.config import load_control  # slow to import, and often not needed
 
             control = load_control(config)
+            source_of = click.get_current_context().get_parameter_source
+            if (source_of("config"), source_of("url")) == (Source.COMMANDLINE, Source.ENVIRONMENT):
+                url = None  # CCBMGR_URL may be that of another CCB
             url = url or reachable(control.requests)
             if control.secret_key:
                 key = key or control.own_client_key

@@ -31,14 +31,14 @@ class ScanTally(Struct):
     numbers: dict[str, int] = {}  # for each recent project, the last number that is accounted for
     last_start: float | None = None  # the start of the latest scan that is accounted for
     last_shown: Announcement | None = None  # what the coordinator showed in the latest snapshot
-    # Its values changed during a break, and we do not yet know whether the scan that they describe
-    # has run. Release 1.2 saved the break's cause here.
-    looked_away: bool | str = False
+    # Not empty if its values changed during a break, until we know whether the scan that they
+    # describe has run. It is text so that release 1.2 can still read the saved state.
+    looked_away: str = ""
     looked_at: float | None = None  # the time of the last snapshot before any such break
 
     def count(self, scan: Announcement, ran: bool = True) -> None:
         """Account for all scans up to this one. If it never ran, its number may be used again."""
-        self.last_start, self.looked_away = scan.start, False
+        self.last_start, self.looked_away = scan.start, ""
         if scan.number is not None:
             self._set_number(scan, scan.number if ran else scan.number - 1)
 
@@ -54,7 +54,8 @@ class ScanTally(Struct):
             self.count(shown, ran=idle and (shown.start or 0) <= now)
             return Unseen()
         changed_unseen = not watched and shown != before
-        self.looked_away = self.looked_away or changed_unseen
+        if changed_unseen:
+            self.looked_away = "there was a break in contact"
         scans = self._numbered_before(shown, before, now) if self.looked_away else []
         last_number = self.numbers.get(str(shown.project))
         has_new_number = last_number is not None and (shown.number or 0) > last_number
@@ -69,7 +70,7 @@ class ScanTally(Struct):
         if not idle or is_staged:  # whether it runs is yet to be seen
             if shown.number is not None and shown.number != last_number:
                 self._set_number(shown, shown.number - 1)
-            self.looked_away = self.looked_away and not idle
+            self.looked_away = "" if idle else self.looked_away
         else:
             has_new_start = shown.start not in (None, before.start)
             has_run = bool(self.looked_away) and (has_new_start or has_new_number)

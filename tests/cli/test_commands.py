@@ -283,3 +283,11 @@ def test_a_hot_point_of_another_name_is_noticed_and_then_given_limits(make_rig):
     assert shown["slave0_temp"].endswith("no limit >70")
     checked = json.loads(run("check-config", rig.config, "--json").stdout)
     assert checked["sensor_limits"]["slave0_temp"] == {"error_above": 70}
+
+
+def test_a_configuration_on_the_command_line_overrides_the_url_in_the_environment(
+    rig, tmp_path, monkeypatch
+):
+    (config := tmp_path / "other.toml").write_text(f"control.requests = '{rig.url}'")
+    monkeypatch.setenv("CCBMGR_URL", f"ipc://{tmp_path}/another-ccb")
+    assert run("status", "--config", config).exit_code == 0

@@ -315,8 +315,12 @@ def _check_the_list(night, files, report, counted):
     surplus = {outcome: count - report["summary"][outcome] for outcome, count in counted.items()}
     # A counter cannot go down when a scan that seemed missed turns out to be a later one.
     unseen_false_starts = sum(night.suffers(BLIND, at - 3, at + 2) for at in night.false_starts)
-    assert 0 <= surplus.pop("missed") <= unseen_false_starts, "rule 5: counts"
-    assert not any(surplus.values()), "rule 5: counts"
+    # Nor does it have a scan that was over, with its file still open, when the daemon was killed.
+    kills = [begins for kind, begins, _ in night.mishaps if kind == "down"]
+    still_open = sum(0 <= at - scan.over <= 15 for at in kills for scan in night.scans)
+    assert surplus["missed"] <= unseen_false_starts, "rule 5: counts"
+    assert max(surplus["clean"], surplus["troubled"]) <= 0, "rule 5: counts"
+    assert sum(min(0, count) for count in surplus.values()) >= -still_open, "rule 5: counts"
 
 
 def main(first, count):

@@ -205,13 +205,14 @@ class Following:
         if self._follower.current is not current:
             self._epoch = None
         entries = [entry_for_past(each) for each in past]
-        entries += [entry_for_unseen(scan, unseen.since or now, now) for scan in unseen.scans]
+        noticed = self._clock.now()
+        entries += [entry_for_unseen(each, unseen.since or now, noticed) for each in unseen.scans]
         if entries:
             self._messages.scan_over()
             under_way = run.account.record() if run else None
             self._manager.outcomes.telescope_scans_ended(entries, under_way)
         if unseen.maybe_more:
-            self._warn_of_unseen_scans(unseen, now)
+            self._warn_of_unseen_scans(unseen, noticed)
 
     def _warn_of_unseen_scans(self, unseen: Unseen, now: float) -> None:
         since_s = min(unseen.since or now, now)
