@@ -25,9 +25,10 @@ def test_a_block_sets_the_ccb_up_or_fails_with_the_cause(rig, tmp_path, python):
         block = f"{FUNCTION}\nconfigure_ccb('my.conf', {url!r}, {timeout_s})"
         return subprocess.run([python, "-c", block], cwd=tmp_path, capture_output=True, text=True)
 
-    done = run_block("receiver = 'Rcvr68_92'  # réglé\r\nbackend = 'CCB'\r\ntint = 0.02\r\n")
+    done = run_block("receiver = 'Rcvr68_92'  # réglé\r\nbackend = 'CCB'\r\ntint = 0.02\r\ntnit=1")
     assert (done.returncode, rig.client.get_param("tint")) == (0, 0.02), done.stderr
     assert re.match("CCB warning: .*Rcvr68_92", done.stdout)
+    assert re.search("ignored these keywords: .*tnit", done.stdout)
 
     refused = run_block("tint = 0.05\nccb.source = 'é'\n")
     assert re.search("The CCB refused: .*my.conf, line 2: source cannot be", refused.stderr)
