@@ -104,6 +104,7 @@ class Sensors:
         if linked:  # this server may not have the points that the last one had
             for name in list(self._sensors):
                 self._forget(name)
+            self._messages.clear(MONITOR_NO_LIMITS)
 
     def faults(self) -> list[Kind]:
         """The Errors that count against a scan now, without any that are only waiting to clear."""

@@ -286,8 +286,8 @@ def _check_causes(night, scan, entry):
         kinds = {kind for phrase, kinds in CAUSES.items() if phrase in words for kind in kinds}
         # A kill is dated by the heartbeat before it, and an unseen end is taken to be as announced.
         until = max(scan.over, scan.start + scan.announced_s) + 5
-        if scan.overran and night.suffers(BLIND, scan.over, scan.over):
-            until = night.over  # its last part runs on until the coordinator is seen again
+        if night.suffers(BLIND, scan.over, scan.over):
+            until = night.over  # its file may stay open until the coordinator is seen again
         since = scan.start - (REJOIN_S if entry["start"] else 60)
         assert night.suffers(kinds, since, until), f"rule 4: scan {scan.number}: {words}"
 

@@ -146,7 +146,7 @@ def test_a_point_that_the_server_no_longer_has_is_forgotten_by_off_and_on(rig):
 
 def test_a_scan_that_is_armed_again_on_a_simulator_says_so(make_rig, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(codec.Greeting, "pack", lambda _: b"CCB1\0\1\0")
+        patch.setattr(codec.Greeting, "to_wire", lambda _: (b"CCB1", 1, False))
         rig = make_rig()
         start_s = int(rig.clock.now()) + 60
         assert not rig.client.start(iso(start_s), {"scanLength": 0.1})["simulated"]
