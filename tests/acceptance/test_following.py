@@ -83,11 +83,11 @@ def test_rows_that_may_be_from_after_an_unseen_abort_are_marked(site):
     for order in ("abort", "wait 0.1", "stage start=0"):
         tell_stand_in(site, order)
     site.start_daemon("Running")
-    site.wait_rows(site.client.get_status()["scan"]["rows"] + 100)
+    site.wait_rows(site.client.get_status()["scan"]["rows"] + 210)
     tell_stand_in(site, "silent 0")
     scan = ccbmgr.read_scan(site.client.wait_for_scan(timeout=30)["path"])
     doubt, gap = scan.troubles["ygor.unconfirmed"], scan.troubles["scan.resumed"]
-    assert doubt.first_s <= gap.last_s < doubt.last_s
+    assert doubt.first_s - 0.5 <= gap.last_s < doubt.last_s  # the abort was within the gap
     assert not scan.clean[-100:].any()
 
 

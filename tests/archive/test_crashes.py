@@ -449,9 +449,11 @@ def test_after_a_passing_error_in_its_creation_a_file_can_still_be_made(tmp_path
     files, calls = open_scan(tmp_path, make_plan(30)), itertools.count(1)
     batch = files.accept(make_batch(range(30)))
     fail_once = before_each(SYNCS, lambda *_: next(calls) == nth and failing(errno.EIO)())
-    with fail_once, pytest.raises(DiskError):
+    in_the_note = nth <= 3  # the list of open files, whose failure must not stop the rows
+    with fail_once, contextlib.nullcontext() if in_the_note else pytest.raises(DiskError):
         files.writer.write([batch], files.account.progress())
-    files.writer.write([batch], files.account.progress())
+    if not in_the_note:
+        files.writer.write([batch], files.account.progress())
     files.account.commit(files.rows)
     files.close()
     assert check_sealed(files.path, 30) == "complete"

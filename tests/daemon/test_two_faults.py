@@ -228,3 +228,12 @@ def test_a_hole_in_the_history_is_reported_and_no_cause_is_made_up(scope, monkey
     report = scope.report()
     assert brief(report)[0][3] == "the cause is not known"
     assert any("may have been lost" in warning for warning in report["warnings"])
+
+
+def test_a_stall_in_the_middle_of_a_write_of_the_history_does_not_blame_its_disk(scope):
+    run_until(scope, scope.manager.history._saving.locked)
+    scope.stalled = True
+    scope.run(12)
+    scope.stalled = False
+    scope.run(1)
+    assert scope.texts("disk.history") == []

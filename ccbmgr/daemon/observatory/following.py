@@ -259,7 +259,8 @@ class Following:
     def _show_state(self) -> None:
         follower = self._follower
         at_rest = follower.state in ("Off", "Standby", "Ready")
-        forgot_our_scan = at_rest and not follower.knows_what_runs
+        runs_without_us = follower.state == "Running" and self._followed_run() is None
+        forgot_our_scan = (at_rest or runs_without_us) and not follower.knows_what_runs
         self._messages.contact(self._contact_problem or "", forgot_our_scan)
         kept_out = self._joiner.kept_out(follower.current)
         self._messages.kept_out(kept_out if follower.selected else "")
@@ -282,7 +283,7 @@ class Following:
         run, now = self._followed_run(), self._clock.monotonic()
         elapsed_s = self._manager.machine.elapsed_s(now)
         is_current = self._recorded is not None and self._recorded is self._follower.current
-        if run and is_current and elapsed_s is not None:
+        if run and is_current and elapsed_s is not None and not run.account.end:
             epoch = run.account.true_start_s + elapsed_s - now
             # Rows that waited in a backlog make the scan seem younger than it is.
             is_by_rows = self._epoch is not None and run.account.next_number > 0

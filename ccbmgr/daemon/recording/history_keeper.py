@@ -244,8 +244,7 @@ class HistoryKeeper:
     async def _save(self) -> bool:
         """Bring the files up to date, or say why that cannot be done. Returns whether it was."""
         async with self._saving:
-            stalled = f"{self._store.folder} has not answered for {STALL_S:g} s"
-            alarm = asyncio.get_running_loop().call_later(STALL_S, self._note_writing, stalled)
+            alarm = asyncio.create_task(self._report_stall())
             try:
                 problem = await self._write_entries()
                 await self._writer.run(self._store.write_heartbeat, self._heartbeat())
@@ -256,6 +255,11 @@ class HistoryKeeper:
                 alarm.cancel()
             self._note_writing(problem)
             return not problem
+
+    async def _report_stall(self) -> None:
+        for _ in range(2):  # in two steps, so that a stall of the whole daemon counts only as one
+            await asyncio.sleep(STALL_S / 2)
+        self._note_writing(f"{self._store.folder} has not answered for {STALL_S:g} s")
 
     async def _write_entries(self) -> str:
         """Returns why some entries are still queued, or nothing if all were written."""

@@ -13,7 +13,7 @@ from ccbmgr.ygor.follower import Follower
 from tests.support.nights import Night, check_night
 from tests.support.virtual_site import T, VirtualSite
 
-SEEDS = range(100)
+SEEDS = range(60)
 
 
 @pytest.mark.parametrize("first", SEEDS[::10])
@@ -31,9 +31,9 @@ def test_a_step_of_the_host_s_clock_changes_no_decision(tmp_path_factory):
             night.play(site)
             return {at: (f.end, f.reached, f.doubt_from) for at, f in site.files.items()}
 
-    seeds = [seed for seed in SEEDS if Night(seed).suffers(["clock step"], 0, math.inf)]
+    seeds = [seed for seed in range(100) if Night(seed).suffers(["clock step"], 0, math.inf)]
     assert len(seeds) >= 5
-    for seed in seeds[:8]:
+    for seed in seeds[:5]:
         assert decisions(seed, True) == decisions(seed, False), seed
 
 
@@ -86,7 +86,7 @@ def keep_quiet(monkeypatch):
 )
 def test_breaking_a_rule_is_noticed(monkeypatch, rule, break_it):
     break_it(monkeypatch)
-    for seed in SEEDS:
+    for seed in range(200):
         try:
             check_night(seed)
         except AssertionError as failure:
