@@ -94,7 +94,7 @@ def outage_behind(
         return round(overlap_s(outage), 2), -list(Obstacle).index(outage.obstacle)
 
     begun = (outage for outage in outages if outage.since.timestamp() < until_s)
-    near = [outage for outage in begun if overlap_s(outage) > -ARMING_S]
+    near = [outage for outage in begun if overlap_s(outage) > (0 if must_explain else -ARMING_S)]
     explained_s = ARMING_S + sum(max(0, overlap_s(outage)) for outage in near)
     if must_explain and explained_s < (until_s - since_s) / 2:
         return None
@@ -192,7 +192,9 @@ def _loss_between(
     scan: MatchedScan, since_s: float, until_s: float, outages: Sequence[Outage]
 ) -> Loss:
     """A time with no file, and its cause."""
-    attempts = [record for record in scan.recordings if record.began_s < until_s]
+    # An attempt that was withdrawn, and then armed again, explains nothing.
+    telling = [r for r in scan.recordings if r.rows or r.cut_short or r is scan.recordings[-1]]
+    attempts = [record for record in telling if record.began_s < until_s]
     latest = attempts[-1] if attempts else None
     stopped_by_operator = latest is not None and latest.ended_by is EndedBy.OPERATOR
     outage = outage_behind(since_s, until_s, outages, must_explain=latest is not None)

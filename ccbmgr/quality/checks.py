@@ -9,7 +9,7 @@ from ccbmgr import catalogue
 from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import NS_PER_S
 from ccbmgr.catalogue import Check, Effect
-from ccbmgr.instrument.integrations import INTEGRATION, OVERFLOW, Batch, joined
+from ccbmgr.instrument.integrations import INTEGRATION, Batch, joined
 from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.instrument.troubles import Trouble
 from ccbmgr.quality.advice import Clues
@@ -96,8 +96,8 @@ class DataChecker:
         return findings
 
     def _note_clues(self, window: Window) -> None:
-        highest_sum = window.sums.max(where=window.sums != OVERFLOW, initial=0)
-        self.clues.highest_level = int(highest_sum) / window.samples
+        above_highest_sum = int((window.sums + np.uint32(1)).max())  # overflow markers wrap to 0
+        self.clues.highest_level = max(0, above_highest_sum - 1) / window.samples
         self.clues.failed_slaves = set(np.nonzero(~window.rows["slave_ok"])[1].tolist())
 
     def _check_times(self, batch: Batch, numbers: Integers, start_ns: int) -> Iterator[Finding]:

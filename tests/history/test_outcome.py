@@ -124,3 +124,10 @@ def test_an_outage_that_ended_just_before_the_start_explains_a_late_join():
 
 def test_a_scan_that_was_not_for_us_or_never_ran_is_not_judged():
     assert judge_scans([ran(1, for_us=False), ran(2, MIDNIGHT + 200, ran=False)], [], []) == []
+
+
+def test_a_failed_attempt_is_a_better_cause_than_an_outage_that_had_already_ended():
+    failed = armed(1, **NOTHING, end="fault", reason="no room").record
+    late = armed(1, late_s=2, rows=9800, expected=9800).record
+    (scan,) = judge_scans([ran(1)], [failed, late], [outage(Obstacle.BUSY, -2, -1)])
+    assert scan.cause == "failed: no room"

@@ -303,7 +303,9 @@ def _check_the_list(night, files, report, counted):
             assert taken_for_the_next or "not seen running" in entry["marks"], "rule 5"
         assert entry["number"] in (1, 2, 3), "rule 5"
     for start, file in files.items():
-        if start in night.false_starts:
+        # One that has the sky of the next scan, which reused the number, was taken for that scan.
+        next_start = night.scans[file.record.number - 1].start
+        if start in night.false_starts and file.first_row < next_start:
             assert file.doubt_from <= file.first_row, "rule 3"
     entries = [*report["scans"], *report["called_off"]]
     listed = sorted(path for entry in entries for path in entry["parts"])
