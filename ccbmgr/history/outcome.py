@@ -179,7 +179,8 @@ def _gaps_in(file: ScanRecord, since_s: float, until_s: float) -> Iterator[Loss]
     """A record gives only the first and last time of its gaps, so they are spread between those."""
     gaps = [trouble for name, trouble in file.timed_troubles().items() if name in _GAP_TROUBLES]
     first_s = file.began_s + min((gap.first_s for gap in gaps), default=0)
-    last_s = file.began_s + max((gap.last_s for gap in gaps), default=0)
+    # A file that was sealed after a restart can have a gap that goes on past its last commit.
+    last_s = min(file.reached_s, file.began_s + max((gap.last_s for gap in gaps), default=0))
     missing_s = file.missing * file.tint
     if last_s - first_s < missing_s - file.tint / 2:  # some were lost in a way that has no trouble
         first_s, last_s = min(first_s, file.reached_s - missing_s), file.reached_s
@@ -231,7 +232,8 @@ def _cause_without_outage(
 def _causes(scan: MatchedScan, losses: Sequence[Loss]) -> list[str]:
     causes = [loss.cause for loss in losses]
     for record in scan.files or scan.recordings[-1:]:
-        if record.end is End.FAULT or (record.cut_short and not losses):
+        was_disturbed = record.cut_short or record.end is End.RECOVERED
+        if record.end is End.FAULT or (was_disturbed and not losses):
             causes.append(_describe_end(record))
         causes += describe_troubles(record)
     return list(dict.fromkeys(filter(None, causes)))

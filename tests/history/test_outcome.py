@@ -67,6 +67,10 @@ CASES = {
         OWN | HALF | {"end": "stopped", "reason": "the server never confirmed"},
         "clean", 0, False, "",
     ),
+    "its caller stopped it, and it could only be sealed at the next start": (
+        OWN | HALF | {"end": "recovered", "ended_by": "caller", "reason": "no room"},
+        "troubled", 0, False, "cut short: no room",
+    ),
     "another user stopped it": (
         OWN | HALF | {"end": "stopped", "ended_by": "operator"}, "troubled", 50, True, "operator"
     ),

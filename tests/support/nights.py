@@ -264,7 +264,9 @@ def _check_the_sum(night, scan, files, entry):
     leeway_s = missing_s if any(file.reached > until + 1e-3 for file in files) else 0
     error_s = entry["wanted_s"] - (covered_s - missing_s) - entry["lost_s"]
     assert -0.01 <= error_s <= leeway_s + 0.01, f"rule 2: scan {scan.number}"
-    if not night.suffers(BLIND, scan.end - 1.5, scan.over + 1):
+    # After a restart it takes a row, or the time that a scan waits for one, to see an overrun.
+    unsure_s = 12 if scan.overran else 1.5
+    if not night.suffers(BLIND, scan.end - unsure_s, scan.over + 1):
         unpublished = night.suffers(["unpublished"], scan.end, scan.over)
         assert abs(until - scan.end) <= (1.6 if unpublished else 0.7), f"rule 2: {scan.number}"
     elif not scan.overran:
@@ -289,6 +291,8 @@ def _check_causes(night, scan, entry):
         if night.suffers(BLIND, scan.over, scan.over):
             until = night.over  # its file may stay open until the coordinator is seen again
         since = scan.start - (REJOIN_S if entry["start"] else 60)
+        for kind, begins, ends in night.mishaps:  # a stall prolongs what was wrong during it
+            since = min(since, begins) if kind == "stall" and ends >= since else since
         assert night.suffers(kinds, since, until), f"rule 4: scan {scan.number}: {words}"
 
 

@@ -61,7 +61,7 @@ class Joiner:
         elif abs(start - now) > S_PER_DAY and not ours.armed:
             why = f"by this host's clock its startTime is {abs(start - now):.0f} s away"
             self._blocked(ours, Obstacle.REFUSED, why)
-        elif not self._manager.planner.has_time_for(start, ours.planned_end(now), now):
+        elif not self._has_time(ours, now):
             if ours.stage == "Running" and not (ours.armed or self._blocked_since):
                 self._tell(ours, "by this host's clock too little of it is left")
         elif self._manager.machine.state is State.OFF:
@@ -84,11 +84,14 @@ class Joiner:
             once=True,  # so that no later scan of our own lands in the observer's project
             provisional=ours.stage == "Activating",
         )
+        began = self._clock.monotonic()
         try:
             plan = await self._manager.start(request)
         except StateError:  # another caller came first; the next change of state tries again
             return False
         except CcbError as error:
+            if not self._has_time(ours, now + self._clock.monotonic() - began):
+                return False  # the time ran out while we tried, which is no obstacle
             obstacle = Obstacle.DISK if isinstance(error, DiskError) else Obstacle.REFUSED
             self._blocked(ours, obstacle, str(error), patiently=False)
             self._back_off()
@@ -101,6 +104,9 @@ class Joiner:
         self._messages.armed(scan, plan, corrections, why_late or UNKNOWN_CAUSE)
         self._manager.outcomes.missed.armed()
         return True
+
+    def _has_time(self, ours: CurrentScan, now: float) -> bool:
+        return self._manager.planner.has_time_for(ours.scan.start or 0, ours.planned_end(now), now)
 
     def _back_off(self) -> None:
         wait_s = min(2.0 ** min(self._attempts, 10), LONGEST_RETRY_S)

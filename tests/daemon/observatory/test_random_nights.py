@@ -23,6 +23,11 @@ def test_the_six_rules_hold(first):
         check_night(seed)
 
 
+@pytest.mark.parametrize("seed", [826, 904, 2323, 5243, 6256, 6760, 7724])
+def test_the_rules_hold_in_nights_with_rare_corners(seed):
+    check_night(seed)
+
+
 def test_a_step_of_the_host_s_clock_changes_no_decision(tmp_path_factory):
     def decisions(seed, with_step):
         night = Night(seed)
