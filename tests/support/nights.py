@@ -212,7 +212,7 @@ def check_night(seed):
             site.run(1)
         files, report = site.files, site.report()
         for scan in night.scans:
-            own = [file for start, file in files.items() if scan.start <= start < scan.over]
+            own = [file for start, file in files.items() if scan.start <= start <= scan.over]
             entry = _entry_of(night, scan, report)
             _check_we_recorded(night, scan, own)
             _check_rows_after_the_end(scan, own)
