@@ -68,10 +68,6 @@ class Parameters(Setup, frozen=True, kw_only=True):
     def setup(self) -> Setup:
         return Setup(**{name: getattr(self, name) for name in fields_of(Setup)})
 
-    @property
-    def integrations(self) -> int:
-        return self.integrations_in(self.scanLength)
-
     def ports_in_use(self, cabled: Sequence[Port]) -> tuple[Port, ...]:
         """The ports that are both chosen and cabled."""
         return tuple(port for port in cabled if self.ports == "all" or port.number in self.ports)

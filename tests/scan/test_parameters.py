@@ -110,7 +110,7 @@ def test_an_illegal_value_is_named_with_what_is_legal(change, error):
 
 @pytest.mark.parametrize(("length", "count"), [(70, 14000), (0.035, 7), (0.0351, 8), (1e-9, 1)])
 def test_a_scan_is_rounded_up_to_whole_integrations(length, count):
-    assert Parameters(scanLength=length).integrations == count
+    assert Parameters().integrations_in(length) == count
 
 
 @pytest.mark.parametrize(
