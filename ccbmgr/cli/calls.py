@@ -137,7 +137,7 @@ def scans(client: Client, as_json: bool) -> None:
     headings = ("Scan", "Start (UTC)", "Project", "Source", "Rows", "Missing", "End", "Troubles")
     facts = attrgetter("number", "start", "project", "source", "rows", "missing")
     rows = [
-        (*facts(scan), phrases.ending(scan), "; ".join(phrases.troubles(scan)))
+        (*facts(scan), phrases.ending(scan), "; ".join(scan.describe_troubles()))
         for scan in parsed(ended, list[ScanRecord])
     ]
     if as_json:

@@ -158,7 +158,7 @@ class Screen:
             filled = _PROGRESS_WIDTH * (scan.rows + scan.missing) // max(1, scan.expected)
             bar = f"[{'#' * filled:.<{_PROGRESS_WIDTH}}]"
             text = f"{bar} Scan {phrases.scan_progress(scan)}"
-            if len(text) > self.width and (troubles := len(phrases.troubles(scan))):
+            if len(text) > self.width and (troubles := len(scan.troubles)):
                 plural = "s" if troubles > 1 else ""
                 text = f"{text.partition(';')[0]}; {troubles} trouble{plural}"
             progress = [self._line(text, style)]

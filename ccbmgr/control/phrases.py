@@ -5,8 +5,7 @@ They may quote users and peers, so whoever shows one must make it `printable`.
 
 from collections.abc import Mapping
 
-from ccbmgr.base.text import name_ports
-from ccbmgr.catalogue import SCAN_REPEAT, short_name
+from ccbmgr.catalogue import SCAN_REPEAT
 from ccbmgr.control.status import (
     AlarmStatus,
     FollowingStatus,
@@ -18,13 +17,6 @@ from ccbmgr.control.status import (
 from ccbmgr.history.record import ScanRecord
 
 _CLOSED = {"A": "switch A closed", "B": "switch B closed", "Both": "both switches closed"}
-
-
-def troubles(scan: ScanRecord) -> list[str]:
-    return [
-        short_name(message_id) + (f" on {name_ports(ports)}" if ports else "")
-        for message_id, ports in scan.troubles.items()
-    ]
 
 
 def ending(scan: ScanRecord) -> str:
@@ -43,7 +35,7 @@ def scan_progress(scan: ScanRecord) -> str:
     end = f" {ending(scan)}" if scan.end else ""
     rows = f"{scan.rows} of {scan.expected} rows, {scan.missing} missing"
     reason = f" ({scan.reason})" if scan.reason else ""
-    return "; ".join([f"{scan.number}{end}: {rows}{reason}", *troubles(scan)])
+    return "; ".join([f"{scan.number}{end}: {rows}{reason}", *scan.describe_troubles()])
 
 
 def scan_origin(scan: ScanRecord) -> str:

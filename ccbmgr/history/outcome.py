@@ -10,7 +10,6 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from ccbmgr import catalogue
-from ccbmgr.base.text import name_ports
 from ccbmgr.catalogue import Effect, effect_of
 from ccbmgr.history.entries import Obstacle, Outage, TelescopeScan
 from ccbmgr.history.matching import MatchedScan, match_scans
@@ -99,14 +98,6 @@ def outage_behind(
     if must_explain and explained_s < (until_s - since_s) / 2:
         return None
     return max(near, key=rank, default=None)
-
-
-def describe_troubles(record: ScanRecord) -> list[str]:
-    """As in `no signal on port 10`."""
-    return [
-        catalogue.short_name(name) + (f" on {name_ports(ports)}" if ports else "")
-        for name, ports in record.troubles.items()
-    ]
 
 
 def _judge(scan: MatchedScan, limit_s: float, outages: Sequence[Outage]) -> JudgedScan:
@@ -235,7 +226,7 @@ def _causes(scan: MatchedScan, losses: Sequence[Loss]) -> list[str]:
         was_disturbed = record.cut_short or record.end is End.RECOVERED
         if record.end is End.FAULT or (was_disturbed and not losses):
             causes.append(_describe_end(record))
-        causes += describe_troubles(record)
+        causes += record.describe_troubles()
     return list(dict.fromkeys(filter(None, causes)))
 
 

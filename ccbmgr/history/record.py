@@ -10,7 +10,9 @@ from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from ccbmgr.base.coordinator_name import COORDINATOR_NAME
+from ccbmgr.base.text import name_ports
 from ccbmgr.base.times import from_iso
+from ccbmgr.catalogue import short_name
 from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.troubles import Trouble, Troubles
 
@@ -84,6 +86,13 @@ class ScanRecord(Struct, omit_defaults=True):
     def cut_short(self) -> bool:
         """Whether it ended early against the wish of whoever started it."""
         return self.ended_by in (EndedBy.OPERATOR, EndedBy.MANAGER)
+
+    def describe_troubles(self) -> list[str]:
+        """As in `no signal on port 10`."""
+        return [
+            short_name(name) + (f" on {name_ports(ports)}" if ports else "")
+            for name, ports in self.troubles.items()
+        ]
 
     def timed_troubles(self) -> dict[str, Trouble]:
         """Release 1.0 stored no times, so its troubles are taken to last the whole recording."""

@@ -154,10 +154,10 @@ def _phrases(status: Status, scans: list[ScanRecord]) -> dict[str, Any]:
         "setup": setup and f"{phrases.setup(setup)}; {name_ports(setup.ports)}",
         "reminders": phrases.reminders(status),
         "messages": {message.id: short_name(message.id) for message in status.messages},
-        "scan_troubles": phrases.troubles(scan) if scan else [],
+        "scan_troubles": scan.describe_troubles() if scan else [],
         "last_ending": status.last_scan and phrases.ending(status.last_scan),
         "endings": [phrases.ending(ended) for ended in scans],
-        "ended_troubles": [phrases.troubles(ended) for ended in scans],
+        "ended_troubles": [ended.describe_troubles() for ended in scans],
     }
 
 
