@@ -9,13 +9,12 @@ from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import iso
 from ccbmgr.catalogue import MONITOR_NO_LIMITS, MONITOR_STALE, SENSOR, Kind
-from ccbmgr.health.hysteresis import Hysteresis
 from ccbmgr.health.messages import Messages
 from ccbmgr.health.sensor_limits import SensorLimits
 
 MAX_POINTS = 256  # the server chooses the names, so their number must be bounded
 MAX_NAMES_IN_MESSAGE = 12
-CLEAR_AFTER_S = 2.5  # a message is raised at once, but clears only after this long
+CLEAR_AFTER_S = 3.5  # a message outlasts its latest bad reading, so that it does not flicker
 _NO_LIMITS = SensorLimits()
 
 
@@ -37,26 +36,19 @@ class _Sensor:
     stale: bool = False
     worst: _Breach | None = None  # since its message was raised
     worst_reading: str = ""  # with its time
-    warning: Hysteresis = field(default_factory=lambda: Hysteresis(0, CLEAR_AFTER_S))
-    error: Hysteresis = field(default_factory=lambda: Hysteresis(0, CLEAR_AFTER_S))
+    breached_at: dict[Severity, float] = field(default_factory=dict)  # the latest, of each severity
 
     @property
     def severity(self) -> Severity | None:
-        """That of its message, which outlasts a bad reading by CLEAR_AFTER_S."""
-        if self.error.on:
-            return Severity.ERROR
-        return Severity.WARNING if self.warning.on else None
+        """That of its message."""
+        ages_s = {severity: self.arrived_at - at for severity, at in self.breached_at.items()}
+        return max((each for each in ages_s if ages_s[each] < CLEAR_AFTER_S), default=None)
 
     @property
     def reads_error(self) -> bool:
         """Whether the latest reading is itself an Error."""
-        breach = _breach(self.value, self.limits)
-        return self.error.on and breach is not None and breach.severity is Severity.ERROR
-
-    def mark_stale(self) -> None:
-        """An old reading says nothing about the present, so it no longer breaks any limit."""
-        self.stale = True
-        self.warning, self.error = Hysteresis(0, CLEAR_AFTER_S), Hysteresis(0, CLEAR_AFTER_S)
+        breach = None if self.stale else _breach(self.value, self.limits)
+        return breach is not None and breach.severity is Severity.ERROR
 
     def as_json(self) -> dict[str, Any]:
         severity = Severity.ERROR if self.stale else self.severity
@@ -92,11 +84,13 @@ class Sensors:
         self._linked_at: float | None = None
 
     def set_limits(self, limits: Mapping[str, SensorLimits], required: Iterable[str]) -> None:
-        """Judge each point by these from its next reading on."""
+        """The latest readings are judged again, since a scan may end before the next ones come."""
         self._limits, self._required = limits, list(required)
         for name, sensor in self._sensors.items():
             sensor.limits = limits.get(name, _NO_LIMITS)
             sensor.kind = replace(sensor.kind, advice=sensor.limits.advice)
+            if not sensor.stale:
+                self._check_limits(name, sensor)
 
     def set_linked(self, linked: bool, now: float) -> None:
         """Say whether the link is up. While it is down, stale readings raise no message."""
@@ -120,7 +114,7 @@ class Sensors:
             sensor = self._sensors.get(name) or self._add(name)
             sensor.value, sensor.time_s = value, time_s
             sensor.arrived_at, sensor.stale = now, False
-            self._check_limits(name, sensor, now)
+            self._check_limits(name, sensor)
         if MONITOR_STALE in self._messages:  # clear it now, before it counts against more of a scan
             self.tick(now)
 
@@ -128,7 +122,7 @@ class Sensors:
         """Find the points whose readings have stopped, and report them."""
         for sensor in self._sensors.values():
             if not sensor.stale and now - sensor.arrived_at > self._stale_after_s:
-                sensor.mark_stale()
+                sensor.stale, sensor.breached_at = True, {}  # it says nothing about the present
                 self._messages.clear(sensor.kind)
         self._messages.keep(MONITOR_STALE, self._describe_missing_readings(now))
         unchecked = [name for name, sensor in self._sensors.items() if not sensor.limits.in_force()]
@@ -160,13 +154,13 @@ class Sensors:
     def _forget(self, name: str) -> None:
         self._messages.clear(self._sensors.pop(name).kind)
 
-    def _check_limits(self, name: str, sensor: _Sensor, now: float) -> None:
+    def _check_limits(self, name: str, sensor: _Sensor) -> None:
         breach = _breach(sensor.value, sensor.limits)
         reading = f"{sensor.value:.4g} {sensor.limits.unit}".strip()
         if sensor.worst is None or sensor.severity is None or (breach and breach > sensor.worst):
             sensor.worst, sensor.worst_reading = breach, f"{reading} at {iso(sensor.time_s)}"
-        sensor.warning.update(breach is not None, now)
-        sensor.error.update(breach is not None and breach.severity is Severity.ERROR, now)
+        if breach:
+            sensor.breached_at[breach.severity] = sensor.arrived_at
         if sensor.severity is None:
             self._messages.clear(sensor.kind)
         elif breach and breach.severity is sensor.severity:  # or an earlier, worse one is shown

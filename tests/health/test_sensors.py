@@ -119,6 +119,15 @@ def test_points_with_no_limits_are_named(sensors, messages):
     assert messages.status == "clear"
 
 
+@pytest.mark.parametrize(("at_s", "faults"), [(1, ["sensor.fpga_temp"]), (6, [])])
+def test_new_limits_apply_to_the_latest_reading_unless_it_is_stale(sensors, messages, at_s, faults):
+    sensors.update(START_S, {"fpga_temp": 95}, 0)
+    sensors.tick(at_s)
+    sensors.set_limits({"fpga_temp": DEFAULT_SENSORS["temp_master"]}, required=["fpga_temp"])
+    assert [kind.id for kind in sensors.faults() if kind.id != "monitor.stale"] == faults
+    assert [each.id for each in messages.current() if each.id.startswith("sensor.")] == faults
+
+
 def test_a_stale_reading_is_an_error(sensors, messages):
     sensors.update(START_S, {"pps_ok": 1, "clock_ok": 1}, 0)
     sensors.update(START_S, {"clock_ok": 1}, 5)
