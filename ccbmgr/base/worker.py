@@ -5,7 +5,8 @@ import contextlib
 import functools
 import queue
 import threading
-from collections.abc import Awaitable, Callable
+import weakref
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, TypeVar, TypeVarTuple
 
 from ccbmgr.base.errors import DiskError
@@ -15,19 +16,20 @@ MAX_WAITING = 300  # jobs in one worker's queue
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
+_Jobs = queue.SimpleQueue[tuple[asyncio.Future[Any], Callable[[], Any]] | None]
 
 
 class Worker:
-    """A thread that runs jobs one at a time, in order.
+    """A thread that runs jobs one at a time, in order. It ends once its worker is discarded.
 
     Each kind of work has its own worker, so a stall in one delays no other. Python's own executors
     are not used, because at exit they wait for a job that may never return.
     """
 
     def __init__(self, name: str) -> None:
-        self._jobs: queue.SimpleQueue[tuple[asyncio.Future[Any], Callable[[], Any]] | None]
-        self._jobs = queue.SimpleQueue()
-        self._thread = threading.Thread(target=self._work, name=name, daemon=True)
+        self._jobs = _Jobs()
+        self._thread = threading.Thread(target=_work, args=[self._jobs], name=name, daemon=True)
+        weakref.finalize(self, self._jobs.put, None)
 
     async def run(self, job: Callable[[*Args], T], *args: *Args) -> T:
         """Return what `job(*args)` returns. A job that is cancelled before it starts is skipped."""
@@ -50,26 +52,32 @@ class Worker:
         except TimeoutError:
             raise DiskError(f"the disk did not answer within {PATIENCE_S:g} s") from None
 
-    def close(self) -> None:
-        """Let the thread end after the jobs that are queued. This does not wait for them."""
-        self._jobs.put(None)
+    async def run_with_retries(
+        self,
+        job: Callable[[], T],
+        waits_s: Iterable[float],
+        on_retry: Callable[[DiskError], None] = lambda _: None,
+    ) -> T:
+        """Like `run`, but after a temporary DiskError it waits the next time given, and retries."""
+        for wait_s in waits_s:
+            try:
+                return await self.run(job)
+            except DiskError as error:
+                if not error.temporary:
+                    raise
+                on_retry(error)
+            await asyncio.sleep(wait_s)
+        return await self.run(job)
 
-    def _work(self) -> None:
-        # Each job runs in a call of its own, so that its data are freed before the next wait.
-        while self._run_next_job():
-            pass
 
-    def _run_next_job(self) -> bool:
-        """Return False once the worker is closed."""
-        if (entry := self._jobs.get()) is None:
-            return False
-        outcome, job = entry
+def _work(jobs: _Jobs) -> None:
+    for outcome, job in iter(jobs.get, None):
         if not outcome.cancelled():
             try:
                 _hand_back(outcome, outcome.set_result, job())
             except Exception as error:
                 _hand_back(outcome, outcome.set_exception, error)
-        return True
+        del outcome, job  # so that their data are freed before the next wait
 
 
 def _hand_back(outcome: asyncio.Future[Any], setter: Callable[[T], None], value: T) -> None:

@@ -20,8 +20,8 @@ from ccbmgr.scan.states import IDLE, State
 
 
 class Calls:
-    def __init__(self, manager: Manager, device: str, parser: Worker) -> None:
-        self._manager, self._device, self._parser = manager, device, parser
+    def __init__(self, manager: Manager, device: str) -> None:
+        self._manager, self._device, self._parser = manager, device, Worker("parser")
         self._machine, self._planner = manager.machine, manager.planner
 
     async def get_status(self) -> Status:

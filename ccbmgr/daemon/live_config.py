@@ -28,9 +28,6 @@ class LiveConfig:
         self._path, self._messages = path, messages
         self._worker = Worker("configuration")
 
-    def close(self) -> None:
-        self._worker.close()
-
     async def read(self) -> Config:
         """The file as it now is. A refusal is also a message, since SIGHUP has no reply."""
         try:

@@ -131,11 +131,6 @@ class Manager:
             self._read_cal_file,
         ]
 
-    def release(self) -> None:
-        parts = (self.server, self.planner, self.project_files, self.server_watch, self.console)
-        for part in (*parts, self.data_watch, self.config, self._around.worker):
-            part.close()
-
     def status(self) -> Status:
         return status_of(self)
 

@@ -64,9 +64,6 @@ class Planner:
         self._tag = secrets.randbelow(U32_MAX)
         self._warn()
 
-    def close(self) -> None:
-        self._worker.close()
-
     @property
     def parameters(self) -> Parameters:
         return self._state_file.state.parameters

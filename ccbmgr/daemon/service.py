@@ -15,7 +15,6 @@ from ccbmgr.base.errors import CcbError, ConfigError, cause_of
 from ccbmgr.base.optional_imports import import_extra
 from ccbmgr.base.timers import sleep_to_next
 from ccbmgr.base.times import Clock
-from ccbmgr.base.worker import Worker
 from ccbmgr.control import keys
 from ccbmgr.control.access import Access
 from ccbmgr.control.protocol import Methods
@@ -137,9 +136,9 @@ class Service:
                 self._clock,
                 self._make_server,
             )
-            parts.callback(manager.release)
-            parser = parts.enter_context(contextlib.closing(Worker("parser")))
-            methods = Methods(Calls(manager, config.device, parser), ["ccb", config.device])
+            parts.callback(manager.server.close)
+            parts.callback(manager.console.close)
+            methods = Methods(Calls(manager, config.device), ["ccb", config.device])
             jobs: list[Job] = [functools.partial(server.serve, methods)]
             if observatory:
                 jobs += observatory.jobs(manager, follower, publishing)

@@ -22,7 +22,6 @@ class Resolver:
     def close(self) -> None:
         if self._look_up:
             self._look_up.cancel()
-        self._worker.close()
 
     async def addresses(self, patience_s: float) -> Addresses:
         """Return the last addresses found, and start a look-up that refreshes them for next time.

@@ -34,7 +34,6 @@ class Directory:
         self._news: dict[str, asyncio.Event] = {}
 
     def close(self) -> None:
-        self._names.close()
         self._context.destroy()
 
     def news_of(self, device: str) -> asyncio.Event:

@@ -1,5 +1,4 @@
 import asyncio
-import contextlib
 import threading
 
 import pytest
@@ -9,8 +8,13 @@ from ccbmgr.base.worker import Worker
 
 @pytest.fixture
 def worker():
-    with contextlib.closing(Worker("test")) as worker:
-        yield worker
+    return Worker("test")
+
+
+def test_the_thread_ends_once_its_worker_is_discarded():
+    thread = asyncio.run(Worker("test").run(threading.current_thread))
+    thread.join(30)
+    assert not thread.is_alive()
 
 
 def test_results_and_errors_reach_the_caller(worker):

@@ -68,7 +68,7 @@ def stop_racing_the_host(clock_path):
     Clock.now = lambda _: clock.now()
     Clock.monotonic = lambda _: clock.monotonic()
     worker.PATIENCE_S = DISK_PATIENCE_S
-    restart.TRIES = round(DISK_PATIENCE_S / restart.RETRY_S)
+    restart.LOCK_WAITS_S = [0.1] * round(DISK_PATIENCE_S / 0.1)
     StateFile.saved.__defaults__ = (DISK_PATIENCE_S,)  # so a reply always comes after its save
 
 

@@ -177,7 +177,7 @@ class VirtualSite(VirtualClock, contextlib.AbstractContextManager):
         self.publications = self._service = None
 
     def call(self, name, /, **arguments):
-        call = getattr(Calls(self.manager, "CCB26_40", None), name)
+        call = getattr(Calls(self.manager, "CCB26_40"), name)
         reply = self.wait_for(call(**arguments))
         return msgspec.json.decode(msgspec.json.encode(reply))
 

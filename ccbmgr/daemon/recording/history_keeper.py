@@ -172,8 +172,6 @@ class HistoryKeeper:
             self._note_writing(self._write_problem or f"{self._store.folder} has stalled")
             log.error("The history could not be closed; %d entries are unwritten", len(self._queue))
         self._changed.set()
-        self._writer.close()
-        self._reader.close()
 
     def _finish_last_run(self) -> None:
         """Queue what the last run left unfinished, and the time since then."""

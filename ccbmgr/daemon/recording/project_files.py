@@ -39,10 +39,6 @@ class ProjectFiles:
         self._writing: asyncio.Task[None] | None = None  # the latest
         self.free_bytes: int | None = None  # as last measured
 
-    def close(self) -> None:
-        self._writer.close()
-        self._surveyor.close()
-
     def catch_up(self) -> None:
         """Write the files that an earlier run did not get to."""
         for plan, ended_s in self._state_file.state.unlogged:

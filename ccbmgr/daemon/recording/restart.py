@@ -3,10 +3,7 @@
 The scan that was under way goes to `ScanRun.resumed` instead, which may go on in its file.
 """
 
-import asyncio
-import contextlib
 import logging
-from collections.abc import Awaitable, Callable
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -29,7 +26,8 @@ from ccbmgr.instrument.plan import End, Progress
 log = logging.getLogger(__name__)
 
 PATIENCE_S = 5.0
-TRIES, RETRY_S = 20, 0.1
+# A reader may be testing a file's lock, or a file server may not have freed it yet.
+LOCK_WAITS_S = [0.1] * 20
 
 
 def read_left_file(path: Path) -> tuple[int, Progress | None]:
@@ -46,11 +44,10 @@ async def finish_file(
     record = replace(record, end=End.RECOVERED, ended_by=ended_by, reason=reason)
     if record.path is None:
         return record
-    path = Path(record.path)
+    path, worker = Path(record.path), Worker("recovery")
     try:
-        with contextlib.closing(Worker("recovery")) as worker:
-            await patiently(lambda: worker.run(_seal, path, folder, record))
-            return await worker.run(_as_sealed, path, record)
+        await worker.run_with_retries(lambda: _seal(path, folder, record), LOCK_WAITS_S)
+        return await worker.run(_as_sealed, path, record)
     except CcbError as error:
         _report_failure(messages, path, error)
         return record
@@ -68,31 +65,19 @@ async def finish_others(
     paths: list[Path], device: str, folder: DataFolder, outcomes: Outcomes, messages: Messages
 ) -> None:
     """These are monitor logs, scans that could not be sealed, and any that the state forgot."""
-    with contextlib.closing(Worker("recovery")) as worker:
-        for path in paths:
-            known = outcomes.record_of(path)
-            try:
-                result = await worker.run(_recover, path, folder, known)
-                if known and result in (Result.RECOVERED, Result.FINISHED):
-                    outcomes.correct(await worker.run(_as_sealed, path, known))
-                elif result is Result.RECOVERED and path.parent.name == device:
-                    text = f"A scan that the saved state does not know of was cut short, in {path}"
-                    messages.post(SCAN_RECOVERED, text)
-                    outcomes.correct(await worker.run(record_from_file, path))
-            except CcbError as error:
-                _report_failure(messages, path, error)
-
-
-async def patiently(job: Callable[[], Awaitable[None]]) -> None:
-    """A reader may be testing the file's lock, or a file server may not have freed it yet."""
-    for _ in range(TRIES - 1):
+    worker = Worker("recovery")
+    for path in paths:
+        known = outcomes.record_of(path)
         try:
-            return await job()
-        except DiskError as error:
-            if not error.temporary:
-                raise
-        await asyncio.sleep(RETRY_S)
-    return await job()
+            result = await worker.run(_recover, path, folder, known)
+            if known and result in (Result.RECOVERED, Result.FINISHED):
+                outcomes.correct(await worker.run(_as_sealed, path, known))
+            elif result is Result.RECOVERED and path.parent.name == device:
+                text = f"A scan that the saved state does not know of was cut short, in {path}"
+                messages.post(SCAN_RECOVERED, text)
+                outcomes.correct(await worker.run(record_from_file, path))
+        except CcbError as error:
+            _report_failure(messages, path, error)
 
 
 def _report_failure(messages: Messages, path: Path, error: CcbError) -> None:

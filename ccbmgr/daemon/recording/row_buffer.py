@@ -66,32 +66,24 @@ class RowBuffer:
 
     async def commit(self, progress: Progress) -> None:
         batches, self._queue, self._queued_rows = self._queue, [], 0
-        self.commit_s = await self._on_disk(lambda: self._writer.write(batches, progress), TRIES)
+        self.commit_s = await self._on_disk(lambda: self._writer.write(batches, progress))
 
     async def seal(self, progress: Progress, patiently: bool) -> None:
-        await self._on_disk(lambda: self._writer.seal(progress), TRIES if patiently else 1)
+        await self._on_disk(lambda: self._writer.seal(progress), patiently)
 
-    async def _on_disk(self, job: Callable[[], None], tries: int) -> float:
-        """Run `job` in the worker, again after each temporary error. Returns the time taken."""
+    async def _on_disk(self, job: Callable[[], None], patiently: bool = True) -> float:
+        """Returns the time that `job` took. The first retry is made at once."""
+        waits_s = [0, *[RETRY_S] * (TRIES - 2)] if patiently else []
         self._busy_since = self._loop.time()
         try:
-            for attempt in range(tries - 1):
-                try:
-                    await self._worker.run(job)
-                    return self.stalled_s
-                except DiskError as error:
-                    if not error.temporary:
-                        raise
-                    self._note_retry(str(error))
-                await asyncio.sleep(RETRY_S if attempt else 0)
-            await self._worker.run(job)
+            await self._worker.run_with_retries(job, waits_s, self._note_retry)
             return self.stalled_s
         finally:
             self._busy_since = self.retrying = None
 
-    def _note_retry(self, error: str) -> None:
+    def _note_retry(self, error: DiskError) -> None:
         """A short outage raises no message, so the log is its only trace."""
-        self.retrying = error
-        if error not in self._logged_errors:
-            self._logged_errors.add(error)
+        self.retrying = str(error)
+        if self.retrying not in self._logged_errors:
+            self._logged_errors.add(self.retrying)
             log.warning("The scan's file is opened again, after: %s", error)

@@ -6,6 +6,7 @@ it saves it. Others read `account`, and call the methods under "What others may 
 
 import asyncio
 import dataclasses
+import functools
 import logging
 import math
 from dataclasses import dataclass
@@ -164,7 +165,8 @@ class ScanRun:
         if lost_its_file or has_ended or out_of_time:
             return recovery.CAUSE
         if found:
-            await restart.patiently(lambda: self._around.worker.run(writer.take_over, found))
+            take_over = functools.partial(writer.take_over, found)
+            await self._around.worker.run_with_retries(take_over, restart.LOCK_WAITS_S)
             account.cut_to(writer.rows)
         return ""
 

@@ -78,7 +78,6 @@ class StateFile:
         self.state = self._load()
 
     def close(self) -> None:
-        self._worker.close()
         os.close(self._lock_fd)
 
     def save(self) -> None:

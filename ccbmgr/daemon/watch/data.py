@@ -70,9 +70,6 @@ class DataWatch:
         self.tsys_k: dict[int, float] = {}  # by port
         self.spoiled_rows = 0  # on the worst port of the scan that `see_scan` last saw
 
-    def close(self) -> None:
-        self._worker.close()
-
     async def read_cal_file(self) -> None:
         """Read the configuration's cal file, if it has one, in place of any earlier one."""
         path, cal_file, problem = self._config.current.cal_file, None, None

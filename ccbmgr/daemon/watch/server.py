@@ -143,9 +143,6 @@ class ServerWatch:
         except DiskError as error:
             log.error("The monitor log was not closed: %s", error)
 
-    def close(self) -> None:
-        self._worker.close()
-
     def _not_logged(self, why: str) -> None:
         self._lost_readings += 1
         text = f"{self._lost_readings} monitor readings were not logged: {why}"

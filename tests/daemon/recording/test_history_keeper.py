@@ -77,8 +77,6 @@ async def running(folder, now=MIDNIGHT + 1000, **saved):
     task.cancel()
     with contextlib.suppress(asyncio.CancelledError):
         await task
-    run.keeper._writer.close()
-    run.keeper._reader.close()
 
 
 def scan(number, **changes):
