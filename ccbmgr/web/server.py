@@ -72,7 +72,7 @@ class Page:
     async def relay(self, stopping: asyncio.Event) -> None:
         """Pass the daemon's events on to every open page, until `stopping` is set."""
         sent, sent_at = None, 0.0
-        with contextlib.closing(self._live), contextlib.closing(self._report_worker):
+        with contextlib.closing(self._live):
             while not stopping.is_set():
                 event = await asyncio.to_thread(self._live.follow)
                 now = time.monotonic()
