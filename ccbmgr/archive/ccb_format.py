@@ -114,21 +114,19 @@ def setup_cards(setup: Setup, cal_a: Diode) -> list[Card]:
 def setup_from(header: Mapping[str, Any]) -> Setup:
     """The set-up that a primary header records. Raises ParameterError, naming the keyword."""
     fields = fields_of(Setup)
-    values = {}
-    for keyword, (name, _) in _ALL_SETUP_KEYWORDS.items():
-        if name in fields and (keyword in header or keyword in SETUP_KEYWORDS):
-            field, value = fields[name], header.get(keyword)
-            is_flag = isinstance(field.default, bool)
-            try:
-                values[name] = field.check(bool(value) if is_flag else value)
-            except ParameterError as error:
-                raise ParameterError(f"{keyword}: {error}", keyword) from None
+    keyword_of = {name: keyword for keyword, (name, _) in _ALL_SETUP_KEYWORDS.items()}
     closed = A * bool(header.get("INPSWSTA")) + B * bool(header.get("INPSWSTB"))
-    setup = Setup(**values, closed_switches=SWITCH_SETS[closed])
+    values = {}
     try:
+        for name, keyword in keyword_of.items():
+            if name in fields and (keyword in header or keyword in SETUP_KEYWORDS):
+                field, value = fields[name], header.get(keyword)
+                is_flag = isinstance(field.default, bool)
+                values[name] = field.check(bool(value) if is_flag else value)
+        setup = Setup(**values, closed_switches=SWITCH_SETS[closed])
         setup.check()
     except ParameterError as error:
-        keyword = next(k for k, (name, _) in _ALL_SETUP_KEYWORDS.items() if name == error.names[0])
+        keyword = keyword_of[error.names[0]]
         raise ParameterError(f"{keyword}: {error}", keyword) from None
     return setup
 

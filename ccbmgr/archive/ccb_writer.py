@@ -11,7 +11,7 @@ from ccbmgr.archive.progress_cards import progress_cards
 from ccbmgr.base import disk
 from ccbmgr.base.errors import DiskError
 from ccbmgr.base.times import iso
-from ccbmgr.fits.header import Header
+from ccbmgr.fits.header import Header, read_primary
 from ccbmgr.fits.stream import StreamingTable
 from ccbmgr.fits.table import Cells
 from ccbmgr.instrument.integrations import OVERFLOW, Batch, cells, dmjd, regrouped, word_index
@@ -76,8 +76,8 @@ class CcbWriter:
             self._stream.close()
 
     def _primary(self) -> Header:
-        with disk.writing(self.path), self.path.open("rb") as file:
-            return Header.read(file.fileno(), 0) or Header()
+        with disk.writing(self.path):
+            return read_primary(self.path)
 
     def _create(self, progress: Progress) -> StreamingTable:
         table = data_table(self.plan, self._layout, progress)

@@ -23,7 +23,7 @@ from ccbmgr.archive.scan_log import LoggedScan, log_scan
 from ccbmgr.base import disk
 from ccbmgr.base.errors import DiskError, FileError
 from ccbmgr.catalogue import YGOR_MISLABELLED
-from ccbmgr.fits.header import BLOCK, Header
+from ccbmgr.fits.header import BLOCK, read_primary
 from ccbmgr.instrument.plan import ScanPlan
 
 _HEADERS_BYTES = 10 * BLOCK
@@ -153,8 +153,8 @@ def _is_mislabelled(path: Path) -> bool:
 def _part_of_scan(path: Path, number: int) -> int:
     """Which part of scan `number` this file is, or 0 if it is none."""
     if path.suffix == ".fits" and os.path.isfile(path):
-        with contextlib.suppress(OSError), path.open("rb") as file:
-            primary = Header.read(file.fileno(), 0) or Header()
+        with contextlib.suppress(OSError):
+            primary = read_primary(path)
             if primary.integer("SCAN") == number:
                 return primary.integer("PART") or 1
     return 0
@@ -164,8 +164,8 @@ def _scan_number_of(folder: Path, name: str) -> int:
     """A self-test takes no number of its own, and a file that is unreadable shows none."""
     path = os.path.join(folder, name)  # a Path would leave its name in Python's table of strings
     if name.endswith(".fits") and not name.startswith(".") and os.path.isfile(path):
-        with contextlib.suppress(OSError), open(path, "rb") as file:
-            primary = Header.read(file.fileno(), 0) or Header()
+        with contextlib.suppress(OSError):
+            primary = read_primary(path)
             if not primary.integer("SELFTEST") and primary.integer("SCAN") < 2**63:
                 return primary.integer("SCAN")
     return _NO_NUMBER

@@ -6,7 +6,7 @@ from ccbmgr.archive.ccb_format import setup_from
 from ccbmgr.archive.progress_cards import read_progress
 from ccbmgr.base.errors import FileError, cause_of
 from ccbmgr.base.times import NS_PER_S, from_iso
-from ccbmgr.fits.header import Header
+from ccbmgr.fits.header import read_primary
 from ccbmgr.fits.stream import last_header
 from ccbmgr.history.record import ScanRecord
 
@@ -14,8 +14,8 @@ from ccbmgr.history.record import ScanRecord
 def record_from_file(path: Path) -> ScanRecord:
     """This does not use fitsio, which would stop every thread if the disk stalled."""
     try:
+        primary = read_primary(path)
         with path.open("rb") as file:
-            primary = Header.read(file.fileno(), 0) or Header()
             expected = last_header(file.fileno())[1].integer("NPLANNED")
         rows, progress = read_progress(path) or (0, None)
         if progress is None:

@@ -20,7 +20,7 @@ from ccbmgr.base import disk
 from ccbmgr.base.errors import CcbError, FileError, cause_of
 from ccbmgr.base.times import from_dmjd
 from ccbmgr.fits import checksum, stream
-from ccbmgr.fits.header import Card, Header
+from ccbmgr.fits.header import Card, Header, read_primary
 from ccbmgr.fits.reading import GZIP_MARK
 from ccbmgr.instrument.plan import End
 from ccbmgr.instrument.troubles import MAX_TROUBLES, Troubles, merged
@@ -80,9 +80,7 @@ def recover_listed(
 
 
 def _is_ours(path: Path) -> bool:
-    with path.open("rb") as file:
-        primary = Header.read(file.fileno(), 0)
-    return primary is not None and gbt.is_ours(primary.text("GBTMCVER"))
+    return gbt.is_ours(read_primary(path).text("GBTMCVER"))
 
 
 def _is_open(header: Header) -> bool:

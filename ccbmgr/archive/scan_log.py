@@ -21,7 +21,7 @@ from ccbmgr.base import disk
 from ccbmgr.base.errors import FileError
 from ccbmgr.base.times import NS_PER_S, from_iso, iso, mjd_and_second, utc
 from ccbmgr.fits import checksum
-from ccbmgr.fits.header import Header, padded
+from ccbmgr.fits.header import padded, read_primary
 from ccbmgr.fits.reading import Malformed, find_headers
 from ccbmgr.fits.table import Column, Table
 
@@ -50,8 +50,7 @@ class LoggedScan:
 
     @classmethod
     def of(cls, ccb_path: Path) -> "LoggedScan":
-        with ccb_path.open("rb") as file:
-            primary = Header.read(file.fileno(), 0) or Header()
+        primary = read_primary(ccb_path)
         start_s, simulated = from_iso(primary.text("DATE-OBS")), primary.integer("SIMULATE") == 1
         return cls(
             ccb_path, primary.text("PROJID"), primary.integer("SCAN"), int(start_s), simulated
@@ -64,7 +63,9 @@ def log_scan(scan: LoggedScan, finished_s: float | None = None) -> None:
     entries = [f"./{scan.project}/{folder}/{scan.ccb_path.name}" for folder in folders]
     entries.append(_marker(STARTING, scan.start_s))
 
-    with disk.writing(scan.log_path), _locked(scan.log_path.parent), _opened(scan) as old:
+    with disk.writing(scan.log_path), contextlib.ExitStack() as open_files:
+        _wait_for_lock(_open(scan.log_path.parent, open_files))
+        old = _old_log(scan, open_files)
         logged, old_sum = set(), 0
         for piece in old.pieces():
             logged |= _entries_for(scan, piece)
@@ -95,27 +96,27 @@ class _OldLog:
             yield piece
 
 
-@contextlib.contextmanager
-def _opened(scan: LoggedScan) -> Iterator[_OldLog]:
+def _open(path: Path, open_files: contextlib.ExitStack) -> int:
+    fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)  # a named pipe must not hang us
+    open_files.callback(os.close, fd)
+    return fd
+
+
+def _old_log(scan: LoggedScan, open_files: contextlib.ExitStack) -> _OldLog:
     if not scan.log_path.exists():
         cards = [gbt.TELESCOPE, gbt.project_card(scan.project)]
-        yield _OldLog(gbt.primary_hdu("ScanLog", "2.1", scan.simulated, cards))
-        return
-    fd = os.open(scan.log_path, os.O_RDONLY | os.O_NONBLOCK)  # a named pipe must not hang us
+        return _OldLog(gbt.primary_hdu("ScanLog", "2.1", scan.simulated, cards))
     try:
-        yield _read_headers(fd)
+        return _read_headers(_open(scan.log_path, open_files))
     except Malformed as error:
         raise FileError(f"{scan.log_path}: {error}") from None
-    finally:
-        os.close(fd)
 
 
 def _read_headers(fd: int) -> _OldLog:
-    offsets = find_headers(functools.partial(os.pread, fd))
-    header_at = max(offsets)
-    header = Header.read(fd, header_at) or Header()
+    headers = find_headers(functools.partial(os.pread, fd))
+    header_at, header = max(headers.items())
     names = [header.text(f"TTYPE{number}").upper() for number in range(1, len(COLUMNS) + 1)]
-    is_scan_log = len(offsets) == 2 and header.text("EXTNAME").upper() == "SCANLOG"
+    is_scan_log = len(headers) == 2 and header.text("EXTNAME").upper() == "SCANLOG"
     has_usual_columns = tuple(names) == _ROW.names and header.integer("NAXIS1") == _ROW.itemsize
     if not (is_scan_log and has_usual_columns):
         raise Malformed("it is not laid out as a ScanLog, so it is left as it is")
@@ -156,27 +157,15 @@ def _marker(words: str, unix_s: float) -> str:
     return f"{words} {mjd} {utc(int(unix_s)):%H:%M:%S}"
 
 
-@contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def _wait_for_lock(folder_fd: int) -> None:
     """Lock a project's folder, because two devices can share it and its ScanLog."""
-    fd = os.open(folder, os.O_RDONLY)
-    try:
-        give_up = time.monotonic() + LOCK_PATIENCE_S
-        while not _try_lock(fd):
-            if time.monotonic() > give_up:
-                raise OSError(
-                    f"another process has kept its folder locked for {LOCK_PATIENCE_S:g} s"
-                )
+    give_up = time.monotonic() + LOCK_PATIENCE_S
+    while time.monotonic() < give_up:
+        try:
+            fcntl.flock(folder_fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return
+        except BlockingIOError:
             time.sleep(LOCK_RETRY_S)
-        yield
-    finally:
-        os.close(fd)
-
-
-def _try_lock(fd: int) -> bool:
-    """False only if another process has the lock. A file system without locks must not stop us."""
-    try:
-        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        return not isinstance(error, BlockingIOError)
-    return True
+        except OSError:  # a file system without locks must not stop us
+            return
+    raise OSError(f"another process has kept its folder locked for {LOCK_PATIENCE_S:g} s")

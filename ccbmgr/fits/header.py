@@ -3,7 +3,7 @@
 fitsio's `write_key` cannot be used for this. If a string leaves no room for its comment, it adds
 CONTINUE cards, which moves every later card. It also blanks some characters without an error.
 
-This module also sets the limits on headers. Every reader finds its headers through `Header.read`
+This module also sets the limits on headers. Every reader finds its headers through `read_header`
 or `walk_headers`, so a file with an absurd header is refused before it can exhaust the memory.
 """
 
@@ -14,6 +14,7 @@ import os
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 from ccbmgr.fits import checksum
@@ -41,10 +42,6 @@ _COMMENT = re.compile(r" *(?:'(?:[^']|'')*')?[^/]*/ ?(.*)")
 ReadAt = Callable[[int, int], bytes]  # takes a size and an offset, like `os.pread` on one file
 
 
-class LimitExceeded(OSError):
-    """A file's headers are too large or too many to read. The text names the limit."""
-
-
 def padded(length: int) -> int:
     """`length` rounded up to whole FITS blocks."""
     return length + -length % BLOCK
@@ -56,18 +53,14 @@ class Card(NamedTuple):
     comment: str = ""
 
     def __str__(self) -> str:
-        return _card_image(*self)
-
-
-@functools.lru_cache(maxsize=256, typed=True)  # most cards are the same at every commit
-def _card_image(keyword: str, value: str | bool | int | float, comment: str) -> str:
-    """The card's 80 characters. A long comment is cut, but a long value raises ValueError."""
-    image = f"COMMENT {value}" if keyword == "COMMENT" else f"{keyword:8}= {_format(value)}"
-    if len(image) > CARD or not (image.isascii() and image.isprintable()):
-        raise ValueError(f"{value!r} does not fit the header card {keyword}")
-    if comment and len(image) < CARD - 3:
-        image += f" / {comment}"
-    return image[:CARD].ljust(CARD)
+        """The card's 80 characters. A long comment is cut, but a long value raises ValueError."""
+        keyword, value, comment = self
+        image = f"COMMENT {value}" if keyword == "COMMENT" else f"{keyword:8}= {_format(value)}"
+        if len(image) > CARD or not (image.isascii() and image.isprintable()):
+            raise ValueError(f"{value!r} does not fit the header card {keyword}")
+        if comment and len(image) < CARD - 3:
+            image += f" / {comment}"
+        return image[:CARD].ljust(CARD)
 
 
 def _format(value: str | bool | int | float) -> str:
@@ -106,11 +99,6 @@ class Header:
             if text[end : end + 8].rstrip(" \0") == "END":
                 return cls(text[at : at + CARD] for at in range(0, end, CARD))
         return None
-
-    @classmethod
-    def read(cls, fd: int, offset: int) -> "Header | None":
-        """The header at `offset`, or None if no whole header is there. Raises LimitExceeded."""
-        return _read_header(functools.partial(os.pread, fd), offset)
 
     def __bytes__(self) -> bytes:
         return "".join([*self._cards, _END]).ljust(self.size).encode("latin-1")
@@ -177,7 +165,7 @@ class Header:
         if comment is None:
             found = _COMMENT.match(self._cards[index], 9)
             comment = found[1].rstrip() if found else ""
-        self._cards[index] = _card_image(keyword, value, comment)
+        self._cards[index] = str(Card(keyword, value, comment))
 
     def leave_room(self, cards: int) -> None:
         """Add blank cards for this many new keywords, and for the two checksums."""
@@ -218,22 +206,29 @@ class Header:
 
 
 def walk_headers(read_at: ReadAt) -> Iterator[tuple[int, Header]]:
-    """The offset and header of each HDU, until no whole header follows. Raises LimitExceeded."""
+    """The offset and header of each HDU, until no whole header follows. Raises OSError."""
     offset = all_headers_bytes = 0
     for count in itertools.count(1):
-        if (header := _read_header(read_at, offset)) is None:
+        if (header := read_header(read_at, offset)) is None:
             return
         all_headers_bytes += header.size
         if count > MAX_HDUS:
-            raise LimitExceeded(f"it has more than {MAX_HDUS:,} HDUs, which is the limit")
+            raise OSError(f"it has more than {MAX_HDUS:,} HDUs, which is the limit")
         if all_headers_bytes > MAX_ALL_HEADERS_BYTES:
             limit = f"{MAX_ALL_HEADERS_BYTES // 2**20} MiB"
-            raise LimitExceeded(f"its headers together are larger than {limit}, which is the limit")
+            raise OSError(f"its headers together are larger than {limit}, which is the limit")
         yield offset, header
         offset += header.size + padded(header.data_bytes)
 
 
-def _read_header(read_at: ReadAt, offset: int) -> Header | None:
+def read_primary(path: Path | str) -> Header:
+    """A file's primary header, which is empty if the file is not FITS. Raises OSError."""
+    with open(path, "rb") as file:
+        return read_header(functools.partial(os.pread, file.fileno()), 0) or Header()
+
+
+def read_header(read_at: ReadAt, offset: int) -> Header | None:
+    """The header at `offset`, or None if no whole header is there. Raises OSError."""
     if offset >= 2**62:  # a damaged size can point beyond the end of any file
         return None
     for size in (_USUAL_HEADER_BYTES, MAX_HEADER_BYTES):
@@ -245,4 +240,4 @@ def _read_header(read_at: ReadAt, offset: int) -> Header | None:
         if len(raw) < size:  # the file ends inside the header
             return None
     limit = f"{MAX_HEADER_BYTES // 2**20} MiB"
-    raise LimitExceeded(f"one of its headers does not end within {limit}, which is the limit")
+    raise OSError(f"one of its headers does not end within {limit}, which is the limit")

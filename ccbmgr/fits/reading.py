@@ -5,12 +5,13 @@ A file that is truncated, damaged or beyond the limits in `header` gets a one-li
 
 import contextlib
 import functools
+import gzip
 import os
 import re
 import stat
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -22,7 +23,7 @@ from numpy.typing import NDArray
 from ccbmgr.base import disk
 from ccbmgr.base.errors import FileError, cause_of
 from ccbmgr.base.progress import tracked
-from ccbmgr.fits.header import ReadAt, padded, walk_headers
+from ccbmgr.fits.header import Header, ReadAt, padded, walk_headers
 from ccbmgr.fits.unpacking import Unpacker
 
 CHUNK_BYTES = 2**22
@@ -110,15 +111,18 @@ def open_fits(path: Path, *, in_memory: bool = False) -> Iterator[FitsFile]:
                 raise Malformed("it is not a file")
             if packed := os.pread(fd, len(GZIP_MARK), 0) == GZIP_MARK:
                 limit = MAX_IN_MEMORY_BYTES if in_memory else MAX_UNPACKED_BYTES
-                fd, header_offsets = _unpack(stack.enter_context(Unpacker(fd, limit)))
+                stream = stack.enter_context(gzip.GzipFile(f"/dev/fd/{fd}"))
+                unpacker = Unpacker(stream, stack.enter_context(tempfile.TemporaryFile()), limit)
+                headers = find_headers(unpacker.read_at)  # a bad one stops the unpacking at once
+                fd = unpacker.finish()
             else:
-                header_offsets = find_headers(functools.partial(os.pread, fd))
+                headers = find_headers(functools.partial(os.pread, fd))
             if in_memory:
                 fd = _copy_to_memory(fd, stack)
             # Opened by descriptor, because cfitsio reads `[`, `(` and `$` in a name as syntax.
             source = stack.enter_context(fitsio.FITS(f"/dev/fd/{fd}"))
             with warnings.catch_warnings(action="ignore"):  # `verify` is there to report odd cards
-                hdus = [_describe(index, hdu, header_offsets) for index, hdu in enumerate(source)]
+                hdus = [_describe(index, hdu, headers) for index, hdu in enumerate(source)]
             _check_end(fd, hdus[-1])
             yield FitsFile(path, fd, hdus, packed)
     except (OSError, Malformed) as error:
@@ -127,24 +131,16 @@ def open_fits(path: Path, *, in_memory: bool = False) -> Iterator[FitsFile]:
         raise FileError(f"{path}: the file is damaged ({_first_line(error)})") from None
 
 
-def _unpack(unpacker: Unpacker) -> tuple[int, set[int]]:
-    """The unpacked copy, and its headers' offsets. A bad header stops the unpacking at once."""
-    if unpacker.read_at(len(FITS_MARK), 0) not in (FITS_MARK, b""):
-        raise Malformed("it is gzipped, but what it holds is not a FITS file")
-    header_offsets = find_headers(unpacker.read_at)
-    return unpacker.finish(), header_offsets
-
-
-def find_headers(read_at: ReadAt) -> set[int]:
-    """The offsets of the headers. This applies the limits before fitsio, which has none, reads."""
+def find_headers(read_at: ReadAt) -> dict[int, Header]:
+    """Each header by its offset. This applies the limits before fitsio, which has none, reads."""
     if not (start := read_at(len(FITS_MARK), 0)):
         raise Malformed("the file is empty")
     if start != FITS_MARK:
         raise Malformed("it is not a FITS file, plain or gzipped")
-    sizes = {offset: header.size for offset, header in walk_headers(read_at)}
-    if not (sizes and read_at(1, sizes[0] - 1)):
+    headers = dict(walk_headers(read_at))
+    if not (headers and read_at(1, headers[0].size - 1)):
         raise Malformed("the file is truncated: it ends inside its first header")
-    return set(sizes)
+    return headers
 
 
 def _copy_to_memory(fd: int, stack: contextlib.ExitStack) -> int:
@@ -166,7 +162,7 @@ def _first_line(error: Exception) -> str:
     return cause_of(error).splitlines()[0]
 
 
-def _describe(index: int, source: Any, header_offsets: set[int]) -> Hdu:
+def _describe(index: int, source: Any, header_offsets: Container[int]) -> Hdu:
     at = source.get_offsets()
     if at["header_start"] not in header_offsets:  # so it has not been checked against the limits
         raise Malformed(f"the file is truncated or damaged in or before the header of HDU {index}")

@@ -18,7 +18,7 @@ from typing import Self
 from ccbmgr.base import disk
 from ccbmgr.base.errors import DiskError
 from ccbmgr.fits import checksum
-from ccbmgr.fits.header import Card, Header, padded, walk_headers
+from ccbmgr.fits.header import Card, Header, padded, read_header, walk_headers
 from ccbmgr.fits.table import Cells, Table
 
 RESERVE_ROWS = 4096
@@ -37,7 +37,6 @@ class StreamingTable:
         self.committed = header.integer("NAXIS2")
         self.gone = False  # the path no longer leads to this table
         self.taken = False  # another program has changed it
-        self._name, self._folder_name = str(path), str(path.parent)  # needed at every commit
         self._fd, self._inode = fd, os.fstat(fd).st_ino
         self._table, self._header_at, self._header = table, header_at, header
         self._rows_at = header_at + header.size
@@ -129,7 +128,7 @@ class StreamingTable:
         self._header.set("NAXIS2", self.committed)
         self._written = self._header.rows_bytes
         self._check_length(self._written)
-        found = Header.read(self._fd, self._header_at)
+        found = read_header(functools.partial(os.pread, self._fd), self._header_at)
         if not (found and (is_open(found) or self._sealing)):
             self.taken = True
             raise OSError(_TAKEN)
@@ -153,8 +152,8 @@ class StreamingTable:
         try:
             # Opening the folder makes NFS ask its server instead of using its cache of names.
             with contextlib.suppress(PermissionError):
-                os.close(os.open(self._folder_name, os.O_RDONLY))
-            self.gone = os.stat(self._name).st_ino != self._inode
+                os.close(os.open(self.path.parent, os.O_RDONLY))
+            self.gone = os.stat(self.path).st_ino != self._inode
         except (FileNotFoundError, NotADirectoryError):
             self.gone = True
         if self.gone:

@@ -4,7 +4,7 @@ import gzip
 import os
 import tempfile
 import zlib
-from typing import Self
+from typing import IO
 
 from ccbmgr.base import disk
 from ccbmgr.base.errors import cause_of
@@ -15,23 +15,12 @@ _PIECE_BYTES = 2**20
 class Unpacker:
     """Unpacks only as far as has been read, so that a file with a bad start is refused quickly.
 
-    Every method raises OSError, with text for the user. The copy has no name, and is deleted when
-    the `with` block ends.
+    Every method raises OSError, with text for the user.
     """
 
-    def __init__(self, packed_fd: int, max_bytes: int) -> None:
-        self._packed_fd, self._max_bytes = packed_fd, max_bytes
+    def __init__(self, packed: gzip.GzipFile, copy: IO[bytes], max_bytes: int) -> None:
+        self._gzip, self._copy, self._max_bytes = packed, copy, max_bytes
         self._unpacked_bytes = 0
-
-    def __enter__(self) -> Self:
-        self._copy = tempfile.TemporaryFile()
-        self._packed = open(self._packed_fd, "rb", closefd=False)
-        self._gzip = gzip.GzipFile(fileobj=self._packed)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        for file in (self._gzip, self._packed, self._copy):
-            file.close()
 
     def read_at(self, size: int, offset: int) -> bytes:
         while self._unpacked_bytes < offset + size and self._unpack_piece():

@@ -54,7 +54,7 @@ def test_a_gzipped_file_reads_as_the_plain_one(tmp_path, monkeypatch):
         (lambda raw: raw[:2], "truncated: its gzip stream"),
         (lambda raw: raw[:-8] + bytes(4) + raw[-4:], "gzip stream is damaged .CRC"),
         (lambda raw: raw[:10] + b"\xff" * 20 + raw[30:], "gzip stream is damaged"),
-        (lambda raw: gzip.compress(b"hello"), "what it holds is not a FITS file"),
+        (lambda raw: gzip.compress(b"hello"), "it is not a FITS file, plain or gzipped"),
         (lambda raw: gzip.compress(b""), "empty"),
         (lambda raw: gzip.compress(gzip.decompress(raw)[:-3000]), "truncated: it has"),
     ],
