@@ -9,7 +9,7 @@ from ccbmgr.base.errors import CcbError
 from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
-from ccbmgr.cli.options import echo_json, json_option, with_client
+from ccbmgr.cli.answer import Answer, asks_daemon
 from ccbmgr.control import phrases
 from ccbmgr.control.client import Client, NoReply
 from ccbmgr.control.status import AlarmStatus, MessageStatus, Shelved, Status, parsed
@@ -39,23 +39,20 @@ class _StatusCommand(click.Command):
 
 @click.command(cls=_StatusCommand)
 @click.option("--check", is_flag=True, help="Print one line, and exit as a Nagios plugin does.")
-@json_option
-@with_client
-def status(client: Client, check: bool, as_json: bool) -> None:
+@asks_daemon
+def status(client: Client, check: bool) -> Answer:
     """Show the alarms, state, set-up, scan and messages.
 
     With --check, the exit status is 2 for an alarm or no manager, 1 for any other message at
     Warning or worse that is not shelved, 3 if the check cannot be made, and otherwise 0.
     """
-    if check and as_json:
+    if check and click.get_current_context().params["as_json"]:
         raise click.UsageError("give --check or --json, not both")
-    now = client.get_status()
+    reply = client.get_status()
+    now = parsed(reply, Status)
     if check:
-        _exit_with(*_health_of(parsed(now, Status)))
-    elif as_json:
-        echo_json(now)
-    else:
-        show.echo_status(parsed(now, Status))
+        _exit_with(*_health_of(now))
+    return Answer(reply, show.status_lines(now))
 
 
 def _health_of(status: Status) -> tuple[Health, str]:
@@ -85,31 +82,20 @@ def _exit_with(health: Health, text: str) -> NoReturn:
 @click.command()
 @click.argument("ids", metavar="[ID]...", nargs=-1)
 @click.option("--for", "duration", metavar="TIME", help="Shelve them for a time, such as 8h.")
-@json_option
-@with_client
-def ack(client: Client, ids: tuple[str, ...], duration: str | None, as_json: bool) -> None:
+@asks_daemon
+def ack(client: Client, ids: tuple[str, ...], duration: str | None) -> Answer:
     """Acknowledge the named alarms, or all.
 
     An ID is a message's id, such as data.no_signal. A shelved ID raises no alarm until its time is
     up. To end that early, shelve it with --for 0.
     """
     if duration is None:
-        alarms = client.ack(*ids)
-        lines = [
-            f"Acknowledged {phrases.alarm(alarm)}" for alarm in parsed(alarms, list[AlarmStatus])
-        ]
-        _echo_reply(alarms, lines or ["There was no alarm to acknowledge."], as_json)
+        reply = client.ack(*ids)
+        lines = [f"Acknowledged {phrases.alarm(each)}" for each in parsed(reply, list[AlarmStatus])]
+        lines = lines or ["There was no alarm to acknowledge."]
     elif ids:
-        shelved = client.shelve(*ids, duration=duration)
-        lines = [phrases.shelved(entry) for entry in parsed(shelved, list[Shelved])]
-        _echo_reply(shelved, lines, as_json)
+        reply = client.shelve(*ids, duration=duration)
+        lines = [phrases.shelved(entry) for entry in parsed(reply, list[Shelved])]
     else:
         raise click.UsageError("--for needs the ID of each message to shelve")
-
-
-def _echo_reply(reply: object, lines: list[str], as_json: bool) -> None:
-    if as_json:
-        echo_json(reply)
-    else:
-        for line in lines:
-            show.echo_wrapped(line)
+    return Answer(reply, map(show.wrapped_for_output, lines))

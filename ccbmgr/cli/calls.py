@@ -2,13 +2,13 @@
 
 from operator import attrgetter
 from pathlib import Path
-from typing import Any
 
 import click
 
 from ccbmgr.base.text import read_typed_file
 from ccbmgr.cli import show
-from ccbmgr.cli.options import PATH, echo_json, json_option, parse_assignments, with_client
+from ccbmgr.cli.answer import Answer, asks_daemon
+from ccbmgr.cli.options import PATH, parse_assignments
 from ccbmgr.control import phrases
 from ccbmgr.control.client import Client, Json
 from ccbmgr.control.status import Status, parsed
@@ -22,26 +22,17 @@ next_option = click.option(
 )
 
 
-def _echo_status(reply: Json, as_json: bool) -> Status:
-    status = parsed(reply, Status)
-    if as_json:
-        echo_json(reply)
-    else:
-        show.echo_status(status)
-    return status
-
-
 def _status_command(
     name: str, call: str, help_text: str, fails_in: tuple[str, ...] = ()
 ) -> click.Command:
     """A command whose call returns the status. It exits 1 if the state is one of `fails_in`."""
 
     @click.command(name, help=help_text)
-    @json_option
-    @with_client
-    def command(client: Client, as_json: bool) -> None:
-        if _echo_status(client.call(call), as_json).state in fails_in:
-            raise SystemExit(1)
+    @asks_daemon
+    def command(client: Client) -> Answer:
+        reply = client.call(call)
+        status = parsed(reply, Status)
+        return Answer(reply, show.status_lines(status), failed=status.state in fails_in)
 
     return command
 
@@ -59,79 +50,64 @@ abort = _status_command("abort", "abort", "End the scan at once, keeping the dat
 
 @click.command()
 @next_option
-@json_option
-@with_client
-def standby(client: Client, after_scan: bool, as_json: bool) -> None:
+@asks_daemon
+def standby(client: Client, after_scan: bool) -> Answer:
     """Stop integrating and taking scans, but keep monitoring.
 
     To return to Ready, run `ccbmgr on`.
     """
-    status = _echo_status(client.standby(next=after_scan), as_json)
-    if status.state != "Standby" and not (status.next and status.next.standby):
-        raise SystemExit(1)
+    reply = client.standby(next=after_scan)
+    status = parsed(reply, Status)
+    is_granted = status.state == "Standby" or (status.next and status.next.standby)
+    return Answer(reply, show.status_lines(status), failed=not is_granted)
 
 
 @click.command()
-@json_option
-@with_client
-def withdraw(client: Client, as_json: bool) -> None:
+@asks_daemon
+def withdraw(client: Client) -> Answer:
     """Cancel the changes that are waiting for the scan to end.
 
     These are the changes that were requested with --next. The scan itself goes on.
     """
     waiting = parsed(client.get_status(), Status).next
-    status = client.withdraw()
-    if as_json:
-        echo_json(status)
-    elif waiting:
-        show.echo_wrapped(f"Withdrawn: {phrases.waiting_changes(waiting)}")
-    else:
-        click.echo("No change was waiting.")
+    text = f"Withdrawn: {phrases.waiting_changes(waiting)}" if waiting else "No change was waiting."
+    return Answer(client.withdraw(), [show.wrapped_for_output(text)])
 
 
 @click.command()
-@json_option
-@with_client
-def reload(client: Client, as_json: bool) -> None:
+@asks_daemon
+def reload(client: Client) -> Answer:
     """Make the daemon read its configuration file again.
 
     Changes to [sensors], [quality], cal_a, slaves, cal_file and server.stamp apply now, or when the
     scan under way ends. Other changes need a restart. A file with a mistake changes nothing.
     """
     reply = client.reload()
-    if as_json:
-        echo_json(reply)
-        return
-    for line in phrases.config_changes(reply["changed"]) or ["Nothing has changed."]:
-        show.echo_wrapped(line)
+    lines = phrases.config_changes(reply["changed"]) or ["Nothing has changed."]
     if reply["waiting"]:
-        click.echo("This takes effect when the scan ends.")
-    if keys := reply["needs_restart"]:
-        show.echo_at_level("Warning", f"Changes to {', '.join(keys)} need a restart.", err=True)
+        lines.append("This takes effect when the scan ends.")
+    keys = ", ".join(reply["needs_restart"])
+    warning = show.at_level("Warning", f"Changes to {keys} need a restart.", err=True)
+    return Answer(reply, map(show.wrapped_for_output, lines), [warning] if keys else [])
 
 
 @click.command()
-@json_option
-@with_client
-def sensors(client: Client, as_json: bool) -> None:
+@asks_daemon
+def sensors(client: Client) -> Answer:
     """Show the CCB's temperatures, voltages and other sensors, with their limits."""
     points = client.get_sensors()
     headings = ("Sensor", "Value", "Unit", "Status", "Time (UTC)", *show.LIMIT_HEADINGS)
-    rows = [
-        [name, point["value"], point["unit"], show.sensor_status(point), point["time"]]
-        + (show.limit_cells(point["limits"]) if "limits" in point else [None, None])
-        for name, point in points.items()
-    ]
-    if as_json:
-        echo_json(points)
-    else:
-        click.echo(show.table([headings, *rows], right=[1]) if rows else "No readings yet")
+    rows = []
+    for name, point in points.items():
+        status = point["status"] + (": stale" if point["stale"] else "")
+        limits = show.limit_cells(point["limits"]) if "limits" in point else ["-", "-"]
+        rows.append([name, point["value"], point["unit"], status, point["time"], *limits])
+    return Answer(points, [show.table([headings, *rows], right=[1]) if rows else "No readings yet"])
 
 
 @click.command()
-@json_option
-@with_client
-def scans(client: Client, as_json: bool) -> None:
+@asks_daemon
+def scans(client: Client) -> Answer:
     """List the latest scans that have ended, oldest first."""
     ended = client.get_scans()
     headings = ("Scan", "Start (UTC)", "Project", "Source", "Rows", "Missing", "End", "Troubles")
@@ -140,48 +116,39 @@ def scans(client: Client, as_json: bool) -> None:
         (*facts(scan), phrases.ending(scan), "; ".join(scan.describe_troubles()))
         for scan in parsed(ended, list[ScanRecord])
     ]
-    if as_json:
-        echo_json(ended)
-    elif not rows:
-        click.echo("No scan yet")
-    else:
-        for line in show.table([headings, *rows], right=(0, 4, 5)).splitlines():
-            click.echo(show.wrapped_for_output(line, indent=len("Scan  ")))
+    table = show.table([headings, *rows], right=(0, 4, 5)) if rows else "No scan yet"
+    lines = [show.wrapped_for_output(line, indent=len("Scan  ")) for line in table.splitlines()]
+    return Answer(ended, lines)
 
 
 @click.command()
 @click.argument("name", required=False)
 @click.option("--describe", is_flag=True, help="Add each parameter's meaning and legal values.")
-@json_option
-@with_client
-def get(client: Client, name: str | None, describe: bool, as_json: bool) -> None:
+@asks_daemon
+def get(client: Client, name: str | None, describe: bool) -> Answer:
     """Show the value of one parameter, or of all."""
     reply = client.get_param(name)
     values = {name: reply} if name else reply
     if describe:
-        _describe_parameters(values, client.help_param(), as_json)
-    elif as_json:
-        echo_json(reply)
-    else:
-        click.echo(show.cell(reply) if name else show.table(values.items()))
+        return _describe_parameters(values, client.help_param())
+    return Answer(reply, [show.cell(reply) if name else show.table(values.items())])
 
 
-def _describe_parameters(values: dict[str, Any], helps: dict[str, str], as_json: bool) -> None:
-    if as_json:
-        echo_json({name: {"value": value, "help": helps[name]} for name, value in values.items()})
-        return
+def _describe_parameters(values: Json, helps: dict[str, str]) -> Answer:
+    described, lines = {}, []
     name_width = max(map(len, values)) + 2
     for name, value in values.items():
+        described[name] = {"value": value, "help": helps[name]}
         line = f"{name:{name_width}}{show.cell(value):8}  {helps[name]}"
-        click.echo(show.wrapped_for_output(line, indent=name_width + 10))
+        lines.append(show.wrapped_for_output(line, indent=name_width + 10))
+    return Answer(described, lines)
 
 
 @click.command("set")
 @click.argument("assignments", metavar="NAME=VALUE...", nargs=-1, required=True)
 @next_option
-@json_option
-@with_client
-def set_(client: Client, assignments: tuple[str, ...], after_scan: bool, as_json: bool) -> None:
+@asks_daemon
+def set_(client: Client, assignments: tuple[str, ...], after_scan: bool) -> Answer:
     """Set parameters for the scans to come.
 
     For example, `ccbmgr set source=3C286 tint=20ms ports=9-12`. If any value is illegal, nothing is
@@ -190,18 +157,14 @@ def set_(client: Client, assignments: tuple[str, ...], after_scan: bool, as_json
     requested = parse_assignments(assignments)
     before = client.get_param()
     after = client.set_param(next=after_scan, **requested)
-    if as_json:
-        echo_json(after)
-    else:
-        _report_change(client, requested, before, after)
+    return _describe_change(client, requested, before, after)
 
 
 @click.command()
 @click.argument("file", type=PATH)
 @next_option
-@json_option
-@with_client
-def configure(client: Client, file: Path, after_scan: bool, as_json: bool) -> None:
+@asks_daemon
+def configure(client: Client, file: Path, after_scan: bool) -> Answer:
     """Set parameters from an observer's configuration file.
 
     FILE is written as for the GBT's config tool. If any value is illegal, nothing is set. During a
@@ -210,43 +173,30 @@ def configure(client: Client, file: Path, after_scan: bool, as_json: bool) -> No
     text = read_typed_file(file)
     before = client.get_param()
     reply = client.configure(text, str(file), next=after_scan)
-    if as_json:
-        echo_json(reply)
-    else:
-        _report_change(client, reply["requested"], before, reply, reply["passed_over"])
     for warning in reply.get("warnings", []):
-        show.echo_at_level("Warning", warning, err=True)
+        click.echo(show.at_level("Warning", warning, err=True), err=True)
+    return _describe_change(client, reply["requested"], before, reply)
 
 
-def _report_change(
-    client: Client,
-    requested: dict[str, Any],
-    before: dict[str, Any],
-    after: dict[str, Any],
-    ignored_keywords: list[str] | None = None,
-) -> None:
+def _describe_change(client: Client, requested: Json, before: Json, after: Json) -> Answer:
     """Say what was set, what changed with it, when it takes effect, and whether it is unwise."""
     status = parsed(client.get_status(), Status)
-    waiting = status.next
-    rows = _changed_rows(requested, before, after, waiting.parameters if waiting else {})
-    click.echo(show.table(rows) or "Nothing was set.")
-    if ignored_keywords:
-        show.echo_wrapped(f"Keywords that set nothing in the CCB: {', '.join(ignored_keywords)}")
-    if waiting and waiting.parameters:
-        show.echo_wrapped(
-            "This takes effect when the scan ends. To cancel it, run `ccbmgr withdraw`."
-        )
-        show.warn_of_setup(after, changes={})
+    waiting = status.next.parameters if status.next else {}
+    table = show.table(_changed_rows(requested, before, after, waiting)) or "Nothing was set."
+    notes = []
+    if ignored := after.get("passed_over"):
+        notes.append(f"Keywords that set nothing in the CCB: {', '.join(ignored)}")
+    if waiting:
+        notes.append("This takes effect when the scan ends. To cancel it, run `ccbmgr withdraw`.")
+        warnings = list(show.setup_warnings(after, changes={}))
     else:
         about_setup = (m for m in status.messages if m.id.startswith("setup."))
-        show.echo_messages(about_setup, err=True)
+        warnings = show.message_lines(about_setup, err=True)
+    return Answer(after, [table, *map(show.wrapped_for_output, notes)], warnings)
 
 
 def _changed_rows(
-    requested: dict[str, Any],
-    before: dict[str, Any],
-    after: dict[str, Any],
-    waiting: dict[str, Any],
+    requested: Json, before: Json, after: Json, waiting: Json
 ) -> list[tuple[str, object, str]]:
     """A name, a value and a remark, for each parameter that was requested or has changed."""
     rows: list[tuple[str, object, str]] = []

@@ -13,7 +13,7 @@ import click
 from click.core import ParameterSource as Source
 
 from ccbmgr.base.errors import CcbError, ParameterError
-from ccbmgr.cli.show import echo_at_level
+from ccbmgr.cli.show import at_level
 from ccbmgr.control.client import CallRefused, Client
 from ccbmgr.control.endpoints import DEFAULT_REQUESTS, reachable
 from ccbmgr.instrument.nod_timing import OBSERVATORY_TIMING, Timing, timing_from, timing_text
@@ -98,7 +98,7 @@ class _CommandClient(Client):
             theirs = super().call("get_status").get("version", "1.2 or earlier")
             if theirs != (ours := version("ccbmgr")):
                 text = f"The manager is of release {theirs}, and this command is of {ours}."
-                echo_at_level("Warning", text, err=True)
+                click.echo(at_level("Warning", text, err=True), err=True)
 
 
 def with_client(command: Callable[..., None]) -> Callable[..., None]:

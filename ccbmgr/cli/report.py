@@ -16,7 +16,7 @@ from ccbmgr.base.severity import Severity
 from ccbmgr.base.text import printable
 from ccbmgr.base.times import Clock, from_iso, utc
 from ccbmgr.catalogue import SCAN_REPEAT
-from ccbmgr.cli.options import echo_json, json_option, with_client
+from ccbmgr.cli.answer import Answer, asks_daemon
 from ccbmgr.cli.show import COLOURS
 from ccbmgr.control.client import Client, NoReply
 from ccbmgr.history.period import parse_period
@@ -37,16 +37,10 @@ DETAILS = ("Messages", "Set-up", "Marked")  # a summary that is too tall is repe
 @click.option(
     "--all", "show_all", is_flag=True, help="Also list clean scans, each outage and all advice."
 )
-@json_option
-@with_client
+@asks_daemon
 def report(
-    client: Client,
-    since: str | None,
-    until: str | None,
-    project: str | None,
-    show_all: bool,
-    as_json: bool,
-) -> None:
+    client: Client, since: str | None, until: str | None, project: str | None, show_all: bool
+) -> Answer:
     """Show the scans to repeat, and what else went wrong.
 
     TIME is a time ago (90m, 8h, 2d), a time of day (18:00) or an ISO date (2026-12-20,
@@ -68,11 +62,9 @@ def report(
             f"The manager does not answer, so this is from {store.folder}. "
             "Any scan that it was taking, or is missing now, will be listed once it is back"
         )
-    if as_json:
-        echo_json(content)
-    else:  # in a pipe each entry stays on one line, which suits grep
-        size = shutil.get_terminal_size() if sys.stdout.isatty() else (sys.maxsize, sys.maxsize)
-        click.echo(text_for_terminal(content, size[0], size[1], show_all))
+    # In a pipe each entry stays on one line, which suits grep.
+    size = shutil.get_terminal_size() if sys.stdout.isatty() else (sys.maxsize, sys.maxsize)
+    return Answer(content, [text_for_terminal(content, size[0], size[1], show_all)])
 
 
 def _store_of(config_path: Path) -> Store:

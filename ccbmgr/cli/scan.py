@@ -1,19 +1,20 @@
 """`ccbmgr scan`, and `run_scan`, with which any command can take a scan and wait for its end."""
 
 import contextlib
+import functools
 import signal
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import click
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from ccbmgr.base.text import printable
 from ccbmgr.cli import show
-from ccbmgr.cli.options import echo_json, json_option, parse_assignments, with_client
+from ccbmgr.cli.answer import Answer, asks_daemon
+from ccbmgr.cli.options import parse_assignments
+from ccbmgr.cli.progress import new_bar
 from ccbmgr.control import phrases
-from ccbmgr.control.client import Client, Json, NoReply, end_of, is_same_scan
+from ccbmgr.control.client import Client, Json, NoReply, is_same_scan, wait_for_end
 from ccbmgr.control.status import Status, parsed
 from ccbmgr.history.record import ScanRecord
 
@@ -30,16 +31,10 @@ LASTING_SETUP_WARNINGS = ("setup.overflow", "setup.blanking", "setup.switching",
 )
 @click.option("--once", is_flag=True, help="Use the NAME=VALUE parameters for this scan only.")
 @click.option("--no-wait", is_flag=True, help="Return as soon as the scan is armed.")
-@json_option
-@with_client
+@asks_daemon
 def scan(
-    client: Client,
-    assignments: tuple[str, ...],
-    start: str | None,
-    once: bool,
-    no_wait: bool,
-    as_json: bool,
-) -> None:
+    client: Client, assignments: tuple[str, ...], start: str | None, once: bool, no_wait: bool
+) -> Answer:
     """Take a scan, and print the path of its file.
 
     Each NAME=VALUE sets a parameter, for this scan and for later ones, unless you add --once. If
@@ -47,32 +42,24 @@ def scan(
     """
     values = parse_assignments(assignments)
     before = client.get_param() if values else {}
-
-    def on_armed() -> None:
+    with _recording_interrupts() as interrupts:
+        armed = client.start(start, values, once=once)
         if once and values:
-            show.warn_of_setup(before, values)
+            for warning in show.setup_warnings(before, values):
+                click.echo(warning, err=True)
         elif notice := _lasting_changes(values, before):
             show.echo_wrapped(notice, err=True)
-
-    if no_wait:
-        result = client.start(start, values, once=once)["scan"]
-        assert result is not None
-        on_armed()
-    else:
-        result = run_scan(client, start, values, once, on_armed)
+        result = armed["scan"] if no_wait and not interrupts else _follow(client, armed, interrupts)
 
     record, status = parsed(result, ScanRecord), parsed(client.get_status(), Status)
     summary = f"Scan {phrases.scan_progress(record)}{show.bracketed_cautions(status)}"
     show.echo_wrapped(summary, err=True)
     not_about_this_scan = LASTING_SETUP_WARNINGS if once and values else ()
     messages = [each for each in status.messages if each.id not in not_about_this_scan]
-    show.echo_messages(messages, err=True)
-    if as_json:
-        echo_json(result)
-    elif record.path:
-        click.echo(printable(record.path))
-    if record.end not in (None, "complete", "stopped"):
-        raise SystemExit(1)
+    for line in show.message_lines(messages, err=True):
+        click.echo(line, err=True)
+    failed = record.end not in (None, "complete", "stopped")
+    return Answer(result, [printable(record.path)] if record.path else [], failed=failed)
 
 
 def _lasting_changes(values: Mapping[str, object], before: Mapping[str, object]) -> str:
@@ -89,60 +76,36 @@ def _lasting_changes(values: Mapping[str, object], before: Mapping[str, object])
     )
 
 
-def run_scan(
-    client: Client,
-    starttime: str | None = None,
-    parameters: Mapping[str, object] | None = None,
-    once: bool = False,
-    on_armed: Callable[[], None] = lambda: None,
-) -> Json:
-    """Start a scan, show its progress, and return it when it has ended. Ctrl-C stops it."""
+def run_scan(client: Client, parameters: Mapping[str, object] | None = None) -> Json:
+    """Take a scan, and return it when it has ended. Any `parameters` are for this scan only."""
     with _recording_interrupts() as interrupts:
-        status = client.start(starttime, parameters, once=once)
-        ours = status["scan"]
-        assert ours is not None
-        on_armed()
-        with _progress_bar() as bar:
-            task = bar.add_task("", total=ours["expected"])
-            while (scan := status["scan"]) and is_same_scan(scan, ours):
-                done = scan["rows"] + scan["missing"]
-                bar.update(task, completed=done, description=_activity(scan, status["state"]))
-                time.sleep(POLL_S)
-                status = _next_status(client, ours, interrupts, bar.console)
-    return end_of(ours, status, client)
+        armed = client.start(None, parameters, once=bool(parameters))
+        return _follow(client, armed, interrupts)
 
 
-def _progress_bar() -> Progress:
-    console = Console(stderr=True)
-    return Progress(
-        TextColumn("{task.description}"),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeRemainingColumn(),
-        console=console,
-        transient=True,
-        disable=not console.is_terminal,
-    )
+def _follow(client: Client, armed: Json, interrupts: list[int]) -> Json:
+    """Show the progress of the scan in the status `armed` until it ends. Ctrl-C stops it."""
+    ours = armed["scan"]
+    bar = new_bar()
+    task = bar.add_task("", total=ours["expected"])
+    say_once = functools.cache(bar.console.print)
 
-
-def _activity(scan: Json, state: str) -> str:
-    doing = f"waiting for {scan['start']}" if state == "Committed" else state
-    return f"Scan {scan['number']} {doing}"
-
-
-def _next_status(client: Client, ours: Json, interrupts: list[int], console: Console) -> Json:
-    """Get the status, waiting through a restart of the manager. After Ctrl-C, stop the scan."""
-    try:
-        has_warned = False
-        while not interrupts:
-            if status := client.poll_status():
-                return status
-            if not has_warned:
-                console.print("The manager does not answer. If it restarts, the scan may go on.")
-                has_warned = True
+    def pause(status: Json | None) -> None:
+        if status:
+            scan, state = status["scan"], status["state"]
+            doing = f"waiting for {scan['start']}" if state == "Committed" else state
+            done = scan["rows"] + scan["missing"]
+            bar.update(task, completed=done, description=f"Scan {scan['number']} {doing}")
+        else:
+            say_once("The manager does not answer. If it restarts, the scan may go on.")
+        time.sleep(POLL_S)
         # If this process was suspended for a while, the scan under way may be someone else's.
-        status = client.get_status()
-        return client.stop() if is_same_scan(status["scan"], ours) else status
+        if interrupts and is_same_scan(client.get_status()["scan"], ours):
+            client.stop()
+
+    try:
+        with bar:
+            return wait_for_end(client, ours, armed, pause)
     except NoReply as error:
         where = f"any data of scan {ours['number']} are in {ours['path']}"
         not_stopped = "; it may go on if the manager restarts" if interrupts else ""

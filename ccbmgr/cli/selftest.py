@@ -9,7 +9,7 @@ import numpy as np
 from ccbmgr.archive.ccb_reader import CcbReader
 from ccbmgr.base.text import name_ports, printable
 from ccbmgr.cli import show
-from ccbmgr.cli.options import echo_json, json_option, with_client
+from ccbmgr.cli.answer import Answer, asks_daemon
 from ccbmgr.cli.scan import run_scan
 from ccbmgr.control.client import Client
 from ccbmgr.control.status import Status, parsed
@@ -24,15 +24,14 @@ PARAMETERS = {"selftest": True, "projectId": "SELFTEST", "source": "selftest", "
 @click.option(
     "--length", type=float, default=2.0, show_default=True, help="The scan's length in seconds."
 )
-@json_option
-@with_client
-def selftest(client: Client, length: float, as_json: bool) -> None:
+@asks_daemon
+def selftest(client: Client, length: float) -> Answer:
     """Scan the server's test pattern, and check every value.
 
     The scan is written to the project SELFTEST, and your parameters are left as they were. This
     command reads the file, so run it on a host that can see the data folder.
     """
-    reply = run_scan(client, parameters={**PARAMETERS, "scanLength": length}, once=True)
+    reply = run_scan(client, {**PARAMETERS, "scanLength": length})
     scan = parsed(reply, ScanRecord)
     result: dict[str, Any] = {"cells": 0, "wrong_cells": 0, "wrong_ports": [], "bad_slaves": []}
     if scan.path:
@@ -40,14 +39,13 @@ def selftest(client: Client, length: float, as_json: bool) -> None:
     has_every_row = scan.end == "complete" and scan.rows == scan.expected
     passed = has_every_row and not (result["wrong_cells"] or result["bad_slaves"])
     status = parsed(client.get_status(), Status)
-    if as_json:
-        echo_json({"passed": passed, "simulated": status.simulated, **result, "scan": reply})
-    else:
-        click.echo(f"Self-test {'passed' if passed else 'FAILED'}: {_describe(result)}")
-        click.echo(f"Scan {show.describe_scan(scan)}{show.bracketed_cautions(status)}")
-        click.echo(printable(scan.path or "No file"))
-    if not passed:
-        raise SystemExit(1)
+    content = {"passed": passed, "simulated": status.simulated, **result, "scan": reply}
+    lines = [
+        f"Self-test {'passed' if passed else 'FAILED'}: {_describe(result)}",
+        f"Scan {show.describe_scan(scan)}{show.bracketed_cautions(status)}",
+        printable(scan.path or "No file"),
+    ]
+    return Answer(content, lines, failed=not passed)
 
 
 def _describe(result: dict[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""Prints tables, messages and the status as plain text.
+"""Lays out tables, messages and the status as plain text.
 
 Text from a user, a file or a peer is made printable here, so that it cannot control the terminal.
 """
@@ -7,7 +7,7 @@ import re
 import shutil
 import sys
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import click
@@ -47,8 +47,11 @@ def table(rows: Iterable[Sequence[object]], right: Iterable[int] = ()) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def wrap(text: str, width: int, indent: int = 2) -> list[str]:
-    """Break text between words, and indent the later lines. Paths and `commands` stay whole."""
+def wrap(text: str, width: int, indent: int = 2, most_lines: int | None = None) -> list[str]:
+    """Break text between words, and indent the later lines. Paths and `commands` stay whole.
+
+    Text that needs more than `most_lines` is cut after a word, so port 12 never reads as port 1.
+    """
     glued = re.sub("`[^`]*`", lambda command: command[0].replace(" ", _NO_BREAK), text)
     lines = textwrap.wrap(
         glued,
@@ -56,6 +59,8 @@ def wrap(text: str, width: int, indent: int = 2) -> list[str]:
         subsequent_indent=" " * indent,
         break_long_words=False,
         break_on_hyphens=False,
+        max_lines=most_lines,
+        placeholder=" ...",
     )
     return [line.replace(_NO_BREAK, " ") for line in lines]
 
@@ -76,10 +81,6 @@ def describe_scan(scan: ScanRecord) -> str:
     return printable(phrases.scan_progress(scan))
 
 
-def sensor_status(sensor: Mapping[str, Any]) -> str:
-    return str(sensor["status"]) + (": stale" if sensor["stale"] else "")
-
-
 LIMIT_HEADINGS = ("Warning if", "Error if")
 
 
@@ -97,20 +98,19 @@ def bracketed_cautions(status: Status) -> str:
     return "".join(f"  [{caution}]" for caution in phrases.cautions(status))
 
 
-def echo_at_level(level: str, text: str, err: bool = False) -> None:
-    """Print, for example, `Warning: text`, with the level in its colour."""
+def at_level(level: str, text: str, err: bool = False) -> str:
+    """For example, `Warning: text`, with the level in its colour."""
     label = f"{level}:"
     rest = wrapped_for_output(f"{label} {text}", err).removeprefix(label)
-    click.echo(click.style(label, fg=COLOURS[level], bold=True) + rest, err=err)
+    return click.style(label, fg=COLOURS[level], bold=True) + rest
 
 
-def echo_messages(messages: Iterable[MessageStatus], err: bool = False) -> None:
-    for message in messages:
-        echo_at_level(message.level, message.text, err)
+def message_lines(messages: Iterable[MessageStatus], err: bool = False) -> list[str]:
+    return [at_level(message.level, message.text, err) for message in messages]
 
 
-def warn_of_setup(parameters: Mapping[str, Any], changes: Mapping[str, object]) -> None:
-    """Warn of a queued or one-off set-up. The daemon's messages cover only the lasting one."""
+def setup_warnings(parameters: Mapping[str, Any], changes: Mapping[str, object]) -> Iterator[str]:
+    """Of a queued or one-off set-up. The daemon's messages cover only the lasting one."""
     # Imported here, so that `status` starts quickly.
     from ccbmgr.base.fields import fields_of
     from ccbmgr.health.setup_warnings import warnings_for
@@ -119,33 +119,44 @@ def warn_of_setup(parameters: Mapping[str, Any], changes: Mapping[str, object]) 
 
     setup = Parameters(**{name: parameters[name] for name in fields_of(Setup)})
     for kind, text in warnings_for(updated(setup, changes)).items():
-        echo_at_level(kind.severity.label, f"{text}. {kind.advice}", err=True)
+        yield at_level(kind.severity.label, f"{text}. {kind.advice}", err=True)
 
 
-def _echo_alarms(status: Status) -> None:
-    if count := phrases.alarm_count(status):
-        click.echo(click.style(count, fg="red", bold=True) + ". To acknowledge, run `ccbmgr ack`.")
-        for alarm in status.alarms or []:
-            echo_at_level(alarm.level, phrases.alarm(alarm))
-        click.echo()
+def headline(status: Status) -> str:
+    """For example, `CCB26_40  Ready  clear  [SIMULATED]`, in colour."""
+    device = click.style(printable(status.device), bold=True)
+    state = click.style(status.state, bold=True, reverse=True)
+    level = click.style(status.status, fg=COLOURS[status.status], bold=True, reverse=True)
+    cautions = click.style(bracketed_cautions(status), fg="yellow", bold=True)
+    return f"{device}  {state}  {level}{cautions}"
 
 
-def echo_status(status: Status) -> None:
-    level = click.style(status.status, fg=COLOURS[status.status], bold=True)
-    device = printable(status.device)
-    click.echo(f"{device}  {status.state}  {level}{bracketed_cautions(status)}")
-    _echo_alarms(status)
+def standing_facts(status: Status) -> Iterator[tuple[str, str | None]]:
+    """What decides whether scans are taken, and how. Each sentence comes with its colour."""
     if following := status.following:
-        echo_wrapped(phrases.following(following))
-    if setup := status.setup:
-        echo_wrapped(f"Set-up: {phrases.setup(setup)}")
-        echo_wrapped(f"  on {name_ports(setup.ports) if setup.ports else 'no cabled port'}")
+        is_normal = following.reachable and following.selected is not False
+        yield phrases.following(following), None if is_normal else "yellow"
     for reminder in phrases.reminders(status):
-        echo_wrapped(reminder)
+        yield reminder, "cyan"
+    if setup := status.setup:
+        yield f"Set-up: {phrases.setup(setup)}", None
+
+
+def status_lines(status: Status) -> Iterator[str]:
+    yield headline(status)
+    if count := phrases.alarm_count(status):
+        yield click.style(count, fg="red", bold=True) + ". To acknowledge, run `ccbmgr ack`."
+        yield from (at_level(alarm.level, phrases.alarm(alarm)) for alarm in status.alarms or [])
+        yield ""
+    for fact, colour in standing_facts(status):
+        yield click.style(wrapped_for_output(fact), fg=colour)
+    if setup := status.setup:
+        ports = name_ports(setup.ports) if setup.ports else "no cabled port"
+        yield wrapped_for_output(f"  on {ports}")
     for title, scan in (("Scan", status.scan), ("Last scan", status.last_scan)):
         if scan:
-            echo_wrapped(f"{title} {phrases.scan_progress(scan)}")
-            echo_wrapped(f"  {phrases.scan_origin(scan)}")
-            click.echo(printable(f"  {scan.path or 'It has no file.'}"))
+            yield wrapped_for_output(f"{title} {phrases.scan_progress(scan)}")
+            yield wrapped_for_output(f"  {phrases.scan_origin(scan)}")
+            yield printable(f"  {scan.path or 'It has no file.'}")
     already_shown = [alarm.text for alarm in status.alarms or []]
-    echo_messages(message for message in status.messages if message.text not in already_shown)
+    yield from message_lines(each for each in status.messages if each.text not in already_shown)

@@ -7,7 +7,7 @@ that no user's words are read as markup.
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from rich.text import Text
@@ -18,7 +18,6 @@ from ccbmgr.cli import show
 from ccbmgr.cli.encoding import as_written
 from ccbmgr.control import phrases
 from ccbmgr.control.status import MessageStatus, PortStatus, Status
-from ccbmgr.history.record import ScanRecord
 
 TREND_POINTS = 16
 _TREND_BARS = "▁▂▃▄▅▆▇█"
@@ -46,30 +45,26 @@ class View(NamedTuple):
     now: float
 
 
-@dataclass(frozen=True)
-class _Layout:
+class _Layout(NamedTuple):
     """How much of each part is shown. Messages and ports count from the most serious."""
 
     messages_shown: int
     messages_in_full: int  # the others are cut to one line
     port_rows: int  # the other ports share lines
-    all_sensors: bool
+    all_sensors: bool = False
 
 
 def _layouts(messages: int, ports: int, sick_ports: int) -> Iterator[_Layout]:
     """Every layout, from the fullest to the shortest. Each gives up one more detail."""
-    layout = _Layout(messages, messages, ports, all_sensors=True)
-    yield layout
-    yield (layout := replace(layout, all_sensors=False))
-    while layout.port_rows > sick_ports:
-        yield (layout := replace(layout, port_rows=layout.port_rows - 1))
-    while layout.messages_in_full > 1:
-        yield (layout := replace(layout, messages_in_full=layout.messages_in_full - 1))
-    while layout.port_rows > 0:
-        yield (layout := replace(layout, port_rows=layout.port_rows - 1))
-    yield (layout := replace(layout, messages_in_full=0))
-    while layout.messages_shown > 1:
-        yield (layout := replace(layout, messages_shown=layout.messages_shown - 1))
+    yield _Layout(messages, messages, ports, all_sensors=True)
+    for rows in range(ports, sick_ports - 1, -1):
+        yield _Layout(messages, messages, rows)
+    for in_full in range(messages - 1, 0, -1):
+        yield _Layout(messages, in_full, sick_ports)
+    for rows in range(sick_ports - 1, -1, -1):
+        yield _Layout(messages, 1, rows)
+    for shown in range(messages, 0, -1):
+        yield _Layout(shown, 0, 0)
 
 
 class _Port(NamedTuple):
@@ -97,18 +92,19 @@ class Screen:
         """At most `height` lines, of at most `width` columns."""
         lines = self._lost_banner(view)
         if status := view.status:
-            lines += self._header(status, view)
+            lines += [_headline(status, view), *self._alarms(status), *self._scan(status)]
+            for fact, colour in show.standing_facts(status):
+                lines += self._text(fact, colour or "", _MOST_HEADER_LINES)
             lines += self._body(status, view, room=self.height - len(lines))
-        return lines[: max(1, self.height)]
+        return [self._cropped(line) for line in lines[: max(1, self.height)]]
 
     def _body(self, status: Status, view: View, room: int) -> list[Text]:
         """The messages, ports and sensors, in the fullest layout that fits `room` lines."""
         ports = _sick_first(status, view.readings)
         sick_ports = sum(1 for port in ports if port.messages)
-        messages = [self._message(message) for message in status.messages]
-        for layout in _layouts(len(messages), len(ports), sick_ports):
+        for layout in _layouts(len(status.messages), len(ports), sick_ports):
             lines = [
-                *self._messages(messages, layout),
+                *self._messages(status.messages, layout),
                 *self._ports(ports, layout.port_rows),
                 *self._sensors(view.sensors, layout.all_sensors),
             ]
@@ -120,23 +116,9 @@ class Screen:
 
     def _lost_banner(self, view: View) -> list[Text]:
         if view.status is None and view.lost == "connecting":
-            return [self._line("Connecting to the manager...")]
-        return self._wrapped(f"MANAGER LOST: {view.lost}", "bold white on red") if view.lost else []
-
-    def _header(self, status: Status, view: View) -> list[Text]:
-        lines = [self._cut(_headline(status, view)), *self._alarms(status)]
-        if following := status.following:
-            is_normal = following.reachable and following.selected is not False
-            lines += self._fact(phrases.following(following), "" if is_normal else "bold yellow")
-        if scan := status.scan or status.last_scan:
-            lines += self._scan(scan, is_under_way=status.scan is not None)
-        else:
-            lines.append(self._line("No scan yet"))
-        if setup := status.setup:
-            lines += self._fact(f"Set-up: {phrases.setup(setup)}")
-        for reminder in phrases.reminders(status):
-            lines += self._fact(reminder, "cyan")
-        return lines
+            return self._text("Connecting to the manager...")
+        banner = self._text(f"MANAGER LOST: {view.lost}", "bold white on red", most_lines=None)
+        return banner if view.lost else []
 
     def _alarms(self, status: Status) -> list[Text]:
         """A banner, and then the worst alarms, which share their room equally."""
@@ -146,46 +128,42 @@ class Screen:
         room = max(1, int(_ALARMS_SHARE * self.height))
         advice = "`ccbmgr status` lists them all, and " if len(alarms) > room else ""
         banner = f"{phrases.alarm_count(status)}: {advice}`ccbmgr ack` acknowledges"
-        lines = [self._line(banner, "bold white on red")]
+        lines, share = self._text(banner, "bold white on red"), max(1, room // len(alarms))
         for alarm in alarms[:room]:
-            in_full = self._wrapped(phrases.alarm(alarm), show.COLOURS[alarm.level])
-            lines += self._shortened(in_full, max(1, room // len(alarms)))
+            lines += self._text(phrases.alarm(alarm), show.COLOURS[alarm.level], share)
         return lines
 
-    def _scan(self, scan: ScanRecord, is_under_way: bool) -> list[Text]:
-        style = "yellow" if scan.troubles else ""
-        if is_under_way:
+    def _scan(self, status: Status) -> list[Text]:
+        scan = status.scan or status.last_scan
+        if scan is None:
+            return self._text("No scan yet")
+        text, most_lines = f"Last scan {phrases.scan_progress(scan)}", _MOST_HEADER_LINES
+        if status.scan:
             filled = _PROGRESS_WIDTH * (scan.rows + scan.missing) // max(1, scan.expected)
             bar = f"[{'#' * filled:.<{_PROGRESS_WIDTH}}]"
-            text = f"{bar} Scan {phrases.scan_progress(scan)}"
-            if len(text) > self.width and (troubles := len(scan.troubles)):
-                plural = "s" if troubles > 1 else ""
-                text = f"{text.partition(';')[0]}; {troubles} trouble{plural}"
-            progress = [self._line(text, style)]
-        else:
-            progress = self._fact(f"Last scan {phrases.scan_progress(scan)}", style)
-        return [*progress, self._line(phrases.scan_origin(scan), "dim")]
-
-    def _fact(self, text: str, style: str = "") -> list[Text]:
-        return self._shortened(self._wrapped(text, style), _MOST_HEADER_LINES)
+            text, most_lines = f"{bar} Scan {phrases.scan_progress(scan)}", 1
+            if len(text) > self.width and (count := len(scan.troubles)):
+                text = f"{text.partition(';')[0]}; {count} trouble{'s' * (count > 1)}"
+        progress = self._text(text, "yellow" if scan.troubles else "", most_lines)
+        return progress + self._text(phrases.scan_origin(scan), "dim")
 
     # Messages
 
-    def _message(self, message: MessageStatus) -> list[Text]:
-        level, time_of_day = message.level, message.since[11:]
-        lines = self._wrapped(f"{level} {time_of_day} {message.text}")
-        lines[0].stylize(f"bold {show.COLOURS[level]}", 0, len(level))
-        lines[0].stylize("dim", len(level), len(f"{level} {time_of_day}"))
-        return lines
-
-    def _messages(self, messages: list[list[Text]], layout: _Layout) -> list[Text]:
+    def _messages(self, messages: list[MessageStatus], layout: _Layout) -> list[Text]:
         if not messages:
-            return [self._line("No messages", "green")]
+            return self._text("No messages", "green")
         lines = []
         for index, message in enumerate(messages[: layout.messages_shown]):
-            lines += message if index < layout.messages_in_full else self._shortened(message, 1)
+            lines += self._message(message, None if index < layout.messages_in_full else 1)
         if hidden := len(messages) - layout.messages_shown:
-            lines.append(self._line(f"... and {hidden} more. `ccbmgr status` lists them all."))
+            lines += self._text(f"... and {hidden} more. `ccbmgr status` lists them all.")
+        return lines
+
+    def _message(self, message: MessageStatus, most_lines: int | None) -> list[Text]:
+        level, time_of_day = message.level, message.since[11:]
+        lines = self._text(f"{level} {time_of_day} {message.text}", most_lines=most_lines)
+        lines[0].stylize(f"bold {show.COLOURS[level]}", 0, len(level))
+        lines[0].stylize("dim", len(level), len(f"{level} {time_of_day}"))
         return lines
 
     # Ports
@@ -197,7 +175,7 @@ class Screen:
         if rows:
             tsys = "  Tsys K" if has_tsys else ""
             headings = f"Port  {'Signal':{_LABEL_WIDTH}}   Power SIG−REF{tsys}  Trend, or trouble"
-            lines.append(self._line(headings, "dim underline"))
+            lines += self._text(headings, "dim underline")
             lines += [self._port_row(port, has_tsys) for port in ports[:rows]]
         if rest := ports[rows:]:
             lines += self._ports_in_brief(rest, "Other ports" if rows else "Ports")
@@ -205,10 +183,11 @@ class Screen:
 
     def _ports_in_brief(self, ports: list[_Port], title: str) -> list[Text]:
         if not any(port.readings.power or port.messages for port in ports):
-            return self._wrapped(f"No data from {name_ports(p.about.port for p in ports)}")
+            numbers = (port.about.port for port in ports)
+            return self._text(f"No data from {name_ports(numbers)}", most_lines=None)
         legend = "; ! marks a trouble" if ports[0].messages else ", with no trouble"
-        heading = self._line(f"{title} (power and SIG−REF){legend}", "dim underline")
-        return [heading, *self._side_by_side([_port_cell(port) for port in ports], gap=1)]
+        heading = self._text(f"{title} (power and SIG−REF){legend}", "dim underline")
+        return heading + self._side_by_side([_port_cell(port) for port in ports], gap=1)
 
     def _port_row(self, port: _Port, has_tsys: bool) -> Text:
         label = self._shown(port.about.label)[:_LABEL_WIDTH]
@@ -217,68 +196,48 @@ class Screen:
             row += f"  {_latest([port.about.tsys_k], '.1f'):>6}"
         if port.messages:
             troubles = ", ".join(short_name(message.id) for message in port.messages)
-            return self._line(f"{row}  {troubles}", f"bold {port.style}")
-        trend = self._shown(_trend(port.readings.sig_ref))
-        return self._cut(Text.assemble(row, "  ", (trend, "cyan")))
+            return Text(self._shown(f"{row}  {troubles}"), f"bold {port.style}")
+        return Text.assemble(row, "  ", (self._shown(_trend(port.readings.sig_ref)), "cyan"))
 
     # Sensors
 
     def _sensors(self, sensors: Mapping[str, Mapping[str, Any]], show_all: bool) -> list[Text]:
         if not sensors:
-            return [self._line("Sensors: no readings yet", "dim")]
+            return self._text("Sensors: no readings yet", "dim")
         if show_all:
             cells = [
                 Text(self._shown(_reading(name, sensor)), show.COLOURS[sensor["status"]])
                 for name, sensor in sensors.items()
             ]
-            return [self._line("Sensors", "dim underline"), *self._side_by_side(cells, gap=2)]
+            return self._text("Sensors", "dim underline") + self._side_by_side(cells, gap=2)
         abnormal = [_reading(*item) for item in sensors.items() if item[1]["status"] != "clear"]
         if abnormal:
-            return [self._line(f"Sensors to check: {', '.join(abnormal)}", "yellow")]
-        return [self._line("Sensors: all within their limits", "green")]
+            return self._text(f"Sensors to check: {', '.join(abnormal)}", "yellow")
+        return self._text("Sensors: all within their limits", "green")
 
     # Fitting text to the width
 
     def _shown(self, text: str) -> str:
         return as_written(printable(text), self.encoding)
 
-    def _line(self, text: str, style: str = "") -> Text:
-        return self._cut(Text(self._shown(text), style))
+    def _text(self, text: str, style: str = "", most_lines: int | None = 1) -> list[Text]:
+        lines = show.wrap(self._shown(text), self.width, most_lines=most_lines)
+        return [Text(line, style) for line in lines]
 
-    def _wrapped(self, text: str, style: str = "") -> list[Text]:
-        return [self._cut(Text(line, style)) for line in show.wrap(self._shown(text), self.width)]
-
-    def _cut(self, line: Text) -> Text:
-        return self._with_ellipsis(line) if line.cell_len > self.width else line
-
-    def _shortened(self, lines: list[Text], most: int) -> list[Text]:
-        if len(lines) <= most:
-            return lines
-        return [*lines[: most - 1], self._with_ellipsis(lines[most - 1])]
-
-    def _with_ellipsis(self, line: Text) -> Text:
-        """End the line with "...", after a whole word so that port 12 never reads as port 1."""
-        line = line.copy()
-        room = max(0, self.width - len(" ..."))
-        if line.cell_len > room:
-            line.truncate(room + 1, overflow="crop")
-            last_space = line.plain.rfind(" ")
-            line.truncate(last_space if last_space > room // 2 else room, overflow="crop")
-        line.append(" ...")
-        line.truncate(self.width, overflow="crop")
+    def _cropped(self, line: Text) -> Text:
+        """For what wrapping cannot fit, such as a row of a table or a long path."""
+        if line.cell_len > self.width:
+            line.truncate(max(0, self.width - len("...")), overflow="crop")
+            line.append("..."[: self.width])
         return line
 
     def _side_by_side(self, cells: list[Text], gap: int) -> list[Text]:
         cell_width = max(cell.cell_len for cell in cells)
         per_line = max(1, (self.width + gap) // (cell_width + gap))
-        lines = []
-        for first in range(0, len(cells), per_line):
-            line = Text()
-            for cell in cells[first : first + per_line]:
-                line.append(cell).append(" " * (cell_width - cell.cell_len + gap))
-            line.rstrip()
-            lines.append(self._cut(line))
-        return lines
+        for cell in cells:
+            cell.align("left", cell_width)
+        firsts = range(0, len(cells), per_line)
+        return [Text(" " * gap).join(cells[first : first + per_line]) for first in firsts]
 
 
 def _sick_first(status: Status, readings: Mapping[int, PortReadings]) -> list[_Port]:
@@ -300,18 +259,10 @@ def _sick_first(status: Status, readings: Mapping[int, PortReadings]) -> list[_P
 
 
 def _headline(status: Status, view: View) -> Text:
-    device = printable(status.device)
     if view.lost:
-        return Text(f"{device}  last seen {status.state}", "dim")
-    return Text.assemble(
-        (device, "bold"),
-        "  ",
-        (f" {status.state} ", "bold reverse"),
-        "  ",
-        (f" {status.status} ", f"bold reverse {show.COLOURS[status.status]}"),
-        *((f"  {caution}", "bold yellow") for caution in phrases.cautions(status)),
-        (time.strftime("  %H:%M:%S UTC", time.gmtime(view.now)), "dim"),
-    )
+        return Text(f"{printable(status.device)}  last seen {status.state}", "dim")
+    clock = time.strftime("  %H:%M:%S UTC", time.gmtime(view.now))
+    return Text.from_ansi(show.headline(status)).append(clock, "dim")
 
 
 def _port_cell(port: _Port) -> Text:

@@ -5,7 +5,7 @@ import math
 import os
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
@@ -257,13 +257,14 @@ class Client:
         ours = _scan_to_wait_for(status, last_seen)
         if ours is None:
             return None
-        while status is None or is_same_scan(status["scan"], ours):
+
+        def pause(status: Json | None) -> None:
             if deadline is not None and time.monotonic() > deadline:
                 doing = f"still {status['state']}" if status else "not answering"
                 raise TimeoutError(f"the manager is {doing} after {timeout:g} s")
             time.sleep(0.02)
-            status = self.poll_status()
-        return end_of(ours, status, self)
+
+        return wait_for_end(self, ours, status, pause)
 
     def subscribe(self, *topics: str) -> Subscription:
         """Subscribe to the events of `topics`, or to all events if none is given."""
@@ -379,8 +380,16 @@ def is_same_scan(scan: Json | None, ours: Json) -> bool:
     return scan is not None and (scan["number"], scan["start"]) == (ours["number"], ours["start"])
 
 
-def end_of(ours: Json, status: Json, client: Client) -> Json:
-    """The final record of a scan, given a status in which it is no longer under way."""
+def wait_for_end(
+    client: Client, ours: Json, status: Json | None, pause: Callable[[Json | None], None]
+) -> Json:
+    """Poll until a scan has ended, and return its final record.
+
+    Between polls, `pause` is called with the latest status, or None if the daemon does not answer.
+    """
+    while status is None or is_same_scan(status["scan"], ours):
+        pause(status)
+        status = client.poll_status()
     last: Json | None = status["last_scan"]
     if last and is_same_scan(last, ours):
         return last

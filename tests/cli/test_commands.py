@@ -145,7 +145,7 @@ def test_watch_shows_ports_sensors_and_messages_with_text_as_text(rig, ask, monk
     rig.start(selftest=False, scanLength=600, source="[bold]x[/bold] :star:")
     rig.wait_message("data.no_signal")
     screen = words(ask("watch").stdout)
-    assert screen[0].startswith("CCB26_40 Running Error SIMULATED")
+    assert screen[0].startswith("CCB26_40 Running Error [SIMULATED]")
     assert screen[1].startswith("1 ALARM")
     assert any(line.startswith("[bold]x[/bold] :star: for JUNK") for line in screen)
     assert any(

@@ -147,8 +147,8 @@ def test_ports_with_no_data_are_not_called_healthy():
 
 def test_the_troubles_of_the_scan_are_counted_if_there_is_no_room_to_name_them():
     troubled = view(scan=SCAN | {"troubles": {"data.stuck": [14], "scan.gaps": []}})
-    assert lines_of(troubled)[2].endswith("0 missing; 2 troubles")
-    assert "stuck values on port 14; integrations lost" in lines_of(troubled, 160)[2]
+    assert lines_of(troubled)[1].endswith("0 missing; 2 troubles")
+    assert "stuck values on port 14; integrations lost" in lines_of(troubled, 160)[1]
 
 
 def test_a_daemon_of_release_1_1_can_be_watched():

@@ -17,11 +17,10 @@ def released(release):
 
 
 @pytest.mark.parametrize("release", ["1.0", "1.1", "1.2"])
-def test_the_screens_show_the_status_of_an_older_daemon(release, capsys):
+def test_the_screens_show_the_status_of_an_older_daemon(release):
     status = parsed(released(release), Status)
-    show.echo_status(status)
     watched = "\n".join(line.plain for line in Screen(120, 40).draw(View(status, None, {}, {}, 0)))
-    printed = capsys.readouterr().out
+    printed = "\n".join(show.status_lines(status))
     assert "Last scan 1 complete: 200 of 200 rows" in printed
     for text in (printed, watched):
         assert "Scan 2: " in text
