@@ -1,6 +1,7 @@
 """`ccbmgr demo`: runs a simulator and a manager in one process, with nothing to set up."""
 
 import contextlib
+import functools
 import logging
 import signal
 import sys
@@ -22,7 +23,6 @@ from ccbmgr.cli.inspect import ccb_port_table
 from ccbmgr.cli.local_daemon import LOOPBACK, LocalDaemon
 from ccbmgr.cli.options import PATH
 from ccbmgr.cli.scan import POLL_S, run_scan
-from ccbmgr.cli.web import serve_page
 from ccbmgr.control.client import Client
 from ccbmgr.control.status import parsed
 from ccbmgr.daemon.config import Config, FitsConfig, YgorConfig
@@ -99,11 +99,7 @@ def _local_daemon(config: Config) -> Iterator[str]:
 
     If either dies, a signal breaks off the block. A client would wait for it to be restarted.
     """
-    this_thread = threading.get_ident()
-
-    def break_off() -> None:
-        signal.pthread_kill(this_thread, signal.SIGUSR1)
-
+    break_off = functools.partial(signal.raise_signal, signal.SIGUSR1)
     # SystemExit, because the web page's event loop would catch any ordinary exception.
     old_handler = signal.signal(signal.SIGUSR1, lambda *_: sys.exit(1))
     try:
@@ -142,6 +138,8 @@ def _follow(tell: Callable[[Order], None], client: Client) -> None:
 
 def _scan_and_serve_page(url: str, client: Client) -> None:
     """Serve the page from this thread, while another starts a scan whenever there is none."""
+    from ccbmgr.web.server import serve  # which needs the web extra
+
     done = threading.Event()
 
     def keep_scanning() -> None:
@@ -152,7 +150,7 @@ def _scan_and_serve_page(url: str, client: Client) -> None:
     with ThreadPoolExecutor(1) as pool, Client(url) as viewer:
         scanning = pool.submit(keep_scanning)
         try:
-            serve_page(viewer, LOOPBACK, 0, lambda page: click.echo(f"Until Ctrl-C, see {page}"))
+            serve(viewer, LOOPBACK, 0, lambda page: click.echo(f"Until Ctrl-C, see {page}"))
         finally:
             done.set()
         scanning.result()

@@ -225,10 +225,10 @@ class Screen:
         return [Text(line, style) for line in lines]
 
     def _cropped(self, line: Text) -> Text:
-        """For what wrapping cannot fit, such as a row of a table or a long path."""
+        """Cut what wrapping did not fit, such as a row of a table, but never inside a number."""
         if line.cell_len > self.width:
             line.truncate(max(0, self.width - len("...")), overflow="crop")
-            line.append("..."[: self.width])
+            line = line[: len(line.plain.rstrip("0123456789."))].append("..."[: self.width])
         return line
 
     def _side_by_side(self, cells: list[Text], gap: int) -> list[Text]:

@@ -1,9 +1,5 @@
 """`ccbmgr web`: the command that serves the page and the metrics."""
 
-import asyncio
-import signal
-from collections.abc import Callable
-
 import click
 
 from ccbmgr.base.optional_imports import import_extra
@@ -27,17 +23,4 @@ def web(client: Client, host: str, port: int) -> None:
     The command prints the page's address. The metrics are at /metrics. There is no login, so
     anyone who can reach the address can read both.
     """
-    serve_page(client, host, port, click.echo)
-
-
-def serve_page(client: Client, host: str, port: int, on_ready: Callable[[str], None]) -> None:
-    """Serve until Ctrl-C or SIGTERM."""
-    server = import_extra("ccbmgr.web.server", "web")
-
-    async def serve() -> None:
-        stopping = asyncio.Event()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, stopping.set)
-        await server.serve(client, host, port, stopping, on_ready)
-
-    asyncio.run(serve())
+    import_extra("ccbmgr.web.server", "web").serve(client, host, port, on_ready=click.echo)

@@ -12,13 +12,14 @@ import collections
 import contextlib
 import copy
 import json
+import signal
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from ccbmgr.base.errors import CcbError, ConfigError, cause_of
 from ccbmgr.base.text import name_ports
@@ -55,8 +56,6 @@ class Page:
         self._live = LiveStatus(client)
         self._looks: collections.deque[dict[str, Any]] = collections.deque(maxlen=LOOKS_KEPT)
         self._queues: set[asyncio.Queue[bytes]] = set()
-        self._registry = CollectorRegistry(auto_describe=False)
-        self._registry.register(DaemonCollector(self._live))
 
     def application(self) -> web.Application:
         app = web.Application()
@@ -124,7 +123,7 @@ class Page:
         return web.json_response(report)
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        body = generate_latest(self._registry)
+        body = generate_latest(DaemonCollector(self._live))
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     async def _events(self, request: web.Request) -> web.StreamResponse:
@@ -169,10 +168,15 @@ async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
     response.headers.update(HEADERS)
 
 
-async def serve(
-    client: Client, host: str, port: int, stopping: asyncio.Event, on_ready: Callable[[str], None]
-) -> None:
-    """Serve until `stopping` is set. `on_ready` is called with the page's address."""
+def serve(client: Client, host: str, port: int, on_ready: Callable[[str], None]) -> None:
+    """Serve until Ctrl-C or SIGTERM. `on_ready` is called with the page's address."""
+    asyncio.run(_serve(client, host, port, on_ready))
+
+
+async def _serve(client: Client, host: str, port: int, on_ready: Callable[[str], None]) -> None:
+    stopping = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stopping.set)
     page = Page(client)
     # Cancelling handlers means that the daemon is not asked for a report that nobody waits for.
     runner = web.AppRunner(

@@ -139,6 +139,13 @@ def test_a_cut_line_never_ends_in_part_of_a_port_number(width):
     assert re.search(r" 1\d[,.] (Check )?\.\.\.$", cut), cut
 
 
+@pytest.mark.parametrize("width", range(30, 55))
+def test_a_cut_row_never_ends_in_part_of_a_figure(width):
+    [row] = [line for line in lines_of(view(ports=1), width, 50) if "feed 1" in line]
+    figures = re.findall(r"[\d.]*\d", row.partition("GHz")[2])
+    assert figures == ["2016.0", "15.00", "45.0"][: len(figures)]
+
+
 def test_ports_with_no_data_are_not_called_healthy():
     lines = lines_of(view(SEVERAL[2:] * 3)._replace(readings={}))
     assert "with no trouble" not in "".join(lines)
