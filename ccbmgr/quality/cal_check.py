@@ -59,7 +59,6 @@ class CalCheck:
         )
         self._diode_names = ("XL", "YR") if layout.cal_a == "XL" else ("YR", "XL")
         self._known = np.array([feed.diode is not None for feed in layout.feeds])
-        self._all_known = bool(self._known.all())
         self._facing, self._other, self._applies = _tabulate_transitions(layout)
         self._net = self._facing - self._other  # the difference cancels the atmosphere
         # The two rows of a step may be this far apart. Any further, and there is a gap between.
@@ -72,9 +71,8 @@ class CalCheck:
         self._cycle = setup.cal_cycle_integs
         self._streaks: Indices = np.zeros((len(DIODES), len(FAULTS), nports), np.intp)
         self._stretches = [[Stretches(nports) for _ in FAULTS] for _ in DIODES]
-        self._suspicious = False  # whether any of those counts is above zero
-        self._blaming = False  # whether any port is being blamed
-        self._good_steps: dict[int, int] = {}  # by transition: the latest row, until it is needed
+        # For each diode and port: the row of the latest step that needed no closer look.
+        self._last_good: Indices = np.zeros((len(DIODES), nports), np.intp)
         self._recent: deque[tuple[NDArray[np.uint8], Levels]] = deque(maxlen=12)
 
     def latest_steps(self) -> dict[int, Levels]:
@@ -88,20 +86,22 @@ class CalCheck:
 
     def see(self, window: Window, unsound: Mask) -> list[PortFault]:
         steps = self._find_steps(window)
-        if not (len(steps.after) or self._blaming):
+        suspicious = np.count_nonzero(self._streaks)
+        if not (len(steps.after) or suspicious):
             return []
         rise = _weigh(self._net, steps)
-        if not self._all_known:  # if we do not know a port's feed, it may step either way
-            rise = np.where(self._known, rise, np.abs(rise))
+        rise = np.where(self._known, rise, np.abs(rise))  # an unknown feed may step either way
         if np.count_nonzero(unsound):
             is_void = unsound[steps.before] | unsound[steps.after]
             rise = np.where(is_void[:, None], np.nan, rise)
         if len(rise):
             self._recent.append((steps.transition, rise))
-        doubtful = (rise < self._good_step) & self._applies.take(steps.transition, 0)
-        if self._suspicious or np.count_nonzero(doubtful):
+        applies = self._applies.take(steps.transition, 0)
+        doubtful = (rise < self._good_step) & applies
+        if suspicious or np.count_nonzero(doubtful):
             return self._look_closely(window, steps, rise, doubtful)
-        self._note_good_steps(window, steps)
+        rows = window.first_row + steps.after
+        self._last_good = np.maximum(self._last_good, (applies * rows[:, None, None]).max(axis=0))
         return []
 
     def _find_steps(self, window: Window) -> Steps:
@@ -115,23 +115,9 @@ class CalCheck:
         change = window.sums.take(after, 0).astype(np.float64) - window.sums.take(before, 0)
         return Steps(before, after, window.lit[before] * STATES + window.lit[after], change)
 
-    def _note_good_steps(self, window: Window, steps: Steps) -> None:
-        """Remember the latest good step of each kind, in case a fault has to be dated from it."""
-        self._good_steps.update(
-            zip(steps.transition.tolist(), (steps.after + window.first_row).tolist(), strict=True)
-        )
-
-    def _catch_up_on_good_steps(self) -> None:
-        for transition, row in sorted(self._good_steps.items(), key=lambda item: item[1]):
-            for at, ports in enumerate(self._applies[transition]):
-                for stretches in self._stretches[at]:
-                    stretches.begin_at(row, ports)
-        self._good_steps.clear()
-
     def _look_closely(
         self, window: Window, steps: Steps, rise: Levels, doubtful: Mask
     ) -> list[PortFault]:
-        self._catch_up_on_good_steps()
         applies = self._applies[steps.transition]
         motion = self._sky_motion(window, steps.before)[:, None]
         faulty = self._classify(window, steps, rise, motion) & applies[:, :, None]
@@ -149,13 +135,13 @@ class CalCheck:
         for at, fault in np.ndindex(len(DIODES), len(FAULTS)):
             begins, proof = np.zeros((2, *window.shape), bool)
             begins[steps.after], proof[steps.after] = ended[:, at, fault], proved[:, at, fault]
-            if blame := self._stretches[at][fault].see(window, begins, proof):
+            stretches = self._stretches[at][fault]
+            stretches.begin_at(self._last_good[at])
+            if blame := stretches.see(window, begins, proof):
                 other_is_dead = self._streaks[1 - at, NO_CAL].any()
                 diode = "a" if other_is_dead else f"the {self._diode_names[at]}"
                 detail = self._details[fault].format(diode=diode)
                 found.append(PortFault(FAULTS[fault], blame, fixed(detail)))
-        self._suspicious = bool(self._streaks.any())
-        self._blaming = any(each.any_proved for diode in self._stretches for each in diode)
         return found
 
     def _classify(self, window: Window, steps: Steps, rise: Levels, motion: Levels) -> Mask:

@@ -67,42 +67,35 @@ class DataChecker:
     @property
     def spoiled_rows(self) -> int:
         """How many rows the findings so far have spoiled, on the port that has the most."""
-        return max(self._spoiled.by_port)
+        return int(self._spoiled.by_port.max())
 
     def see(self, batch: Batch, start_ns: int | None = None) -> list[Finding]:
         """Check the next rows. Between scans there is no `start_ns`, and no header to obey."""
         old = len(self._kept)
         window = Window(joined([self._kept, batch]), old, self._numbering.rows - old, self.layout)
         self._kept = window.rows[-self._rows_kept :]
-        all_numbers = window.rows["number"].astype(np.int64)
-        numbers = all_numbers[old:]
+        numbers = window.numbers[old:]
         self._numbering.add(numbers)
 
         faults = self._ports.see(window)
         about_rows: list[Finding] = []
         if start_ns is not None:
             about_rows += self._check_times(batch, numbers, start_ns)
-            about_rows += self._check_flags(window, all_numbers)
+            about_rows += self._check_flags(window)
         if self._checks_cal:
             faults += self.cal.see(window, self._ports.unsound)
-        about_ports = [
-            found for fault in faults for found in self._on_ports(fault, window, numbers)
-        ]
+        about_ports = [found for fault in faults for found in self._on_ports(fault, window)]
         findings = [found for found in about_ports + about_rows if found.kind.id not in self._off]
         if findings:
-            self._note_clues(window)
+            self.clues.highest_level = window.highest
+            self.clues.failed_slaves = set(np.flatnonzero(~window.rows["slave_ok"].all(0)).tolist())
         spoiling = [found.blame for found in findings if found.kind.effect is Effect.SPOILS]
-        self._spoiled.add(spoiling, window.first_row + old)
+        self._spoiled.add(spoiling, len(batch))
         return findings
-
-    def _note_clues(self, window: Window) -> None:
-        above_highest_sum = int((window.sums + np.uint32(1)).max())  # overflow markers wrap to 0
-        self.clues.highest_level = max(0, above_highest_sum - 1) / window.samples
-        self.clues.failed_slaves = set(np.nonzero(~window.rows["slave_ok"])[1].tolist())
 
     def _check_times(self, batch: Batch, numbers: Integers, start_ns: int) -> Iterator[Finding]:
         errors_ns = self.rules.time_errors_ns(batch, numbers, start_ns)
-        if errors_ns is None or not (mistimed := self.rules.mistimed(errors_ns)).any():
+        if not (mistimed := self.rules.mistimed(errors_ns)).any():
             return
         leap = self.rules.after_leap_second(batch, errors_ns, start_ns)
         errors_s, clues = errors_ns[mistimed] / NS_PER_S, self.clues
@@ -112,10 +105,9 @@ class DataChecker:
         yield from self.on_rows(catalogue.DATA_TIME, numbers, mistimed & ~leap, error)
         yield from self.on_rows(catalogue.DATA_LEAP_SECOND, numbers, leap, "DMJD repeats one")
 
-    def _check_flags(self, window: Window, numbers: Integers) -> Iterator[Finding]:
-        """`numbers` are those of the whole window."""
+    def _check_flags(self, window: Window) -> Iterator[Finding]:
+        numbers, new = window.numbers, slice(window.old, None)
         wrong_diodes, needless = self.rules.flag_errors(window.lit, window.rows["usable"], numbers)
-        new = slice(window.old, None)
         if np.count_nonzero(wrong_diodes) and catalogue.DATA_CAL_FLAGS.id not in self._off:
             wrong = wrong_diodes != 0
             self._ports.unsound[wrong] = True  # or a wrong flag would look like a dead diode
@@ -132,17 +124,18 @@ class DataChecker:
             trouble = self._trouble((), int(numbers.min()), int(numbers.max()))
             yield Finding(kind, words, trouble, Blame(bad[:, None]))
 
-    def _on_ports(self, fault: PortFault, window: Window, numbers: Integers) -> Iterator[Finding]:
+    def _on_ports(self, fault: PortFault, window: Window) -> Iterator[Finding]:
         rows, earlier = fault.blame
-        row_of, column_of = np.divmod(np.flatnonzero(rows), rows.shape[1])
-        if not len(row_of):
+        by_port = rows.T.copy()  # numpy is slow to reduce along a short last axis
+        numbers = window.numbers[window.old :][by_port.any(axis=0)]
+        if not len(numbers):
             return
-        columns, first_places = np.unique(column_of, return_index=True)
+        first_rows = window.old + by_port.argmax(axis=1)
         seen = {
-            self.layout.ports[column]: fault.detail(window.old + row, column)
-            for column, row in zip(columns.tolist(), row_of[first_places].tolist(), strict=True)
+            self.layout.ports[column]: fault.detail(first_rows[column], column)
+            for column in np.flatnonzero(by_port.any(axis=1)).tolist()
         }
-        first, last = int(numbers[row_of].min()), int(numbers[row_of].max())
+        first, last = int(numbers.min()), int(numbers.max())
         if earlier is not None and earlier.any():
             first = self._numbering.number_of(window.first_row + window.old - int(earlier.max()))
         yield Finding(fault.kind, seen, self._trouble(tuple(seen), first, last), fault.blame)

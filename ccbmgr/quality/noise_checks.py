@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccbmgr.base.times import TICKS_PER_S
-from ccbmgr.quality.window import Blame, Levels, Mask, Stretches, Window, over_phases, run_lengths
+from ccbmgr.quality.window import Levels, Mask, Window, over_phases, run_lengths
 
 BANDWIDTH_HZ = 3.5e9  # of a Ka-band port; a band several times wider still has noise enough
 PROOF_DIGITS = 14  # the odds against chance that count as proof, as a power of ten
@@ -63,17 +63,9 @@ def find_repeats(window: Window, ignored: Mask) -> Mask | None:
     return repeats if spread.min() < FEWEST_REPEATS else None
 
 
-class StuckCheck:
-    """A port is stuck when it repeats its values more often than its noise could by chance."""
-
-    def __init__(self, nports: int) -> None:
-        self._stretches = Stretches(nports)
-
-    def see(self, window: Window, repeats: Mask) -> tuple[Mask, Blame | None]:
-        """Returns the rows at which a port is known to be stuck, and all the rows to blame."""
-        # Noise of rms s gives one of two particular values at most once in s / 0.8 tries.
-        odds = radiometer_noise(window.sums, window.samples) / 0.8
-        digits = np.log10(odds + 1).clip(*DIGITS_PER_REPEAT)
-        proof = over_phases(np.add, run_lengths(repeats) * digits) >= PROOF_DIGITS
-        begins = ~over_phases(np.logical_or, repeats)
-        return proof, self._stretches.see(window, begins, proof)
+def too_repetitive(window: Window, repeats: Mask) -> Mask:
+    """Where a port has repeated its values more often than its noise could by chance."""
+    # Noise of rms s gives one of two particular values at most once in s / 0.8 tries.
+    odds = radiometer_noise(window.sums, window.samples) / 0.8
+    digits = np.log10(odds + 1).clip(*DIGITS_PER_REPEAT)
+    return over_phases(np.add, run_lengths(repeats) * digits) >= PROOF_DIGITS

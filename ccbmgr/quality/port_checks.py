@@ -22,7 +22,7 @@ from ccbmgr.catalogue import (
 from ccbmgr.instrument.integrations import OVERFLOW, pattern_words
 from ccbmgr.instrument.quality_limits import QualityLimits
 from ccbmgr.quality.neighbours import Neighbours
-from ccbmgr.quality.noise_checks import StuckCheck, changes_in_sigmas, find_repeats, too_quiet
+from ccbmgr.quality.noise_checks import changes_in_sigmas, find_repeats, too_quiet, too_repetitive
 from ccbmgr.quality.row_layout import RowLayout
 from ccbmgr.quality.window import Blame, Mask, Stretches, Window, over_phases, run_lengths
 
@@ -82,7 +82,7 @@ class PortChecks:
         self._layout, self._limits = layout, limits
         nports = len(layout.ports)
         self._neighbours = Neighbours(layout, limits.neighbour_ratio)
-        self._stuck = StuckCheck(nports)
+        self._stuck = Stretches(nports)
         self._open, self._inverted = Stretches(nports), Stretches(nports)
         # Until some value reaches this level, no port can be open or too high.
         highest = SKY_CEILING if limits.level_high is None else limits.level_high
@@ -94,14 +94,12 @@ class PortChecks:
         faults = list(self._check_slaves(window))
         if self._layout.setup.selftest:
             return [*faults, *self._check_pattern(window)]
-        highest = window.highest
-        if highest == OVERFLOW / window.samples:
+        if window.overflowed:
             faults += self._check_overflow(window)
-            highest = int((window.sums + np.uint32(1)).max()) / window.samples  # markers wrap to 0
         plain_levels = (
             self._limits.level_low <= window.lowest
-            and highest < self._plain_below
-            and highest <= window.lowest * self._limits.neighbour_ratio
+            and window.highest < self._plain_below
+            and window.highest <= window.lowest * self._limits.neighbour_ratio
         )
         if not plain_levels or self._repeats(window, ignored=self.unsound) is not None:
             faults += self._check_values(window)
@@ -133,10 +131,11 @@ class PortChecks:
         yield from self._claim(window, DATA_PATTERN, wrong, fixed(seen))
 
     def _check_overflow(self, window: Window) -> Iterator[PortFault]:
+        phases = np.array([str(phase) for phase in self._layout.setup.phases])
+
         def name_phases(row: int, column: int) -> str:
-            phases = zip(self._layout.setup.phases, window.sums[row, :, column], strict=True)
-            names = [str(phase) for phase, value in phases if value == OVERFLOW]
-            return "all phases" if len(names) == window.sums.shape[1] else " and ".join(names)
+            names = phases[window.sums[row, :, column] == OVERFLOW].tolist()
+            return "all phases" if len(names) == len(phases) else " and ".join(names)
 
         overflowed = over_phases(np.logical_or, window.sums == OVERFLOW)
         yield from self._claim(window, DATA_OVERFLOW, overflowed, name_phases)
@@ -167,9 +166,9 @@ class PortChecks:
 
         repeats = self._repeats(window, ignored=self.unsound | open_input.at_level)
         if repeats is not None:
-            stuck, blame = self._stuck.see(window, repeats)
+            stuck = too_repetitive(window, repeats)
             self.unsound |= stuck
-            if blame:
+            if blame := self._stuck.see(window, ~over_phases(np.logical_or, repeats), stuck):
                 yield PortFault(DATA_STUCK, blame, fixed("the same values keep coming"))
 
         voters = ~(self.unsound | may_be_open | above_sky)
@@ -185,7 +184,7 @@ class PortChecks:
     def _outside_limits(self, window: Window) -> Mask:
         """Below `level_low` in any phase, or above `level_high` in the mean of a SIG/REF pair."""
         outside = window.cold < self._limits.level_low
-        if (high := self._limits.level_high) is not None and window.highest > high:
+        if (high := self._limits.level_high) is not None:
             rows, nphases, nports = window.sums.shape
             pairs = window.sums.reshape(rows, -1, min(2, nphases), nports).mean(axis=2)
             outside |= over_phases(np.maximum, pairs) > high * window.samples

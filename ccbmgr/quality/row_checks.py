@@ -29,11 +29,12 @@ class RowRules:
         # We allow one more unusable row than the settling time needs, for the hardware's delays.
         self._last_unusable = self._step_ends - lengths + layout.setup.settling_integs
 
-    def time_errors_ns(self, batch: Batch, numbers: Integers, start_ns: int) -> Integers | None:
-        """How far each stamp is from where it should be, or None if all are well within limits."""
+    def time_errors_ns(self, batch: Batch, numbers: Integers, start_ns: int) -> Integers:
+        """How far each stamp is from where it should be."""
         due_ns = numbers * self._duration_ns + start_ns
-        if np.abs(batch["time_ns"] - due_ns).max() < self.time_limit_ns - DMJD_ROUNDING_NS:
-            return None
+        errors_ns: Integers = batch["time_ns"] - due_ns
+        if np.abs(errors_ns).max() < self.time_limit_ns - DMJD_ROUNDING_NS:
+            return errors_ns
         # Round as the file will, so that the daemon and `verify` agree on a stamp at the limit.
         return np.asarray(unix_ns(dmjd(batch["time_ns"])) - due_ns)
 

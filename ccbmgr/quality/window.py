@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ccbmgr.instrument.integrations import Batch, cells
+from ccbmgr.instrument.integrations import OVERFLOW, Batch, cells
 from ccbmgr.instrument.setup import B
 from ccbmgr.quality.row_layout import RowLayout
 
@@ -36,10 +36,15 @@ class Window:
         self.samples = layout.setup.samples
         self.sums = cells(rows, layout.index)
         self.shape = (len(rows), len(layout.ports))
+        self.numbers = rows["number"].astype(np.int64)
         self.lit = diodes_lit(rows)
         # Sound data are passed on these two numbers alone, which keeps the checks cheap.
         self.lowest = int(self.sums.min()) / self.samples
-        self.highest = int(self.sums.max()) / self.samples
+        highest = int(self.sums.max())
+        self.overflowed = highest == OVERFLOW
+        if self.overflowed:  # the marker is not a level, and adding 1 wraps it to 0
+            highest = int((self.sums + np.uint32(1)).max()) - 1
+        self.highest = highest / self.samples
 
     @cached_property
     def cold(self) -> Levels:
@@ -87,11 +92,10 @@ class Stretches:
     def __init__(self, nports: int) -> None:
         self._start = np.zeros(nports, np.intp)  # the first row of each port's latest stretch
         self._proved = np.zeros(nports, bool)
-        self.any_proved = False
 
-    def begin_at(self, row: int, ports: Mask) -> None:
-        """Start a stretch at this row of the scan. Call it only while none is proved."""
-        self._start[ports] = row
+    def begin_at(self, rows: Indices) -> None:
+        """Start each port's stretch at this row of the scan, unless it began later."""
+        self._start = np.maximum(self._start, rows)
 
     def see(self, window: Window, begins: Mask, proof: Mask) -> Blame | None:
         """`begins` marks the first row of each stretch, and `proof` a row that proves it faulty.
@@ -104,7 +108,8 @@ class Stretches:
         self._note_starts(begins[known_from : window.old], window.first_row + known_from)
         first_new = window.first_row + window.old
         begins, proof = begins[window.old :], proof[window.old :]
-        blame = self._blame(begins, proof, first_new) if self.any_proved or proof.any() else None
+        any_proved = self._proved.any() or proof.any()
+        blame = self._blame(begins, proof, first_new) if any_proved else None
         self._note_starts(begins, first_new)
         return blame
 
@@ -117,7 +122,6 @@ class Stretches:
         earlier = np.where(proved[0] & ~self._proved, first_new - self._start, 0)
         rows = proved[stretch, port]
         self._proved = rows[-1].copy()
-        self.any_proved = bool(self._proved.any())
         return Blame(rows, earlier)
 
     def _note_starts(self, begins: Mask, first_row: int) -> None:

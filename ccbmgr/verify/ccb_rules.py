@@ -121,10 +121,9 @@ class _CalFlags:
 def _tally_times(
     tally: Tally, batch: Batch, numbers: Integers, reader: CcbReader, rules: RowRules
 ) -> None:
-    if (errors_ns := rules.time_errors_ns(batch, numbers, reader.start_ns)) is not None:
-        step_s = reader.setup.duration_s
-        problem = f"is not a whole number of {step_s:g} s steps from the scan's start"
-        tally.add(Rule.CCB_TIME_STEP, "DMJD", problem, rules.mistimed(errors_ns))
+    mistimed = rules.mistimed(rules.time_errors_ns(batch, numbers, reader.start_ns))
+    problem = f"is not a whole number of {reader.setup.duration_s:g} s steps from the scan's start"
+    tally.add(Rule.CCB_TIME_STEP, "DMJD", problem, mistimed)
 
 
 def _tally_overflows(tally: Tally, rows: ScanData, reader: CcbReader) -> None:
