@@ -173,8 +173,8 @@ def _check_table(file: FitsFile, hdu: Hdu, rules: Table) -> Findings:
         if not findings:
             well_formed.add(name)
     names = list(hdu.columns)
-    for name, index, place in ((rules.first, 0, "first"), (rules.last, -1, "last")):
-        if name in names and names[index] != name:
+    for name, index, place in (("DMJD", 0, "first"), ("DATA", -1, "last")):
+        if name in rules.columns and name in names and names[index] != name:
             yield Finding(Rule.COLUMN_ORDER, hdu.name, name, f"must be the {place} column")
     yield from _check_rows(hdu, rules, well_formed)
 
@@ -200,9 +200,8 @@ def _check_column(file: FitsFile, hdu: Hdu, name: str, column: Col) -> Findings:
 
 
 def _parse_form(tform: str) -> tuple[int, str]:
-    found = re.match(r"\s*(\d*)(.?)", tform)
-    assert found is not None
-    return int(found[1] or 1), found[2]
+    repeat, code = re.findall(r"\s*(\d*)(.?)", tform)[0]
+    return int(repeat or 1), code
 
 
 def _check_axes(file: FitsFile, hdu: Hdu, name: str, column: Col, repeat: int) -> Findings:

@@ -127,9 +127,6 @@ def _ccb(layout: Layout, ours: bool) -> Device:
                     _each("UTDSTART NPLANNED NMISSING", COUNT)
                     | {"UTCSTART": NUMBER, "SCANEND": _text(RUNNING, *End)}
                 ),
-                first="DMJD",
-                rising="DMJD",
-                last="DATA",
             ),
         },
         ordered=True,
@@ -189,9 +186,6 @@ SPECTROMETER = Device(
             },
             _each("CRPIX1 CRVAL1 CDELT1 HBTLNGTH UTCSTART", NUMBER)
             | _each("HBTPERSW SWPERINT UTDSTART", COUNT),
-            first="DMJD",
-            rising="DMJD",
-            last="DATA",
         ),
     },
     checks=[other_rules.samplers, other_rules.actual_states],
@@ -212,7 +206,6 @@ DCR = Device(
         "RECEIVER": Table({"CHANNELID": Col("1I", COUNT.legal)}, unique=("CHANNELID",)),
         "DATA": Table(
             {"TIMETAG": Col("1D"), "DATA": Col("J", axes=("STATE", "RECEIVER"))},
-            last="DATA",
             rising="TIMETAG",
         ),
     },
@@ -275,7 +268,7 @@ def _log(sampler: str) -> Device:
     keys = _note_4_without("TELESCOP OBJECT PROJID OBSID SCAN")
     return Device(
         keys | _each("DEVICE MANAGER SAMPLER", TEXT) | _each("DELTA UTSTART", NUMBER),
-        {sampler: Table({"DMJD": Col("1D")}, first="DMJD", rising="DMJD")},
+        {sampler: Table({"DMJD": Col("1D")})},
         checks=[other_rules.log_start],
     )
 

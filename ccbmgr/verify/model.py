@@ -109,13 +109,11 @@ class Col:
 
 @dataclass(frozen=True)
 class Table:
-    """The rules for one table."""
+    """The rules for one table. If it has the column DMJD or DATA, that must be first or last."""
 
     columns: Mapping[str, Col]
     keys: Mapping[str, Key] = field(default_factory=dict)
-    first: str = ""  # the column that must come first
-    last: str = ""  # the column that must come last
-    rising: str = ""  # the column whose values must increase
+    rising: str = "DMJD"  # the column whose values must increase, if the table has it
     unique: tuple[str, ...] = ()  # columns that no two rows may have all the same
 
 

@@ -1,6 +1,7 @@
 """Checking many files: each by itself, and then the files of each project against each other."""
 
 import collections
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -29,13 +30,11 @@ def verify_all(found: Found) -> Iterator[Report]:
 def _by_project(paths: Iterable[Path]) -> dict[Path, list[Path]]:
     """The files by their project's folder, or by their own folder if it is in no project."""
     projects: dict[Path, list[Path]] = collections.defaultdict(list)
-    project_of: dict[Path, Path] = {}
+    is_project = functools.cache(is_project_folder)
     for path in paths:
         folder = path.parent
-        if folder not in project_of:
-            is_device_folder = is_project_folder(folder.parent) and not is_project_folder(folder)
-            project_of[folder] = folder.parent if is_device_folder else folder
-        projects[project_of[folder]].append(path)
+        is_device_folder = is_project(folder.parent) and not is_project(folder)
+        projects[folder.parent if is_device_folder else folder].append(path)
     return projects
 
 
