@@ -33,15 +33,12 @@ FAULTS_HELP = "\b\nFaults (those marked * last until they are cleared):\n" + sho
 )
 
 
-def _check_faults(
-    _: click.Context, __: click.Parameter, faults: tuple[str, ...]
-) -> tuple[str, ...]:
+def _checked_fault(text: str) -> str:
     try:
-        for fault in faults:
-            parse_fault(fault)
+        parse_fault(text)
     except ParameterError as error:
         raise click.BadParameter(str(error)) from None
-    return faults
+    return text
 
 
 @click.command(epilog=FAULTS_HELP)
@@ -83,7 +80,7 @@ def _check_faults(
     "faults",
     metavar="KIND[=VALUE][@N]",
     multiple=True,
-    callback=_check_faults,
+    type=_checked_fault,
     help="Inject a fault at once, or when a scan reaches integration N. Repeatable.",
 )
 @click.option(

@@ -1,6 +1,5 @@
 """The simulated CCB itself: its set-up, its scans and its integrations. It has no socket."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -104,15 +103,16 @@ class Backend:
         """The next `count` integrations. A recording with gaps may give fewer."""
         run = self.run
         first, run.next_number = run.next_number, run.next_number + count
-        if self.scanning and self._replay:
-            batch = self._replay.integrations(first, count)
+        replay = self._replay if self.scanning else None
+        if replay:
+            batch = replay.integrations(first, count)
         else:
             batch = np.zeros(count, INTEGRATION)
             batch["number"] = np.arange(first, first + count)
         numbers = batch["number"].astype(np.int64)
         batch["tag"] = run.tag
         batch["time_ns"] = run.start_ns + numbers * run.loaded.setup.duration_ns
-        if not (self.scanning and self._replay):
+        if count and not replay:
             self._fill(batch, numbers)
         batch["time_ns"] += run.stamp_offset_ns
         if "byte-order" in self._faults:
@@ -195,19 +195,10 @@ def _settled(
     One is not if it starts less than `diode_rise_dt` after a diode came on, or less than
     `diode_fall_dt` after one went off. Both diodes are off before the first integration.
     """
-    cycle = sum(step.integrations for step in steps)
-    settled = np.ones(len(numbers), dtype=bool)
-
-    def unsettle(since_change: NDArray[np.int64], before: int, after: int) -> None:
-        came_on, went_off = after & ~before, before & ~after
-        wait_ticks = max(setup.diode_rise_dt * bool(came_on), setup.diode_fall_dt * bool(went_off))
-        wait_integrations = math.ceil(wait_ticks / setup.duration_ticks)
-        settled[(since_change >= 0) & (since_change < wait_integrations)] = False
-
-    unsettle(numbers, 0, steps[0].diodes)
-    first_change_at = 0
-    for before, after in zip(steps, (*steps[1:], steps[0]), strict=True):
-        first_change_at += before.integrations
-        since_first = numbers - first_change_at
-        unsettle(np.where(since_first < 0, -1, since_first % cycle), before.diodes, after.diodes)
-    return settled
+    lead_up = min(int(numbers[0]), setup.settling_integs)
+    history = np.arange(numbers[0] - lead_up, numbers[-1] + 1)
+    lit, was_lit = diodes_on(steps, history), diodes_on(steps, history - 1) * (history > 0)
+    came_on, went_off = lit & ~was_lit != 0, was_lit & ~lit != 0
+    wait_ticks = np.maximum(setup.diode_rise_dt * came_on, setup.diode_fall_dt * went_off)
+    start_ticks = history * setup.duration_ticks
+    return np.asarray(start_ticks >= np.maximum.accumulate(start_ticks + wait_ticks))[lead_up:]

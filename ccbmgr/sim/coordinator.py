@@ -9,7 +9,6 @@ import contextlib
 import logging
 import math
 import threading
-from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
@@ -42,7 +41,7 @@ class Coordinator:
         self._clock, self._on_commit = clock, on_commit
         self.publisher = Publisher(COORDINATOR, LOOPBACK, (), log.warning)
         self._values = dict(SCAN_DEFAULTS)
-        self._listed: deque[dict[str, Any]] = deque()
+        self._listed: asyncio.Queue[dict[str, Any]] = asyncio.Queue()
         self._ordered = asyncio.Event()
         self._ending = ""
         self._to_miss: list[str] = []
@@ -54,7 +53,7 @@ class Coordinator:
     def obey(self, order: Order) -> None:
         match order.verb:
             case "scan":
-                self._listed.append(order.argument)
+                self._listed.put_nowait(order.argument)
             case "stop" | "abort":
                 self._ending = "Stopping" if order.verb == "stop" else "Aborting"
             case "stage":
@@ -71,10 +70,7 @@ class Coordinator:
             group.create_task(directory.keep_registered(self.publisher.service, lambda _: None))
             group.create_task(self._serve(group))
             while True:
-                await self._ordered.wait()
-                self._ordered.clear()
-                while self._listed:
-                    await self._scan(self._listed.popleft())
+                await self._scan(await self._listed.get())
 
     async def _serve(self, group: asyncio.TaskGroup) -> None:
         while True:

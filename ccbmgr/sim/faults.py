@@ -19,19 +19,17 @@ COMMANDS = {
 }
 
 
-def _numbers(low: int, high: int) -> Callable[[str], list[int]]:
-    def parse(text: str) -> list[int]:
-        numbers = [int(part) for part in text.split(",")]
-        if not all(low <= number <= high for number in numbers):
+def _number(kind: type, low: float, high: float) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        if not low <= kind(text) <= high:
             raise ValueError
-        return numbers
+        return kind(text)
 
     return parse
 
 
-def _count(text: str) -> int:
-    (count,) = _numbers(1, 10**5)(text)
-    return count
+def _numbers(low: int, high: int) -> Callable[[str], list[int]]:
+    return lambda text: list(map(_number(int, low, high), text.split(",")))
 
 
 def _slave_map(text: str) -> tuple[int, ...]:
@@ -40,12 +38,6 @@ def _slave_map(text: str) -> tuple[int, ...]:
     if len(slaves) != NSLAVES:
         raise ValueError
     return tuple(slave for slave in slaves for _ in range(NPORTS_MAX // NSLAVES))
-
-
-def _seconds(text: str, low: float = 0) -> float:
-    if not low <= float(text) <= 10**6:
-        raise ValueError
-    return float(text)
 
 
 def _reading(text: str) -> list[tuple[str, float]]:
@@ -61,9 +53,9 @@ _VALUES: dict[str, tuple[Callable[[str], Any], str]] = {
     "SLAVES": (_numbers(0, NSLAVES - 1), f"slaves from 0 to {NSLAVES - 1}, as in 2,3"),
     "MAP": (_slave_map, "the slave of each four ports from J1 on, as in 3,2,1,0"),
     "SWITCH": ({"A": A, "B": B}.__getitem__, "A or B"),
-    "COUNT": (_count, "from 1 to 100000"),
-    "SECONDS": (_seconds, "a number of seconds"),
-    "OFFSET": (lambda text: _seconds(text, -(10**6)), "a number of seconds, with its sign"),
+    "COUNT": (_number(int, 1, 10**5), "from 1 to 100000"),
+    "SECONDS": (_number(float, 0, 10**6), "a number of seconds"),
+    "OFFSET": (_number(float, -(10**6), 10**6), "a number of seconds, with its sign"),
     "COMMAND": (COMMANDS.__getitem__, f"one of {', '.join(COMMANDS)}"),
     "NAME:VALUE": (_reading, "a monitor point and its value, as in temp_master:80"),
     "": ({"": True}.__getitem__, "absent"),

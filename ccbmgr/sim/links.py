@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from ccbmgr.base.errors import ConfigError
 from ccbmgr.base.times import Clock
@@ -12,17 +13,14 @@ from ccbmgr.link import codec
 # With this much telemetry unsent, any more is thrown away, as a server with a full queue would.
 MAX_UNSENT_BYTES = 32 * 2**20
 CONTROL, TELEMETRY = "control", "telemetry"
+Answerer = Callable[[codec.Message], codec.Ack | None]
 
 
 class Links:
-    """`on_message` is given each message from the manager, and returns the answer or None."""
+    """`on_message` answers each message from the manager. `faults` holds those now in force."""
 
-    def __init__(
-        self, on_message: Callable[[codec.Message], codec.Ack | None], clock: Clock
-    ) -> None:
-        self.busy = False
-        self.ack_delay_s = 0.0
-        self._on_message, self._clock = on_message, clock
+    def __init__(self, on_message: Answerer, faults: Mapping[str, Any], clock: Clock) -> None:
+        self._on_message, self._faults, self._clock = on_message, faults, clock
         self._cut_until = self._silent_until = 0.0
         self._servers: list[asyncio.Server] = []
         self._writers: dict[str, asyncio.StreamWriter] = {}
@@ -94,7 +92,7 @@ class Links:
     def _admit(self, name: str, writer: asyncio.StreamWriter) -> bool:
         if self._clock.monotonic() < self._cut_until:
             return False
-        if self.busy or name in self._writers:
+        if "busy" in self._faults or name in self._writers:
             writer.write(codec.encode(codec.Ack(0, codec.Status.BUSY, "another manager is served")))
             return False
         self._writers[name] = writer
@@ -111,8 +109,8 @@ class Links:
                 if self.silent or self._writers.get(CONTROL) is not writer:
                     continue
                 answer = self._on_message(message)
-                if self.ack_delay_s:
-                    await asyncio.sleep(self.ack_delay_s)
+                if delay_s := self._faults.get("slow-acks"):
+                    await asyncio.sleep(delay_s)
                 if answer and not writer.is_closing():
                     writer.write(codec.encode(answer))
             await writer.drain()

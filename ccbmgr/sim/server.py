@@ -52,7 +52,7 @@ class Simulator:
         self._to_drop = 0
         self._held: list[Batch] = []  # held back by `swap`, to follow the next integration
         self._backend = Backend(self._signal, self._in_force, self._now_ns(), replay)
-        self._links = Links(self._answer, self._clock)
+        self._links = Links(self._answer, self._in_force, self._clock)
 
     async def listen(self, host: str, control_port: int, telemetry_port: int) -> tuple[int, int]:
         """Open both ports, where 0 means any free one, and return their numbers."""
@@ -215,8 +215,6 @@ class Simulator:
         self._in_force.pop(name, None)
         if value is not None:
             self._in_force[name] = value
-        self._links.busy = "busy" in self._in_force
-        self._links.ack_delay_s = self._in_force.get("slow-acks", 0)
         # A step of the clock moves the time stamps, but integrations keep coming at the same rate.
         self._backend.run.start_ns += round((self._in_force.get("clock", 0) - before_s) * NS_PER_S)
 

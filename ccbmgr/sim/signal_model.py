@@ -119,8 +119,7 @@ class Signal:
         if "stuck" in faults:
             stuck = _words_with(faults, "stuck")
             words[:, stuck] = (words[0] if self._latest is None else self._latest)[stuck]
-        if len(words):
-            self._latest = words[-1].copy()
+        self._latest = words[-1].copy()
         return words
 
     def jitter_ns(self, most_s: float, count: int) -> NDArray[np.int64]:
