@@ -95,7 +95,8 @@ def _follow(client: Client, armed: Json, interrupts: list[int]) -> Json:
             scan, state = status["scan"], status["state"]
             doing = f"waiting for {scan['start']}" if state == "Committed" else state
             done = scan["rows"] + scan["missing"]
-            bar.update(task, completed=done, description=f"Scan {scan['number']} {doing}")
+            text = f"Scan {scan['number']} {doing}, {done}/{scan['expected']}"
+            bar.update(task, completed=done, description=text)
         else:
             say_once("The manager does not answer. If it restarts, the scan may go on.")
         time.sleep(POLL_S)
