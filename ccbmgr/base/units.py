@@ -14,7 +14,17 @@ def _units(sizes: Mapping[str, str]) -> Units:
     }
 
 
-SECONDS = _units({"us µs": "1e-6", "ms": "1e-3", "s sec": "1", "m min": "60", "h hr": "3600"})
+SECONDS = _units(
+    {
+        "us µs": "1e-6",
+        "ms": "1e-3",
+        "s sec second seconds": "1",
+        "m min minute minutes": "60",
+        "h hr hour hours": "3600",
+        "d day days": "86400",
+        "w week weeks": "604800",
+    }
+)
 KILOHERTZ = _units({"hz": "1e-3", "khz": "1"})
 # A number and its unit. The pattern must stay unambiguous: otherwise a long word would make it
 # backtrack for a long time, holding the GIL and stalling the daemon.

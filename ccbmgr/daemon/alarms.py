@@ -152,7 +152,7 @@ class Alarms:
 
 def _seconds(duration: object) -> float:
     try:
-        seconds = number(str(duration), {**SECONDS, "d": SECONDS["h"] * 24})
+        seconds = number(str(duration), SECONDS)
         if 0 <= seconds <= MAX_SHELF_DAYS * S_PER_DAY:
             return seconds
     except ValueError:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ccbmgr.base.errors import RequestError
 from ccbmgr.base.text import quoted
+from ccbmgr.base.units import SECONDS, number
 from ccbmgr.history.entries import EARLIEST, LATEST
 
 DEFAULT_LENGTH = timedelta(hours=24)
@@ -14,14 +15,7 @@ FORMS = (
     "2026-12-20T18:00). Times are UTC unless they end in an offset (18:00-05:00)"
 )
 
-_UNIT_S = {
-    **dict.fromkeys(["s", "sec", "second", "seconds"], 1),
-    **dict.fromkeys(["m", "min", "minute", "minutes"], 60),
-    **dict.fromkeys(["h", "hr", "hour", "hours"], 3600),
-    **dict.fromkeys(["d", "day", "days"], 86_400),
-    **dict.fromkeys(["w", "week", "weeks"], 7 * 86_400),
-}
-_AMOUNT = r"(\d+(?:\.\d+)?) ?([a-z]+) ?"
+_TIME_AGO = re.compile(r"([0-9][0-9. a-z]*?[a-z])(?: ago)?")
 _TIME_OF_DAY = re.compile(r"\s*\d\d?:")
 _DATE = re.compile(r"\s*\d{4}(-|\d{4})")
 _LONGEST_TIME = 64  # characters
@@ -64,7 +58,7 @@ def _parse_time(name: str, typed: object, now: datetime, not_after: datetime) ->
         if not isinstance(typed, str) or len(typed) > _LONGEST_TIME:
             raise ValueError
         moment = _moment_named(" ".join(typed.lower().split()), now, not_after).astimezone(UTC)
-    except (ValueError, KeyError, OverflowError):
+    except (ValueError, OverflowError):
         raise RequestError(f"{name} cannot be {quoted(typed)}: it must be {FORMS}") from None
     return min(max(moment, EARLIEST), LATEST)
 
@@ -72,9 +66,8 @@ def _parse_time(name: str, typed: object, now: datetime, not_after: datetime) ->
 def _moment_named(text: str, now: datetime, not_after: datetime) -> datetime:
     if text == "now":
         return now
-    if re.fullmatch(rf"(?:{_AMOUNT})+", ago := text.removesuffix(" ago")):
-        seconds = sum(float(number) * _UNIT_S[unit] for number, unit in re.findall(_AMOUNT, ago))
-        return now - timedelta(seconds=seconds)
+    if (ago := _TIME_AGO.fullmatch(text)) and not _DATE.match(text):
+        return now - timedelta(seconds=number(ago[1], SECONDS))
     text = re.sub(r" ?utc?$", "z", text).upper()
     if _TIME_OF_DAY.match(text):
         time_of_day = time.fromisoformat(text if text[2:3] == ":" else f"0{text}")

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date, datetime, timedelta
 from typing import Any
 
@@ -14,21 +14,25 @@ from ccbmgr.base.text import name_ports, quoted, suggest
 from ccbmgr.base.times import iso
 from ccbmgr.history.entries import (
     NOT_OVER,
+    Action,
     Downtime,
     Entry,
+    LostEntries,
     Obstacle,
     Outage,
     PastMessage,
     Recording,
     Span,
     TelescopeScan,
+    UnseenTime,
 )
 from ccbmgr.history.matching import MatchedScan
 from ccbmgr.history.outcome import COUNTED, JudgedScan, Outcome, judge_scans
 from ccbmgr.history.period import Period
 from ccbmgr.history.record import ScanRecord
-from ccbmgr.history.selection import Selection, time_json
+from ccbmgr.history.selection import Selection
 from ccbmgr.history.store import Damage, Store
+from ccbmgr.instrument.troubles import merged
 
 MAX_PROJECTS_SUGGESTED = 20
 OLDEST_ENTRIES = 50  # more than the scans that a first run copies from the saved state
@@ -50,11 +54,8 @@ def make_report(
     """
     if not isinstance(project, str | None):
         raise RequestError(f"project must be text, not {quoted(project)}")
-    selection = Selection(period)
     day_before = (period.since - timedelta(days=1)).date()  # for the earlier parts of a scan
-    for entry in itertools.chain(store.read_from(day_before, damage), unwritten):
-        selection.add(entry)
-    selection.trim()
+    selection = Selection(period, itertools.chain(store.read_from(day_before, damage), unwritten))
 
     since_s, until_s = selection.since.timestamp(), selection.until.timestamp()
     of_any_project = [
@@ -64,27 +65,22 @@ def make_report(
     ]
     judged = [each for each in of_any_project if project in (None, "", each.scan.project)]
     scans = [each for each in judged if each.outcome is not Outcome.CALLED_OFF]
-    warnings = [*damage.values(), *selection.warnings()]
-    begins = _beginning(store, unwritten)
-    if begins and selection.since < begins.replace(microsecond=0):
-        warnings.append(
-            f"The history begins at {time_json(begins)}, so earlier scans may be absent"
-        )
+    warnings = [*damage.values(), *_omissions(selection, period, _beginning(store, unwritten))]
     if project and of_any_project and not judged:  # or a typing error would read as a good night
         others = sorted({each.scan.project for each in of_any_project})[:MAX_PROJECTS_SUGGESTED]
         hint = suggest(project, others)
         warnings.append(f"This period has no scan of project {quoted(project)} ({hint})")
     return {
-        "since": time_json(selection.since),
-        "until": time_json(period.until),
+        "since": _time(selection.since),
+        "until": _time(period.until),
         "project": project,
         "summary": _summary(scans, selection),
         "scans": list(map(_scan_json, scans)),
         "called_off": [_scan_json(each) for each in judged if each.outcome is Outcome.CALLED_OFF],
-        "messages": list(map(_message_json, selection.messages())),
+        "messages": list(map(_message_json, selection.in_period(PastMessage))),
         "actions": [
-            {"time": time_json(each.since), "action": each.action, "by": each.by, "text": each.text}
-            for each in selection.actions()
+            {"time": _time(each.since), "action": each.action, "by": each.by, "text": each.text}
+            for each in selection.in_period(Action)
         ],
         "warnings": warnings,
     }
@@ -113,6 +109,27 @@ def judge_entries(entries: Sequence[Entry], under_way: ScanRecord | None) -> lis
     return [each for each in judged if under_way not in each.scan.recordings]
 
 
+def _omissions(selection: Selection, asked: Period, begins: datetime | None) -> Iterator[str]:
+    """A warning for each reason why the report may lack something."""
+    if selection.since != asked.since:
+        yield (
+            "The period has too much for one report, so this one begins at "
+            f"{_time(selection.since)}. Ask for the earlier part separately"
+        )
+    if selection.messages_left_out:
+        yield (
+            f"{selection.messages_left_out} earlier repeats of the most frequent messages are "
+            "left out. Ask for a shorter period to see them"
+        )
+    for unseen in selection.in_period(UnseenTime):
+        yield f"Scans that are not listed may have been missed {_between(unseen)}"
+    for hole in selection.in_period(LostEntries):
+        entries = f"{hole.count} entries were" if hole.count else "Entries may have been"
+        yield f"{entries} lost {_between(hole)}, while the history could not be written"
+    if begins and selection.since < begins.replace(microsecond=0):
+        yield f"The history begins at {_time(begins)}, so earlier scans may be absent"
+
+
 def _beginning(store: Store, unwritten: Sequence[Entry]) -> datetime | None:
     """A history that was pruned, or that release 1.2 began, has no marker to say when it begins."""
     oldest = list(itertools.islice(store.read_from(date.min, {}), OLDEST_ENTRIES))
@@ -132,7 +149,7 @@ def _summary(scans: list[JudgedScan], selection: Selection) -> Json:
     since_s, until_s = selection.since.timestamp(), selection.until.timestamp()
     outcomes = Counter(each.outcome for each in scans)
     lost_s = sum(loss.seconds_within(since_s, until_s) for each in scans for loss in each.losses)
-    downtimes = selection.downtimes()
+    downtimes, outages = selection.in_period(Downtime), selection.in_period(Outage)
     down_in_period = (
         min(down.until, selection.until) - max(down.since, selection.since) for down in downtimes
     )
@@ -147,7 +164,7 @@ def _summary(scans: list[JudgedScan], selection: Selection) -> Json:
         ],
         "down": [{**_span_json(down), "shut_down": down.shut_down} for down in downtimes],
         "down_s": round(sum(down_in_period, timedelta()).total_seconds(), 3),
-        "outages": [_outage_json(o) for o in selection.outages() if not _marks_the_beginning(o)],
+        "outages": [_outage_json(each) for each in outages if not _marks_the_beginning(each)],
     }
 
 
@@ -176,24 +193,24 @@ def _scan_json(judged: JudgedScan) -> Json:
 
 def _as_one_record(scan: MatchedScan) -> ScanRecord:
     """The first file's record, with the rows and troubles of all parts and the end of the last."""
-    first, *further = scan.files or scan.recordings[-1:]
-    for part in further:
-        first = msgspec.structs.replace(
-            first,
-            rows=first.rows + part.rows,
-            missing=first.missing + part.missing,
-            troubles=first.troubles | {n: _ports(n, first, part) for n in part.troubles},
-            end=part.end,
-            reason=part.reason,
-            ended_by=part.ended_by,
-        )
-    return first
-
-
-def _ports(trouble: str, *records: ScanRecord) -> list[int]:
-    """An empty list means all ports."""
-    lists = [record.troubles[trouble] for record in records if trouble in record.troubles]
-    return sorted(set().union(*lists)) if all(lists) else []
+    parts = scan.files or scan.recordings[-1:]
+    first, last = parts[0], parts[-1]
+    if first is last:
+        return first
+    whole = msgspec.structs.replace(
+        first,
+        rows=sum(part.rows for part in parts),
+        missing=sum(part.missing for part in parts),
+        end=last.end,
+        reason=last.reason,
+        ended_by=last.ended_by,
+    )
+    troubles = (
+        (name, trouble.later_by(part.began_s - first.began_s))
+        for part in parts
+        for name, trouble in part.timed_troubles().items()
+    )
+    return whole.with_troubles(merged({}, troubles))
 
 
 def _unrecorded_json(judged: JudgedScan) -> Json:
@@ -246,8 +263,16 @@ def _outage_json(outage: Outage) -> Json:
 
 
 def _span_json(span: Span) -> Json:
-    until = None if span.until == NOT_OVER else time_json(span.until)
-    return {"since": time_json(span.since), "until": until}
+    until = None if span.until == NOT_OVER else _time(span.until)
+    return {"since": _time(span.since), "until": until}
+
+
+def _between(span: Span) -> str:
+    return f"between {_time(span.since)} and {_time(span.until)}"
+
+
+def _time(moment: datetime) -> str:
+    return iso(moment.timestamp())
 
 
 def _rounded(seconds: float | None) -> float | None:

@@ -4,152 +4,88 @@ Only a bounded number are kept, so a report costs the same memory however long t
 same thing may have been written twice, around a kill or a failed write. It is kept once.
 """
 
-import itertools
-from collections import Counter, defaultdict, deque
-from datetime import datetime, timedelta
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from datetime import timedelta
+from typing import Any, TypeVar
 
-from ccbmgr.base.times import iso
 from ccbmgr.history.entries import (
     NOT_OVER,
-    Action,
-    Downtime,
     Entry,
-    LostEntries,
     MissedScan,
-    Outage,
     PastMessage,
     Recording,
+    Span,
     TelescopeScan,
-    UnseenTime,
 )
 from ccbmgr.history.period import Period
 
-MAX_SCANS = MAX_MESSAGES = 5000
-MAX_OTHERS = 5000  # outages, down times and actions
+MAX_OF_A_KIND = 5000
 # A scan that reaches into the period can have parts and outages on either side of it. This many of
 # each kind are kept, so that a run of stalls cannot crowd out a part.
 NEIGHBOURS = 100
 
+S = TypeVar("S", bound=Span)
+
 
 class Selection:
-    def __init__(self, period: Period) -> None:
+    def __init__(self, period: Period, entries: Iterable[Entry]) -> None:
         self.since, self.until = period  # `since` moves forward if the period has too much in it
-        self._asked_since = period.since
-        self._earlier: dict[type, deque[Entry]] = defaultdict(lambda: deque(maxlen=NEIGHBOURS))
-        self._later: dict[type, list[Entry]] = defaultdict(list)
-        self._recordings: list[Recording] = []
-        self._scans: list[TelescopeScan] = []
-        self._others: dict[object, Entry] = {}
-        self._messages: dict[object, PastMessage] = {}
-        self._messages_left_out = 0
+        self.messages_left_out = 0
+        self._by_kind: dict[type, dict[object, Any]] = defaultdict(dict)
+        for place, entry in enumerate(entries, 1):
+            self._add(entry.upgraded() if isinstance(entry, MissedScan) else entry, place)
+            if place % MAX_OF_A_KIND == 0:
+                self._trim()
+        self._trim()
 
-    def add(self, entry: Entry) -> None:
-        entry = entry.upgraded() if isinstance(entry, MissedScan) else entry
-        if isinstance(entry, PastMessage):
-            if self._in_period(entry):
-                key = (entry.id, entry.since, entry.level, entry.ports)
-                self._messages[key] = _longer(self._messages.get(key, entry), entry)
-        elif entry.until < self.since:
-            self._earlier[type(entry)].append(entry)
-        elif entry.since > self.until:
-            if len(later := self._later[type(entry)]) < NEIGHBOURS:
-                later.append(entry)
-        elif isinstance(entry, Recording):
-            self._recordings.append(entry)
-        elif isinstance(entry, TelescopeScan):
-            self._scans.append(entry)
-        else:
-            self._others[type(entry), entry.since, getattr(entry, "text", "")] = entry
-        held = len(self._recordings) + len(self._scans) + len(self._others) + len(self._messages)
-        if held > 1.5 * (2 * MAX_SCANS + MAX_OTHERS + MAX_MESSAGES):
-            self.trim()
-
-    def trim(self) -> None:
-        self._shorten_period()
-        self._thin_messages()
+    def in_period(self, kind: type[S]) -> list[S]:
+        """In order of their starts."""
+        entries = self._by_kind[kind].values()
+        within = (each for each in entries if each.until >= self.since and each.since <= self.until)
+        return sorted(within, key=lambda each: each.since)
 
     def with_neighbours(self) -> list[Entry]:
-        """All but the messages, with the nearest entries on both sides of the period."""
-        within = [*self._recordings, *self._scans, *self._others.values()]
-        return list(itertools.chain(*self._earlier.values(), within, *self._later.values()))
+        """The period's entries, and the nearest on both sides of it."""
+        return [entry for entries in self._by_kind.values() for entry in entries.values()]
 
-    def messages(self) -> list[PastMessage]:
-        return sorted(self._messages.values(), key=lambda message: message.since)
+    def _add(self, entry: Entry, place: int) -> None:
+        """Of two accounts of one thing, keep the one that knows more: an end, or a later one."""
+        entries, key = self._by_kind[type(entry)], _identity(entry) or place
+        accounts = (entry, entries.get(key, entry))
+        entries[key] = max(accounts, key=lambda each: (each.until != NOT_OVER, each.until))
 
-    def downtimes(self) -> list[Downtime]:
-        return [entry for entry in self._others_in_order() if isinstance(entry, Downtime)]
+    def _trim(self) -> None:
+        for kind in self._by_kind.keys() - {PastMessage}:
+            self._shorten_period(kind)
+        for entries in self._by_kind.values():
+            earlier = [key for key, entry in entries.items() if entry.until < self.since]
+            later = [key for key, entry in entries.items() if entry.since > self.until]
+            for key in (*earlier[:-NEIGHBOURS], *later[NEIGHBOURS:]):
+                del entries[key]
+        self._thin_messages()
 
-    def outages(self) -> list[Outage]:
-        return [entry for entry in self._others_in_order() if isinstance(entry, Outage)]
-
-    def actions(self) -> list[Action]:
-        return [entry for entry in self._others_in_order() if isinstance(entry, Action)]
-
-    def warnings(self) -> list[str]:
-        warnings = []
-        if self.since != self._asked_since:
-            warnings.append(
-                f"The period has too much for one report, so this one begins at "
-                f"{time_json(self.since)}. Ask for the earlier part separately"
-            )
-        if self._messages_left_out:
-            warnings.append(
-                f"{self._messages_left_out} earlier repeats of the most frequent messages are "
-                "left out. Ask for a shorter period to see them"
-            )
-        for entry in self._others_in_order():
-            between = f"between {time_json(entry.since)} and {time_json(entry.until)}"
-            if isinstance(entry, UnseenTime):
-                warnings.append(f"Scans that are not listed may have been missed {between}")
-            elif isinstance(entry, LostEntries):
-                lost = f"{entry.count} entries were" if entry.count else "Entries may have been"
-                warnings.append(f"{lost} lost {between}, while the history could not be written")
-        return warnings
-
-    def _in_period(self, entry: Entry) -> bool:
-        return entry.until >= self.since and entry.since <= self.until
-
-    def _others_in_order(self) -> list[Entry]:
-        return sorted(self._others.values(), key=lambda entry: entry.since)
-
-    def _shorten_period(self) -> None:
+    def _shorten_period(self, kind: type[Span]) -> None:
         """Give up the start of the period, so that the summary is still true of what remains."""
-        limits = (
-            (self._recordings, MAX_SCANS),
-            (self._scans, MAX_SCANS),
-            (self._others.values(), MAX_OTHERS),
-        )
-        for spans, limit in limits:
-            if len(spans) > limit:
-                last_dropped = sorted(span.until for span in spans)[-limit - 1]
-                self.since = max(self.since, last_dropped + timedelta(microseconds=1))
-        scans: list[Entry] = [*self._recordings, *self._scans]
-        dropped = [scan for scan in scans if not self._in_period(scan)]
-        for scan in sorted(dropped, key=lambda scan: scan.until):
-            self._earlier[type(scan)].append(scan)
-        self._recordings = list(filter(self._in_period, self._recordings))
-        self._scans = list(filter(self._in_period, self._scans))
-        self._others = {k: e for k, e in self._others.items() if self._in_period(e)}
-        self._messages = {k: m for k, m in self._messages.items() if self._in_period(m)}
+        if ends_to_drop := sorted(each.until for each in self.in_period(kind))[:-MAX_OF_A_KIND]:
+            self.since = ends_to_drop[-1] + timedelta(microseconds=1)
 
     def _thin_messages(self) -> None:
         """Drop the oldest of the most frequent, so that one that flickers hides no other."""
-        if len(self._messages) <= MAX_MESSAGES:
-            return
         seen: Counter[str] = Counter()
         newer_with_same_id = {}
-        for key, message in sorted(self._messages.items(), key=lambda m: m[1].since, reverse=True):
-            newer_with_same_id[key] = seen[message.id]
+        for message in reversed(self.in_period(PastMessage)):
+            newer_with_same_id[_identity(message)] = seen[message.id]
             seen[message.id] += 1
-        kept = sorted(newer_with_same_id, key=newer_with_same_id.__getitem__)[:MAX_MESSAGES]
-        self._messages_left_out += len(self._messages) - len(kept)
-        self._messages = {key: self._messages[key] for key in kept}
+        for key in sorted(newer_with_same_id, key=newer_with_same_id.__getitem__)[MAX_OF_A_KIND:]:
+            del self._by_kind[PastMessage][key]
+            self.messages_left_out += 1
 
 
-def time_json(moment: datetime) -> str:
-    return iso(moment.timestamp())
-
-
-def _longer(one: PastMessage, other: PastMessage) -> PastMessage:
-    """Of two accounts of a message, the one that knows more: it has an end, or a later one."""
-    return max(other, one, key=lambda message: (message.until != NOT_OVER, message.until))
+def _identity(entry: Entry) -> object:
+    """What two accounts of one thing have in common. None for scans, which `matching` pairs up."""
+    if isinstance(entry, Recording | TelescopeScan):
+        return None
+    if isinstance(entry, PastMessage):
+        return entry.since, entry.id, entry.level, entry.ports
+    return entry.since, getattr(entry, "text", "")

@@ -21,8 +21,11 @@ class Trouble(Struct, frozen=True):
     last_s: float
 
     def with_more(self, other: "Trouble") -> "Trouble":
-        ports = tuple(sorted({*self.ports, *other.ports}))
+        ports = tuple(sorted({*self.ports, *other.ports})) if self.ports and other.ports else ()
         return Trouble(ports, min(self.first_s, other.first_s), max(self.last_s, other.last_s))
+
+    def later_by(self, seconds: float) -> "Trouble":
+        return Trouble(self.ports, self.first_s + seconds, self.last_s + seconds)
 
 
 Troubles = Mapping[str, Trouble]  # by the id of the message that reported it

@@ -144,8 +144,7 @@ def test_what_reaches_into_the_period_is_in_it(report_of):
 
 
 def test_a_huge_report_says_what_it_leaves_out(report_of, monkeypatch):
-    for limit in ("MAX_SCANS", "MAX_MESSAGES", "MAX_OTHERS"):
-        monkeypatch.setattr(selection, limit, 10)
+    monkeypatch.setattr(selection, "MAX_OF_A_KIND", 10)
     report = report_of(*(armed(n, MIDNIGHT + 200 * n) for n in range(100)))
     assert outcomes(report) == [(n, "clean") for n in range(90, 100)]
     assert report["since"] == iso(MIDNIGHT + 200 * 89 + 100)
@@ -209,6 +208,16 @@ def test_a_scan_has_the_troubled_ports_of_all_its_parts(report_of):
     (scan,) = report_of(*in_two_parts(MIDNIGHT, first, second))["scans"]
     expected = {"data.stuck": [9, 10], "data.level": [], "link": [], "data.slave": [1]}
     assert scan["troubles"] == expected
+
+
+def test_the_times_of_a_later_part_s_troubles_count_from_the_first_part(report_of):
+    first = {"troubles": {"link": []}, "trouble_times": {"link": (18, 20)}}
+    second = {
+        "troubles": {"link": [], "data.stuck": [9]},
+        "trouble_times": {"link": (1, 2), "data.stuck": (10, 15)},
+    }
+    (scan,) = report_of(*in_two_parts(MIDNIGHT, first, second))["scans"]
+    assert scan["trouble_times"] == {"link": [18, 52], "data.stuck": [60, 65]}
 
 
 @pytest.mark.parametrize(
