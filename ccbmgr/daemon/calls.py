@@ -166,7 +166,7 @@ class Calls:
             values = self._manager.requests.queue_parameters(changes, cabled, CALLER.get())
         else:
             self._require_idle(call)
-            self._manager.apply_queued_if_idle()
+            self._manager.apply_waiting_changes()
             self._planner.change(changes, cabled, CALLER.get())
             values = self._planner.values()
         await self._manager.state_file.saved()

@@ -9,4 +9,4 @@ Publish = Callable[[str, Mapping[str, Any]], None]  # takes a topic and its cont
 class Outlets(NamedTuple):
     events_url: str
     events: Publish
-    ygor: Publish | None  # it is also given the topic "parameters" whenever they change
+    ygor: Publish | None  # it is also given the topic "parameters" with each status

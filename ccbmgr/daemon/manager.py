@@ -115,7 +115,6 @@ class Manager:
         self._recording: asyncio.Task[None] | None = None
         self._changed = asyncio.Event()
         self._switching = asyncio.Lock()
-        self._announced: tuple[Parameters, tuple[Port, ...]] | None = None
         self.totals: Counter[str] = Counter()  # of the scans that have ended
         self.last_commit_s = 0.0
 
@@ -141,6 +140,8 @@ class Manager:
 
     def publish_status(self) -> None:
         self.publish("status", asdict(self.status()))
+        if self.outlets.ygor:
+            self.guard.run(Advisory.YGOR, self.outlets.ygor, "parameters", self.planner.values())
 
     def tick(self) -> None:
         """Apply every deadline, and bring the messages up to date."""
@@ -150,8 +151,7 @@ class Manager:
         machine.tick(now)
         if self.run:
             self.run.tick(now)
-        elif not self._will_arm_again():
-            self.apply_queued_if_idle()
+        self._catch_up_between_scans()
         self.guard.run(Advisory.CONSOLE, self.console.tick)
         account, parameters = machine.account, self.planner.parameters
         setup = account.plan.setup if account else parameters.between_scans()
@@ -159,7 +159,6 @@ class Manager:
         self.data_watch.tick(setup.duration_s if flowing else None, now)
         self.link.report()
         self.guard.run(Advisory.ALARMS, self.alarms.tick)
-        self._announce_parameters()
         self.note_change()
 
     async def until(self, condition: Callable[[], bool]) -> None:
@@ -194,7 +193,6 @@ class Manager:
             self.machine.want(self.requests.wanted_state)
             if self.machine.wanted is State.OFF:
                 await self.server.switch_off()
-        self._announce_parameters()
         self.state_changed()
 
     async def switch(self, call: str, state: State, caller: str) -> None:
@@ -202,7 +200,7 @@ class Manager:
         async with self._switching:
             machine = self.machine
             machine.require(call, *IDLE)
-            self.apply_queued_if_idle()  # or it would overrule this later command
+            self.apply_waiting_changes()  # or it would overrule this later command
             log.info("Told %s by %s", call, caller)
             if state is State.OFF:
                 self._want(state, caller)
@@ -236,22 +234,19 @@ class Manager:
         await self.until(
             lambda: self.machine.state is not State.ACTIVATING and not self._switching.locked()
         )
-        must_wait = self.machine.state not in IDLE or self._will_arm_again()
-        reloaded = self.config.queue(read, must_wait)
+        reloaded = self.config.queue(read, must_wait=not self._is_between_scans())
         text = "; ".join(config_changes(reloaded.changed)) or "no change"
         text += ", when the scan ends" if reloaded.waiting else ""
         log.info("Reloaded by %s: %s", caller, text)
         self.history.action("reload", caller, text)
-        if not must_wait:
-            self._apply_reload()
+        self._catch_up_between_scans()
         return reloaded
 
     async def start(self, request: ScanRequest) -> ScanPlan:
         """Arm a scan with the request's parameters, or raise CcbError and change nothing."""
-        planner, standing = self.planner, self.planner.parameters
+        self._catch_up_between_scans()
         self.machine.require("start", State.READY)
-        if not self._will_arm_again():
-            self._apply_reload()
+        planner, standing = self.planner, self.planner.parameters
         parameters = planner.parameters_for(request)
         kept = standing if request.once else parameters
         async with self._activating("start", parameters) as cabled:
@@ -326,28 +321,30 @@ class Manager:
         if await run.run():
             self.totals.update(run.counts())
             self.run, self.last_commit_s = None, run.buffer.commit_s
-            if not self._will_arm_again():
-                self._apply_reload()
-                self.requests.apply_queued()
             self.machine.closed()
-            self._enter_standby_if_wanted()
+            self._catch_up_between_scans()
 
-    def _will_arm_again(self) -> bool:
-        """Changes that wait for the coordinator's scan to end also wait for its further parts."""
-        current = self.follower.current if self.follower else None
-        if not (current and current.armed and current.scan.start) or current.kept_out:
-            return False
-        now = self.clock.now()
-        return self.planner.has_time_for(current.scan.start, current.planned_end(now), now)
-
-    def apply_queued_if_idle(self) -> None:
-        """For a scan that was to be armed again, but then was not."""
+    def _is_between_scans(self) -> bool:
+        """A scan of the coordinator's that will go on in a further part is not over."""
         if self.machine.state not in IDLE:
-            return
+            return False
+        current = self.follower.current if self.follower else None
+        if current is None or not current.armed or current.kept_out:
+            return True
+        return not self.planner.has_time_for(current, self.clock.now())
+
+    def _catch_up_between_scans(self) -> None:
+        if self._is_between_scans():
+            self.apply_waiting_changes()
+
+    def apply_waiting_changes(self) -> None:
+        """Make the changes that were waiting for a scan to end. There must be no scan."""
         self._apply_reload()
-        if self.state_file.state.queued:
+        if queued := self.state_file.state.queued:
             self.requests.apply_queued()
-            self._enter_standby_if_wanted()
+            if queued.standby:
+                self.machine.want(State.STANDBY)
+                self.rest_server()
 
     def _apply_reload(self) -> None:
         """Put any configuration that is waiting in force, and renew what was made from the old."""
@@ -363,17 +360,6 @@ class Manager:
 
     async def _read_cal_file(self) -> None:
         await self.guard.keep_running(Advisory.TSYS, self.data_watch.read_cal_file)
-
-    def _enter_standby_if_wanted(self) -> None:
-        if self.requests.wanted_state is State.STANDBY:
-            self.machine.want(State.STANDBY)
-            self.rest_server()
-
-    def _announce_parameters(self) -> None:
-        standing = (self.planner.parameters, self.planner.cabled)
-        if self.outlets.ygor and self._announced != standing:
-            self._announced = standing
-            self.guard.run(Advisory.YGOR, self.outlets.ygor, "parameters", self.planner.values())
 
     def note_change(self) -> None:
         """Record what keeps us from recording, and wake whoever waits for a change."""

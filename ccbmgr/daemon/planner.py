@@ -23,6 +23,7 @@ from ccbmgr.instrument.cabling import Port
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.instrument.setup import U32_MAX, Setup
 from ccbmgr.scan.parameters import Parameters, updated, values_of
+from ccbmgr.ygor.verdict import CurrentScan
 
 log = logging.getLogger(__name__)
 
@@ -188,10 +189,11 @@ class Planner:
         expected = _integrations_within(plan.setup, request.end_s - tick_s)
         return dataclasses.replace(plan, expected=max(1, expected))
 
-    def has_time_for(self, start_s: float, end_s: float, now: float) -> bool:
+    def has_time_for(self, ours: CurrentScan, now: float) -> bool:
         """Whether a scan can be armed for its start, or late for at least one integration."""
-        tick_s = self._first_tick(now)
-        return tick_s <= start_s or _integrations_within(self.parameters, end_s - tick_s) > 0
+        tick_s, start_s = self._first_tick(now), ours.scan.start
+        left = _integrations_within(self.parameters, ours.planned_end(now) - tick_s)
+        return start_s is not None and (tick_s <= start_s or left > 0)
 
     def _first_tick(self, now: float) -> int:
         return math.ceil(now + self._config.current.server.start_lead)

@@ -78,7 +78,7 @@ def judge_scans(
     return judged[::-1]
 
 
-def outage_behind(
+def _outage_behind(
     since_s: float, until_s: float, outages: Iterable[Outage], must_explain: bool
 ) -> Outage | None:
     """The outage that overlaps this time most, or else one that ended just before it.
@@ -105,7 +105,7 @@ def _judge(scan: MatchedScan, limit_s: float, outages: Sequence[Outage]) -> Judg
         return JudgedScan(scan, Outcome.CALLED_OFF, "called off before it ran", scan.since_s)
     until_s = _end_of_time_wanted(scan, limit_s)
     if not scan.start_known or (until_s <= scan.since_s and scan.telescope and not scan.files):
-        whole = _loss_between(scan, scan.since_s, until_s, outages)
+        whole = loss_between(scan, scan.since_s, until_s, outages)
         return JudgedScan(
             scan, Outcome.MISSED, whole.cause, until_s, None, (), True, whole.by_request
         )
@@ -155,7 +155,7 @@ def _losses(scan: MatchedScan, until_s: float, outages: Sequence[Outage]) -> Ite
         if since_s >= reached_s:
             continue
         if since_s > covered_to_s:
-            yield _loss_between(scan, covered_to_s, since_s, outages)
+            yield loss_between(scan, covered_to_s, since_s, outages)
         if file.selftest:
             cause = "it has the test pattern instead of the sky"
             yield Loss(since_s, reached_s, reached_s - since_s, cause)
@@ -163,7 +163,7 @@ def _losses(scan: MatchedScan, until_s: float, outages: Sequence[Outage]) -> Ite
             yield from _gaps_in(file, since_s, reached_s)
         covered_to_s = reached_s
     if until_s > covered_to_s:
-        yield _loss_between(scan, covered_to_s, until_s, outages)
+        yield loss_between(scan, covered_to_s, until_s, outages)
 
 
 def _gaps_in(file: ScanRecord, since_s: float, until_s: float) -> Iterator[Loss]:
@@ -180,7 +180,7 @@ def _gaps_in(file: ScanRecord, since_s: float, until_s: float) -> Iterator[Loss]
         yield Loss(max(first_s, since_s), min(last_s, until_s), seconds, cause)
 
 
-def _loss_between(
+def loss_between(
     scan: MatchedScan, since_s: float, until_s: float, outages: Sequence[Outage]
 ) -> Loss:
     """A time with no file, and its cause."""
@@ -189,7 +189,7 @@ def _loss_between(
     attempts = [record for record in telling if record.began_s < until_s]
     latest = attempts[-1] if attempts else None
     stopped_by_operator = latest is not None and latest.ended_by is EndedBy.OPERATOR
-    outage = outage_behind(since_s, until_s, outages, must_explain=latest is not None)
+    outage = _outage_behind(since_s, until_s, outages, must_explain=latest is not None)
     if scan.telescope and scan.telescope.why_not:
         cause, by_request = scan.telescope.why_not, False
     elif outage and not stopped_by_operator:

@@ -109,7 +109,7 @@ def test_standby_and_off_survive_a_restart(site, state, signal):
     assert site.client.on()["requested"] is None
     site.wait_state("Running")
     (late,) = [m for m in site.client.get_status()["messages"] if m["id"] == "ygor.late"]
-    assert f"because an operator had put the manager in {state}" in late["text"]
+    assert f"s (an operator had put the manager in {state})" in late["text"]
 
 
 def test_a_stand_in_that_is_killed_is_found_again(site):

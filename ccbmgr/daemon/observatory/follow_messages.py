@@ -52,9 +52,9 @@ class FollowMessages:
         subject = f"The coordinator's {scan}"
 
         late_s = plan.tick_s - (scan.second or 0)
-        late = f"{subject} lacks its first {late_s} s, because {late_because}"
+        late = f"{subject} lacks its first {late_s} s ({late_because})"
         if plan.part > 1:
-            late = f"{subject} goes on in part {plan.part} from {late_s} s, because {late_because}"
+            late = f"{subject} goes on in part {plan.part} from {late_s} s ({late_because})"
         self._messages.renew(catalogue.YGOR_LATE, late if late_s else None)
 
         corrections = [*corrections, *scan.corrections]

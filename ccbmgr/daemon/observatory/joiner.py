@@ -14,11 +14,12 @@ from ccbmgr.daemon.observatory.follow_messages import FollowMessages
 from ccbmgr.daemon.observatory.safe_labels import safe_labels
 from ccbmgr.daemon.planner import ScanRequest
 from ccbmgr.history.entries import Obstacle
-from ccbmgr.history.outcome import ARMING_S, UNKNOWN_CAUSE, outage_behind
-from ccbmgr.history.record import EndedBy
+from ccbmgr.history.matching import MatchedScan
+from ccbmgr.history.outcome import ARMING_S, UNKNOWN_CAUSE, loss_between
 from ccbmgr.instrument.plan import ScanPlan
 from ccbmgr.scan.states import State
 from ccbmgr.ygor.follower import Follower
+from ccbmgr.ygor.scans import Announcement
 from ccbmgr.ygor.verdict import CurrentScan
 
 PATIENCE_S = 1.0  # before the scan runs, an obstacle must last this long before anyone is told
@@ -61,7 +62,7 @@ class Joiner:
         elif abs(start - now) > S_PER_DAY and not ours.armed:
             why = f"by this host's clock its startTime is {abs(start - now):.0f} s away"
             self._blocked(ours, Obstacle.REFUSED, why)
-        elif not self._has_time(ours, now):
+        elif not self._manager.planner.has_time_for(ours, now):
             if ours.stage == "Running" and not (ours.armed or self._blocked_since):
                 self._tell(ours, "by this host's clock too little of it is left")
         elif self._manager.machine.state is State.OFF:
@@ -90,7 +91,7 @@ class Joiner:
         except StateError:  # another caller came first; the next change of state tries again
             return False
         except CcbError as error:
-            if not self._has_time(ours, now + self._clock.monotonic() - began):
+            if not self._manager.planner.has_time_for(ours, now + self._clock.monotonic() - began):
                 return False  # the time ran out while we tried, which is no obstacle
             obstacle = Obstacle.DISK if isinstance(error, DiskError) else Obstacle.REFUSED
             self._blocked(ours, obstacle, str(error), patiently=False)
@@ -100,13 +101,10 @@ class Joiner:
             self._back_off()
         self._follower.note_armed()
         self._unblock()
-        why_late = self._manager.guard.run(Advisory.HISTORY, self._why_late, ours, plan)
+        why_late = self._manager.guard.run(Advisory.HISTORY, self._why_late, scan, plan)
         self._messages.armed(scan, plan, corrections, why_late or UNKNOWN_CAUSE)
         self._manager.outcomes.missed.armed()
         return True
-
-    def _has_time(self, ours: CurrentScan, now: float) -> bool:
-        return self._manager.planner.has_time_for(ours.scan.start or 0, ours.planned_end(now), now)
 
     def _back_off(self) -> None:
         wait_s = min(2.0 ** min(self._attempts, 10), LONGEST_RETRY_S)
@@ -142,17 +140,11 @@ class Joiner:
             return f"the CCB was busy with scan {plan.number}, started by {plan.started_by}"
         return "the manager was busy with the CCB server or the disk"
 
-    def _why_late(self, ours: CurrentScan, plan: ScanPlan) -> str:
-        last = self._manager.outcomes.records[-1:]
-        earlier = [
-            each for each in last if each.followed and each.start_s >= (ours.scan.second or 0)
-        ]
-        since_s = max([ours.scan.start or 0, *(each.reached_s for each in earlier)])
+    def _why_late(self, scan: Announcement, plan: ScanPlan) -> str:
+        """The cause that the report will give for the time before this recording."""
+        latest = self._manager.outcomes.records[-1:]
+        earlier = [each for each in latest if each.followed and each.start_s >= (scan.second or 0)]
+        so_far = MatchedScan(plan.project, plan.number, scan.start or 0, recordings=earlier)
+        since_s = max([so_far.since_s, *(each.reached_s for each in earlier)])
         outages = self._manager.history.recent_outages()
-        if outage := outage_behind(since_s, plan.tick_s, outages, must_explain=bool(earlier)):
-            return outage.text
-        if earlier and earlier[0].ended_by is EndedBy.MANAGER:
-            return earlier[0].reason or ""
-        if ours.overran:
-            return "it runs for longer than was announced"
-        return "it was announced too late to be armed in time"
+        return loss_between(so_far, since_s, plan.tick_s, outages).cause

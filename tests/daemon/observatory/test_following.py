@@ -133,7 +133,7 @@ def test_a_scan_that_is_found_running_is_joined(tmp_path):
         rig.skip_to(start + 3)
         with rig:
             rig.tell("silent 0")
-            assert "s, because the manager was not running" in rig.wait_message("ygor.late")["text"]
+            assert "s (the manager was not running" in rig.wait_message("ygor.late")["text"]
             rig.wait_rows(1)
             rig.skip_to(start + 12)
             rig.wait_rows(1000)

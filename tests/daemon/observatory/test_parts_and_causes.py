@@ -176,7 +176,7 @@ def test_a_frozen_daemon_blames_nobody_else(scope):
     scope.stalled = False
     entry = finish(scope, 30)
     assert entry["cause"] == "the manager was stalled; joined after its start"
-    assert "because the manager was stalled" in scope.texts("ygor.late")[0]
+    assert "s (the manager was stalled" in scope.texts("ygor.late")[0]
     assert scope.texts("ygor.contact") + scope.texts("disk.log") == []
     assert [each["obstacle"] for each in scope.report()["summary"]["outages"]] == ["stalled"]
 

@@ -62,7 +62,7 @@ def never_doubt(monkeypatch):
 
 
 def blame_the_first_outage(monkeypatch):
-    monkeypatch.setattr(outcome, "outage_behind", lambda _a, _b, outages, **_: outages[0])
+    monkeypatch.setattr(outcome, "_outage_behind", lambda _a, _b, outages, **_: outages[0])
 
 
 def list_scans_that_were_called_off(monkeypatch):

@@ -224,7 +224,7 @@ def test_after_a_silence_another_scan_ends_ours_at_first_contact(running, number
     assert (ours.doubt_from, ours.reached <= T + 11) == (T + 5, True)
     repeated = {"scan.number"} if number == 5 else set()
     assert outcome(running, T + 9) == ("complete", {"ygor.late", *repeated})
-    assert "because there was no contact" in running.texts("ygor.late")[0]
+    assert "s (there was no contact" in running.texts("ygor.late")[0]
 
 
 # Unknown
@@ -284,7 +284,7 @@ def test_an_obstacle_is_reported_once_it_lasts_and_the_scan_is_joined_when_it_go
     (text,) = scope.texts("ygor.missed")
     assert "scan 5 of 'P' at 2026-01-05T03:00:00: there is no link" in text
     assert outcome(scope) == ("complete", {"ygor.late"})
-    assert "lacks its first 4 s, because there was no link" in scope.texts("ygor.late")[0]
+    assert "lacks its first 4 s (there was no link" in scope.texts("ygor.late")[0]
     assert (active(scope), scope.missed) == (["ygor.late"], {})
 
 
