@@ -32,6 +32,21 @@ from ccbmgr.plot.time_panels import draw_time
 DOTS_PER_INCH = 110
 HEADING_INCHES, LINE_INCHES = 0.55, 0.19
 LETTERS_PER_INCH = 12
+# Where all of our figures differ from matplotlib's defaults.
+STYLE = {
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "axes.formatter.useoffset": False,
+    "axes.labelsize": 9,
+    "axes.titlesize": 9,
+    "axes.titlepad": 3,
+    "axes.titley": 1,  # or else each panel is measured again to find room for its title
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "date.converter": "concise",
+    "legend.frameon": False,
+    "text.parse_math": False,  # a `$` in a source's name is only a dollar sign
+}
 
 
 class View(NamedTuple):
@@ -74,7 +89,7 @@ def draw_folder(
                 if kind == "log":
                     logs.append(path)
                 elif kind == "CCB" and not file.primary.get("SELFTEST"):
-                    scans.append(ScanGains.of(CcbScan(file, overrides)))
+                    scans.append(ScanGains(CcbScan(file, overrides)))
         except FileError as error:
             errors.append(str(error))
     if not (scans or logs):
@@ -89,11 +104,9 @@ def draw_folder(
 
 @contextlib.contextmanager
 def _saved_figure(output: Path) -> Iterator[Figure]:
-    """A figure in matplotlib's default style, whatever style is set. It is saved at the end."""
-    style: dict[Any, Any] = dict(matplotlib.rcParamsDefault.copy().find_all("^(?!backend$)"))
-    style["text.parse_math"] = False  # a `$` in a source's name is only a dollar sign
-    style["axes.titley"] = 1  # or else each panel is measured again to find room for its title
-    with matplotlib.rc_context(style):
+    """A figure in our own style, whatever style is set. It is saved at the end."""
+    defaults: dict[Any, Any] = dict(matplotlib.rcParamsDefault.copy().find_all("^(?!backend$)"))
+    with matplotlib.rc_context(defaults | STYLE):
         figure = Figure(dpi=DOTS_PER_INCH, layout="constrained")
         yield figure
         with disk.writing(output):

@@ -4,7 +4,6 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -27,6 +26,7 @@ FIRST_DMJD, LAST_DMJD = MJD_OF_UNIX_EPOCH, 88_069
 DAYS_BETWEEN_PERIODS, MAX_PERIODS = 365, 3
 
 Period = tuple[float, float]  # the first and last time, in Unix seconds
+Times = NDArray[np.datetime64]
 
 
 @dataclass
@@ -84,34 +84,15 @@ def draw_logs(figure: Figure, paths: Sequence[Path]) -> Caption:
     columns = 1 if len(names) <= 4 else 2 if len(names) <= 16 else 3
     rows = -(-len(names) // columns)
     figure.set_size_inches(12, (0.7 + 1.3 * rows) * len(periods))
-    grids = figure.subplots(rows * len(periods), columns, squeeze=False)
-    for grid, period in zip(np.split(grids, len(periods)), periods, strict=True):
-        _draw_period(grid, paths, {name: contents.units[name] for name in names}, period)
+    parts = figure.subfigures(len(periods), squeeze=False).flat
+    for part, period in zip(parts, periods, strict=True):
+        grid = part.subplots(rows, columns, sharex=True, squeeze=False)
+        times, binned = _bin_readings(paths, names, period)
+        for index, axes in enumerate(panels.fill_grid(grid, len(names), "UTC")):
+            _draw_readings(axes, times, binned, index)
+            name, unit = names[index], contents.units[names[index]]
+            axes.set_title(printable(f"{name}, {unit}" if unit else name), loc="left")
     return _caption(contents, names)
-
-
-def _draw_period(
-    grid: NDArray[Any], paths: Sequence[Path], units: dict[str, str], period: Period
-) -> None:
-    names, rows = list(units), len(grid)
-    first_s, span_s = period[0], max(period[1] - period[0], 1)
-    binned = _bin_readings(paths, names, first_s, span_s)
-    middles_s = first_s + (np.arange(BINS) + 0.5) * span_s / BINS
-    times = (middles_s * 1e6).astype("datetime64[us]")
-    for index, axes in enumerate(grid.T.flat):
-        if index >= len(names):
-            axes.set_visible(False)
-            continue
-        axes.sharex(grid[0, 0])
-        axes.tick_params(labelbottom=False)
-        _draw_readings(axes, times, binned, index)
-        unit = units[names[index]]
-        title = f"{names[index]}, {unit}" if unit else names[index]
-        axes.set_title(printable(title), loc="left", size=9, pad=3)
-        if index % rows == rows - 1 or index == len(names) - 1:
-            panels.label_times(axes)
-    margin = (times[-1] - times[0]) / 50
-    grid[0, 0].set_xlim(times[0] - margin, times[-1] + margin)
 
 
 def _table(file: FitsFile) -> Hdu:
@@ -132,7 +113,9 @@ def _timed_chunks(file: FitsFile) -> Iterator[tuple[NDArray[np.float64], Rows]]:
             yield (timed["DMJD"] - MJD_OF_UNIX_EPOCH) * S_PER_DAY, timed
 
 
-def _bin_readings(paths: Sequence[Path], names: list[str], first_s: float, span_s: float) -> Binned:
+def _bin_readings(paths: Sequence[Path], names: list[str], period: Period) -> tuple[Times, Binned]:
+    """The middle of each bin, and its readings."""
+    first_s, span_s = period[0], max(period[1] - period[0], 1)
     binned = Binned(BINS, len(names))
     for path in paths:
         with open_fits(path) as file:
@@ -145,17 +128,18 @@ def _bin_readings(paths: Sequence[Path], names: list[str], first_s: float, span_
                 bins = ((seconds - first_s) / span_s * BINS).astype(np.int64)
                 in_period = (bins >= 0) & (bins <= BINS)
                 binned.add(bins[in_period].clip(0, BINS - 1), values[in_period])
-    return binned
+    middles_s = first_s + (np.arange(BINS) + 0.5) * span_s / BINS
+    return (middles_s * 1e6).astype("datetime64[us]"), binned
 
 
-def _draw_readings(axes: Axes, times: NDArray[np.datetime64], binned: Binned, index: int) -> None:
+def _draw_readings(axes: Axes, times: Times, binned: Binned, index: int) -> None:
     filled = ~np.isnan(binned.low[:, index])
     low, mean, high = (part[filled, index] for part in (binned.low, binned.mean, binned.high))
     axes.vlines(times[filled], low, high, BLUE, alpha=0.5, linewidth=0.8)
     axes.plot(times[filled], mean, ".", color=BLUE, ms=2.5)
-    axes.ticklabel_format(axis="y", useOffset=False)
     axes.margins(y=0.15)
-    panels.add_grid(axes)
+    margin = (times[-1] - times[0]) / 50
+    axes.set_xlim(times[0] - margin, times[-1] + margin)
     if not filled.any():
         panels.say_why_empty(axes, "no readings")
 

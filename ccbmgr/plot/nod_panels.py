@@ -19,7 +19,7 @@ def draw_nod(figure: Figure, scan: CcbScan, nod: NodFit) -> None:
             _draw_port(axes, nod, column)
             handles = axes.get_legend_handles_labels()[0]
     figure.supylabel("SIG − REF, less its standing offset, mK", size=10)
-    figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(handles=handles, loc="outside lower center", ncols=3)
 
 
 def _draw_port(axes: Axes, nod: NodFit, column: int) -> None:
@@ -32,4 +32,4 @@ def _draw_port(axes: Axes, nod: NodFit, column: int) -> None:
     axes.plot(nod.seconds, model_mk, color=ORANGE, linewidth=1.5, label="fit")
     source_mk, error_mk = MK_PER_K * nod.kelvin[column], MK_PER_K * nod.error_k[column]
     result = f"{source_mk:.2f} ± {error_mk:.2f} mK, χ² {nod.chi2[column]:.2f}"
-    axes.set_title(result.replace("-", "−"), loc="right", size=8, pad=3, c=NOTE)
+    axes.set_title(result.replace("-", "−"), loc="right", size=8, c=NOTE)

@@ -7,8 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.markers import TICKDOWN, TICKLEFT
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.noise import PortNoise, noise_of
@@ -22,7 +21,6 @@ LINES_NAMED = 3
 MEASURED: dict[str, Any] = {"color": BLUE, "linewidth": 1.1}
 RADIOMETER: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 MAINS: dict[str, Any] = {"color": ORANGE, "linewidth": 2.5, "alpha": 0.4, "zorder": 0}
-MINOR_TICKS: dict[str, Any] = {"color": "black", "ls": "", "ms": 2, "mew": 0.6, "clip_on": False}
 
 
 def draw_noise(figure: Figure, scan: CcbScan, in_kelvin: bool) -> list[str]:
@@ -36,13 +34,15 @@ def draw_noise(figure: Figure, scan: CcbScan, in_kelvin: bool) -> list[str]:
     figure.subplots_adjust(left=0.8 / width, right=1 - 0.2 / width, wspace=0.25)
     figure.subplots_adjust(bottom=0.85 / height, top=1 - 0.25 / height, hspace=0.38)
     grid = figure.subplots(rows, 2 * columns, squeeze=False, width_ratios=[9, 5] * columns)
-    spectra, allans = grid[:, 0::2].T.flatten(), grid[:, 1::2].T.flatten()
+    spectrum_label = f"Spectrum of {panels.quantity(scan)}: frequency, Hz"
+    spectra = panels.fill_grid(grid[:, 0::2], len(ports), spectrum_label)
+    allans = panels.fill_grid(grid[:, 1::2], len(ports), "Allan deviation: averaging time, s")
     unit, scale_per_unit = ("mK", 1e-3) if in_kelvin else ("counts", 1)
     for column, port in enumerate(ports):
         spectrum, allan = spectra[column], allans[column]
         panels.name_port(spectrum, scan, column)
         if not math.isnan(ratio := scan.noise_ratio(column)):
-            allan.set_title(f"noise {ratio:.2f} × radiometer", loc="right", size=9, pad=3)
+            allan.set_title(f"noise {ratio:.2f} × radiometer", loc="right")
         counts_per_unit = panels.counts_per_unit(scan, in_kelvin)[column] * scale_per_unit
         if why := _why_nothing_to_draw(port, counts_per_unit):
             panels.say_why_empty(spectrum, why)
@@ -50,17 +50,11 @@ def draw_noise(figure: Figure, scan: CcbScan, in_kelvin: bool) -> list[str]:
             _draw_spectrum(spectrum, port, counts_per_unit, list(mains.values()))
             allan.loglog(port.tau_s, port.allan / counts_per_unit, marker="o", ms=3, **MEASURED)
             allan.loglog(port.tau_s, port.radiometer_allan / counts_per_unit, **RADIOMETER)
-        spectrum.set_ylabel(f"{unit}/√Hz", size=8)
-        allan.set_ylabel(unit, size=8)
-        is_lowest_panel = column % rows == rows - 1 or column == len(ports) - 1
-        if is_lowest_panel:
-            spectrum.set_xlabel(f"Spectrum of {panels.quantity(scan)}: frequency, Hz", size=8)
-            allan.set_xlabel("Allan deviation: averaging time, s", size=8)
-    for group in (spectra, allans):
-        _give_one_scale(list(group[: len(ports)]))
-        for axes in group[len(ports) :]:
-            axes.set_visible(False)
-    figure.legend(handles=_legend(mains), loc="lower center", ncols=3, frameon=False)
+        spectrum.set_ylabel(f"{unit}/√Hz")
+        allan.set_ylabel(unit)
+    _give_one_scale(spectra)
+    _give_one_scale(allans)
+    figure.legend(handles=_legend(mains), loc="lower center", ncols=3)
     return scan.left_out_notes + _notes(ports)
 
 
@@ -92,7 +86,7 @@ def _draw_spectrum(
         tops = [amplitude[np.abs(frequency_hz - hz).argmin()] * 1.35 for hz in named]
         axes.plot(named, tops, "v", color="black", markersize=3.5)
         text = f"▼ {', '.join(f'{hz:#.3g}'.rstrip('.') for hz in named)} Hz"
-        axes.set_title(text, loc="right", size=8, pad=3)
+        axes.set_title(text, loc="right", size=8)
 
 
 def _in_bands(frequency_hz: Values, density: Values) -> tuple[Values, Values]:
@@ -112,24 +106,10 @@ def _give_one_scale(group: list[Axes]) -> None:
         axes.set(xscale="log", yscale="log", xlim=(left, right), ylim=(low, high))
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
+            axis.set_minor_locator(LogLocator(subs=(2, 5)))  # all eight would take seconds to draw
         if high < 60 * low:
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 20 * low else (1, 3)))
-        panels.add_grid(axes)
-        _add_minor_ticks(axes)
-
-
-def _add_minor_ticks(axes: Axes) -> None:
-    """As markers, because matplotlib's own thousands of ticks would take most of the run's time."""
-    axes.minorticks_off()
-    x, y = _minor_ticks(*axes.get_xlim()), _minor_ticks(*axes.get_ylim())
-    axes.plot(x, 0 * x, marker=TICKDOWN, transform=axes.get_xaxis_transform(), **MINOR_TICKS)
-    axes.plot(0 * y, y, marker=TICKLEFT, transform=axes.get_yaxis_transform(), **MINOR_TICKS)
-
-
-def _minor_ticks(low: float, high: float) -> Values:
-    decades = 10.0 ** np.arange(math.floor(math.log10(low)), math.log10(high))
-    ticks = np.outer(decades, range(2, 10))
-    return np.asarray(ticks[(low <= ticks) & (ticks <= high)])
 
 
 def _legend(mains: dict[int, float]) -> list[Line2D]:

@@ -1,11 +1,11 @@
 """What the panels of the different figures share."""
 
 from dataclasses import dataclass
-from datetime import UTC
+from typing import Any
 
-from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.base.text import printable
@@ -37,21 +37,27 @@ def grid_shape(scan: CcbScan) -> tuple[int, int]:
     return -(-len(scan.ports) // columns), columns
 
 
+def fill_grid(grid: NDArray[Any], count: int, x_label: str) -> list[Axes]:
+    """Take `count` panels, down the columns. The lowest of each column gets the x axis's label."""
+    in_order: list[Axes] = grid.T.flatten().tolist()
+    used = in_order[:count]
+    for axes in (*used[len(grid) - 1 :: len(grid)], used[-1]):
+        axes.tick_params(labelbottom=True)
+        axes.set_xlabel(x_label)
+    for axes in in_order[count:]:
+        axes.set_visible(False)
+    return used
+
+
 def time_axes(figure: Figure, scan: CcbScan) -> list[Axes]:
     """A named panel for each port, all with the same time axis."""
     rows, columns = grid_shape(scan)
     figure.set_size_inches(12, 0.8 + 1.45 * rows)
-    grid = figure.subplots(rows, columns, sharex=True, squeeze=False).T.flatten().tolist()
-    by_port, spare = grid[: len(scan.ports)], grid[len(scan.ports) :]
+    grid = figure.subplots(rows, columns, sharex=True, squeeze=False)
+    by_port = fill_grid(grid, len(scan.ports), "Seconds from the start of the scan")
     for column, axes in enumerate(by_port):
         name_port(axes, scan, column)
-        add_grid(axes)
-    for axes in spare:
-        axes.set_visible(False)
-    for axes in (by_port[rows - 1], by_port[-1]):
-        axes.tick_params(labelbottom=True)
-        axes.set_xlabel("Seconds from the start of the scan")
-    return list(by_port)
+    return by_port
 
 
 def quantity(scan: CcbScan) -> str:
@@ -69,22 +75,8 @@ def has_trouble(scan: CcbScan, column: int) -> bool:
 
 def name_port(axes: Axes, scan: CcbScan, column: int) -> None:
     colour = TROUBLE if has_trouble(scan, column) else "black"
-    axes.set_title(port_name(scan, column), loc="left", size=9, pad=3, color=colour)
+    axes.set_title(port_name(scan, column), loc="left", color=colour)
 
 
 def say_why_empty(axes: Axes, why: str) -> None:
     axes.text(0.5, 0.5, why, ha="center", va="center", color=NOTE, transform=axes.transAxes)
-
-
-def add_grid(axes: Axes) -> None:
-    axes.grid(alpha=0.25)
-    axes.tick_params(labelsize=8)
-
-
-def label_times(axes: Axes) -> None:
-    """Label the x axis, which holds `datetime64` values, in UTC."""
-    locator = dates.AutoDateLocator(tz=UTC, minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
-    axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=UTC))  # type: ignore[no-untyped-call]
-    axes.tick_params(labelbottom=True)
-    axes.set_xlabel("UTC")

@@ -3,9 +3,8 @@
 import collections
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -40,48 +39,30 @@ class PortGain(NamedTuple):
     troubled: bool
 
 
-@dataclass(frozen=True)
 class ScanGains:
     """The little that is kept of each scan, so that a project of any size fits in memory."""
 
-    path: Path
-    project: str
-    device: str
-    number: str
-    start_s: float  # as scheduled, which does not depend on the server's clock
-    simulated: bool
-    ports: dict[int, PortGain]
-    notes: list[str]
-
-    @classmethod
-    def of(cls, scan: CcbScan) -> Self:
+    def __init__(self, scan: CcbScan) -> None:
         primary = scan.reader.file.primary
         if (start_s := scheduled_start(primary)) is None:
             raise Malformed("its DATE-OBS is missing or is not a date")
-        ports = {}
-        for column, port in enumerate(scan.ports):
-            gain = scan.calibration.gains[column]
-            ports[port] = PortGain(
+        self.start_s = start_s  # as scheduled, which does not depend on the server's clock
+        self.path = scan.reader.file.path
+        self.project = str(primary.get("PROJID"))
+        self.device = device_of(primary)
+        self.number = scan_name(primary)
+        self.simulated = is_simulated(primary)
+        self.calibrated = not all(map(math.isnan, scan.tsys_k))
+        self.notes = scan.labels.notes + scan.calibration.notes
+        self.ports: dict[int, PortGain] = {}
+        for column, gain in enumerate(scan.calibration.gains):
+            self.ports[scan.ports[column]] = PortGain(
                 panels.port_name(scan, column),
                 scan.tsys_k[column],
                 gain.counts_per_k,
                 gain.error,
                 panels.has_trouble(scan, column),
             )
-        return cls(
-            path=scan.reader.file.path,
-            project=str(primary.get("PROJID")),
-            device=device_of(primary),
-            number=scan_name(primary),
-            start_s=start_s,
-            simulated=is_simulated(primary),
-            ports=ports,
-            notes=scan.labels.notes + scan.calibration.notes,
-        )
-
-    @property
-    def calibrated(self) -> bool:
-        return not all(math.isnan(port.tsys_k) for port in self.ports.values())
 
 
 def draw_project(figure: Figure, folder: Path, scans: Sequence[ScanGains]) -> Caption:
@@ -98,7 +79,7 @@ def draw_project(figure: Figure, folder: Path, scans: Sequence[ScanGains]) -> Ca
     for device, tsys_axes, gain_axes in zip(devices, grid[0::2], grid[1::2], strict=True):
         tsys_axes.set_title(printable(device), loc="left", size=10)
         _draw_device(tsys_axes, gain_axes, [scan for scan in scans if scan.device == device])
-    panels.label_times(grid[-1])
+    grid[-1].set_xlabel("UTC")
     first, last = _starts(scans)[[0, -1]]
     margin = max((last - first) / 25, LONE_SCAN_MARGIN)
     grid[-1].set_xlim(first - margin, last + margin)
@@ -122,15 +103,11 @@ def _draw_device(tsys_axes: Axes, gain_axes: Axes, scans: Sequence[ScanGains]) -
         handles.append(Line2D([], [], color=NOTE, marker="o", mfc="white", ls="", label=label))
     tsys_axes.set_ylabel("Tsys, K")
     gain_axes.set_ylabel("Gain, counts per sample per K")
-    for axes in (tsys_axes, gain_axes):
-        panels.add_grid(axes)
     # Half beside each panel, since sixteen ports would be taller than one.
     half = len(handles) if len(handles) <= 9 else 8
     for axes, part in ((tsys_axes, handles[:half]), (gain_axes, handles[half:])):
         if part:
-            axes.legend(
-                handles=part, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False
-            )
+            axes.legend(handles=part, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
 
 
 def _draw_port(tsys_axes: Axes, gain_axes: Axes, port: int, scans: Sequence[ScanGains]) -> Line2D:

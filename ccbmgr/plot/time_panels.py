@@ -9,10 +9,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ccbmgr.analysis.ccb_scan import CcbScan
-from ccbmgr.analysis.port_sums import CAL_STATES
+from ccbmgr.analysis.port_sums import CAL_STATES, SIGNAL
 from ccbmgr.analysis.robust_statistics import Values
 from ccbmgr.plot import panels
-from ccbmgr.plot.binning import Binned
 from ccbmgr.plot.panels import BLUE, GREEN, GREY, NOTE, ORANGE, PINK, TROUBLE
 from ccbmgr.plot.time_bins import TimeBins
 
@@ -30,14 +29,15 @@ def draw_time(figure: Figure, scan: CcbScan, in_kelvin: bool, average_s: float |
     bins = TimeBins(scan, average_s)
     off_scale = False
     for column, axes in enumerate(panels.time_axes(figure, scan)):
-        off_scale |= _draw_values(
-            axes, bins, column, panels.counts_per_unit(scan, in_kelvin)[column]
-        )
+        counts_per_unit = panels.counts_per_unit(scan, in_kelvin)[column]
+        off_scale |= _draw_values(axes, bins, column, counts_per_unit)
+        steps = scan.statistics.ports[column].mean_steps()[:, SIGNAL] / counts_per_unit
+        axes.set_title(_describe_steps(steps), loc="right", size=8, c=NOTE)
         _draw_faults(axes, bins, column)
         axes.set_xlim(0, bins.length_s)
     unit = "K" if in_kelvin else "counts per sample"
     figure.supylabel(f"{panels.quantity(scan)}, {unit}", size=10)
-    figure.legend(handles=_legend(bins), loc="outside lower center", ncols=8, frameon=False)
+    figure.legend(handles=_legend(bins), loc="outside lower center", ncols=8)
 
     notes = ["Points that are off the scale are drawn at its edge."] if off_scale else []
     if bins.means_only:
@@ -74,8 +74,6 @@ def _draw_values(axes: Axes, bins: TimeBins, column: int, counts_per_unit: float
         axes.vlines(seconds, low, high, colour, alpha=0.25, linewidth=0.8)
         axes.plot(seconds, shown, ".", color=colour, ms=dot_size, zorder=3 if on_top else 2)
     axes.set_ylim(bottom, top)
-    axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set_title(_cal_steps(bins, column, counts_per_unit), loc="right", size=8, pad=3, c=NOTE)
     return off_scale
 
 
@@ -94,22 +92,14 @@ def _limits(bins: TimeBins, column: int) -> tuple[float, float] | None:
     return None
 
 
-def _cal_steps(bins: TimeBins, column: int, counts_per_unit: float) -> str:
+def _describe_steps(steps: Values) -> str:
     """As in `cal XL +12.1, YR −11.8`, since the steps themselves are usually off the scale."""
-    cal_off, *cal_on = (_filled_means(bins, binned, column) for binned in bins.clean)
-    steps = []
-    for state, (seconds, means) in zip(CAL_STATES[1:], cal_on, strict=True):
-        if len(means) and len(cal_off[0]):
-            step = np.median(means - np.interp(seconds, *cal_off)) / counts_per_unit
-            decimals = 0 if abs(step) >= 100 else 1
-            steps.append(f"{state.removesuffix(' on')} {step:+.{decimals}f}".replace("-", "−"))
-    return f"cal {', '.join(steps)}" if steps else ""
-
-
-def _filled_means(bins: TimeBins, binned: Binned, column: int) -> tuple[Values, Values]:
-    """The times and means of the bins that hold a row."""
-    means = binned.mean[:, column]
-    return bins.seconds[~np.isnan(means)], means[~np.isnan(means)]
+    sizes = [
+        f"{state.removesuffix(' on')} {step:+.{0 if abs(step) >= 100 else 1}f}"
+        for state, step in zip(CAL_STATES[1:], steps[1:], strict=True)
+        if not np.isnan(step)
+    ]
+    return f"cal {', '.join(sizes)}".replace("-", "−") if sizes else ""
 
 
 def _draw_faults(axes: Axes, bins: TimeBins, column: int) -> None:
