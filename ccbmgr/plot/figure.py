@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import statistics
 import textwrap
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -32,8 +33,9 @@ from ccbmgr.plot.time_panels import draw_time
 DOTS_PER_INCH = 110
 HEADING_INCHES, LINE_INCHES = 0.55, 0.19
 LETTERS_PER_INCH = 12
+LETTERS_PER_SYMBOL = 6  # the room that a legend needs beside each label
 # Where all of our figures differ from matplotlib's defaults.
-STYLE = {
+STYLE: dict[Any, Any] = {
     "axes.grid": True,
     "grid.alpha": 0.25,
     "axes.formatter.useoffset": False,
@@ -44,6 +46,7 @@ STYLE = {
     "xtick.labelsize": 8,
     "ytick.labelsize": 8,
     "date.converter": "concise",
+    "legend.fontsize": 8,
     "legend.frameon": False,
     "text.parse_math": False,  # a `$` in a source's name is only a dollar sign
 }
@@ -109,6 +112,7 @@ def _saved_figure(output: Path) -> Iterator[Figure]:
     with matplotlib.rc_context(defaults | STYLE):
         figure = Figure(dpi=DOTS_PER_INCH, layout="constrained")
         yield figure
+        _add_legend(figure)
         with disk.writing(output):
             figure.savefig(output)
 
@@ -150,6 +154,21 @@ def _scan_heading(reader: CcbReader) -> tuple[str, str]:
         "TEST PATTERN" if primary.get("SELFTEST") else "",
     ]
     return title, ", ".join(filter(None, facts))
+
+
+def _add_legend(figure: Figure) -> None:
+    """Below the panels, with an entry for each label that is used in any of them."""
+    symbols = {
+        label: symbol
+        for axes in figure.axes
+        for symbol, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if symbols:
+        mean_letters = LETTERS_PER_SYMBOL + statistics.mean(map(len, symbols))
+        columns = max(1, int(figure.get_figwidth() * LETTERS_PER_INCH / mean_letters))
+        legend = figure.legend(symbols.values(), symbols, loc="outside lower center", ncols=columns)
+        for line in legend.get_lines():
+            line.set_markersize(5)  # or the colour of a panel's small dots could not be seen
 
 
 def _add_caption(figure: Figure, caption: Caption) -> None:

@@ -11,15 +11,12 @@ from ccbmgr.plot.panels import BLUE, GREY, MK_PER_K, NOTE, ORANGE
 
 
 def draw_nod(figure: Figure, scan: CcbScan, nod: NodFit) -> None:
-    handles = []
     for column, axes in enumerate(panels.time_axes(figure, scan)):
         if np.isnan(nod.kelvin[column]):
             panels.say_why_empty(axes, "not fitted")
         else:
             _draw_port(axes, nod, column)
-            handles = axes.get_legend_handles_labels()[0]
     figure.supylabel("SIG − REF, less its standing offset, mK", size=10)
-    figure.legend(handles=handles, loc="outside lower center", ncols=3)
 
 
 def _draw_port(axes: Axes, nod: NodFit, column: int) -> None:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ccbmgr.analysis.ccb_scan import CcbScan
@@ -47,14 +46,13 @@ def draw_noise(figure: Figure, scan: CcbScan, in_kelvin: bool) -> list[str]:
         if why := _why_nothing_to_draw(port, counts_per_unit):
             panels.say_why_empty(spectrum, why)
         else:
-            _draw_spectrum(spectrum, port, counts_per_unit, list(mains.values()))
+            _draw_spectrum(spectrum, port, counts_per_unit, mains)
             allan.loglog(port.tau_s, port.allan / counts_per_unit, marker="o", ms=3, **MEASURED)
             allan.loglog(port.tau_s, port.radiometer_allan / counts_per_unit, **RADIOMETER)
         spectrum.set_ylabel(f"{unit}/√Hz")
         allan.set_ylabel(unit)
     _give_one_scale(spectra)
     _give_one_scale(allans)
-    figure.legend(handles=_legend(mains), loc="lower center", ncols=3)
     return scan.left_out_notes + _notes(ports)
 
 
@@ -73,15 +71,16 @@ def _why_nothing_to_draw(port: PortNoise, counts_per_unit: float) -> str | None:
 
 
 def _draw_spectrum(
-    axes: Axes, port: PortNoise, counts_per_unit: float, mains_hz: list[float]
+    axes: Axes, port: PortNoise, counts_per_unit: float, mains: dict[int, float]
 ) -> None:
     frequency_hz, density = _in_bands(port.frequency_hz, port.density)
     amplitude = np.sqrt(density) / counts_per_unit
-    axes.loglog(frequency_hz, amplitude, **MEASURED)
+    axes.loglog(frequency_hz, amplitude, label="measured", **MEASURED)
     radiometer = math.sqrt(port.radiometer_density) / counts_per_unit
-    axes.plot(frequency_hz[[0, -1]], [radiometer] * 2, **RADIOMETER)
-    for hz in mains_hz:
-        axes.axvline(hz, **MAINS)
+    axes.plot(frequency_hz[[0, -1]], [radiometer] * 2, label="radiometer equation", **RADIOMETER)
+    places = [f"{hz} Hz" + (f" (at {at:.3g})" if at != hz else "") for hz, at in mains.items()]
+    for hz in mains.values():
+        axes.axvline(hz, label=f"mains: {', '.join(places)}", **MAINS)
     if named := sorted(list(port.lines)[:LINES_NAMED]):
         tops = [amplitude[np.abs(frequency_hz - hz).argmin()] * 1.35 for hz in named]
         axes.plot(named, tops, "v", color="black", markersize=3.5)
@@ -110,17 +109,6 @@ def _give_one_scale(group: list[Axes]) -> None:
             axis.set_minor_locator(LogLocator(subs=(2, 5)))  # all eight would take seconds to draw
         if high < 60 * low:
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 20 * low else (1, 3)))
-
-
-def _legend(mains: dict[int, float]) -> list[Line2D]:
-    handles = [
-        Line2D([], [], label="measured", **MEASURED),
-        Line2D([], [], label="radiometer equation", **RADIOMETER),
-    ]
-    places = [f"{hz} Hz" + (f" (at {at:.3g})" if at != hz else "") for hz, at in mains.items()]
-    if places:
-        handles.append(Line2D([], [], label=f"mains: {', '.join(places)}", **MAINS))
-    return handles
 
 
 def _notes(ports: list[PortNoise]) -> list[str]:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from ccbmgr.analysis.ccb_scan import CcbScan
@@ -74,7 +73,7 @@ def draw_project(figure: Figure, folder: Path, scans: Sequence[ScanGains]) -> Ca
         raise FileError(f"{folder}: Tsys cannot be worked out for any of its scans. {why}")
 
     devices = sorted({scan.device for scan in calibrated})
-    figure.set_size_inches(12, 0.5 + 5.5 * len(devices))
+    figure.set_size_inches(12, 1.2 + 5.5 * len(devices))
     grid = figure.subplots(2 * len(devices), sharex=True)
     for device, tsys_axes, gain_axes in zip(devices, grid[0::2], grid[1::2], strict=True):
         tsys_axes.set_title(printable(device), loc="left", size=10)
@@ -94,24 +93,15 @@ def draw_project(figure: Figure, folder: Path, scans: Sequence[ScanGains]) -> Ca
 
 
 def _draw_device(tsys_axes: Axes, gain_axes: Axes, scans: Sequence[ScanGains]) -> None:
-    handles = []
     for port in sorted({port for scan in scans for port in scan.ports}):
-        with_port = [scan for scan in scans if port in scan.ports]
-        handles.append(_draw_port(tsys_axes, gain_axes, port, with_port))
+        _draw_port(tsys_axes, gain_axes, port, [scan for scan in scans if port in scan.ports])
     if any(port.troubled for scan in scans for port in scan.ports.values()):
-        label = "hollow: the port had a trouble"
-        handles.append(Line2D([], [], color=NOTE, marker="o", mfc="white", ls="", label=label))
+        gain_axes.plot([], [], "o", c=NOTE, mfc="white", label="hollow: the port had a trouble")
     tsys_axes.set_ylabel("Tsys, K")
     gain_axes.set_ylabel("Gain, counts per sample per K")
-    # Half beside each panel, since sixteen ports would be taller than one.
-    half = len(handles) if len(handles) <= 9 else 8
-    for axes, part in ((tsys_axes, handles[:half]), (gain_axes, handles[half:])):
-        if part:
-            axes.legend(handles=part, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
 
 
-def _draw_port(tsys_axes: Axes, gain_axes: Axes, port: int, scans: Sequence[ScanGains]) -> Line2D:
-    """Returns the port's line, for the legend."""
+def _draw_port(tsys_axes: Axes, gain_axes: Axes, port: int, scans: Sequence[ScanGains]) -> None:
     slave, place = divmod(port - 1, len(COLOURS))
     colour, (marker, linestyle) = COLOURS[place], STYLES[slave % len(STYLES)]
     times = _starts(scans)
@@ -121,11 +111,8 @@ def _draw_port(tsys_axes: Axes, gain_axes: Axes, port: int, scans: Sequence[Scan
     label = max(names.tolist(), key=len)  # a scan that has no IF file gives only the number
     gain_axes.vlines(times, gains - errors, gains + errors, colour, linewidth=1)
     for axes, values in ((gain_axes, gains), (tsys_axes, tsys_k)):
-        (line,) = axes.plot(
-            times, values, c=colour, marker=marker, ls=linestyle, ms=4.5, lw=0.9, label=label
-        )
+        axes.plot(times, values, c=colour, marker=marker, ls=linestyle, ms=4.5, lw=0.9, label=label)
         axes.plot(times[troubled], values[troubled], marker, c=colour, ms=6, mfc="white", zorder=3)
-    return line
 
 
 def _starts(scans: Sequence[ScanGains]) -> NDArray[np.datetime64]:

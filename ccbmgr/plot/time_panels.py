@@ -5,8 +5,6 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 
 from ccbmgr.analysis.ccb_scan import CcbScan
 from ccbmgr.analysis.port_sums import CAL_STATES, SIGNAL
@@ -37,7 +35,6 @@ def draw_time(figure: Figure, scan: CcbScan, in_kelvin: bool, average_s: float |
         axes.set_xlim(0, bins.length_s)
     unit = "K" if in_kelvin else "counts per sample"
     figure.supylabel(f"{panels.quantity(scan)}, {unit}", size=10)
-    figure.legend(handles=_legend(bins), loc="outside lower center", ncols=8)
 
     notes = ["Points that are off the scale are drawn at its edge."] if off_scale else []
     if bins.means_only:
@@ -58,9 +55,9 @@ def _draw_values(axes: Axes, bins: TimeBins, column: int, counts_per_unit: float
     inset = EDGE * (top - bottom)
     off_scale = False
     dot_size = 4 if bins.means_only else 2
-    series = [*zip(bins.clean, CAL_COLOURS, strict=True)]
-    series += [(binned, TROUBLED_ROWS) for binned in bins.troubled]
-    for binned, colour in series:
+    series = [*zip(bins.clean, CAL_COLOURS, CAL_STATES, strict=True)]
+    series += [(binned, TROUBLED_ROWS, "") for binned in bins.troubled]
+    for binned, colour, label in series:
         filled = ~np.isnan(binned.low[:, column])
         if not filled.any():
             continue
@@ -70,9 +67,9 @@ def _draw_values(axes: Axes, bins: TimeBins, column: int, counts_per_unit: float
         )
         shown = mean.clip(bottom + inset, top - inset)
         off_scale |= bool((shown != mean).any())
-        on_top = binned is bins.clean[0]
+        layer = 3 if binned is bins.clean[0] else 2
         axes.vlines(seconds, low, high, colour, alpha=0.25, linewidth=0.8)
-        axes.plot(seconds, shown, ".", color=colour, ms=dot_size, zorder=3 if on_top else 2)
+        axes.plot(seconds, shown, ".", color=colour, ms=dot_size, zorder=layer, label=label)
     axes.set_ylim(bottom, top)
     return off_scale
 
@@ -113,19 +110,5 @@ def _draw_faults(axes: Axes, bins: TimeBins, column: int) -> None:
         bars.set(alpha=alpha, zorder=0, label=label)
     for name, (marker, colour, height) in MARKS.items():
         hit = bins.seconds[bins.marks[name][:, column]]
-        axes.plot(
-            hit, np.full(len(hit), height), marker, color=colour, ms=4, transform=whole_height
-        )
-
-
-def _legend(bins: TimeBins) -> list[Line2D | Patch]:
-    handles: list[Line2D | Patch] = [
-        Line2D([], [], color=colour, marker="o", linestyle="", label=name)
-        for name, colour, binned in zip(CAL_STATES, CAL_COLOURS, bins.clean, strict=True)
-        if not np.isnan(binned.low).all()
-    ]
-    handles.append(Patch(color=GAP, label="gap"))
-    handles.append(Patch(color=TROUBLE, alpha=BAD_ROWS_ALPHA, label="bad rows"))
-    for name, (marker, colour, _) in MARKS.items():
-        handles.append(Line2D([], [], color=colour, marker=marker, linestyle="", label=name))
-    return handles
+        heights = np.full(len(hit), height)
+        axes.plot(hit, heights, marker, color=colour, ms=4, transform=whole_height, label=name)
