@@ -282,7 +282,9 @@ def _span(table: Hdu, column: str, row_s: float) -> Json:
         return result
     ends = np.concatenate([table.read([column], n, n + 1)[column] for n in (0, table.nrows - 1)])
     if not _is_time(ends).all():  # only then is it worth reading every row
-        ends, padding = _ends_without_padding(table, column)
+        times = np.concatenate([rows[column].copy() for rows in table.chunks([column])])
+        times = times[_is_time(times)]
+        ends, padding = np.append(times[:1], times[-1:]), table.nrows - len(times)
         result["notes"] = [f"{column} holds no time in {padding:,} of the rows, as in padding."]
     if len(ends):
         first, last = map(from_dmjd, ends.tolist())
@@ -292,17 +294,6 @@ def _span(table: Hdu, column: str, row_s: float) -> Json:
             "span_s": round(last - first + row_s, 4),
         }
     return result
-
-
-def _ends_without_padding(table: Hdu, column: str) -> tuple[NDArray[np.float64], int]:
-    """The first and last times in a column (none, if it has none), and the rows without a time."""
-    ends, padding = np.empty(0), 0
-    for rows in table.chunks([column]):
-        has_time = _is_time(rows[column])
-        times = np.append(ends, rows[column][has_time])
-        ends = np.append(times[:1], times[-1:])
-        padding += int((~has_time).sum())
-    return ends, padding
 
 
 def _is_time(dmjd: NDArray[np.float64]) -> NDArray[np.bool_]:
