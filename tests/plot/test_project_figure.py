@@ -8,7 +8,7 @@ import pytest
 
 from ccbmgr.instrument.setup import Setup
 from ccbmgr.plot import project_panels
-from tests.support.figures import plotted, words_of
+from tests.support.figures import legend_of, plotted, words_of
 from tests.support.known_scans import COUNTS_PER_K, NOD_CAL, TSYS_K, cal_path, sky_scan
 from tests.support.scans import START_S, make_plan, write_scan
 from tests.support.tools import run
@@ -44,6 +44,8 @@ def test_each_port_s_tsys_and_gain_are_drawn_at_each_scan_s_time(project, monkey
     hollow = [line.get_xdata().tolist() for line in figure.axes[0].lines[1::2]]
     assert hollow == [times[2:].tolist()] + [[]] * 7
     assert "3 of 3 scans calibrated, SIMULATED" in words_of(figure)
+    named = [label.split(":")[0] for label in legend_of(figure)]
+    assert named == [*(f"Port {port}" for port in range(9, 17)), "hollow"]
 
 
 def test_what_cannot_be_drawn_is_named(project, monkeypatch):

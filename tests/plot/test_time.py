@@ -10,7 +10,7 @@ from ccbmgr.instrument.setup import Setup
 from ccbmgr.plot.binning import BINS
 from ccbmgr.plot.time_bins import TimeBins
 from tests.support import other_devices
-from tests.support.figures import panel, plotted, shaded, words_of
+from tests.support.figures import legend_of, panel, plotted, shaded, words_of
 from tests.support.known_scans import COUNTS_PER_K, cal_path, nod, peak, sky_scan
 from tests.support.scans import make_batch, make_plan, write_scan
 from tests.support.tools import run
@@ -81,6 +81,8 @@ def test_a_faint_source_fills_its_panel_and_the_cal_steps_are_stated(tmp_path, m
     assert steps[1::2] == ["XL", "YR", "both"]
     assert list(map(float, steps[2::2])) == pytest.approx([-xl_k, yr_k, yr_k - xl_k], abs=0.1)
     assert "off the scale" in words_of(figure)
+    faults = ["gap", "bad rows", "overflow", "slave not OK"]
+    assert legend_of(figure) == ["cal off", "XL on", "YR on", "both on", *faults]
 
 
 @pytest.mark.parametrize("wild_dmjd", [0.0, 61046.0, 1e300, np.nan])

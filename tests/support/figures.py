@@ -29,3 +29,8 @@ def shaded(axes, label):
     """The start and end of each span that is shaded under this label."""
     (spans,) = (each for each in axes.collections if each.get_label() == label)
     return [(path.vertices[:, 0].min(), path.vertices[:, 0].max()) for path in spans.get_paths()]
+
+
+def legend_of(figure):
+    (legend,) = figure.legends
+    return [text.get_text() for text in legend.get_texts()]
