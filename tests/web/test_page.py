@@ -72,6 +72,8 @@ def check_a_kill_and_a_queued_change(site, viewer):
 def check_the_report(viewer):
     find = viewer.browser.find_element
     viewer.wait_for("#summary", "1 troubled", "no signal on port 10", "killed or crashed")
+    viewer.wait_for("#summary", "not over yet: an operator had put the manager in Standby")
+    viewer.wait_for("#summary", "Set-up", "tint=0.02")
     viewer.wait_for("#timeline", "Scans", "Manager down", "data.no_signal")
     viewer.browser.execute_script("document.querySelector('.bar[data-level=troubled]').click()")
     viewer.wait_for("#report-scans .chosen", HOSTILE, "troubled")

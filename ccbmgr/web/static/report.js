@@ -9,6 +9,7 @@ const REFRESH_S = 60; // if nothing happens
 const LEAST_PAUSE_S = 1;
 const PAUSE_FACTOR = 10; // a report that was slow to make is asked for that much less often
 const RETRY_S = 3;
+const CHANGES_SHOWN = 3;
 const NEVER_ASKED = { news: null, at: -Infinity, notBefore: 0 };
 
 const now = () => performance.now() / 1000;
@@ -85,13 +86,15 @@ function showReport(report) {
   window.onresize();
 }
 
-function showSummary({ summary, scans, warnings }) {
+function showSummary({ summary, scans, warnings, actions }) {
   const noRepeats = scans.length ? "No scan needs to be repeated" : "No scans are recorded";
   const items = [
     ["Scans", OUTCOMES.map((outcome) => [summary[outcome], outcome])],
     ["Sky time lost", [describeLoss(summary)]],
     ["Repeat", summary.repeat.length ? describeRepeats(summary.repeat) : [noRepeats]],
     ["Manager down", summary.down.length ? summary.down.map(describeDowntime) : ["No down time is recorded"]],
+    ["Other outages", describeOutages(summary.outages ?? [])], // an older daemon gives neither
+    ["Set-up", describeChanges(actions ?? [])],
     ["Note", warnings],
   ];
   const countBadge = ([count, outcome]) => element("b", `${count} ${outcome}`, { level: count && outcome });
@@ -122,6 +125,23 @@ function describeRepeats(scans) {
 
 function describeDowntime(down) {
   return `${dateAndTime(down.since)} for ${lasted(down)}: ${down.shut_down ? "shut down" : "killed or crashed"}`;
+}
+
+// One line for each obstacle, with the words of its latest outage.
+function describeOutages(outages) {
+  return [...new Set(outages.map(({ obstacle }) => obstacle))].map((obstacle) => {
+    const group = outages.filter((outage) => outage.obstacle === obstacle);
+    const total = duration(group.reduce((sum, outage) => sum + outage.length_s, 0));
+    const often = group.length > 1 ? `${group.length} times from ` : "";
+    const length = group.at(-1).until ? `for ${total}` : "not over yet";
+    return `${often}${dateAndTime(group[0].since)}, ${length}: ${group.at(-1).text}`;
+  });
+}
+
+function describeChanges(actions) {
+  const lines = actions.map(({ time, text, by }) => `${dateAndTime(time)}: ${text}, by ${by}`).reverse();
+  const more = lines.length - CHANGES_SHOWN;
+  return more > 1 ? [...lines.slice(0, CHANGES_SHOWN), `and ${more} more, which \`ccbmgr report\` lists`] : lines;
 }
 
 function lasted({ since, until }) {
