@@ -6,7 +6,7 @@ wait for the scan under way to end. Both are kept in the saved state.
 
 import logging
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from msgspec.structs import replace
 
@@ -39,14 +39,9 @@ class OperatorRequests:
         return f"an operator had put the manager in {requested.state}" if requested else ""
 
     def remember_state(self, state: State, caller: str) -> None:
-        since = iso(self._clock.now())
-        match state:
-            case State.STANDBY:
-                self._saved.requested = RequestedState("Standby", caller, since)
-            case State.OFF:
-                self._saved.requested = RequestedState("Off", caller, since)
-            case _:
-                self._saved.requested = None
+        name: Literal["Standby", "Off"] = "Off" if state is State.OFF else "Standby"
+        request = RequestedState(name, caller, iso(self._clock.now()))
+        self._saved.requested = None if state is State.READY else request
         self._state_file.save()
 
     def queue_parameters(

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ccbmgr.base.errors import LinkError
+from ccbmgr.catalogue import SERVER_REFUSED
 from ccbmgr.instrument.integrations import INTRA_SCAN, Batch
 from ccbmgr.link.interface import LogLine, Readings
 from ccbmgr.scan.states import State
@@ -60,10 +61,10 @@ class ServerListener:
         self._manager.server_watch.skipped(description, malformed)
 
     def refused(self, text: str) -> None:
-        self._manager.server_watch.refused(text)
+        self._manager.messages.post(SERVER_REFUSED, text)
 
     def rested(self) -> None:
-        self._manager.server_watch.rested()
+        self._manager.messages.clear(SERVER_REFUSED)
 
     def lose_link(self, cause: LinkError | None) -> None:
         """`cause` is None when the link is closed on purpose."""

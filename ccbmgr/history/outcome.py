@@ -195,10 +195,8 @@ def loss_between(
     elif outage and not stopped_by_operator:
         cause, by_request = outage.text, outage.obstacle.by_request
     else:
-        cause, by_request = (
-            _cause_without_outage(scan, latest, since_s, until_s),
-            stopped_by_operator,
-        )
+        cause = _cause_without_outage(scan, latest, since_s, until_s)
+        by_request = stopped_by_operator
     return Loss(since_s, until_s, until_s - since_s, cause, by_request)
 
 

@@ -123,10 +123,8 @@ class Coordinator:
             latest = known | await self._read(snapshots, _QUIET_KEYS if quiet else PARAMETERS)
             blind = clock() - read_at > BLIND_S
             if blind or not _same(latest, known):
-                known, wait_s = (
-                    await self._read_until_steady(snapshots, latest, throttle),
-                    FIRST_POLL_S,
-                )
+                known = await self._read_until_steady(snapshots, latest, throttle)
+                wait_s = FIRST_POLL_S
             if (state := known["state"]) not in STATES:
                 raise YgorError("gives no state" if state is None else f"is in {quoted(state)}")
             if blind:

@@ -226,10 +226,8 @@ class Following:
 
     def _note_contact(self, at: float, regained: bool) -> None:
         """A silence is the coordinator's only for as long as we were awake to listen."""
-        history, since = (
-            self._manager.history,
-            max(self._snapshot_at, self._manager.stalls.ended_at),
-        )
+        history = self._manager.history
+        since = max(self._snapshot_at, self._manager.stalls.ended_at)
         if at - since > BLIND_S or not regained:
             history.keep_outage(Obstacle.NO_CONTACT, _NO_CONTACT, self._clock.monotonic() - since)
         if regained:

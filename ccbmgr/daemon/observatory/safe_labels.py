@@ -26,10 +26,7 @@ def safe_labels(labels: Mapping[str, object]) -> tuple[dict[str, object], list[s
         except ParameterError:
             safe[name] = FIELDS[name].default if value is None else _nearest(name, str(value))
             given = "absent or unreadable" if value is None else quoted(value)
-            if (name, value) != (
-                "scanId",
-                None,
-            ):  # an absent scanId is normal
+            if name != "scanId" or value is not None:  # an absent scanId is normal
                 corrections.append(f"{name} is {given}, so the file has {quoted(safe[name])}")
     return safe, corrections
 

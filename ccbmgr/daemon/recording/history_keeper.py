@@ -86,9 +86,8 @@ class HistoryKeeper:
     def add(self, entry: Entry) -> None:
         with self._guard.catching(Advisory.HISTORY):
             self._ended_outages += outages_in([entry])
-            if len(self._queue) < (
-                MAX_QUEUED // 2 if isinstance(entry, PastMessage) else MAX_QUEUED
-            ):
+            capacity = MAX_QUEUED // 2 if isinstance(entry, PastMessage) else MAX_QUEUED
+            if len(self._queue) < capacity:
                 self._queue.append(entry)
             else:
                 now = self._now()

@@ -19,6 +19,7 @@ from ccbmgr.daemon.recording.missed_message import MissedMessage
 from ccbmgr.daemon.recording.state_file import StateFile
 from ccbmgr.health.messages import Messages
 from ccbmgr.history.entries import Recording, TelescopeScan
+from ccbmgr.history.matching import match_scans
 from ccbmgr.history.outcome import COUNTED, JudgedScan, Outcome
 from ccbmgr.history.record import ScanRecord
 from ccbmgr.history.report import judge_entries
@@ -41,7 +42,7 @@ class Outcomes:
         self._messages, self._publish, self._guard = messages, publish, guard
         self.missed = MissedMessage(messages)
         self._counts: Counter[str] = Counter()
-        self._uncounted: list[TelescopeScan] = []  # they are over, but a file may still be open
+        self._uncounted: list[TelescopeScan] = []  # one that is over, while its file is still open
 
     @property
     def records(self) -> list[ScanRecord]:
@@ -112,8 +113,8 @@ class Outcomes:
             return
         finished = [each for each in self._judge(scans, under_way) if each.scan.telescope]
         if under_way:
-            counted = [each.scan.telescope for each in finished]
-            self._uncounted = [scan for scan in scans if scan not in counted]
+            matched = match_scans(scans, [under_way])
+            self._uncounted = [m.telescope for m in matched if m.telescope and m.recordings]
         for judged in finished:
             scan_messages.report_troubles(self._messages, judged)
             self._count(judged)

@@ -97,12 +97,6 @@ class ServerWatch:
             f"Skipped {self._skipped_frames} frames from the server; the latest {description}",
         )
 
-    def refused(self, text: str) -> None:
-        self._messages.post(catalogue.SERVER_REFUSED, text)
-
-    def rested(self) -> None:
-        self._messages.clear(catalogue.SERVER_REFUSED)
-
     def tick(self, now: float) -> None:
         self.sensors.tick(now)
         # Readings also pile up when the daemon itself has stalled, but then they go at once.

@@ -111,6 +111,16 @@ def test_a_file_that_is_sealed_only_at_the_next_start_agrees_with_the_report(sco
     assert "Read-only" in file.record.reason
 
 
+def test_scans_for_other_receivers_do_not_pile_up_behind_a_long_scan_of_our_own(make_scope):
+    scope = make_scope(toml='ygor.receivers = ["Rcvr26_40"]')
+    scope.call("start", parameters={"scanLength": 600})
+    for number in range(1, 4):
+        scope.begin(number, T + 10 * number, length_s=2, receiver="Rcvr1_2")
+        scope.run(2)
+        scope.end()
+    assert scope.manager.outcomes._uncounted == []
+
+
 def test_the_saved_state_is_not_rewritten_every_second(running, monkeypatch):
     sizes = []
     running.run(2)
