@@ -16,14 +16,27 @@ from tests.support.tools import wait_until
 
 MISSED = 30
 CAUSE = "an operator had put the manager in Standby"
-# Whether an element, once the page is scrolled to it, is on the screen with nothing over its ends.
+# The page redraws itself whenever there is news, so each script finds and examines its elements in
+# one go. An element is readable if it is on the screen, with nothing over its ends.
 IS_READABLE = """
-const [target, mayScroll] = arguments;
-if (mayScroll) window.scrollBy(0, target.getBoundingClientRect().top - innerHeight / 2);
-const box = target.getBoundingClientRect();
-const corners = [[box.left + 2, box.top + 2], [box.right - 2, box.bottom - 2]];
-const isUncovered = corners.every(([x, y]) => target.contains(document.elementFromPoint(x, y)));
-return isUncovered && target.scrollWidth <= target.clientWidth;
+function isReadable(target) {
+  const box = target.getBoundingClientRect();
+  const corners = [[box.left + 2, box.top + 2], [box.right - 2, box.bottom - 2]];
+  const isUncovered = corners.every(([x, y]) => target.contains(document.elementFromPoint(x, y)));
+  return isUncovered && target.scrollWidth <= target.clientWidth;
+}
+"""
+SCROLL_TO_EACH_AND_READ = """
+return [...document.querySelectorAll(arguments[0])].map((target) => {
+  window.scrollBy(0, target.getBoundingClientRect().top - innerHeight / 2);
+  return [target.innerText, isReadable(target)];
+});
+"""
+CLICK_A_BAR_AND_READ_ITS_ROW = """
+document.querySelectorAll(".bar[data-level=missed]")[arguments[0]].click();
+const cells = [...document.querySelectorAll(".chosen td")];
+const shown = cells.filter((cell) => cell.checkVisibility() && cell.innerText);
+return shown.map((cell) => [cell.innerText, isReadable(cell)]);
 """
 
 
@@ -74,8 +87,10 @@ def find_all(viewer, selector):
     return viewer.browser.find_elements("css selector", selector)
 
 
-def is_readable(viewer, element, may_scroll=True):
-    return viewer.browser.execute_script(IS_READABLE, element, may_scroll)
+def readable_texts(viewer, script, argument):
+    seen = viewer.browser.execute_script(IS_READABLE + script, argument)
+    assert [text for text, is_readable in seen if not is_readable] == []
+    return [text for text, _ in seen]
 
 
 def is_grey(viewer):
@@ -97,18 +112,15 @@ def test_a_bad_night_can_be_read_on_a_phone_and_on_a_wall(site, bad_night, viewe
     for screen in (PHONE, WALL):
         use_screen(viewer.browser, *screen)
         viewer.browser.execute_async_script("requestAnimationFrame(arguments[0])")  # it redraws
-        lines = find_all(viewer, "#summary p, #summary dt, .lane-name")
-        assert sum(CAUSE in line.text for line in lines) == MISSED
-        assert sum("killed" in line.text for line in lines) == 10
-        assert [line.text for line in lines if not is_readable(viewer, line)] == []
+        selector = "#summary p, #summary dt, .lane-name"
+        lines = readable_texts(viewer, SCROLL_TO_EACH_AND_READ, selector)
+        assert sum(CAUSE in line for line in lines) == MISSED
+        assert sum("killed" in line for line in lines) == 10
         assert viewer.browser.execute_script("return document.body.scrollWidth") <= screen[0]
 
         for number in (1, MISSED - 5, MISSED):  # the table scrolls down, and then up
-            bar = find_all(viewer, ".bar[data-level=missed]")[number - 1]
-            viewer.browser.execute_script("arguments[0].click()", bar)
-            cells = [cell for cell in find_all(viewer, ".chosen td") if cell.text]
-            assert {str(number), "missed", CAUSE} <= {cell.text for cell in cells}
-            assert [c.text for c in cells if not is_readable(viewer, c, may_scroll=False)] == []
+            cells = readable_texts(viewer, CLICK_A_BAR_AND_READ_ITS_ROW, number - 1)
+            assert {str(number), "missed", CAUSE} <= set(cells)
 
 
 def test_the_timeline_of_a_night_that_is_not_over_ends_now(site, bad_night, viewer):
