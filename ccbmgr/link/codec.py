@@ -245,6 +245,18 @@ _FLAG_BITS = {"cal_a": 1, "cal_b": 2, "usable": 4}
 _SLAVE_BITS = np.array([16 << slave for slave in range(NSLAVES)], dtype=np.uint16)
 
 
+def _blank_records() -> Batch:
+    """A record for each value of the low byte of `flags`, with only its flags filled in."""
+    flags, records = np.arange(256), np.zeros(256, INTEGRATION)
+    for name, bit in _FLAG_BITS.items():
+        records[name] = flags & bit
+    records["slave_ok"] = flags[:, None] & _SLAVE_BITS
+    return records
+
+
+_BLANK_RECORDS = _blank_records()  # one look-up costs less than unpacking each flag
+
+
 def setup_commands(setup: Setup, cal_a: Diode) -> list[Command]:
     """The four commands that load a set-up."""
     return [
@@ -374,10 +386,7 @@ def _unpack_integrations(stream: bytes, offset: int) -> Batch:
     if len(invalid):
         frames = frames[: invalid[0]]
 
-    batch, flags = np.zeros(len(frames), INTEGRATION), frames["flags"]
-    for name, bit in _FLAG_BITS.items():
-        batch[name] = flags & bit
-    batch["slave_ok"] = flags[:, None] & _SLAVE_BITS
+    batch = _BLANK_RECORDS.take(frames["flags"].astype(np.uint8))
     unix_s = (mjd - MJD_OF_UNIX_EPOCH) * S_PER_DAY + second
     batch["time_ns"] = (unix_s * NS_PER_S + ns)[: len(frames)]
     for name in ("tag", "number", "words"):
