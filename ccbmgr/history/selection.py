@@ -5,8 +5,8 @@ same thing may have been written twice, around a kill or a failed write. It is k
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
-from datetime import timedelta
+from collections.abc import Iterable, Iterator
+from datetime import datetime, timedelta
 from typing import Any, TypeVar
 
 from ccbmgr.history.entries import (
@@ -33,8 +33,8 @@ class Selection:
         self.since, self.until = period  # `since` moves forward if the period has too much in it
         self.messages_left_out = 0
         self._by_kind: dict[type, dict[object, Any]] = defaultdict(dict)
-        for place, entry in enumerate(entries, 1):
-            self._add(entry.upgraded() if isinstance(entry, MissedScan) else entry, place)
+        for place, entry in enumerate(_without_far_later(entries, self.until), 1):
+            self._add(entry, place)
             if place % MAX_OF_A_KIND == 0:
                 self._trim()
         self._trim()
@@ -52,16 +52,15 @@ class Selection:
     def _add(self, entry: Entry, place: int) -> None:
         """Of two accounts of one thing, keep the one that knows more: an end, or a later one."""
         entries, key = self._by_kind[type(entry)], _identity(entry) or place
-        accounts = (entry, entries.get(key, entry))
-        entries[key] = max(accounts, key=lambda each: (each.until != NOT_OVER, each.until))
+        if key not in entries or _known_end(entry) >= _known_end(entries[key]):
+            entries[key] = entry
 
     def _trim(self) -> None:
         for kind in self._by_kind.keys() - {PastMessage}:
             self._shorten_period(kind)
         for entries in self._by_kind.values():
             earlier = [key for key, entry in entries.items() if entry.until < self.since]
-            later = [key for key, entry in entries.items() if entry.since > self.until]
-            for key in (*earlier[:-NEIGHBOURS], *later[NEIGHBOURS:]):
+            for key in earlier[:-NEIGHBOURS]:
                 del entries[key]
         self._thin_messages()
 
@@ -80,6 +79,21 @@ class Selection:
         for key in sorted(newer_with_same_id, key=newer_with_same_id.__getitem__)[MAX_OF_A_KIND:]:
             del self._by_kind[PastMessage][key]
             self.messages_left_out += 1
+
+
+def _without_far_later(entries: Iterable[Entry], until: datetime) -> Iterator[Entry]:
+    """Of the entries that begin after `until`, only the first few of each kind are passed on."""
+    later: Counter[type] = Counter()
+    for stored in entries:
+        entry = stored.upgraded() if isinstance(stored, MissedScan) else stored
+        is_later = entry.since > until
+        later[type(entry)] += is_later
+        if not is_later or later[type(entry)] <= NEIGHBOURS:
+            yield entry
+
+
+def _known_end(entry: Entry) -> tuple[bool, datetime]:
+    return entry.until != NOT_OVER, entry.until
 
 
 def _identity(entry: Entry) -> object:
