@@ -34,6 +34,7 @@ class _Sensor:
     time_s: float = 0.0  # by the server's clock
     arrived_at: float = 0.0  # by the host's monotonic clock
     stale: bool = False
+    reads_error: bool = False  # the latest reading is itself an Error, and is not stale
     worst: _Breach | None = None  # since its message was raised
     worst_reading: str = ""  # with its time
     breached_at: dict[Severity, float] = field(default_factory=dict)  # the latest, of each severity
@@ -43,12 +44,6 @@ class _Sensor:
         """That of its message."""
         ages_s = {severity: self.arrived_at - at for severity, at in self.breached_at.items()}
         return max((each for each in ages_s if ages_s[each] < CLEAR_AFTER_S), default=None)
-
-    @property
-    def reads_error(self) -> bool:
-        """Whether the latest reading is itself an Error."""
-        breach = None if self.stale else _breach(self.value, self.limits)
-        return breach is not None and breach.severity is Severity.ERROR
 
     def as_json(self) -> dict[str, Any]:
         severity = Severity.ERROR if self.stale else self.severity
@@ -122,7 +117,8 @@ class Sensors:
         """Find the points whose readings have stopped, and report them."""
         for sensor in self._sensors.values():
             if not sensor.stale and now - sensor.arrived_at > self._stale_after_s:
-                sensor.stale, sensor.breached_at = True, {}  # it says nothing about the present
+                sensor.stale = True  # so it says nothing about the present, and breaks no limit
+                sensor.reads_error, sensor.breached_at = False, {}
                 self._messages.clear(sensor.kind)
         self._messages.keep(MONITOR_STALE, self._describe_missing_readings(now))
         unchecked = [name for name, sensor in self._sensors.items() if not sensor.limits.in_force()]
@@ -159,6 +155,7 @@ class Sensors:
         reading = f"{sensor.value:.4g} {sensor.limits.unit}".strip()
         if sensor.worst is None or sensor.severity is None or (breach and breach > sensor.worst):
             sensor.worst, sensor.worst_reading = breach, f"{reading} at {iso(sensor.time_s)}"
+        sensor.reads_error = breach is not None and breach.severity is Severity.ERROR
         if breach:
             sensor.breached_at[breach.severity] = sensor.arrived_at
         if sensor.severity is None:

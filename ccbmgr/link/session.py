@@ -23,7 +23,7 @@ BACKLOG_BYTES = 2**16
 # hardware can send, so they slow down only a simulator that runs faster than real time.
 CONGESTED_READ_EVERY_S, SMALL_READ_BYTES = 0.01, 2**14
 
-SILENCE_STEP_S = 0.25
+SILENCE_STEP_S = 2 * READ_EVERY_S  # so that it needs no wake-up of its own
 OPENING_BYTES_SHOWN = 32
 _MAX_COMMAND_ID = 2**32 - 1  # ids start at 1, because the server uses 0 to say that it is busy
 

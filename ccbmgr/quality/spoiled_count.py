@@ -19,16 +19,19 @@ class SpoiledCount:
 
     def add(self, blames: Sequence[Blame], nrows: int) -> None:
         """Take all that spoils the next batch."""
+        self._recent += self._count(blames, nrows) if blames else bytes(nrows * self._row_bytes)
+        del self._recent[: -ROWS_REMEMBERED * self._row_bytes]
+
+    def _count(self, blames: Sequence[Blame], nrows: int) -> bytes:
+        """Add a batch to `by_port`, and return its bits."""
         spoiled = np.zeros((nrows, len(self.by_port)), bool)
         for blame in blames:
             spoiled |= blame.rows
             if blame.earlier is not None:
                 for column in np.flatnonzero(blame.earlier).tolist():
                     self._date_back(column, blame.earlier[column])
-        if blames:
-            self.by_port += spoiled.sum(axis=0)
-        self._recent += np.packbits(spoiled, axis=1, bitorder="little").tobytes()
-        del self._recent[: -ROWS_REMEMBERED * self._row_bytes]
+        self.by_port += spoiled.sum(axis=0)
+        return np.packbits(spoiled, axis=1, bitorder="little").tobytes()
 
     def _date_back(self, column: int, nrows: int) -> None:
         byte, bit = divmod(column, 8)
