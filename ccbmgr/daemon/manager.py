@@ -321,17 +321,21 @@ class Manager:
         if await run.run():
             self.totals.update(run.counts())
             self.run, self.last_commit_s = None, run.buffer.commit_s
+            if not self._will_arm_again():  # now, so that the status at the scan's end shows them
+                self._apply_reload()
+                self.requests.apply_queued()
             self.machine.closed()
-            self._catch_up_between_scans()
+            self._enter_standby_if_wanted()
 
     def _is_between_scans(self) -> bool:
+        return self.machine.state in IDLE and not self._will_arm_again()
+
+    def _will_arm_again(self) -> bool:
         """A scan of the coordinator's that will go on in a further part is not over."""
-        if self.machine.state not in IDLE:
-            return False
         current = self.follower.current if self.follower else None
         if current is None or not current.armed or current.kept_out:
-            return True
-        return not self.planner.has_time_for(current, self.clock.now())
+            return False
+        return self.planner.has_time_for(current, self.clock.now())
 
     def _catch_up_between_scans(self) -> None:
         if self._is_between_scans():
@@ -340,11 +344,14 @@ class Manager:
     def apply_waiting_changes(self) -> None:
         """Make the changes that were waiting for a scan to end. There must be no scan."""
         self._apply_reload()
-        if queued := self.state_file.state.queued:
+        if self.state_file.state.queued:
             self.requests.apply_queued()
-            if queued.standby:
-                self.machine.want(State.STANDBY)
-                self.rest_server()
+            self._enter_standby_if_wanted()
+
+    def _enter_standby_if_wanted(self) -> None:
+        if self.requests.wanted_state is State.STANDBY:
+            self.machine.want(State.STANDBY)
+            self.rest_server()
 
     def _apply_reload(self) -> None:
         """Put any configuration that is waiting in force, and renew what was made from the old."""

@@ -237,3 +237,12 @@ def test_a_stall_in_the_middle_of_a_write_of_the_history_does_not_blame_its_disk
     scope.stalled = False
     scope.run(1)
     assert scope.texts("disk.history") == []
+
+
+def test_the_status_that_ends_a_scan_shows_the_changes_that_waited_for_it(running):
+    statuses = []
+    running.hear_event = lambda topic, content: topic == "status" and statuses.append(content)
+    running.call("set_param", next=True, tint=0.5)
+    finish(running, 30)
+    first = next(status for status in statuses if status["state"] == "Ready")
+    assert (first["setup"].tint, first["next"]) == (0.5, None)
