@@ -14,7 +14,7 @@ from ccbmgr.health.sensor_limits import SensorLimits
 
 MAX_POINTS = 256  # the server chooses the names, so their number must be bounded
 MAX_NAMES_IN_MESSAGE = 12
-CLEAR_AFTER_S = 3.5  # a message outlasts its latest bad reading, so that it does not flicker
+CLEAR_AFTER_S = 2.5  # readings must be good for this long, so that a message does not flicker
 _NO_LIMITS = SensorLimits()
 
 
@@ -37,13 +37,24 @@ class _Sensor:
     reads_error: bool = False  # the latest reading is itself an Error, and is not stale
     worst: _Breach | None = None  # since its message was raised
     worst_reading: str = ""  # with its time
-    breached_at: dict[Severity, float] = field(default_factory=dict)  # the latest, of each severity
+    # For each severity that has not cleared yet: the first of the better readings since, if any.
+    better_since: dict[Severity, float] = field(default_factory=dict)
 
     @property
     def severity(self) -> Severity | None:
         """That of its message."""
-        ages_s = {severity: self.arrived_at - at for severity, at in self.breached_at.items()}
-        return max((each for each in ages_s if ages_s[each] < CLEAR_AFTER_S), default=None)
+        return max(self.better_since, default=None)
+
+    def judge(self, breach: _Breach | None) -> None:
+        """Take the verdict on the latest reading."""
+        self.reads_error = breach is not None and breach.severity is Severity.ERROR
+        self.better_since = {
+            severity: min(since, self.arrived_at)
+            for severity, since in self.better_since.items()
+            if self.arrived_at - since < CLEAR_AFTER_S
+        }
+        if breach:
+            self.better_since[breach.severity] = math.inf
 
     def as_json(self) -> dict[str, Any]:
         severity = Severity.ERROR if self.stale else self.severity
@@ -118,7 +129,7 @@ class Sensors:
         for sensor in self._sensors.values():
             if not sensor.stale and now - sensor.arrived_at > self._stale_after_s:
                 sensor.stale = True  # so it says nothing about the present, and breaks no limit
-                sensor.reads_error, sensor.breached_at = False, {}
+                sensor.reads_error, sensor.better_since = False, {}
                 self._messages.clear(sensor.kind)
         self._messages.keep(MONITOR_STALE, self._describe_missing_readings(now))
         unchecked = [name for name, sensor in self._sensors.items() if not sensor.limits.in_force()]
@@ -155,9 +166,7 @@ class Sensors:
         reading = f"{sensor.value:.4g} {sensor.limits.unit}".strip()
         if sensor.worst is None or sensor.severity is None or (breach and breach > sensor.worst):
             sensor.worst, sensor.worst_reading = breach, f"{reading} at {iso(sensor.time_s)}"
-        sensor.reads_error = breach is not None and breach.severity is Severity.ERROR
-        if breach:
-            sensor.breached_at[breach.severity] = sensor.arrived_at
+        sensor.judge(breach)
         if sensor.severity is None:
             self._messages.clear(sensor.kind)
         elif breach and breach.severity is sensor.severity:  # or an earlier, worse one is shown

@@ -224,3 +224,13 @@ def test_a_stale_point_that_comes_back_mended_is_clear(sensors, messages):
     sensors.tick(6)
     sensors.update(START_S, {"pps_ok": 1}, 7)
     assert sensors.as_json()["pps_ok"]["status"] == messages.status == "clear"
+
+
+@pytest.mark.parametrize("every_s", [0.5, 4, 10])
+def test_a_hovering_reading_does_not_flicker_however_seldom_it_comes(
+    sensors, messages, announced, every_s
+):
+    for count, value in enumerate([70.3, 69.9, 70.2, 40, 70.1]):
+        sensors.update(START_S, {"temp_master": value}, count * every_s)
+    assert announced == [("sensor.temp_master", True)]
+    assert "at worst 70.3 degC" in messages.current()[0].text
