@@ -15,7 +15,7 @@ FORMS = (
     "2026-12-20T18:00). Times are UTC unless they end in an offset (18:00-05:00)"
 )
 
-_TIME_AGO = re.compile(r"([0-9][0-9. a-z]*?[a-z])(?: ago)?")
+_TIME_AGO = re.compile(r"([0-9][0-9. a-z]*?[a-y])(?: ago)?")  # a final z is a time zone
 _TIME_OF_DAY = re.compile(r"\s*\d\d?:")
 _DATE = re.compile(r"\s*\d{4}(-|\d{4})")
 _LONGEST_TIME = 64  # characters
@@ -66,9 +66,10 @@ def _parse_time(name: str, typed: object, now: datetime, not_after: datetime) ->
 def _moment_named(text: str, now: datetime, not_after: datetime) -> datetime:
     if text == "now":
         return now
-    if (ago := _TIME_AGO.fullmatch(text)) and not _DATE.match(text):
+    text = re.sub(r" ?utc?$", "z", text)
+    if ago := _TIME_AGO.fullmatch(text):
         return now - timedelta(seconds=number(ago[1], SECONDS))
-    text = re.sub(r" ?utc?$", "z", text).upper()
+    text = text.upper()
     if _TIME_OF_DAY.match(text):
         time_of_day = time.fromisoformat(text if text[2:3] == ":" else f"0{text}")
         zone = time_of_day.tzinfo or UTC

@@ -80,3 +80,16 @@ def test_the_ends_of_the_calendar_are_harmless():
     assert parse_period("0001-01-01", "06:00", NOW).until.year == 1900
     with pytest.raises(RequestError, match="the period is empty"):
         parse_period("9999-12-31", "06:00", NOW)
+
+
+@pytest.mark.parametrize(
+    ("typed", "since"),
+    [
+        ("31536000s", datetime(2025, 12, 25, tzinfo=UTC)),
+        ("31536000 seconds ago", datetime(2025, 12, 25, tzinfo=UTC)),
+        ("20261220T1800Z", datetime(2026, 12, 20, 18, tzinfo=UTC)),
+        ("20261220T1800 UTC", datetime(2026, 12, 20, 18, tzinfo=UTC)),
+    ],
+)
+def test_eight_digits_are_a_date_unless_they_have_a_unit(typed, since):
+    assert parse_period(typed, None, datetime(2026, 12, 25, tzinfo=UTC)).since == since
