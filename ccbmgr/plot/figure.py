@@ -168,7 +168,8 @@ def _add_legend(figure: Figure) -> None:
         columns = max(1, int(figure.get_figwidth() * LETTERS_PER_INCH / mean_letters))
         legend = figure.legend(symbols.values(), symbols, loc="outside lower center", ncols=columns)
         for line in legend.get_lines():
-            line.set_markersize(5)  # or the colour of a panel's small dots could not be seen
+            # Or the colour of a panel's small dots could not be seen. A "." is drawn at half size.
+            line.set_markersize(10 if line.get_marker() == "." else 5)
 
 
 def _add_caption(figure: Figure, caption: Caption) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
@@ -140,6 +141,9 @@ def _draw_readings(axes: Axes, times: Times, binned: Binned, index: int) -> None
     axes.margins(y=0.15)
     margin = (times[-1] - times[0]) / 50
     axes.set_xlim(times[0] - margin, times[-1] + margin)
+    # The usual number of labels would run together under a narrow panel.
+    locator = AutoDateLocator(minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
+    axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     if not filled.any():
         panels.say_why_empty(axes, "no readings")
 

@@ -1,5 +1,7 @@
 """Monitor logs."""
 
+import itertools
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -91,3 +93,12 @@ def test_a_log_in_which_the_clock_was_set_is_drawn_whole(tmp_path, monkeypatch):
     figure = plotted(monkeypatch, their_log(tmp_path / "log.fits", dmjd, VOLTS=("1E", range(5))))
     assert drawn_readings(figure) == [[0.5, 2], [3, 4]]  # the first two share a bin
     assert "leap by over a year" in words_of(figure)
+
+
+def test_a_night_s_times_do_not_run_together_under_narrow_panels(tmp_path, monkeypatch):
+    dmjd = 61045.125 + np.linspace(0, 10.5 / 24, 5)
+    columns = {f"V{number}": ("1E", [5] * 5) for number in range(17)}
+    figure = plotted(monkeypatch, their_log(tmp_path / "log.fits", dmjd, **columns))
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in panel(figure, "V16").get_xticklabels()]
+    assert min(right.x0 - left.x1 for left, right in itertools.pairwise(boxes)) > 5
