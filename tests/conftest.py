@@ -1,3 +1,4 @@
+import asyncio
 import contextlib
 import gc
 import os
@@ -9,6 +10,7 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 pytest.register_assert_rewrite("tests.support")
 
+from tests.support.clocks import AwakeTime  # noqa: E402
 from tests.support.rig import Rig  # noqa: E402
 from tests.support.site import Site  # noqa: E402
 
@@ -32,6 +34,18 @@ def patience_with_the_host(monkeypatch):
     """A busy host can hold a thread up for seconds. A test of such a limit sets a short one."""
     monkeypatch.setattr("ccbmgr.base.worker.PATIENCE_S", 30)
     monkeypatch.setattr("ccbmgr.control.live_status.PROBE_TIMEOUT_S", 20)
+
+
+@pytest.fixture
+def no_stalls(monkeypatch):
+    """Event loops and rigs' clocks stand still while a loop is at work, or the host stalls.
+
+    It is for tests that a stall would rightly change, and whose parts are all in this process.
+    """
+    with AwakeTime() as awake:
+        monkeypatch.setattr("time.monotonic", awake.monotonic)
+        monkeypatch.setattr(asyncio.Handle, "_run", awake.working()(asyncio.Handle._run))
+        yield
 
 
 @pytest.fixture

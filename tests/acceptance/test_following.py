@@ -46,13 +46,16 @@ def test_a_clean_restart_while_committed_loses_nothing(site):
     site.start(start_stand_in(site))
     wait_until(lambda: following_state(site))
     with site.clock.held():
-        tell_stand_in(site, f"scan scanLength=0.5 lead=60 start={iso(int(site.clock.now()) + 2)}")
+        start_s = int(site.clock.now()) + 2
+        tell_stand_in(site, f"scan scanLength=0.5 lead=60 start={iso(start_s)}")
         wait_until(lambda: following_state(site) == "Committed")
         site.wait_state("Committed")
         site.daemon.terminate()
         assert site.daemon.wait() == 0
         site.start_daemon("Committed")
         wait_until(lambda: "Linked to" in site.log.read_text().rpartition("takes calls")[2])
+        site.clock.run_to(start_s + 0.25)  # a scan that is never seen to run is in doubt
+        wait_until(lambda: following_state(site) == "Running")
     scan = site.client.wait_for_scan(timeout=30)
     assert (scan["end"], scan["rows"], scan.get("troubles")) == ("complete", 100, None)
 
@@ -66,8 +69,11 @@ def test_a_clean_restart_in_mid_scan_costs_only_a_gap(site):
     site.daemon.terminate()
     assert site.daemon.wait() == 0
     site.start_daemon("Running")
-    site.wait_rows(site.client.get_status()["scan"]["rows"] + 100)
-    tell_stand_in(site, "stop")
+    rows = site.client.get_status()["scan"]["rows"] + 100
+    with site.clock.held():  # or a stall at the stop would put the last rows in doubt
+        site.wait_paced(lambda: site.client.get_status()["scan"]["rows"] >= rows)
+        tell_stand_in(site, "stop")
+        site.wait_paced(lambda: site.client.get_status()["scan"] is None)
     scan = site.client.wait_for_scan(timeout=30)
     assert (scan["end"], list(scan["troubles"])) == ("stopped", ["scan.resumed"])
     assert [str(path) for path in site.folder.glob("data/*/CCB26_40/*.fits")] == [scan["path"]]
@@ -106,7 +112,9 @@ def test_standby_and_off_survive_a_restart(site, state, signal):
     assert (status["state"], status["requested"]) == (state, requested)
     assert [message["id"] for message in status["messages"]] == ["ygor.kept_out"]
     assert requested["since"] in run("status", "--url", site.url).stdout
-    assert site.client.on()["requested"] is None
+    with site.clock.held():  # or a stall before it is armed would be the greater cause
+        assert site.client.on()["requested"] is None
+        site.wait_state("Committed")
     site.wait_state("Running")
     (late,) = [m for m in site.client.get_status()["messages"] if m["id"] == "ygor.late"]
     assert f"s (an operator had put the manager in {state})" in late["text"]

@@ -98,6 +98,7 @@ def with_the_server_still_scanning(folder, release, later_s, toml=""):
     return rig, saved
 
 
+@pytest.mark.usefixtures("no_stalls")  # a stall at the stop puts the last rows in doubt
 @pytest.mark.parametrize(
     ("release", "followed"), [("1.1", False), ("1.1", True), ("1.2", True), ("1.3", True)]
 )

@@ -15,6 +15,8 @@ from tests.support.site import free_port
 
 GREETING = bytes.fromhex("0000000d 0080 43434231 0001 00")
 
+pytestmark = pytest.mark.usefixtures("no_stalls")  # some tests must link within a short time-out
+
 
 class Listener:
     congested = False

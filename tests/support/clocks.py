@@ -4,6 +4,7 @@ import contextlib
 import math
 import mmap
 import struct
+import threading
 import time
 
 from ccbmgr.base.times import Clock
@@ -64,3 +65,53 @@ class SkippingClock(HoldableClock):
 
     def monotonic(self):
         return super().monotonic() + self.skipped
+
+
+class AwakeTime:
+    """Stands in for `time.monotonic`, and keeps the time of a host that is never slow.
+
+    It stands still inside `working`, and while this process does not run. Inside `with`, a thread
+    reads it often, so a long gap between two readings is always a stall.
+    """
+
+    LONGEST_STEP_S = 0.1
+    LONGEST_WORK_S = 10  # so that a deadlock still runs into a test's time limits
+
+    def __init__(self):
+        self._real, self._lock = time.monotonic, threading.RLock()
+        self._read_at = self._awake_s = self._real()
+        self._working_since = {}  # by thread
+        self._done = threading.Event()
+        self._reader = threading.Thread(target=self._keep_reading, daemon=True)
+
+    def __enter__(self):
+        self._reader.start()
+        return self
+
+    def __exit__(self, *_):
+        self._done.set()
+        self._reader.join()
+
+    def monotonic(self):
+        with self._lock:
+            before, self._read_at = self._read_at, self._real()
+            working_since = max(self._working_since.values(), default=-math.inf)
+            if self._read_at - working_since > self.LONGEST_WORK_S:
+                self._awake_s += min(self._read_at - before, self.LONGEST_STEP_S)
+            return self._awake_s
+
+    @contextlib.contextmanager
+    def working(self):
+        with self._lock:
+            self.monotonic()
+            self._working_since[threading.get_ident()] = self._read_at
+        try:
+            yield
+        finally:
+            with self._lock:
+                self.monotonic()
+                del self._working_since[threading.get_ident()]
+
+    def _keep_reading(self):
+        while not self._done.wait(self.LONGEST_STEP_S / 4):
+            self.monotonic()

@@ -144,6 +144,10 @@ class Site:
     def messages(self):
         return {message["id"]: message["text"] for message in self.client.get_status()["messages"]}
 
+    def wait_paced(self, condition):
+        """Inside `clock.held`, wait while the clock moves 5 ms at each look."""
+        return wait_until(lambda: condition() or self.clock.run_to(self.clock.now() + 0.005))
+
     def wait_state(self, state):
         wait_until(lambda: self.client.get_status()["state"] == state)
 

@@ -18,6 +18,8 @@ from tests.support.ygor import answering, bare_socket, listing, serving
 MIDNIGHT = from_iso("2026-01-06T00:00:00")
 LONG = "scanLength=600"
 
+pytestmark = pytest.mark.usefixtures("no_stalls")  # a stall puts a scan's last rows in doubt
+
 
 @pytest.fixture
 def follow(tmp_path):
