@@ -14,6 +14,22 @@ _FLAGS = (
     "--disable-component-update --disable-sync --disable-dev-shm-usage --window-size=1400,1000"
 )
 
+# The page waits ten times as long as a report took before it asks for another. So that a busy host
+# does not put the next one off, the page's clock leaves that time out unless `countsWaits` is set.
+_LEAVE_OUT_WAITS = """{
+  const [realNow, realFetch] = [performance.now.bind(performance), window.fetch];
+  let leftOut = 0;
+  performance.now = () => realNow() - leftOut;
+  window.fetch = async (url, options) => {
+    if (window.countsWaits || !url.startsWith("report")) return realFetch(url, options);
+    const askedAt = realNow();
+    const response = await realFetch(url, options);
+    await response.clone().arrayBuffer();
+    leftOut += realNow() - askedAt;
+    return response;
+  };
+}"""
+
 
 def open_browser():
     options = webdriver.ChromeOptions()
@@ -22,7 +38,9 @@ def open_browser():
         options.add_argument(flag)
     options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")  # no internet
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    return webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver")))
+    browser = webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver")))
+    browser.execute_cdp_cmd("Page.addScriptToEvaluateOnNewDocument", {"source": _LEAVE_OUT_WAITS})
+    return browser
 
 
 def use_theme(browser, theme):

@@ -14,12 +14,22 @@ from tests.support.tools import REPO, program, wait_until
 COUNT_TONES = """
 window.tones = 0;
 const start = OscillatorNode.prototype.start;
-OscillatorNode.prototype.start = function () { window.tones += 1; start.call(this); };
+OscillatorNode.prototype.start = function () {
+  // A stall of the host loses the manager for a moment, which rightly sounds the tone too.
+  if (lost.hidden || !tone.checked) window.tones += 1;
+  start.call(this);
+};
 // Ten times as fast, so that the test need not wait for a repeat.
 const time = Object.getOwnPropertyDescriptor(BaseAudioContext.prototype, "currentTime").get;
 Object.defineProperty(BaseAudioContext.prototype, "currentTime", {
   get() { return 10 * time.call(this); },
 });
+"""
+# In one step, because the banner of a lost manager would move both.
+MEASURE = """
+const [box, scan] = ["alarm-box", "scan"].map((id) => document.getElementById(id));
+const { bottom, right } = box.getBoundingClientRect();
+return [bottom, right, scan.getBoundingClientRect().top];
 """
 
 
@@ -37,11 +47,13 @@ def test_the_page_shows_an_alarm_first_and_calls_a_viewer_who_looks_away(site, p
 
         site.tell_sim("monitor=<i>a</i>:nan")
         viewer.wait_for("#alarm-box", "1 ALARM", "<i>a</i> reads nan", "ccbmgr ack")
-        assert (browser.title, tones()) == ("1 ALARM · Ready · Error · CCB26_40", 0)
+        wait_until(lambda: browser.title == "1 ALARM · Ready · Error · CCB26_40")
+        assert tones() == 0
         for screen in (PHONE, WALL):
             use_screen(browser, *screen)
-            assert box.rect["y"] + box.rect["height"] < browser.find_element("id", "scan").rect["y"]
-            assert box.rect["x"] + box.rect["width"] < screen[0]
+            bottom, right, top_of_scan = browser.execute_script(MEASURE)
+            assert bottom < top_of_scan
+            assert right < screen[0]
         browser.find_element("id", "tone").click()
         wait_until(lambda: tones() > 1)
 

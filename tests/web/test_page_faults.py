@@ -143,13 +143,20 @@ def test_the_report_keeps_up_with_a_daemon_that_freezes_or_dies(site, viewer):
         wait_until(lambda: project in viewer.text("#report-scans") and not is_grey(viewer), 20)
         assert viewer.text("#report-error") == ""
 
-    with frozen(site.daemon):
+    @contextlib.contextmanager
+    def frozen_daemon():
+        with frozen(site.daemon):
+            viewer.browser.execute_script("window.countsWaits = true")
+            yield
+            viewer.browser.execute_script("window.countsWaits = false")
+
+    with frozen_daemon():
         press_show(viewer)
         assert is_grey(viewer)
         wait_until(viewer.lost)
     check_report_is_current("AFTER_FREEZE")
 
-    with frozen(site.daemon):
+    with frozen_daemon():
         press_show(viewer)
         wait_until(viewer.lost)
         site.kill_daemon()
