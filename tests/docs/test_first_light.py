@@ -64,6 +64,11 @@ class Engineer:
     def wait_message(self, message_id):
         return wait_until(lambda: self.site.messages().get(message_id))
 
+    def past_message(self, message_id):
+        """For a message that clears soon after the scan, perhaps before the command has exited."""
+        messages = self.site.client.get_report()["messages"]
+        return next(message["text"] for message in messages if message["id"] == message_id)
+
     def cal_steps(self, path):
         """The XL and YR steps of ports 9 and 13, as `inspect` shows them beside their labels."""
         rows = re.findall(r"(?m)^ +(?:9|13) +Rcvr26_40 feed.*GHz(.*)", self.run("inspect", path))
@@ -78,7 +83,7 @@ def test_four_faults_at_once_are_found_and_mended(site):
 
     path = engineer.scan()
     assert 'server.stamp = "end"' in engineer.wait_message("scan.late")
-    assert "time_tolerance" in engineer.wait_message("data.time")
+    assert "time_tolerance" in engineer.past_message("data.time")
     assert [step > 0 for step in engineer.cal_steps(path)] == [True, False, False, True]
 
     engineer.add(SENSOR_TABLE)

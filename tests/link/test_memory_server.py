@@ -66,8 +66,9 @@ def test_a_scan_goes_on_while_the_link_is_down(rig, fault):
     rig.server.timeout_s = 0.05
     rig.start(scanLength=600)
     rig.wait_rows(1)
-    rig.suffer(getattr(rig.server, fault), 5)
-    rig.wait_message("link")
+    with rig.clock.held():  # so that the link is still down when the test looks
+        rig.suffer(getattr(rig.server, fault), 5)
+        rig.wait_paced(lambda: "link" in rig.messages())
     rig.clock.skipped += 5
     rig.wait_cleared("link")
     rig.wait_rows(rig.status()["scan"]["rows"] + 100)

@@ -14,6 +14,11 @@ from tests.support.tools import wait_until
 TIME = "2026-01-05T03:00:00.000"
 
 
+@pytest.fixture(autouse=True)
+def patience_with_the_writer(monkeypatch):
+    monkeypatch.setattr("ccbmgr.link.trace.CLOSE_PATIENCE_S", 30)
+
+
 def test_each_frame_gets_a_line_however_its_bytes_arrive(tmp_path):
     path = tmp_path / "trace"
     path.write_text("earlier\n")

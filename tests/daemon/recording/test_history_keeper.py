@@ -102,6 +102,12 @@ def quick_heartbeat(monkeypatch):
     monkeypatch.setattr(history_keeper, "HEARTBEAT_S", 0.005)
 
 
+@pytest.fixture(autouse=True)
+def patience_with_the_disk(monkeypatch):
+    monkeypatch.setattr(history_keeper, "STALL_S", 30)
+    monkeypatch.setattr(history_keeper, "CLOSE_PATIENCE_S", 30)
+
+
 @in_loop
 async def test_a_kill_and_a_shutdown_both_end_messages_and_begin_down_time(tmp_path):
     async with running(tmp_path, MIDNIGHT) as run:
