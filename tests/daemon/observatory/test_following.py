@@ -339,6 +339,7 @@ def test_the_selection(follow, only_when_selected, selected, shown, taken):
     rig = follow(f"ygor.only_when_selected = {only_when_selected}")
     rig.commit(f"selected={selected} {LONG}")
     rig.wait_coordinator("Committed")
+    wait_until(lambda: rig.status()["scan"] or not taken)  # arming takes a moment
     status = rig.status()
     assert (status["following"]["selected"], bool(status["scan"])) == (shown, taken)
     assert ("ygor.selection" in rig.messages()) == (shown is None)
