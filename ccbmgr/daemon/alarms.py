@@ -56,6 +56,7 @@ class Alarms:
         self._standing: dict[str, Message] = {}
         self._before_restart = dict(saved.raised)
         self._grace_ends = clock.monotonic() + RESTART_GRACE_S
+        self._stood_at_shutdown: set[str] = set()
 
     def unacknowledged(self) -> list[AlarmStatus]:
         """The worst first, and then the oldest."""
@@ -88,8 +89,13 @@ class Alarms:
                 self._count(message)
             self._saved.raised[message.id] = Extent(message.severity, message.ports)
             self._save()
-        elif self._saved.raised.pop(message.id, None):
+        elif message.id in self._saved.raised and message.id not in self._stood_at_shutdown:
+            del self._saved.raised[message.id]
             self._save()
+
+    def expect_restart(self) -> None:
+        """The standing messages may now go only because the daemon stops watching their causes."""
+        self._stood_at_shutdown |= self._standing.keys()
 
     def tick(self) -> None:
         if self._before_restart and self._clock.monotonic() > self._grace_ends:

@@ -52,4 +52,5 @@ async def _save_history_and_state(manager: Manager) -> bool:
 
 async def _unlink(manager: Manager) -> None:
     manager.machine.wanted = State.OFF  # so that the silence is not blamed on the server
+    manager.alarms.expect_restart()
     await manager.unlink()

@@ -59,6 +59,16 @@ def test_a_restart_raises_no_alarm_for_a_fault_that_was_acknowledged(site):
         assert site.client.get_status()["alarms"] == []
 
 
+def test_a_shutdown_does_not_forget_that_a_lost_link_was_acknowledged(site):
+    site.start_daemon(state=None)
+    wait_until(site.client.ack)
+    site.daemon.terminate()
+    site.daemon.wait(30)
+    site.start_daemon(state=None)
+    wait_until(lambda: "link" in site.messages())
+    assert site.client.get_status()["alarms"] == []
+
+
 def test_the_first_line_of_the_log_has_the_version(site):
     site.configure()
     site.start_daemon(state=None)

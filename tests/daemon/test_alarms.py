@@ -147,6 +147,18 @@ def test_an_acknowledged_message_that_has_gone_alarms_when_it_comes_back(night, 
     assert night.counts() == {"sensor.temp": 1}
 
 
+def test_only_what_stood_before_a_shutdown_is_expected_back(night):
+    night.post(DEAD, 9)
+    night.alarms.expect_restart()
+    night.messages.clear(DEAD)
+    night.messages.announce(catalogue.SCAN_REPEAT, "Repeat scan 1")
+    assert night.ack() == {"data.no_signal": 1, "scan.repeat": 1}
+    night.restart()
+    night.post(DEAD, 9)
+    night.messages.announce(catalogue.SCAN_REPEAT, "Repeat scan 2")
+    assert night.counts() == {"scan.repeat": 1}
+
+
 def test_each_scan_to_repeat_counts_even_just_after_a_restart(night):
     for number in (1, 2):
         night.messages.announce(catalogue.SCAN_REPEAT, f"Repeat scan {number}")
