@@ -126,6 +126,7 @@ class Follower:
         if verdict is Verdict.UNKNOWN:
             if ours.unknown_since is None or snapshot.state == "Running":  # it may still be ours
                 ours.unknown_since = now
+            ours.idle_since = None if snapshot.state in STAGES else ours.idle_since or now
             has_run_out = time_is_known and now >= ours.planned_end(ours.unknown_since)
             return [self._end(ours, snapshot, now, time_is_known)] if has_run_out else []
 
@@ -136,7 +137,8 @@ class Follower:
                 past = [PastScan(replace(ours), over_at=now)]
             ours.scan = meant
         ours.stage = STAGES[STAGES.index(snapshot.state)]
-        ours.last_shown, ours.unknown_since = snapshot.scan, None
+        ours.last_shown = snapshot.scan
+        ours.unknown_since = ours.idle_since = None
         if time_is_known:
             _note_progress(ours, now)
         return past
@@ -154,7 +156,7 @@ class Follower:
             ours.ending = Ending.UNSEEN
 
         saw_it_end = heard is not None and self._watched
-        over_at = heard.at if heard and saw_it_end else ours.unknown_since or now
+        over_at = heard.at if heard and saw_it_end else ours.idle_since or now
         ours.ran = self._has_run(ours, over_at, stopped="Stopping" in endings)
         if ours.ran and saw_it_end and time_is_known:
             ours.running_until = max(ours.running_until or over_at, over_at)

@@ -47,6 +47,7 @@ class CurrentScan(Struct):
     running_until: float | None = None  # it is known to have been Running up to this time
     overran: bool = False  # it went on long after its announced end, so its length is unknown
     unknown_since: float | None = None  # what the coordinator shows has not said what became of it
+    idle_since: float | None = None  # meanwhile it has shown no scan at all, so ours ended by then
     ending: Ending | None = None  # set once it is over
     ran: bool = False  # also set then; if it did not, it was called off
     armed: bool = False  # the manager has armed it at least once

@@ -10,6 +10,7 @@
 To run more nights than the tests do:  python -m tests.support.nights FIRST_SEED COUNT
 """
 
+import contextlib
 import dataclasses
 import logging
 import math
@@ -86,6 +87,7 @@ class Night:
         self.chance = chance = random.Random(seed)
         self.tint = chance.choice([0.25] * 7 + [1, 2.5, 10])
         self.events, self.scans, self.mishaps, self.false_starts = [], [], [], []
+        self._in_standby = False
         self.unwarned = []  # when a scan was not being recorded, and the status was clear
         now = T
         for number in range(1, 4):
@@ -167,6 +169,8 @@ class Night:
     def _apply_mishaps(self, site, now):
         site.silent, site.disk_full = self._holds("silent", now), self._holds("disk full", now)
         site.writes_fail = self._holds("writes fail", now)
+        if self._in_standby:  # it lasts until the daemon is there to be told `on`, and that works
+            self.mishaps.append(("standby", now - STEP_S, now))
         site.clock_error = self.step_s if self._holds("clock step", now) else 0
         for kind, begins, ends in self.mishaps:
             if begins == now and kind in ("no link", "reboot"):
@@ -179,10 +183,9 @@ class Night:
         site.stalled = self._holds("stall", now)
         in_standby, idle = site.manager.requests.kept_out, not site.manager.run
         if not site.stalled and idle and bool(in_standby) != self._holds("standby", now):
-            try:
+            with contextlib.suppress(CcbError):  # the operator tries again
                 site.call("on" if in_standby else "standby")
-            except CcbError:  # the operator tries again, and the mishap lasts until that works
-                self.mishaps += [("standby", now, now + STEP_S)] if in_standby else []
+        self._in_standby = bool(site.manager.requests.kept_out)
 
     def _look_at_status(self, site, now):
         scan = next((each for each in self.scans if each.start + 1.5 <= now < each.end - 1), None)
@@ -321,6 +324,9 @@ def _check_the_list(night, files, report, counted):
     surplus = {outcome: count - report["summary"][outcome] for outcome, count in counted.items()}
     # A counter cannot go down when a scan that seemed missed turns out to be a later one.
     unseen_false_starts = sum(night.suffers(BLIND, at - 3, at + 2) for at in night.false_starts)
+    # An activation that first shows the last scan's number with a staged start is such a one too.
+    staged = [scan for scan in night.scans if scan.staged_at < math.inf]
+    unseen_false_starts += sum(night.suffers(BLIND, s.over + 2, s.over + 9) for s in staged)
     # Nor does it have a scan that was over, with its file still open, when the daemon was killed.
     kills = [begins for kind, begins, _ in night.mishaps if kind == "down"]
     still_open = sum(0 <= at - scan.over <= 15 for at in kills for scan in night.scans)

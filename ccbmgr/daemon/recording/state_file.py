@@ -159,12 +159,11 @@ def _check_state(state: SavedState) -> None:
     for scan in (current and current.scan, tally.last_shown):
         if scan and scan.start is not None:
             iso(scan.start + scan.length_s)
-    times = (
-        (current.first_seen, current.not_before, current.running_until, current.unknown_since)
-        if current
-        else ()
-    )
-    for time_s in (tally.looked_at, *times):
+    times = [tally.looked_at]
+    if current:
+        times += [current.first_seen, current.not_before, current.running_until]
+        times += [current.unknown_since, current.idle_since]
+    for time_s in times:
         iso(time_s or 0)
 
 

@@ -23,7 +23,7 @@ def test_the_six_rules_hold(first):
         check_night(seed)
 
 
-@pytest.mark.parametrize("seed", [826, 904, 2323, 5243, 6256, 6760, 7724])
+@pytest.mark.parametrize("seed", [826, 904, 2323, 5243, 6256, 6760, 7724, 11067, 11695, 11948])
 def test_the_rules_hold_in_nights_with_rare_corners(seed):
     check_night(seed)
 
