@@ -25,6 +25,7 @@ _STAND_INS = {
     **dict.fromkeys("\N{EN DASH}\N{EM DASH}─━", "-"),
     **dict(zip("▁▂▃▄▅▆▇█", "_.,-=+*#", strict=True)),  # the trends in `watch`
 }
+_SUPERSCRIPTS = dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-", strict=True))
 
 _ERROR_HANDLER = "ccbmgr-readable"
 # click takes an ASCII stream for a mistake, and writes UTF-8 to it anyway. Under another name, the
@@ -49,10 +50,15 @@ def as_written(text: str, encoding: str) -> str:
 def _replace(error: UnicodeError) -> tuple[str, int]:
     if not isinstance(error, UnicodeEncodeError):
         raise error
-    return "".join(map(_stand_in, error.object[error.start : error.end])), error.end
+    text, start, end = error.object, error.start, error.end
+    return "".join(_stand_in(text, index) for index in range(start, end)), end
 
 
-def _stand_in(char: str) -> str:
+def _stand_in(text: str, index: int) -> str:
+    char = text[index]
+    if char in _SUPERSCRIPTS:
+        begins_power = index == 0 or text[index - 1] not in _SUPERSCRIPTS
+        return ("^" if begins_power else "") + _SUPERSCRIPTS[char]
     return _STAND_INS.get(char) or char.encode("ascii", "backslashreplace").decode()
 
 

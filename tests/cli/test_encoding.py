@@ -34,7 +34,7 @@ def narrow(request, monkeypatch):
     [
         ("SIG − REF, 2 × 5 µs", "ascii", "SIG - REF, 2 x 5 us"),
         ("SIG − REF, 2 × 5 µs", "latin-1", "SIG - REF, 2 × 5 µs"),
-        ("passes 2¹⁸", "ascii", r"passes 2\xb9\u2078"),
+        ("passes 2¹⁸", "ascii", "passes 2^18"),
         ("passes 2¹⁸", "utf-8", "passes 2¹⁸"),
         ("é 漢", "ascii", r"\xe9 \u6f22"),
         ("a name with the byte \udcff", "utf-8", r"a name with the byte \udcff"),
