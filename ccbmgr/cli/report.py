@@ -62,9 +62,14 @@ def report(
             f"The manager does not answer, so this is from {store.folder}. "
             "Any scan that it was taking, or is missing now, will be listed once it is back"
         )
+    return Answer(content, _lines(content, show_all))
+
+
+def _lines(content: Json, show_all: bool) -> Iterator[str]:
+    """A generator, so that --json does not lay out the text."""
     # In a pipe each entry stays on one line, which suits grep.
     size = shutil.get_terminal_size() if sys.stdout.isatty() else (sys.maxsize, sys.maxsize)
-    return Answer(content, [text_for_terminal(content, size[0], size[1], show_all)])
+    yield text_for_terminal(content, size[0], size[1], show_all)
 
 
 def _store_of(config_path: Path) -> Store:
